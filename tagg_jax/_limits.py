@@ -1,0 +1,22 @@
+"""Limits on size. Each lies above real use and is checked before any work starts."""
+
+MAX_STATE = 800
+"""Entries in a filter's state."""
+
+MAX_WINDOW = 1_000_000
+"""Fine periods in one window."""
+
+MAX_GRID = 20_000_000
+"""Fine periods that a filter or projection walks through one by one."""
+
+MAX_DENSE = 10_000
+"""Rows of a dense covariance matrix."""
+
+MAX_CELLS = 500_000_000
+"""Entries of any one working array (4 GB)."""
+
+
+def check_size(what: str, size: int, limit: int, advice: str = "") -> None:
+    """Raise if `size` is beyond `limit`."""
+    if size > limit:
+        raise ValueError(f"{what} is {size:,}, above the limit of {limit:,}. {advice}".strip())

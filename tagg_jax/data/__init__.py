@@ -1,0 +1,1 @@
+"""Containers, validation and calendars."""

@@ -1,0 +1,179 @@
+"""Values over consecutive windows of a fine series."""
+
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._limits import MAX_WINDOW
+from .._precision import require_x64
+from .._trees import array_module, is_traced, replace
+from ..filters._windows import Windows, consecutive
+from ._base import bucket, pad_rows
+from ._checks import HOWS, How, as_counts, as_floats, check_choice, is_pandas, refuse_where
+from ._dates import Dates
+from ._windowed import AbstractWindowed, check_exog
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Aggregated(AbstractWindowed):
+    """`x[i]` is the sum, mean, first or last value of the next `k[i]` fine periods.
+
+    Args:
+        x: The values, NaN where missing; shape `(n,)`, or `(series, n)` for a batch. A wide
+            `DataFrame` is a batch with one series per column.
+        k: Window lengths: one number, or one for each value. A window of length 0 is skipped.
+        how: `"sum"`, `"mean"`, `"first"` or `"last"` (the default).
+        weights: Instead of `how`: `weights[i, j]` multiplies period `j` of window `i`. A single
+            row serves every window.
+        exog: Regressors, one row per fine period. Rows past the last window serve forecasts.
+    """
+
+    x: Float[Array, "*batch n"]
+    k: Int[Array, "*batch n"]
+    weights: Float[Array, "*batch n width"] | None
+    exog: Float[Array, "*batch periods regressors"] | None
+    how: How = eqx.field(static=True)
+    unit: bool = eqx.field(static=True)
+    """Whether `k` was given as the number 1, which stays known when `k` is traced."""
+    dates: Dates | None = eqx.field(static=True)
+    exog_names: tuple[str, ...] | None = eqx.field(static=True)
+    names: tuple[Any, ...] | None = eqx.field(static=True)
+
+    ranks: ClassVar[dict[str, int]] = {"x": 1, "k": 1, "weights": 2, "exog": 2}
+
+    def __init__(
+        self,
+        x: Any,
+        k: Any = 1,
+        *,
+        how: How | None = None,
+        weights: ArrayLike | None = None,
+        exog: Any = None,
+    ) -> None:
+        require_x64()
+        if how is not None and weights is not None:
+            raise ValueError("give how or weights, not both")
+        self.how = check_choice("how", how or ("last" if weights is None else "sum"), HOWS)
+        self.unit = isinstance(k, int) and k == 1
+        self.dates, self.names = None, None
+        if is_pandas(x):
+            from ._calendar import row_dates
+
+            x, dates = row_dates(x, fill_gaps=self.unit)
+            if not is_traced(k) and np.all(np.asarray(k) == 1):
+                self.dates = dates
+            if is_pandas(x, "DataFrame"):
+                x, self.names = x.T, tuple(x.columns)
+        self.x = as_floats("x", x)
+        if self.x.ndim not in (1, 2) or self.x.shape[-1] == 0:
+            raise ValueError(
+                f"x must have shape (n,) or (series, n) with n > 0; got shape {self.x.shape}"
+            )
+        self.k = _window_lengths(k, self.x.shape[-1])
+        self.weights, self.k = _check_weights(weights, self.k)
+        self.exog, self.exog_names = check_exog(exog, self.k.cumsum(-1), self.dates)
+        _ = self.batch_size
+
+    @classmethod
+    def from_pandas(
+        cls,
+        values: "pd.Series | pd.DataFrame",
+        to: str | None = None,
+        *,
+        how: How = "last",
+        exog: "pd.Series | pd.DataFrame | None" = None,
+        every: str | None = None,
+        stamp: str | None = None,
+    ) -> "Aggregated":
+        """Work out the windows from dates.
+
+        Args:
+            values: A series, or a frame with one series per column, indexed by periods or dates.
+            to: The fine frequency, such as `"M"`, `"D"`, `"B"` or `"monthly"`. It defaults to
+                that of `exog`, else to that of `values`.
+            how: What each value is.
+            exog: Dated regressors at the fine frequency, covering every window.
+            every: For time stamps: the length of time that a value covers (`"Q"`, `"W"`, ...), or
+                `"gap"` for all the time between neighbouring stamps. Inferred when unambiguous.
+            stamp: Whether a time stamp marks the `"start"` or the `"end"` of its window. By
+                default firsts of the month start windows and other dates end them.
+        """
+        from ._calendar import consecutive_windows
+
+        how = check_choice("how", how, HOWS)
+        found = consecutive_windows(values, to, how, exog, every, stamp)
+        data = cls(found.x, found.k, how=how)
+        exog, exog_names = check_exog(found.exog, data.k.cumsum(), found.dates)
+        names = tuple(values.columns) if is_pandas(values, "DataFrame") else None
+        return replace(data, exog=exog, exog_names=exog_names, dates=found.dates, names=names)
+
+    def windows(self) -> Windows:
+        return consecutive(jnp.asarray(self.k), self.how, self.weights)
+
+    def response(self) -> Float[Array, " n"]:
+        x = jnp.where(self.k == 0, jnp.nan, self.x)
+        return jnp.where(self.k < 0, jnp.inf, x)
+
+    def with_response(self, values: Float[Array, " n"]) -> Self:
+        return replace(self, x=values)
+
+    def span(self) -> int | None:
+        if is_traced(self.k):
+            return self.k.shape[-1] if self.unit else None
+        return int(np.asarray(self.k).sum(-1).max())
+
+    def observation_index(self) -> Any:
+        if self.dates is None or is_traced(self.k):
+            return None
+        return self.dates.index[np.maximum(np.asarray(self.k).cumsum() - 1, 0)]
+
+    def padded(self) -> Self:
+        n = bucket(len(self.x))
+        return replace(
+            self,
+            x=pad_rows(self.x, n, np.nan),
+            k=pad_rows(self.k, n, 0),
+            weights=pad_rows(self.weights, n, 0),
+            exog=None if self.exog is None else pad_rows(self.exog, bucket(len(self.exog)), 0),
+        )
+
+
+def as_aggregated(data: Any) -> Aggregated:
+    """Read a bare array, list or pandas object as one value per period."""
+    return data if isinstance(data, Aggregated) else Aggregated(data)
+
+
+def _window_lengths(k: Any, n: int) -> Int[Array, "*batch n"]:
+    k = as_counts("k", k, MAX_WINDOW)
+    if k.ndim == 0:
+        return array_module(k).full(n, k)
+    if k.shape[-1] != n:
+        raise ValueError(
+            f"k has {k.shape[-1]} windows but x has {n} values: "
+            f"position {min(n, k.shape[-1])} is in only one of them"
+        )
+    return k
+
+
+def _check_weights(weights: Any, k: Any) -> tuple[Any, Any]:
+    """The weights, zero outside their windows, and `k`, invalid where they do not reach."""
+    if weights is None:
+        return None, k
+    weights, n = as_floats("weights", weights), k.shape[-1]
+    xp = array_module(weights, k)
+    if weights.ndim == 1:
+        weights = xp.broadcast_to(weights, (n, len(weights)))
+    if weights.ndim < 2 or weights.shape[-2] != n or weights.shape[-1] == 0:
+        raise ValueError(f"weights must have one row for each of {n} values; got {weights.shape}")
+    width = weights.shape[-1]
+    refuse_where(k > width, "k", k, f"not exceed the {width} columns of weights")
+    weights = xp.where(np.arange(width) < k[..., None], weights, 0.0)
+    refuse_where(~xp.isfinite(weights), "weights", weights, "be finite inside each window")
+    largest = xp.abs(weights).max(-1)
+    refuse_where((largest == 0) & (k > 0), "weights", largest, "not all be zero in a window")
+    return weights, array_module(k).where(k > width, -1, k)

@@ -1,0 +1,115 @@
+"""Turning what users pass into arrays, with errors that name the argument and the position."""
+
+import numbers
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, get_args
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._trees import is_traced
+
+How = Literal["sum", "mean", "first", "last"]
+HOWS: tuple[How, ...] = get_args(How)
+
+
+def is_pandas(value: Any, kind: str | None = None) -> bool:
+    """Whether `value` is a Series or DataFrame (or just `kind`), without importing pandas."""
+    pandas = sys.modules.get("pandas")
+    kinds = (kind,) if kind else ("Series", "DataFrame")
+    return pandas is not None and isinstance(value, tuple(getattr(pandas, k) for k in kinds))
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str | int | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+    return value
+
+
+def check_integer(name: str, value: Any, minimum: int = 0) -> int:
+    """Return `value` as a Python integer of at least `minimum`."""
+    scalar = value[()] if isinstance(value, np.ndarray) else value
+    if isinstance(scalar, jnp.ndarray) and not is_traced(scalar) and scalar.ndim == 0:
+        scalar = scalar.item()
+    if isinstance(scalar, bool) or not isinstance(scalar, numbers.Integral):
+        raise TypeError(f"{name} must be an integer; got {value!r}")
+    if int(scalar) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {value}")
+    return int(scalar)
+
+
+def position(name: str, index: Sequence[int]) -> str:
+    """An entry as a user would index it."""
+    return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
+
+
+def refuse_where(
+    bad: Any, name: str, values: Any, rule: str, label: Callable[[int], str] | None = None
+) -> None:
+    """Raise at the first entry where `bad` holds. `label` describes a place on the last axis."""
+    if is_traced(bad, values) or not np.any(bad):
+        return
+    index = tuple(int(i) for i in np.argwhere(np.asarray(bad))[0])
+    place = position(name, index) + (label(index[-1]) if label and index else "")
+    value = np.broadcast_to(values, np.shape(bad))[index]
+    raise ValueError(f"{name} must {rule}, but {place} is {value:g}")
+
+
+def as_floats(name: str, values: Any) -> Any:
+    """A float64 array with NaN for `None`, `pd.NA` and masked entries.
+
+    Known values become a NumPy copy, so they stay known when a jitted function closes over them.
+    """
+    if is_traced(values):
+        return jnp.asarray(values, dtype=float)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths") from error
+    if array.dtype.kind in "biuf":
+        return array.astype(float)
+    if array.dtype.kind not in "OUS":
+        raise TypeError(f"{name} must hold real numbers; got dtype {array.dtype}")
+    array, result = np.asarray(values, dtype=object), np.empty(array.shape)
+    absent = getattr(sys.modules.get("pandas"), "NA", None)
+    for index, entry in np.ndenumerate(array):
+        if entry is None or entry is absent:
+            result[index] = np.nan
+        elif isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, complex):
+            result[index] = entry
+        else:
+            raise TypeError(f"{name} must hold numbers, but {position(name, index)} is {entry!r}")
+    return result
+
+
+def as_counts(name: str, values: Any, limit: int) -> Any:
+    """An int64 array of whole numbers from 0 to `limit`.
+
+    Traced entries cannot raise. Invalid ones become -1, which makes every result NaN.
+    """
+    array = as_floats(name, values)
+    if is_traced(array):
+        valid = (array >= 0) & (array <= limit) & (array == jnp.round(array))
+        return jnp.where(valid, array, -1).astype(int)
+    refuse_where(~(array == np.round(array)), name, array, "hold whole numbers")
+    refuse_where(array < 0, name, array, "not be negative")
+    refuse_where(array > limit, name, array, f"not exceed the limit of {limit:,}")
+    return array.astype(np.int64)
+
+
+def as_parameter(name: str, value: Any, shape: tuple[int, ...] | None) -> Any:
+    """A finite parameter of a given shape (`None`: any vector). Left out, it is zero or empty."""
+    if value is None:
+        return np.zeros(shape if shape is not None else 0)
+    array = as_floats(name, value)
+    if shape is None:
+        shape = (array.size,)
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ValueError(f"{name} must have shape {shape} in this model; got {array.shape}")
+    if not is_traced(array):
+        refuse_where(~np.isfinite(array), name, array, "be finite")
+    return array.reshape(shape)

@@ -1,0 +1,111 @@
+"""Grouping the periods of a fine series into whole windows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._limits import MAX_CELLS, MAX_WINDOW, check_size
+from .._trees import array_module, is_traced, replace
+from .._warnings import DataWarning, warn
+from ..filters._windows import consecutive, weighted_span
+from ._aggregated import Aggregated
+from ._checks import HOWS, How, as_counts, check_choice
+from ._dates import Dates, span_of
+
+
+class Groups(NamedTuple):
+    """Consecutive windows of lengths `k` from period `start`, and a label for each."""
+
+    start: int
+    k: Int[np.ndarray, " n"]
+    dates: Dates | None
+
+    def banded(self, how: How) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n width"]]:
+        """The first weighted period of each window, and the weights from there on."""
+        stop: Any = self.start + self.k.cumsum()
+        low, high, scale = map(np.asarray, weighted_span(stop - self.k, stop, how))
+        width = max(int((high - low).max()), 1)
+        check_size("the number of windows times the longest", len(low) * width, MAX_CELLS)
+        return low, np.where(np.arange(width) < (high - low)[:, None], scale[:, None], 0.0)
+
+
+def regroup(periods: int, k: Any, dates: Dates | None) -> Groups:
+    """Windows over `periods` values, from a length, an array of lengths or a frequency."""
+    if isinstance(k, str):
+        from ._calendar import calendar_groups
+
+        if dates is None:
+            raise ValueError(f"k={k!r} is a frequency, which needs data with dates")
+        groups = Groups(*calendar_groups(dates, k))
+    else:
+        if is_traced(k):
+            raise TypeError("k sets the shape of the result, so it cannot be traced here")
+        k = as_counts("k", k, MAX_WINDOW)
+        if k.ndim > 1 or k.sum() == 0:
+            raise ValueError(f"k must be a positive number or a vector of lengths; got {k}")
+        k = np.full(max(periods // k, 1), k) if k.ndim == 0 else k
+        if k.sum() > periods:
+            raise ValueError(
+                f"k covers {k.sum()} periods but there are {periods}: "
+                f"window {np.argmax(k.cumsum() > periods)} is incomplete"
+            )
+        ends = np.maximum(k.cumsum() - 1, 0)
+        groups = Groups(0, k, Dates(dates.index[ends]) if dates else None)
+    after = periods - groups.start - int(groups.k.sum())
+    if groups.start or after:
+        warn(
+            f"left out {groups.start} leading and {after} trailing periods "
+            "that fill no whole window",
+            DataWarning,
+        )
+    return groups
+
+
+def aggregate(y: Any, k: Any, how: How = "sum", *, exog: Any = None) -> Aggregated:
+    """Observe the fine series `y` through consecutive windows.
+
+    Args:
+        y: One value per fine period, or a batch of such series. A window is NaN if a value that
+            it uses is.
+        k: A length, an array of lengths or, when `y` has dates, a frequency such as `"Q"` or
+            `"Y-MAR"`. Periods that fill no whole window are left out, with a warning. Traced
+            lengths that run past the end of `y` give NaN.
+        how: `"sum"`, `"mean"`, `"first"` or `"last"`.
+        exog: Regressors, one row per period of `y`.
+    """
+    how, fine = check_choice("how", how, HOWS), Aggregated(y, exog=exog)
+    values, periods = fine.x, fine.x.shape[-1]
+    if is_traced(k) or np.ndim(k) == 2:
+        return _aggregate_each(fine, as_counts("k", k, MAX_WINDOW), how)
+    groups = regroup(periods, k, fine.dates)
+    first, weights = groups.banded(how)
+    xp = array_module(values)
+    inside = values[..., np.minimum(first[:, None] + np.arange(weights.shape[1]), periods - 1)]
+    x = (xp.where(weights != 0, inside, 0.0) * weights).sum(-1)
+    return replace(
+        Aggregated(xp.where(groups.k > 0, x, np.nan), groups.k, how=how),
+        exog=None if fine.exog is None else fine.exog[..., groups.start :, :],
+        exog_names=fine.exog_names,
+        dates=span_of(fine.dates, groups.start, groups.start + int(groups.k.sum())),
+        names=fine.names,
+    )
+
+
+def _aggregate_each(fine: Aggregated, k: Any, how: How) -> Aggregated:
+    """`aggregate` with lengths that are traced, or differ between the series of a batch."""
+    import jax.numpy as jnp
+
+    if k.ndim == 0:
+        raise TypeError("a traced k must be an array, since it sets the number of windows")
+    periods = fine.x.shape[-1]
+    if not is_traced(k) and k.sum(-1).max() > periods:
+        row = int(np.argmax(k.sum(-1) > periods))
+        raise ValueError(f"k[{row}] covers {k[row].sum()} periods but there are {periods}")
+
+    def one(y: Any, k: Any) -> Any:
+        return jnp.where(k > 0, consecutive(k, how).observe(y[:, None])[:, 0], jnp.nan)
+
+    x = jnp.vectorize(one, signature="(t),(n)->(n)")(fine.x, k)
+    labels = {"exog_names": fine.exog_names, "names": fine.names, "dates": fine.dates}
+    return replace(Aggregated(x, k, how=how), exog=fine.exog, **labels)

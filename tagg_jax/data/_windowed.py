@@ -1,0 +1,108 @@
+"""What the containers of windows on a fine grid have in common."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._trees import is_traced, replace
+from ..filters._windows import Windows
+from ._base import AbstractData
+from ._checks import as_floats, is_pandas, position
+from ._dates import Dates, date_note
+
+
+class AbstractWindowed(AbstractData):
+    """Linear observations of a fine series, with optional regressors on the fine grid."""
+
+    x: eqx.AbstractVar[Float[Array, "*batch n"]]
+    exog: eqx.AbstractVar[Float[Array, "*batch periods regressors"] | None]
+    dates: eqx.AbstractVar[Dates | None]
+    """Labels of the fine periods."""
+    exog_names: eqx.AbstractVar[tuple[str, ...] | None]
+    names: eqx.AbstractVar[tuple[Any, ...] | None]
+    """Labels of the series in a batch."""
+
+    label_fields: ClassVar[tuple[str, ...]] = ("dates", "exog_names", "names")
+
+    @property
+    def values(self) -> Float[Array, "*batch n"]:
+        return self.x
+
+    @property
+    def regressors(self) -> int:
+        """The number of columns of `exog`."""
+        return 0 if self.exog is None else self.exog.shape[-1]
+
+    @property
+    def overlap(self) -> tuple[int, int]:
+        """The most windows that cover one period, and the most that end together."""
+        return 1, 1
+
+    @property
+    def in_logs(self) -> bool:
+        """Whether the model describes the logarithm of the fine series."""
+        return False
+
+    @abc.abstractmethod
+    def windows(self) -> Windows:
+        """The windows of one series."""
+
+    @abc.abstractmethod
+    def response(self) -> Float[Array, " n"]:
+        """What the windows observe: NaN for an empty window, infinity for an invalid one."""
+
+    @abc.abstractmethod
+    def with_response(self, values: Float[Array, " n"]) -> Self:
+        """The same windows with another response."""
+
+    @abc.abstractmethod
+    def span(self) -> int | None:
+        """The fine periods up to the end of the last window of any series; `None` if traced."""
+
+    def select(self, index: Any) -> Self:
+        return replace(super().select(index), names=None)
+
+    def regressor_name(self, column: int) -> str:
+        """A column of `exog`, for a message."""
+        return _column_name(self.exog_names, column)
+
+
+def _column_name(names: tuple[str, ...] | None, column: int) -> str:
+    return f"exog column {column}" + (f" ({names[column]!r})" if names else "")
+
+
+def check_exog(exog: Any, stop: Any, dates: Dates | None) -> tuple[Any, tuple[str, ...] | None]:
+    """Regressors as a finite matrix that covers the windows ending at `stop`, and their names."""
+    if exog is None:
+        return None, None
+    names = None
+    if is_pandas(exog):
+        from ._calendar import align_exog
+
+        exog = align_exog(exog, dates)
+        names = tuple(map(str, exog.columns))
+        dates = dates or Dates(exog.index)
+    exog = as_floats("exog", exog)
+    if exog.ndim == 1:
+        exog = exog[:, None]
+    if exog.ndim not in (2, 3):
+        raise ValueError(f"exog must have shape (periods, regressors); got {exog.shape}")
+    rows = exog.shape[-2]
+    if not is_traced(stop) and stop.max() > rows:
+        window = np.argwhere(stop > rows)[0]
+        end = int(stop[tuple(window)])
+        raise ValueError(
+            f"exog needs one row per fine period, {int(stop.max())} in all, but has {rows}: it "
+            f"stops before the end{date_note(dates, end - 1)} of {position('x', window.tolist())}"
+        )
+    if not is_traced(exog) and not np.isfinite(exog).all():
+        *series, row, column = (int(i) for i in np.argwhere(~np.isfinite(exog))[0])
+        raise ValueError(
+            f"{_column_name(names, column)} is {exog[(*series, row, column)]} in row "
+            f"{row}{date_note(dates, row)}{''.join(f' of series {i}' for i in series)}; "
+            "regressors must be finite"
+        )
+    return exog, names

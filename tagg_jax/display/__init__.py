@@ -1,0 +1,1 @@
+"""Tables and plots. Their libraries load on first use."""

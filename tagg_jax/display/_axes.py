@@ -1,0 +1,46 @@
+"""What every plot needs: matplotlib, a pair of axes and a time axis."""
+
+from typing import Any
+
+import numpy as np
+
+from ..data._dates import Dates
+
+
+def pyplot() -> Any:
+    """`matplotlib.pyplot`, or an error that says how to get it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "plots need matplotlib: install it, or install tagg_jax with its 'plot' extra"
+        ) from error
+    return plt
+
+
+def panels(rows: int = 1, ax: Any = None, *, sharex: bool = True) -> list[Any]:
+    """The given axes, or `rows` new ones above each other."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) != rows:
+            raise ValueError(f"this plot needs {rows} axes; got {len(axes)}")
+        return axes
+    size = (9, 1.4 + 2.2 * rows)
+    _, axes = pyplot().subplots(rows, figsize=size, sharex=sharex, layout="constrained")
+    for one in np.ravel(axes):
+        one.spines[["top", "right"]].set_visible(False)
+    return list(np.ravel(axes))
+
+
+def row_index(dates: Dates | None, rows: int, origin: int | None = 0) -> Any:
+    """A pandas index of dates, or else of positions from `origin`."""
+    import pandas as pd
+
+    return dates.index if dates else pd.RangeIndex(origin or 0, (origin or 0) + rows)
+
+
+def time_axis(index: Any) -> Any:
+    """An index as values that matplotlib can place. A period sits at its middle."""
+    if hasattr(index, "start_time"):
+        return index.start_time + (index.end_time - index.start_time) / 2
+    return np.asarray(index)

@@ -1,0 +1,201 @@
+"""Covariance matrices that are never formed: products and bands in time linear in their size."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._trees import take
+
+
+class AbstractCovariance(eqx.Module):
+    """A symmetric matrix `S`, known through its action."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of rows."""
+
+    @abc.abstractmethod
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        """`S @ columns`."""
+
+    def band(self, width: int) -> Float[Array, "size width"]:
+        """`band[t, j] = S[t, t - j]`; entries before the first column are arbitrary."""
+        rows = jnp.arange(self.size)[:, None]
+        return self.matmul(jnp.eye(self.size))[rows, jnp.maximum(rows - jnp.arange(width), 0)]
+
+    def diagonal(self) -> Float[Array, " size"]:
+        """The variances."""
+        return self.band(1)[:, 0]
+
+
+class Dense(AbstractCovariance):
+    """A matrix that is held in full."""
+
+    matrix: Float[Array, "size size"]
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        return self.matrix @ columns
+
+    def diagonal(self) -> Float[Array, " size"]:
+        return jnp.diagonal(self.matrix)
+
+
+class AbstractLinks(eqx.Module):
+    """The matrices `L[t]` of a `Chain`."""
+
+    @abc.abstractmethod
+    def apply(self, t: Int[Array, ""], columns: Float[Array, "m c"]) -> Float[Array, "m c"]:
+        """`L[t] @ columns`."""
+
+
+class DenseLinks(AbstractLinks):
+    """Links that are held in full."""
+
+    matrices: Float[Array, "size m m"]
+
+    def apply(self, t: Int[Array, ""], columns: Float[Array, "m c"]) -> Float[Array, "m c"]:
+        return self.matrices[t] @ columns
+
+
+class Chain(AbstractCovariance):
+    """`S[u, t] = left[u] @ L[u] @ ... @ L[t + 1] @ right[t] + factor[u] @ factor[t]` for u >= t.
+
+    The errors of a Kalman smoother have this form; the factor carries estimated constants.
+    """
+
+    left: Float[Array, "size m"]
+    right: Float[Array, "size m"]
+    links: AbstractLinks
+    factor: Float[Array, "size rank"]
+
+    @property
+    def size(self) -> int:
+        return self.left.shape[-2]
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        def lower(columns: Array) -> Array:
+            def step(carried: Array, at: Any) -> tuple[Array, Array]:
+                t, left, right, row = at
+                carried = self.links.apply(t, carried) + right[:, None] * row
+                return carried, left @ carried
+
+            init = jnp.zeros((self.left.shape[1], columns.shape[1]))
+            return lax.scan(step, init, (jnp.arange(self.size), self.left, self.right, columns))[1]
+
+        below, transpose = jax.vjp(lower, columns)
+        twice = (self.left * self.right).sum(1, keepdims=True) * columns
+        return below + transpose(columns)[0] - twice + self.factor @ (self.factor.T @ columns)
+
+    def band(self, width: int) -> Float[Array, "size width"]:
+        def step(carry: tuple[Array, Array], at: Any) -> tuple[tuple[Array, Array], Array]:
+            t, left, right, factor = at
+            carried = jnp.column_stack([right, self.links.apply(t, carry[0])[:, :-1]])
+            factors = jnp.column_stack([factor, carry[1][:, :-1]])
+            return (carried, factors), left @ carried + factor @ factors
+
+        init = (jnp.zeros((self.left.shape[1], width)), jnp.zeros((self.factor.shape[1], width)))
+        return lax.scan(step, init, (jnp.arange(self.size), self.left, self.right, self.factor))[1]
+
+    def diagonal(self) -> Float[Array, " size"]:
+        return (self.left * self.right).sum(1) + (self.factor**2).sum(1)
+
+
+class Banded(eqx.Module):
+    """A matrix `W` whose row `i` holds `weights[i]` from column `first[i]` on."""
+
+    first: Int[Array, " rows"]
+    weights: Float[Array, "rows width"]
+
+    def _columns(self, size: int) -> Int[Array, "rows width"]:
+        return jnp.minimum(self.first[:, None] + jnp.arange(self.weights.shape[1]), size - 1)
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "rows c"]:
+        """`W @ columns`, one diagonal at a time so that memory does not grow with the width."""
+
+        def add(sums: Array, diagonal: tuple[Array, Array]) -> tuple[Array, None]:
+            at, weight = diagonal[0], diagonal[1][:, None]
+            return sums + weight * jnp.where(weight != 0, columns[at], 0.0), None
+
+        init = jnp.zeros((len(self.first), columns.shape[1]))
+        return lax.scan(add, init, (self._columns(len(columns)).T, self.weights.T))[0]
+
+    def transpose_matmul(self, rows: Float[Array, "rows c"], size: int) -> Float[Array, "size c"]:
+        """`W.T @ rows`."""
+
+        def add(sums: Array, diagonal: tuple[Array, Array]) -> tuple[Array, None]:
+            return sums.at[diagonal[0]].add(diagonal[1][:, None] * rows), None
+
+        init = jnp.zeros((size, rows.shape[1]))
+        return lax.scan(add, init, (self._columns(size).T, self.weights.T))[0]
+
+    def quadratic(self, band: Float[Array, "size width"]) -> Float[Array, " rows"]:
+        """The diagonal of `W S W'`, from a band of `S`."""
+        width = self.weights.shape[1]
+        lags = jnp.arange(width)
+
+        def add(sums: Array, diagonal: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            j, at, weight = diagonal
+            earlier = jnp.where(lags <= j, self.weights[:, jnp.maximum(j - lags, 0)], 0.0)
+            return sums + weight * (earlier * band[at] * jnp.where(lags > 0, 2, 1)).sum(1), None
+
+        diagonals = (lags, self._columns(len(band)).T, self.weights.T)
+        return lax.scan(add, jnp.zeros(len(self.first)), diagonals)[0]
+
+
+class Mapped(AbstractCovariance):
+    """`W S W'` for a banded `W`."""
+
+    base: AbstractCovariance
+    matrix: Banded
+
+    @property
+    def size(self) -> int:
+        return self.matrix.first.shape[-1]
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        spread = self.matrix.transpose_matmul(columns, self.base.size)
+        return self.matrix.matmul(self.base.matmul(spread))
+
+    def diagonal(self) -> Float[Array, " size"]:
+        rows, width = self.matrix.weights.shape
+        if width <= rows and isinstance(self.base, Chain | Slice):
+            return self.matrix.quadratic(self.base.band(width))
+
+        def variance(row: Array) -> Array:
+            spread = Banded(*take((self.matrix.first, self.matrix.weights), row[None]))
+            column = spread.transpose_matmul(jnp.ones((1, 1)), self.base.size)
+            return (column * self.base.matmul(column)).sum()
+
+        return lax.map(variance, jnp.arange(rows), batch_size=min(rows, 64))
+
+
+class Slice(AbstractCovariance):
+    """The rows and columns `[start, stop)` of `base`."""
+
+    base: AbstractCovariance
+    start: int = eqx.field(static=True)
+    stop: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        padded = jnp.pad(columns, ((self.start, self.base.size - self.stop), (0, 0)))
+        return self.base.matmul(padded)[self.start : self.stop]
+
+    def band(self, width: int) -> Float[Array, "size width"]:
+        return self.base.band(width)[self.start : self.stop]
+
+    def diagonal(self) -> Float[Array, " size"]:
+        return self.base.diagonal()[self.start : self.stop]

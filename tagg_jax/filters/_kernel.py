@@ -1,0 +1,61 @@
+"""A scan that XLA compiles as one CPU kernel.
+
+The CPU runtime otherwise dispatches each fused operation of a loop body on its own, which costs
+far more than the arithmetic of a small filter. The hint that prevents this goes through an
+experimental interface, so it lives here alone, and `TAGG_PLAIN_SCAN=1` turns it off.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+T = TypeVar("T")
+
+# XLA hands large reductions, products and factorisations to libraries, and a kernel that holds
+# one fails to compile. How large they get depends on the caller's `vmap`, so only loops made of
+# these primitives are hinted.
+_FUSIBLE = frozenset(
+    """
+    abs add add_any and atan2 broadcast_in_dim clamp complex concatenate conj convert_element_type
+    copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2 expm1 gather ge gt
+    imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
+    real reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh tile transpose unstack while
+    """.split()  # noqa: SIM905
+)
+
+
+def _fusible(jaxpr: Any) -> bool:
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        inner = [v for v in equation.params.values() if isinstance(v, Jaxpr | ClosedJaxpr)]
+        if equation.primitive.name not in _FUSIBLE or not all(map(_fusible, inner)):
+            return False
+    return True
+
+
+def as_one_kernel(loop: Callable[[], T]) -> T:
+    """Run `loop`, hinting that it and its forward derivatives are a single kernel.
+
+    A loop with a reduction, an `@`, a scatter or a LAPACK call runs without the hint. The sums
+    and products in `_small` are written out so that they keep it.
+    """
+    if jax.default_backend() != "cpu" or os.environ.get("TAGG_PLAIN_SCAN") == "1":
+        return loop()
+    call = jax.jit(loop)
+    if not _fusible(call.trace().jaxpr):
+        return call()
+    return jax.tree.map(
+        lambda leaf: set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false"), call()
+    )
+
+
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], init: T, xs: Any, *, reverse: bool = False
+) -> tuple[T, Any]:
+    """`lax.scan` as one kernel. Call it under `jit`."""
+    return as_one_kernel(lambda: lax.scan(step, init, xs, reverse=reverse))

@@ -1,0 +1,101 @@
+"""The interface between a model and the fitting engine."""
+
+import abc
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from .._precision import require_x64
+from ..data._aggregated import as_aggregated
+from ..data._base import AbstractData
+from ._constraints import AbstractConstraint
+from ._objective import AbstractObjective, Defect, NaturalUnits, Params, PlainObjective, Scalar
+
+_DEFECTS = {
+    Defect.EMPTY: "the series has no observed value",
+    Defect.TOO_SHORT: "the series is too short: it has fewer usable values than free parameters",
+    Defect.CONSTANT: "the series is constant, or its deterministic part leaves nothing to explain",
+    Defect.INFINITE: "the data hold an infinite value or an invalid window length",
+}
+
+
+class AbstractModel(eqx.Module):
+    """The structure of a process. Its parameters are a separate pytree of float arrays.
+
+    To be fitted, a subclass defines `start`, `constraints`, and either `loglik` or
+    `loglik_terms`. The latter gives faster fits, and the outer-product and sandwich covariances.
+    """
+
+    notes: ClassVar[tuple[str, ...]] = ()
+    """Remarks that the objective's `review` can attach to a fit. Saved fits keep their numbers."""
+
+    @abc.abstractmethod
+    def start(self, data: Any) -> Params:
+        """Valid parameters from which to search, for one series."""
+
+    @abc.abstractmethod
+    def constraints(self, data: Any) -> PyTree[AbstractConstraint]:
+        """The parameter pytree with a constraint in place of each array."""
+
+    def loglik(self, params: Params, data: Any) -> Scalar:
+        """The log density of one series, constants included."""
+        return self.loglik_terms(params, data).sum()
+
+    def loglik_terms(self, params: Params, data: Any) -> Float[Array, " n"]:
+        """The log density of each observation given the earlier ones; zero if it is missing."""
+        raise NotImplementedError(f"{type(self).__name__} must define loglik or loglik_terms")
+
+    @property
+    def has_terms(self) -> bool:
+        """Whether the likelihood comes observation by observation."""
+        return type(self).loglik_terms is not AbstractModel.loglik_terms
+
+    @property
+    def default_starts(self) -> int:
+        """How many starts `fit` runs unless told."""
+        return 1
+
+    def prepare(self, data: Any) -> AbstractData:
+        """Check a series or a batch and put it in its container. This runs outside `jit`."""
+        return data if isinstance(data, AbstractData) else as_aggregated(data)
+
+    def prepare_one(self, data: Any) -> Any:
+        """`prepare`, for the methods that take a single series."""
+        require_x64()
+        data = self.prepare(data)
+        if data.batch_size is not None:
+            raise ValueError(
+                f"data is a batch of {data.batch_size} series where one is expected; "
+                "use fit_many, or jax.vmap over data.broadcast()"
+            )
+        return data
+
+    def plan(self, data: Any) -> Hashable:
+        """Sizes to compile for, read off a series or batch whose values may be traced."""
+        return None
+
+    def template(self, data: Any) -> Params:
+        """Any pytree whose leaves have the shapes of the parameters of one series."""
+        return eqx.filter_eval_shape(self.start, data)
+
+    def objective(self, data: Any, fixed: Params, mask: Any, plan: Hashable) -> AbstractObjective:
+        """The likelihood of one series in the form that is optimised.
+
+        `mask` is a parameter pytree of NumPy booleans, true where `fixed` gives an entry. Override
+        this to standardise the data, to profile parameters out or to offer several starts.
+        """
+        return PlainObjective(self, data, NaturalUnits())
+
+    def describe_defect(self, code: int, data: Any) -> str:
+        """Say what a defect code means. Codes from `Defect.MODEL` up are mistakes in the call."""
+        return _DEFECTS[Defect(code)]
+
+    def entry_labels(self, names: list[str], data: Any) -> list[str]:
+        """Row labels for tables, given the default ones such as `beta[0]`."""
+        return names
+
+    def describe(self, params: Params, data: Any) -> list[str]:
+        """Further lines for the summary of a fit."""
+        return []

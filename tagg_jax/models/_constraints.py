@@ -1,0 +1,208 @@
+"""Maps from unconstrained coordinates, where optimisers work, to valid parameter values.
+
+A bound that the likelihood repels is approached through `exp` or `tanh`. A bound where estimates
+can lie (a zero probability, a unit MA root) is reached at a finite coordinate through a square or
+a sine, so that the optimiser converges there as it does anywhere else.
+"""
+
+import abc
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..filters._polynomials import from_partials, to_partials
+
+Shape = tuple[int, ...]
+Free = Float[Array, " free"]
+Value = Float[Array, "*shape"]
+
+_NEAR = 1e-4
+"""A root or a standard deviation this close to its bound counts as on it."""
+
+_INSIDE = 1e-2
+"""How far from a bound's coordinate a start is put, since the gradient vanishes on it."""
+
+
+class AbstractConstraint(eqx.Module):
+    """The valid values of one parameter array, in the model's standard units."""
+
+    elementwise: ClassVar[bool] = False
+    """Whether each entry has a coordinate of its own."""
+
+    binding: ClassVar[bool] = True
+    """Whether a coordinate on its bound is held there when standard errors are computed."""
+
+    def size(self, shape: Shape) -> int:
+        """The number of coordinates."""
+        return math.prod(shape)
+
+    @abc.abstractmethod
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        """The value at given coordinates."""
+
+    @abc.abstractmethod
+    def unconstrain(self, value: Value) -> Free:
+        """Coordinates to start from at a valid value."""
+
+    def contains(self, value: Value) -> Bool[Array, ""]:
+        """Whether `value` is valid."""
+        return jnp.isfinite(value).all()
+
+    def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
+        """Which coordinates have reached a bound."""
+        return jnp.zeros(free.shape, bool)
+
+    def given(self, fixed: Value, mask: Bool[np.ndarray, "*shape"]) -> "AbstractConstraint":
+        """The constraint on the same array when the entries under `mask` are `fixed`."""
+        return PartlyFixed(self, fixed, tuple(mask.ravel().tolist()))
+
+
+class Real(AbstractConstraint):
+    """Any real numbers."""
+
+    elementwise: ClassVar[bool] = True
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        return free.reshape(shape)
+
+    def unconstrain(self, value: Value) -> Free:
+        return value.ravel()
+
+
+class Unused(AbstractConstraint):
+    """A parameter that this model does not have. It stays zero and out of tables."""
+
+    def size(self, shape: Shape) -> int:
+        return 0
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        return jnp.zeros(shape)
+
+    def unconstrain(self, value: Value) -> Free:
+        return jnp.zeros(0)
+
+
+class Positive(AbstractConstraint):
+    """Numbers above `floor`, searched on a log scale."""
+
+    floor: float = eqx.field(static=True, default=0.0)
+    elementwise: ClassVar[bool] = True
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        return self.floor + jnp.exp(free).reshape(shape)
+
+    def unconstrain(self, value: Value) -> Free:
+        return jnp.log(jnp.maximum(value.ravel() - self.floor, self.floor * _INSIDE))
+
+    def contains(self, value: Value) -> Bool[Array, ""]:
+        return (value > 0).all()
+
+    def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
+        return jnp.exp(free) < self.floor * _INSIDE
+
+
+class NonNegative(AbstractConstraint):
+    """Numbers at or above zero."""
+
+    elementwise: ClassVar[bool] = True
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        return (free**2).reshape(shape)
+
+    def unconstrain(self, value: Value) -> Free:
+        return jnp.sqrt(jnp.where(value == 0, _INSIDE**2, value)).ravel()
+
+    def contains(self, value: Value) -> Bool[Array, ""]:
+        return (value >= 0).all()
+
+    def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
+        return free**2 < _NEAR
+
+
+class Stationary(AbstractConstraint):
+    """A vector of AR coefficients whose roots lie outside the unit circle."""
+
+    binding: ClassVar[bool] = False
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        # Short of 1, so that rounding never yields an exact unit root.
+        return from_partials((1 - 1e-12) * jnp.tanh(free))
+
+    def unconstrain(self, value: Value) -> Free:
+        return jnp.arctanh(to_partials(value))
+
+    def contains(self, value: Value) -> Bool[Array, ""]:
+        return (jnp.abs(to_partials(value)) < 1).all()
+
+    def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
+        return jnp.abs(jnp.tanh(free)) > 1 - _NEAR
+
+
+class Invertible(AbstractConstraint):
+    """A vector of MA coefficients whose roots lie on or outside the unit circle."""
+
+    binding: ClassVar[bool] = False
+
+    @staticmethod
+    def _partials(value: Value) -> Free:
+        # Roots on the circle move just off it, where the recursion is defined.
+        return to_partials(-value * (1 - 1e-9) ** jnp.arange(1, len(value) + 1))
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        return -from_partials(jnp.sin(free))
+
+    def unconstrain(self, value: Value) -> Free:
+        edge = math.cos(_INSIDE)
+        return jnp.arcsin(jnp.clip(self._partials(value), -edge, edge))
+
+    def contains(self, value: Value) -> Bool[Array, ""]:
+        return (jnp.abs(self._partials(value)) <= 1).all()
+
+    def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
+        return jnp.abs(jnp.sin(free)) > 1 - _NEAR
+
+
+class PartlyFixed(AbstractConstraint):
+    """A constraint with some entries given.
+
+    Entries with their own coordinates keep them. Otherwise the free entries are searched as they
+    are, and a point that `inner` does not contain is NaN, which makes the optimiser step back.
+    """
+
+    inner: AbstractConstraint
+    fixed: Value
+    mask: tuple[bool, ...] = eqx.field(static=True)
+
+    @property
+    def _open(self) -> np.ndarray:
+        return np.flatnonzero(~np.array(self.mask, bool))
+
+    def size(self, shape: Shape) -> int:
+        return len(self._open)
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        entries = self.inner.constrain(free, free.shape) if self.inner.elementwise else free
+        value = self.fixed.ravel().at[self._open].set(entries).reshape(shape)
+        if self.inner.elementwise or all(self.mask):
+            return value
+        return jnp.where(self.inner.contains(value), value, jnp.nan)
+
+    def unconstrain(self, value: Value) -> Free:
+        entries = value.ravel()[self._open]
+        if self.inner.elementwise:
+            return self.inner.unconstrain(entries)
+        # A start made without the fixed entries may be invalid beside them: try it smaller.
+        for factor in (0.8, 0.5, 0.0):
+            valid = jnp.isfinite(self.constrain(entries, value.shape)).all()
+            entries = jnp.where(valid, entries, factor * entries)
+        return entries
+
+    def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
+        if self.inner.elementwise or all(self.mask):
+            return self.inner.at_bound(free, free.shape)
+        whole = self.inner.unconstrain(self.constrain(free, shape))
+        return jnp.full(free.shape, self.inner.at_bound(whole, shape).any())

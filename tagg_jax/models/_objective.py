@@ -1,0 +1,180 @@
+"""One series' likelihood as the fitting engine sees it: in standard units, ready to repeat."""
+
+import abc
+import enum
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+if TYPE_CHECKING:
+    from ._base import AbstractModel
+
+Params = PyTree[Float[Array, "..."]]
+Scalar = Float[Array, ""]
+
+
+class Defect(enum.IntEnum):
+    """Why a series cannot be fitted. Models number their own causes from `MODEL` upwards."""
+
+    NONE = 0
+    EMPTY = 1
+    TOO_SHORT = 2
+    CONSTANT = 3
+    INFINITE = 4
+    MODEL = 16
+
+
+class Review(NamedTuple):
+    """A model's opinion of an estimate."""
+
+    unidentified: Bool[Array, ""] | bool = False
+    """Other parameter values explain the data as well."""
+
+    doubtful: Bool[Array, ""] | bool = False
+    """A better optimum is likely enough to try more starts."""
+
+    notes: Int[Array, ""] | int = 0
+    """Bit `i` is set when `model.notes[i]` applies."""
+
+
+class AbstractUnits(eqx.Module):
+    """An invertible map between standard and natural parameters.
+
+    Its arrays must not carry gradients (`lax.stop_gradient`): any choice of units gives the same
+    fit. It must not mix fixed entries with free ones.
+    """
+
+    offset: eqx.AbstractVar[Scalar]
+    """The natural log-likelihood less the standard one."""
+
+    @abc.abstractmethod
+    def outward(self, params: Params) -> Params:
+        """From standard to natural units."""
+
+    @abc.abstractmethod
+    def inward(self, params: Params) -> Params:
+        """From natural to standard units."""
+
+
+class NaturalUnits(AbstractUnits):
+    """No change of units."""
+
+    offset: Scalar = eqx.field(default_factory=lambda: jnp.zeros(()))
+
+    def outward(self, params: Params) -> Params:
+        return params
+
+    def inward(self, params: Params) -> Params:
+        return params
+
+
+class AffineUnits(AbstractUnits):
+    """`natural = shift + scale * standard`, entry by entry."""
+
+    shift: Params
+    scale: Params
+    offset: Scalar
+
+    def outward(self, params: Params) -> Params:
+        return jax.tree.map(lambda p, a, b: a + b * p, params, self.shift, self.scale)
+
+    def inward(self, params: Params) -> Params:
+        return jax.tree.map(lambda p, a, b: (p - a) / b, params, self.shift, self.scale)
+
+
+class AbstractObjective(eqx.Module):
+    """Built once per series by `model.objective`, so it holds whatever need not be recomputed.
+
+    Every parameter here is in standard units. An evaluation is
+    `terms(profile(params, stats), stats)` with `stats = filter(params)`.
+    """
+
+    units: eqx.AbstractVar[AbstractUnits]
+
+    profiled: ClassVar[tuple[str, ...]] = ()
+    """Leaves that `profile` finds in closed form. `filter` must not read them."""
+
+    @abc.abstractmethod
+    def filter(self, params: Params) -> Any:
+        """The costly pass over the data: a pytree of float arrays."""
+
+    def terms(self, params: Params, stats: Any) -> Float[Array, " n"]:
+        """The log-likelihood of each observation, zero for those that do not count."""
+        return stats
+
+    def profile(self, params: Params, stats: Any) -> Params:
+        """`params` with the free entries of the `profiled` leaves at their best values."""
+        return params
+
+    @abc.abstractmethod
+    def starts(self, key: Array, count: int) -> Params:
+        """Up to `count` starts along a leading axis, the most promising first.
+
+        The engine makes up any shortfall by scattering points around the first.
+        """
+
+    @abc.abstractmethod
+    def nobs(self) -> Int[Array, ""]:
+        """The number of observations that count."""
+
+    @abc.abstractmethod
+    def defect(self) -> Int[Array, ""]:
+        """A `Defect`. The engine adds `TOO_SHORT` by comparing `nobs` with the parameters."""
+
+    def admissible(self, params: Params) -> Bool[Array, ""] | bool:
+        """False for a spurious optimum, such as a collapsed variance. Any other one beats it."""
+        return True
+
+    def canonical(self, params: Params) -> Params:
+        """The one among equivalent parameters to report. Not called when entries are fixed."""
+        return params
+
+    def review(self, params: Params, loglik: Scalar, others: Float[Array, " starts"]) -> Review:
+        """Judge the best estimate. `others` has each start's log-likelihood (-inf if not run)."""
+        return Review()
+
+
+class PlainObjective(AbstractObjective):
+    """A model's own likelihood on its data as given."""
+
+    model: "AbstractModel"
+    data: Any
+    units: AbstractUnits
+
+    def filter(self, params: Params) -> Float[Array, " n"]:
+        if self.model.has_terms:
+            return self.model.loglik_terms(params, self.data)
+        return self.model.loglik(params, self.data)[None]
+
+    def starts(self, key: Array, count: int) -> Params:
+        return jax.tree.map(lambda a: jnp.asarray(a, float)[None], self.model.start(self.data))
+
+    def nobs(self) -> Int[Array, ""]:
+        return (~jnp.isnan(self.data.values)).sum()
+
+    def defect(self) -> Int[Array, ""]:
+        return defect_of(self.data.values)
+
+
+def defect_of(values: Float[Array, "n *columns"]) -> Int[Array, ""]:
+    """The defects that need no model to see: no values, infinite ones, or a constant column."""
+    seen = ~jnp.isnan(values)
+    highest = jnp.where(seen, values, -jnp.inf).max(0)
+    lowest = jnp.where(seen, values, jnp.inf).min(0)
+    return first_defect(
+        (~seen.any(0).all(), Defect.EMPTY),
+        (jnp.isinf(values).any(), Defect.INFINITE),
+        (seen.sum(0).min() < 2, Defect.TOO_SHORT),
+        ((highest == lowest).any(), Defect.CONSTANT),
+    )
+
+
+def first_defect(*checks: tuple[Any, Any]) -> Int[Array, ""]:
+    """The code of the first (condition, code) pair whose condition holds."""
+    code = jnp.zeros((), int)
+    for condition, found in reversed(checks):
+        code = jnp.where(condition, int(found) if isinstance(found, Defect) else found, code)
+    return code

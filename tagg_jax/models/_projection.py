@@ -1,0 +1,232 @@
+"""Estimates of unobserved values, with the covariance of their errors."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from .._limits import MAX_CELLS, MAX_DENSE, check_size
+from .._trees import is_traced, replace
+from ..data._checks import HOWS, How, as_floats, check_choice, refuse_where
+from ..data._dates import Dates, span_of
+from ..data._regroup import regroup
+from ..filters._covariance import AbstractCovariance, Banded, Dense, Mapped, Slice
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_LOOSE = 1e-9
+"""A dependence on undetermined values below this, relative to its parts, is rounding error."""
+
+
+class Projection(eqx.Module):
+    """Conditional means and standard errors, with the parameters taken as known.
+
+    What the data cannot determine has a NaN `mean` and an infinite `se`; a combination of such
+    values may still be determined. Results for a batch have a leading axis.
+
+    Attributes:
+        mean: Shape `(n,)`, or `(n, variables)` for a vector process.
+        se: The root mean squared error of each entry of `mean`.
+        in_logs: Whether these are logarithms; `levels` converts them.
+    """
+
+    mean: Float[Array, "..."]
+    se: Float[Array, "..."]
+    _centre: Float[Array, "*batch entries"]
+    _error: AbstractCovariance
+    _loose: Float[Array, "*batch entries starts"]
+    _reach: Float[Array, "*batch entries"]
+    dates: Dates | None = eqx.field(static=True, default=None)
+    origin: int | None = eqx.field(static=True, default=0)
+    """The position of the first row on the fine grid, which labels rows that have no dates."""
+    columns: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    in_logs: bool = eqx.field(static=True, default=False)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self._centre.shape[:-1]
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.mean.shape[len(self._batch) :]
+
+    def _each(self, function: Callable[..., Any], *shared: Any) -> Any:
+        """Apply a function of one series' projection across the batch."""
+        bare = replace(self, dates=None, origin=0, columns=None)
+        return _over_batch(function, bare, shared)
+
+    @property
+    def cov(self) -> Float[Array, "*batch entries entries"]:
+        """The error covariance of `mean.ravel()`, formed on each call."""
+        size = self._error.size
+        advice = "Use se, aggregate or apply, which do not form it."
+        check_size("the side of a dense covariance", size, MAX_DENSE, advice)
+        check_size("the size of these covariances", self._centre.size * size, MAX_CELLS, advice)
+        return self._each(_dense_cov)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper normal bounds that cover each value with probability `level`."""
+        half = normal_quantile(level) * self.se
+        centre = jnp.where(jnp.isinf(self.se), 0.0, self.mean)
+        return centre - half, centre + half
+
+    def apply(self, matrix: ArrayLike) -> "Projection":
+        """The projection of `matrix @ mean.ravel()`. A vector counts as one row."""
+        rows, size = as_floats("matrix", matrix), self._error.size
+        rows = rows[None] if rows.ndim == 1 else rows
+        if rows.ndim != 2 or rows.shape[1] != size:
+            raise ValueError(f"matrix must have {size} columns; got shape {np.shape(matrix)}")
+        check_size("the number of rows of matrix", len(rows), MAX_DENSE)
+        if not is_traced(rows):
+            refuse_where(~np.isfinite(rows), "matrix", rows, "be finite")
+        return replace(self._each(_apply_dense, rows), in_logs=self.in_logs)
+
+    def aggregate(self, k: Any, how: How = "sum") -> "Projection":
+        """Sums, means or samples over consecutive windows, with the covariances counted.
+
+        `k` is a length, an array of lengths, or, with dates, a frequency such as `"Q"`. Periods
+        that fill no whole window are left out, with a warning.
+        """
+        how = check_choice("how", how, HOWS)
+        if self.in_logs and how == "sum":
+            raise ValueError(
+                "this projection is in logs, and a sum of logs is not the log of a total: "
+                "use levels().aggregate(...), or how='mean'"
+            )
+        groups = regroup(self._shape[0], k, self.dates)
+        return replace(self.filtered(*groups.banded(how)), dates=groups.dates)
+
+    def filtered(self, first: ArrayLike, weights: ArrayLike) -> "Projection":
+        """The projection whose row `i` is `sum(weights[i, j] * mean[first[i] + j] for j)`."""
+        result = self._each(_apply_banded, Banded(jnp.asarray(first), jnp.asarray(weights)))
+        return replace(result, columns=self.columns, in_logs=self.in_logs)
+
+    def between(self, start: int, stop: int) -> "Projection":
+        """The rows `[start, stop)`."""
+        if not 0 <= start < stop <= self._shape[0]:
+            raise ValueError(f"[{start}, {stop}) is not a span of the {self._shape[0]} rows")
+        return replace(
+            self._each(_slice, start, stop),
+            dates=span_of(self.dates, start, stop),
+            origin=None if self.origin is None else self.origin + start,
+            columns=self.columns,
+            in_logs=self.in_logs,
+        )
+
+    def levels(self, *, unbiased: bool = False) -> "Projection":
+        """Leave logs: the median `exp(mean)`, or with `unbiased` the log-normal mean.
+
+        The errors are first-order approximations. For exact bounds, exponentiate `interval()`.
+        """
+        if not self.in_logs:
+            raise ValueError("this projection is not in logs")
+        labels = {"dates": self.dates, "origin": self.origin, "columns": self.columns}
+        return replace(self._each(_exponentiate, unbiased), **labels)
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A frame of `mean`, `se`, `lower` and `upper`, indexed by date or position."""
+        from ..display._projection import projection_frame
+
+        return projection_frame(self, level)
+
+    def plot(
+        self, level: float = 0.95, *, ax: "Axes | None" = None, label: str | None = None
+    ) -> Any:
+        """Draw the mean and its band, and return the axes."""
+        from ..display._projection import plot_projection
+
+        return plot_projection(self, level, ax, label)
+
+    def __repr__(self) -> str:
+        return f"Projection(shape={self.mean.shape}, dates={self.dates}, in_logs={self.in_logs})"
+
+
+def projection(
+    centre: Float[Array, "n *variables"],
+    error: AbstractCovariance,
+    loose: Float[Array, "entries starts"] | None = None,
+    reach: Float[Array, " entries"] | None = None,
+    **labels: Any,
+) -> Projection:
+    """Build the projection of one series.
+
+    `error` is the covariance of `centre.ravel()`. Each row of `loose` says how that entry moves
+    with values the data leave open, and `reach` gives the size of the terms that made the row.
+    """
+    flat = centre.ravel()
+    loose = jnp.zeros((flat.size, 0)) if loose is None else loose
+    reach = jnp.ones(flat.size) if reach is None else reach
+    unknown = jnp.abs(loose).sum(1) > _LOOSE * reach
+    variance = error.diagonal()
+    # Two `where`s keep the gradient finite at values that are known exactly.
+    se = jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.where(variance <= 0, 1.0, variance)))
+    mean, se = jnp.where(unknown, jnp.nan, flat), jnp.where(unknown, jnp.inf, se)
+    shape = centre.shape
+    return Projection(mean.reshape(shape), se.reshape(shape), flat, error, loose, reach, **labels)
+
+
+def normal_quantile(level: float) -> Float[Array, ""]:
+    """The half-width, in standard errors, of an interval with coverage `level`."""
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
+    return ndtri(0.5 + level / 2)
+
+
+@eqx.filter_jit
+def _over_batch(function: Callable[..., Any], whole: Projection, shared: tuple) -> Any:
+    def one(single: Projection) -> Any:
+        return function(single, *shared)
+
+    for _ in whole._batch:
+        one = jax.vmap(one)
+    return one(whole)
+
+
+def _dense_cov(p: Projection) -> Array:
+    cov, known = p._error.matmul(jnp.eye(p._error.size)), ~jnp.isinf(p.se.ravel())
+    unknown = jnp.where(jnp.eye(len(cov), dtype=bool), jnp.inf, jnp.nan)
+    return jnp.where(known[:, None] & known, (cov + cov.T) / 2, unknown)
+
+
+def _apply_dense(p: Projection, rows: Array) -> Projection:
+    error = Dense(rows @ p._error.matmul(rows.T))
+    return projection(rows @ p._centre, error, rows @ p._loose, jnp.abs(rows) @ p._reach)
+
+
+def _apply_banded(p: Projection, matrix: Banded) -> Projection:
+    variables = p._centre.size // p._shape[0]
+    if variables > 1:
+        first = (matrix.first[:, None] * variables + jnp.arange(variables)).ravel()
+        spaced = jnp.kron(matrix.weights, jnp.eye(1, variables))
+        matrix = Banded(first, jnp.repeat(spaced, variables, axis=0))
+    return _mapped(p, matrix, matrix.matmul(p._centre[:, None]).reshape(-1, *p._shape[1:]))
+
+
+def _mapped(p: Projection, matrix: Banded, centre: Array) -> Projection:
+    reach = Banded(matrix.first, jnp.abs(matrix.weights)).matmul(p._reach[:, None])[:, 0]
+    return projection(centre, Mapped(p._error, matrix), matrix.matmul(p._loose), reach)
+
+
+def _slice(p: Projection, start: int, stop: int) -> Projection:
+    variables = p._centre.size // p._shape[0]
+    rows = slice(start * variables, stop * variables)
+    error = Slice(p._error, rows.start, rows.stop)
+    centre = p._centre[rows].reshape(-1, *p._shape[1:])
+    return projection(centre, error, p._loose[rows], p._reach[rows])
+
+
+def _exponentiate(p: Projection, unbiased: bool) -> Projection:
+    # A level that is unknown stays unknown in any sum, since the sum is not linear in logs.
+    unknown = jnp.isinf(p.se.ravel())
+    logs = p._centre + (p.se.ravel() ** 2 / 2 if unbiased else 0)
+    level = jnp.exp(jnp.where(unknown, 0.0, logs))
+    error = Mapped(p._error, Banded(jnp.arange(len(level)), level[:, None]))
+    generic = jax.random.uniform(jax.random.key(0), (len(level), 1), minval=1.0, maxval=2.0)
+    return projection(level.reshape(p._shape), error, unknown[:, None] * generic)
