@@ -1,1 +1,24 @@
-"""x"""
+"""Exact maximum likelihood for time series seen through temporal aggregation."""
+
+from . import filters
+from ._precision import enable_x64
+from ._warnings import DataWarning, FitWarning
+from .data._aggregated import Aggregated
+from .data._base import AbstractData
+from .data._regroup import aggregate
+from .models._base import AbstractModel
+from .models._projection import Projection
+
+enable_x64()
+del enable_x64
+
+__all__ = [
+    "AbstractData",
+    "AbstractModel",
+    "Aggregated",
+    "DataWarning",
+    "FitWarning",
+    "Projection",
+    "aggregate",
+    "filters",
+]
