@@ -8,11 +8,13 @@ from .data._base import AbstractData
 from .data._regroup import aggregate
 from .models._base import AbstractModel
 from .models._projection import Projection
+from .models.arima._model import ARIMA
 
 enable_x64()
 del enable_x64
 
 __all__ = [
+    "ARIMA",
     "AbstractData",
     "AbstractModel",
     "Aggregated",
