@@ -6,6 +6,10 @@ from ._warnings import DataWarning, FitWarning
 from .data._aggregated import Aggregated
 from .data._base import AbstractData
 from .data._regroup import aggregate
+from .fitting._fit import Fit
+from .fitting._many import fit_many
+from .fitting._single import fit
+from .fitting._status import Status
 from .models._base import AbstractModel
 from .models._projection import Projection
 from .models.arima._model import ARIMA
@@ -19,8 +23,12 @@ __all__ = [
     "AbstractModel",
     "Aggregated",
     "DataWarning",
+    "Fit",
     "FitWarning",
     "Projection",
+    "Status",
     "aggregate",
     "filters",
+    "fit",
+    "fit_many",
 ]
