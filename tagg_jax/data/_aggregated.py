@@ -11,7 +11,7 @@ from .._limits import MAX_WINDOW
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace
 from ..filters._windows import Windows, consecutive
-from ._base import bucket, pad_rows
+from ._base import pad_rows
 from ._checks import HOWS, How, as_counts, as_floats, check_choice, is_pandas, refuse_where
 from ._dates import Dates
 from ._windowed import AbstractWindowed, check_exog
@@ -132,14 +132,18 @@ class Aggregated(AbstractWindowed):
             return None
         return self.dates.index[np.maximum(np.asarray(self.k).cumsum() - 1, 0)]
 
-    def padded(self) -> Self:
-        n = bucket(len(self.x))
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return len(self.x), 0 if self.exog is None else len(self.exog)
+
+    def padded(self, sizes: tuple[int, ...]) -> Self:
+        n, periods = sizes
         return replace(
             self,
             x=pad_rows(self.x, n, np.nan),
             k=pad_rows(self.k, n, 0),
             weights=pad_rows(self.weights, n, 0),
-            exog=None if self.exog is None else pad_rows(self.exog, bucket(len(self.exog)), 0),
+            exog=pad_rows(self.exog, periods, 0),
         )
 
 

@@ -25,9 +25,14 @@ class AbstractData(eqx.Module):
     def values(self) -> Float[Array, "..."]:
         """The observations, with NaN where there is none."""
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The sizes of one series that `padded` can grow, its number of rows first."""
+        return (len(self.values),)
+
     @abc.abstractmethod
-    def padded(self) -> Self:
-        """One series, its arrays grown to `bucket` sizes in a way that changes no likelihood."""
+    def padded(self, sizes: tuple[int, ...]) -> Self:
+        """One series, grown to `sizes` by missing values."""
 
     def observation_index(self) -> Any:
         """A pandas index with a label for each observation, or `None`."""
@@ -70,9 +75,10 @@ class AbstractData(eqx.Module):
         return replace(self, **{name: None for name in self.label_fields if name in fields})
 
 
-def bucket(size: int, smallest: int = 32) -> int:
-    """Round up to 32, 48, 64, 96, 128, ..., so that similar sizes share a compilation."""
-    size = max(size, smallest)
+def bucket(size: int) -> int:
+    """Round up to 1, 2, 3, 4, 6, 8, 12, 16, ..., so that similar sizes share a compilation."""
+    if size <= 0:
+        return 0
     power = 1 << (size - 1).bit_length()
     return power * 3 // 4 if power * 3 >= size * 4 else power
 

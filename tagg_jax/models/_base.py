@@ -5,9 +5,12 @@ from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._precision import require_x64
+from .._trees import leaf_names
 from ..data._aggregated import as_aggregated
 from ..data._base import AbstractData
 from ._constraints import AbstractConstraint
@@ -15,8 +18,9 @@ from ._objective import AbstractObjective, Defect, NaturalUnits, Params, PlainOb
 
 _DEFECTS = {
     Defect.EMPTY: "the series has no observed value",
-    Defect.TOO_SHORT: "the series is too short: it has fewer usable values than free parameters",
+    Defect.TOO_SHORT: "the series is too short: it needs more usable values than free parameters",
     Defect.CONSTANT: "the series is constant, or its deterministic part leaves nothing to explain",
+    Defect.SPURIOUS: "every start ended at a spurious optimum, such as a collapsed variance",
     Defect.INFINITE: "the data hold an infinite value or an invalid window length",
 }
 
@@ -30,6 +34,12 @@ class AbstractModel(eqx.Module):
 
     notes: ClassVar[tuple[str, ...]] = ()
     """Remarks that the objective's `review` can attach to a fit. Saved fits keep their numbers."""
+
+    dynamics: ClassVar[tuple[str, ...]] = ("ar", "ma", "sar", "sma")
+    """The parameters whose free entries cost a residual autocorrelation test a degree of freedom."""
+
+    ignores_padding: ClassVar[bool] = False
+    """Whether trailing missing values change nothing, so that lengths can share a compilation."""
 
     @abc.abstractmethod
     def start(self, data: Any) -> Params:
@@ -72,9 +82,29 @@ class AbstractModel(eqx.Module):
             )
         return data
 
+    def check_params(self, params: Params, data: Any) -> None:
+        """Refuse parameters whose structure or shapes do not suit this model and series."""
+        template = self.template(data)
+        if jax.tree.structure(params) != jax.tree.structure(template):
+            raise TypeError(
+                f"params must come from this model's params() or from a fit of it; "
+                f"got {type(params).__name__}"
+            )
+        leaves = (jax.tree.leaves(tree) for tree in (params, template))
+        for name, given, wanted in zip(leaf_names(template), *leaves, strict=True):
+            if np.shape(given) != np.shape(wanted):
+                raise ValueError(
+                    f"{name} must have shape {np.shape(wanted)} for this model and data; "
+                    f"got {np.shape(given)}"
+                )
+
     def plan(self, data: Any) -> Hashable:
         """Sizes to compile for, read off a series or batch whose values may be traced."""
         return None
+
+    def workload(self, data: Any, plan: Hashable) -> int:
+        """Roughly how many numbers one evaluation keeps, which sets how many series run at once."""
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
     def template(self, data: Any) -> Params:
         """Any pytree whose leaves have the shapes of the parameters of one series."""

@@ -28,7 +28,11 @@ _INSIDE = 1e-2
 
 
 class AbstractConstraint(eqx.Module):
-    """The valid values of one parameter array, in the model's standard units."""
+    """The valid values of one parameter array, in the model's standard units.
+
+    They must fill an open part of a flat space, as intervals, simplices and triangular factors do:
+    standard errors take the tangent plane at the estimate for the whole set.
+    """
 
     elementwise: ClassVar[bool] = False
     """Whether each entry has a coordinate of its own."""

@@ -24,6 +24,7 @@ class Defect(enum.IntEnum):
     TOO_SHORT = 2
     CONSTANT = 3
     INFINITE = 4
+    SPURIOUS = 5
     MODEL = 16
 
 
@@ -123,6 +124,10 @@ class AbstractObjective(eqx.Module):
     @abc.abstractmethod
     def defect(self) -> Int[Array, ""]:
         """A `Defect`. The engine adds `TOO_SHORT` by comparing `nobs` with the parameters."""
+
+    def for_search(self) -> "AbstractObjective":
+        """The same objective, free to be faster by supporting forward derivatives only."""
+        return self
 
     def admissible(self, params: Params) -> Bool[Array, ""] | bool:
         """False for a spurious optimum, such as a collapsed variance. Any other one beats it."""

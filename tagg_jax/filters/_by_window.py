@@ -1,0 +1,137 @@
+"""One Kalman step per window: the variable-k filter of Jorda and Marcellino (2004).
+
+The state is extended by a running total, and the steps of a window are multiplied out once for
+each distinct length, by repeated squaring. The cost follows the number of observations and the
+logarithm of their lengths.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._trees import choose
+from ._derivatives import by_jacobian, largest_in_batch
+from ._kalman import DenseSystem
+from ._kernel import as_one_kernel
+from ._process import Dynamics, Orders
+from ._small import matmul, outer
+
+
+class _Stretch(NamedTuple):
+    """Some fine periods, as a transition and a noise covariance of the state and its total."""
+
+    transition: Float[Array, "m+1 m+1"]
+    noise: Float[Array, "m+1 m+1"]
+
+    def then(self, later: "_Stretch") -> "_Stretch":
+        move = later.transition
+        noise = matmul(move, matmul(move, self.noise).T) + later.noise
+        return _Stretch(matmul(move, self.transition), noise)
+
+
+def _nothing(m: int) -> _Stretch:
+    return _Stretch(jnp.eye(m + 1), jnp.zeros((m + 1, m + 1)))
+
+
+def _period(dynamics: Dynamics, keep: float, weight: Array | float) -> _Stretch:
+    """One period, in which the total becomes `keep * total + weight * y`."""
+    m = len(dynamics.ar)
+    total = weight * np.eye(1, m + 1) + keep * np.eye(1, m + 1, m)
+    transition = jnp.concatenate([dynamics.shift(jnp.eye(m, m + 1)), total])
+    shock = jnp.concatenate([dynamics.psi, jnp.full(1, weight)])
+    return _Stretch(transition, outer(shock, shock))
+
+
+def _tabulate(
+    orders: Orders, how: str, coefficients: Array, increments: Array, trips: Array
+) -> _Stretch:
+    """Row 0 is an empty window; row `j + 1` is `increments[j]` periods longer than the last."""
+    dynamics = orders.dynamics(coefficients)
+    first = _period(dynamics, 0.0, 1.0)
+    further = _period(dynamics, float(how != "last"), float(how != "first"))
+
+    def square(_: Array, carry: tuple[_Stretch, _Stretch, Array]) -> tuple:
+        window, power, bits = carry
+        return choose(bits & 1 == 1, window.then(power), window), power.then(power), bits >> 1
+
+    def extend(j: Array, carry: tuple[_Stretch, _Stretch]) -> tuple[_Stretch, _Stretch]:
+        window = lax.fori_loop(0, trips[1], square, (carry[0], further, increments[j]))[0]
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=j + 1, axis=0)
+        return window, jax.tree.map(put, carry[1], window)
+
+    rows = len(increments) + 1
+    table = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), _nothing(orders.size))
+    return as_one_kernel(lambda: lax.fori_loop(0, trips[0], extend, (first, table))[1])
+
+
+class ByLength(eqx.Module):
+    """Windows that differ only in length."""
+
+    row: Int[Array, " n"]
+    """Each window's row in the table of distinct lengths."""
+    increments: Int[Array, " capacity"]
+    trips: Int[Array, " 2"]
+    """The number of distinct lengths, and the bits in the largest increment."""
+    scale: Float[Array, " n"] | None
+    how: str = eqx.field(static=True)
+
+    def system(self, orders: Orders, coefficients: Array, forward_only: bool) -> DenseSystem:
+        """The step of each window."""
+        tabulate = functools.partial(_tabulate, orders, self.how)
+        if not forward_only:
+            tabulate = functools.partial(by_jacobian, tabulate)
+        table = tabulate(coefficients, self.increments, largest_in_batch(self.trips))
+        move, noise = (
+            part.at[self.row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for part in (table.transition[..., :-1], table.noise)
+        )
+        if self.scale is not None:
+            last = np.arange(orders.size + 1) == orders.size
+            scale = jnp.where(last, self.scale[:, None], 1.0)[..., None]
+            move, noise = scale * move, scale * noise * scale.mT
+        return DenseSystem((move, noise))
+
+
+def by_length(k: Int[Array, " n"], how: str, capacity: int) -> ByLength:
+    """List the distinct positive lengths, of which there may be up to `capacity`."""
+
+    def add(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, length, row, increments = carry
+        longer = k > length
+        following = jnp.where(longer, k, k.max()).min()
+        increment = following - jnp.maximum(length, 1)
+        increments = jnp.where(jnp.arange(capacity) == count, increment, increments)
+        return count + 1, following, row + longer, increments
+
+    k = k.astype(jnp.int32)
+    init = (jnp.int32(0), jnp.int32(0), jnp.zeros_like(k), jnp.zeros(capacity, jnp.int32))
+    count, _, row, increments = lax.while_loop(lambda carry: carry[1] < k.max(), add, init)
+    trips = jnp.stack([count, 32 - lax.clz(increments.max())])
+    scale = 1 / jnp.maximum(k, 1).astype(float) if how == "mean" else None
+    return ByLength(row, increments, trips, scale, how)
+
+
+class ByWeights(eqx.Module):
+    """Windows with weights of their own, which are multiplied out period by period."""
+
+    weights: Float[Array, "n width"]
+    inside: Bool[Array, "n width"]
+
+    def system(self, orders: Orders, coefficients: Array, forward_only: bool) -> DenseSystem:
+        """The step of each window."""
+        dynamics = orders.dynamics(coefficients)
+
+        def add(window: _Stretch, at: tuple[Array, Array]) -> tuple[_Stretch, None]:
+            return choose(at[1], window.then(_period(dynamics, 1.0, at[0])), window), None
+
+        def multiply_out(weights: Array, inside: Array) -> _Stretch:
+            return lax.scan(add, _nothing(orders.size), (weights, inside))[0]
+
+        windows = jax.vmap(multiply_out)(self.weights, self.inside)
+        return DenseSystem((windows.transition[..., :-1], windows.noise))

@@ -1,0 +1,54 @@
+"""Derivatives of functions with few inputs, in forward mode."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float, Int
+
+
+def value_and_jacobian(
+    function: Callable[[Float[Array, " d"]], Any], x: Float[Array, " d"]
+) -> tuple[Any, Any]:
+    """A function's value, and its derivatives along a new leading axis, from a single pass."""
+
+    def along(direction: Array) -> tuple[Any, Any]:
+        return jax.jvp(function, (x,), (direction,))
+
+    if len(x) == 0:
+        value = function(x)
+        return value, jax.tree.map(lambda leaf: jnp.zeros((0, *jnp.shape(leaf))), value)
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def by_jacobian(function: Callable[..., Any], x: Float[Array, " d"], *integers: Any) -> Any:
+    """`function(x, *integers)`, differentiable in reverse even if it holds a `while` loop."""
+    return function(x, *integers)
+
+
+@by_jacobian.defjvp
+def _by_jacobian_jvp(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple:
+    def both(x: Array, *integers: Any) -> tuple[Any, Any]:
+        return value_and_jacobian(lambda x: function(x, *integers), x)
+
+    value, jacobian = by_jacobian(both, *primals)
+    return value, jax.tree.map(lambda leaf: jnp.tensordot(tangents[0], leaf, 1), jacobian)
+
+
+@custom_vmap
+def largest_in_batch(counts: Int[Array, " n"]) -> Int[Array, " n"]:
+    """`counts`; under `vmap`, their maximum over the batch.
+
+    A loop with such a trip count stays one plain loop. With a count for each row, `vmap` would
+    mask the whole carry on every turn.
+    """
+    return counts
+
+
+@largest_in_batch.def_vmap
+def _largest_in_batch_vmap(_size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return largest_in_batch(counts.max(0, initial=0) if batched[0] else counts), False

@@ -1,0 +1,138 @@
+"""Many series as a few regular batches."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from .._trees import is_traced, replace
+from ..data._base import AbstractData, bucket
+from ..data._checks import is_pandas
+from ..models._base import AbstractModel
+
+_WORTH_COMPILING = 3_000_000
+"""Padding this many values costs about as much as compiling for another length."""
+
+
+@jax.tree_util.register_static
+class Ragged:
+    """Series of different shapes. They sit beside a `Fit` as a constant, not as its leaves."""
+
+    def __init__(self, series: Sequence[AbstractData]) -> None:
+        self.series = tuple(series)
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __getitem__(self, index: int) -> AbstractData:
+        return self.series[index]
+
+    def __repr__(self) -> str:
+        return f"Ragged({len(self)} series)"
+
+    def select(self, index: Any) -> "AbstractData | Ragged":
+        """One series, or some of them."""
+        chosen = np.arange(len(self))[index]
+        return self.series[chosen] if chosen.ndim == 0 else Ragged([self.series[i] for i in chosen])
+
+
+class Group(NamedTuple):
+    """Series that share a compiled program, and their positions in the call."""
+
+    positions: Int[np.ndarray, " series"]
+    data: AbstractData
+
+
+def _form(data: AbstractData) -> tuple:
+    leaves, structure = jax.tree.flatten(data)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)
+
+
+def _stack(series: Sequence[AbstractData]) -> AbstractData:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *series)
+
+
+def as_batch(model: AbstractModel, data: Any) -> tuple[AbstractData | Ragged, tuple | None]:
+    """The series of a `fit_many` call, with the leading axis on every leaf, and their names."""
+    if is_traced(data):
+        raise TypeError("fit_many cannot run under jit, grad or vmap; use jax.vmap over fit there")
+    names = None
+    if isinstance(data, dict):
+        names, data = tuple(data), list(data.values())
+    if isinstance(data, Ragged):
+        data = data.series
+    if not isinstance(data, list | tuple):
+        batch = jax.device_get(model.prepare(data))
+        if not batch.batch_size:
+            raise ValueError(
+                "fit_many needs a batch, a list of series or a wide DataFrame; for one series use fit"
+            )
+        return batch.broadcast(), getattr(batch, "names", None)
+    if not data:
+        raise ValueError("data is empty: fit_many needs at least one series")
+    if names is None and all(is_pandas(one, "Series") and one.name is not None for one in data):
+        names = tuple(one.name for one in data)
+    series = []
+    for i, one in enumerate(data):
+        try:
+            series.append(model.prepare_one(one))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"series {names[i] if names else i!r}: {error}") from error
+    form = _form(series[0])
+    return _stack(series) if all(_form(s) == form for s in series) else Ragged(series), names
+
+
+def pad(model: AbstractModel, series: Sequence[AbstractData]) -> list[AbstractData]:
+    """The series without labels and, if the model allows, grown to common round sizes."""
+    bare = [one.unlabelled() for one in series]
+    if not model.ignores_padding:
+        return bare
+    first, *rest = (bucket(int(size)) for size in np.max([one.sizes for one in bare], axis=0))
+    return [one.padded((max(first, 32), *rest)) for one in bare]
+
+
+def _similar_lengths(batch: Ragged) -> Iterator[list[int]]:
+    """Positions, longest first, split wherever padding would cost more than compiling."""
+    by_length = defaultdict(list)
+    for i, one in enumerate(batch.series):
+        by_length[bucket(one.sizes[0])].append(i)
+    longest, members = 0, []
+    for length in sorted(by_length, reverse=True):
+        if members and (longest - length) * len(by_length[length]) > _WORTH_COMPILING:
+            yield members
+            longest, members = 0, []
+        longest, members = max(longest, length), members + by_length[length]
+    yield members
+
+
+def groups(model: AbstractModel, batch: AbstractData | Ragged) -> list[Group]:
+    """Split a batch into as few regular ones as pays."""
+    if not isinstance(batch, Ragged):
+        return [Group(np.arange(len(batch.values)), batch.unlabelled())]
+    found = []
+    for members in _similar_lengths(batch):
+        by_type, by_form = defaultdict(list), defaultdict(list)
+        for i in members:
+            by_type[type(batch[i])].append(i)
+        for positions in by_type.values():
+            for i, one in zip(positions, pad(model, [batch[i] for i in positions]), strict=True):
+                by_form[_form(one)].append((i, one))
+        for pairs in by_form.values():
+            positions, series = zip(*pairs, strict=True)
+            found.append(Group(np.array(positions), _stack(series)))
+    return found
+
+
+def shared_and_own(batch: AbstractData) -> tuple[AbstractData, dict[str, Any]]:
+    """The first series, and by name the leaves on which the series of a batch differ."""
+    own = {
+        name: array
+        for name in batch.ranks
+        if (array := getattr(batch, name)) is not None
+        and (is_traced(array) or not np.array_equal(array[1:], array[:-1], equal_nan=True))
+    }
+    shared = {name: np.asarray(a)[0] for name in batch.ranks if name not in own and (a := getattr(batch, name)) is not None}
+    return replace(batch, **shared), own

@@ -1,0 +1,104 @@
+"""The default optimiser: quasi-Newton steps in a trust region, one evaluation a turn.
+
+Under `vmap` a nested line search makes every row wait for the slowest. Here each call sees one
+value and gradient, accepts or rejects that point, and proposes the next.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._trees import choose
+from ..filters._small import matvec, outer, solve_positive, total
+
+_RESEED_GAIN = 2.0
+"""After a step that gains this much, the old curvature describes somewhere else."""
+
+_RIDGE = 1e-3
+"""Added to the seed's diagonal, relatively, since a start may lie on a ridge."""
+
+
+class BFGSState(NamedTuple):
+    """The best point so far and the quadratic model around it."""
+
+    point: Float[Array, " d"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " d"]
+    hessian: Float[Array, "d d"]
+    radius: Float[Array, ""]
+    gain: Float[Array, ""]
+    """The fall in value that the model predicts for a full step."""
+    rejections: Int[Array, ""]
+    """Points rejected in a row."""
+
+
+def regularised(curvature: Float[Array, "d d"], point: Float[Array, " d"]) -> Float[Array, "d d"]:
+    """A positive definite version of a curvature estimate."""
+    return curvature + jnp.diag(_RIDGE * jnp.diagonal(curvature) + 1e-9 / (1 + point**2))
+
+
+def newton(hessian: Float[Array, "d d"], gradient: Float[Array, " d"]) -> tuple[Array, Array]:
+    """The step to the minimum of a quadratic, and the fall in value on the way."""
+    step = -solve_positive(hessian, gradient[:, None])[:, 0]
+    return step, -total(step * gradient) / 2
+
+
+def _secant(hessian: Array, step: Array, change: Array) -> tuple[Array, Bool[Array, ""]]:
+    """The BFGS update with Powell's damping, which keeps it positive definite."""
+    image = matvec(hessian, step)
+    assumed, found = total(step * image), total(step * change)
+    mix = jnp.where(found < 0.2 * assumed, 0.8 * assumed / (assumed - found), 1.0)
+    change = mix * change + (1 - mix) * image
+    curved = total(step * change)
+    updated = hessian - outer(image, image) / assumed + outer(change, change) / curved
+    return updated, (assumed > 0) & jnp.isfinite(curved)
+
+
+def bfgs() -> optax.GradientTransformationExtraArgs:
+    """Minimise a negative log-likelihood over a vector.
+
+    `update` needs the keyword `value`, and takes `curvature`: a positive semi-definite estimate of
+    the Hessian, such as the outer product of the scores, which seeds the quadratic model.
+    """
+
+    def init(params: Any) -> BFGSState:
+        infinity, zero = jnp.full((), jnp.inf, float), jnp.zeros_like(params)
+        eye, one = jnp.eye(len(params)), jnp.ones(())
+        return BFGSState(params, infinity, zero, eye, one, infinity, jnp.zeros((), int))
+
+    def update(
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Array,
+        curvature: Array | None = None,
+        **_: Any,
+    ) -> tuple[Array, BFGSState]:
+        gradient, step = updates, params - state.point
+        length = jnp.sqrt(total(step * step))
+        slope, rise = total(state.gradient * step), value - state.value
+        finite = jnp.isfinite(value + total(gradient))
+        accept = finite & (rise <= 1e-4 * slope)
+
+        # A rejected point teaches curvature too, unless it lies where the model means nothing.
+        learned, sound = _secant(state.hessian, step, gradient - state.gradient)
+        hessian = jnp.where(sound & finite & (rise < 1 - 4 * slope), learned, state.hessian)
+        if curvature is not None:
+            reseed = accept & (rise < -_RESEED_GAIN)
+            hessian = jnp.where(reseed, regularised(curvature, params), hessian)
+
+        shrink = jnp.where(finite, jnp.clip(-slope / (2 * (rise - slope)), 0.1, 0.5), 0.25)
+        grown = jnp.maximum(state.radius, 2 * length)
+        radius = jnp.where(accept, grown, shrink * length)
+        here = (params, value, gradient)
+        point, value, gradient = choose(accept, here, (state.point, state.value, state.gradient))
+        step, gain = newton(hessian, gradient)
+        step = step * jnp.minimum(1.0, radius / jnp.sqrt(total(step * step) + 1e-300))
+        rejections = jnp.where(accept, 0, state.rejections + 1)
+        new = BFGSState(point, value, gradient, hessian, radius, gain, rejections)
+        return point + step - params, new
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,93 @@
+"""The unconstrained coordinates of a whole parameter pytree."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._trees import leaf_names
+from ..models._constraints import AbstractConstraint, Shape
+from ..models._objective import Params
+
+
+def constraint_list(constraints: Any, template: Params) -> list[AbstractConstraint]:
+    """A model's constraints in the order of its parameters' leaves."""
+    found = jax.tree.leaves(constraints, is_leaf=lambda node: isinstance(node, AbstractConstraint))
+    names = leaf_names(template)
+    if len(found) != len(names) or not all(isinstance(c, AbstractConstraint) for c in found):
+        raise TypeError(f"constraints() must give one constraint for each of {', '.join(names)}")
+    return found
+
+
+class Coordinates(eqx.Module):
+    """Coordinates come in two vectors: those that are searched, and those that are profiled."""
+
+    constraints: tuple[AbstractConstraint, ...]
+    shapes: tuple[Shape, ...] = eqx.field(static=True)
+    searched: tuple[bool, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def _leaves(self, searched: bool) -> list[tuple[int, slice]]:
+        """Each leaf of one kind, and its place in that kind's vector."""
+        places, at = [], 0
+        for i, (constraint, shape) in enumerate(zip(self.constraints, self.shapes, strict=True)):
+            if self.searched[i] == searched:
+                places.append((i, slice(at, at + constraint.size(shape))))
+                at += constraint.size(shape)
+        return places
+
+    def size(self, searched: bool) -> int:
+        """The length of one of the vectors."""
+        return sum(place.stop - place.start for _, place in self._leaves(searched))
+
+    def params(self, searched: Float[Array, " d"], profiled: Array | None = None) -> Params:
+        """The parameters at given coordinates. The profiled ones default to zero."""
+        profiled = jnp.zeros(self.size(False)) if profiled is None else profiled
+        leaves = {
+            i: self.constraints[i].constrain(vector[place], self.shapes[i])
+            if np.prod(self.shapes[i])
+            else jnp.zeros(self.shapes[i])
+            for kind, vector in ((True, searched), (False, profiled))
+            for i, place in self._leaves(kind)
+        }
+        return jax.tree.unflatten(self.structure, [leaves[i] for i in range(len(leaves))])
+
+    def _joined(self, searched: bool, function: Any, dtype: type) -> Array:
+        parts = [function(i, place) for i, place in self._leaves(searched) if place.stop > place.start]
+        return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+
+    def locate(self, params: Params, searched: bool = True) -> Float[Array, " d"]:
+        """One of the coordinate vectors of `params`."""
+        leaves = jax.tree.leaves(params)
+        return self._joined(searched, lambda i, _: self.constraints[i].unconstrain(leaves[i]), float)
+
+    def at_bound(self, vector: Float[Array, " d"], searched: bool = True) -> Bool[Array, " d"]:
+        """Which coordinates of one of the vectors have reached a bound."""
+
+        def reached(i: int, place: slice) -> Array:
+            return self.constraints[i].at_bound(vector[place], self.shapes[i])
+
+        return self._joined(searched, reached, bool)
+
+    def binding(self, searched: bool = True) -> Bool[Array, " d"]:
+        """Which coordinates of one of the vectors are held once they are on a bound."""
+
+        def held(i: int, place: slice) -> Array:
+            return jnp.full(place.stop - place.start, self.constraints[i].binding)
+
+        return self._joined(searched, held, bool)
+
+
+def coordinates(constraints: Any, fixed: Params, mask: Any, profiled: tuple[str, ...]) -> Coordinates:
+    """The coordinates that remain when the entries under `mask` take their `fixed` values."""
+    values, structure = jax.tree.flatten(fixed)
+    triples = zip(constraint_list(constraints, fixed), values, jax.tree.leaves(mask), strict=True)
+    return Coordinates(
+        tuple(c.given(value, held) if held.any() else c for c, value, held in triples),
+        tuple(np.shape(value) for value in values),
+        tuple(name not in profiled for name in leaf_names(fixed)),
+        structure,
+    )

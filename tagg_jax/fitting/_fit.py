@@ -1,0 +1,243 @@
+"""`Fit`: the result of fitting one series or many."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._trees import array_module, entry_names, is_traced, replace, take
+from ..models._base import AbstractModel
+from ..models._objective import Params
+from ..models._projection import Projection
+from ._batches import Ragged, shared_and_own
+from ._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
+from ._settings import CovKind
+from ._status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Fit(eqx.Module):
+    """Maximum-likelihood estimates. For a batch every leaf has a leading axis; `fits[i]` is one.
+
+    Any method of the model that takes `params` and `data` can be called here without them.
+
+    Attributes:
+        params: The estimates in natural units; NaN if the series could not be fitted.
+        se: Their standard errors: zero if fixed, NaN on a bound that binds or with `cov=None`, and
+            infinite where the likelihood is flat.
+        cov: The covariance of all entries of `params`, in the order of `entries`.
+        nobs: The observations that count: those neither missing nor used up by differencing.
+        steps: Evaluations of the likelihood, over all starts.
+        boundary: Whether an estimate lies on the edge of the valid values.
+        unidentified: Whether other parameter values explain the data as well.
+        df: The number of free parameters.
+        names: Labels of the series in a batch, if they had any.
+    """
+
+    model: AbstractModel
+    data: Any
+    params: Params
+    se: Params
+    cov: Float[Array, "*batch entries entries"]
+    loglik: Float[Array, "*batch"]
+    nobs: Int[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    boundary: Bool[Array, "*batch"]
+    unidentified: Bool[Array, "*batch"]
+    _code: Int[Array, "*batch"]
+    _defect: Int[Array, "*batch"]
+    _remarks: Int[Array, "*batch"]
+    df: int = eqx.field(static=True)
+    _cov_kind: CovKind = eqx.field(static=True)
+    _fixed: tuple[bool, ...] = eqx.field(static=True)
+    _used: tuple[bool, ...] = eqx.field(static=True)
+    names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def _batched(self) -> bool:
+        return np.ndim(self.loglik) > 0
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; for a batch or under `jit`, an array of their integer values."""
+        return self._code if self._batched or is_traced(self._code) else Status(int(self._code))
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether an optimum was reached."""
+        return self._code == int(Status.CONVERGED)
+
+    @property
+    def aic(self) -> Float[Array, "*batch"]:
+        """`2 df - 2 loglik`."""
+        return 2 * self.df - 2 * self.loglik
+
+    @property
+    def bic(self) -> Float[Array, "*batch"]:
+        """`df log(nobs) - 2 loglik`."""
+        xp = array_module(self.nobs)
+        return self.df * xp.log(xp.maximum(self.nobs, 1)) - 2 * self.loglik
+
+    @property
+    def entries(self) -> list[str]:
+        """A label for each row of `cov`, such as `ar[0]`."""
+        one = self[0] if self._batched else self
+        return self.model.entry_labels(entry_names(one.params), one.data)
+
+    @property
+    def messages(self) -> list[Any]:
+        """What needs saying about this fit, in words; for a batch, a list for each series."""
+        if self._batched:
+            return [one.messages for one in self]
+        found = []
+        if self._defect:
+            found.append(self.model.describe_defect(int(self._defect), self.data))
+        elif self.status == Status.NOT_FINITE:
+            found.append("the likelihood is not finite at any start; give init=")
+        elif self.status == Status.OUT_OF_STEPS:
+            found.append("the search stopped short of an optimum; raise max_steps= or give init=")
+        if self.boundary:
+            found.append("an estimate is on a boundary, where standard errors and tests mislead")
+        if self.unidentified:
+            found.append("some parameters are not identified: other values explain these data as well")
+        return found + [note for i, note in enumerate(self.model.notes) if self._remarks >> i & 1]
+
+    def __len__(self) -> int:
+        if not self._batched:
+            raise TypeError("this is the fit of a single series, not a batch")
+        return len(self.loglik)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """One series by position or name, or several by a slice, a mask or positions."""
+        size, names = len(self), None
+        if isinstance(index, str):
+            if index not in (self.names or ()):
+                raise KeyError(f"no series is named {index!r}")
+            index = (self.names or ()).index(index)
+        if isinstance(index, int | np.integer):
+            index = range(size)[index]
+        elif not is_traced(index):
+            index = np.arange(size)[index if isinstance(index, slice) else np.asarray(index)]
+            if self.names and index.ndim:
+                names = tuple(self.names[i] for i in index)
+        numbers = take(replace(self, model=None, data=None), index)
+        return replace(numbers, model=self.model, data=self.data.select(index), names=names)
+
+    def each(self, function: Callable[["Fit"], Any]) -> Any:
+        """`function` of this fit, or of every fit in a batch.
+
+        Series of one shape go through `vmap` and their results are stacked; otherwise, a list.
+        """
+        if not self._batched:
+            return function(self)
+        if isinstance(self.data, Ragged):
+            return [function(one) for one in self]
+        # Leaves that all series share stay known, so they can still set the shapes of results.
+        shared, own = shared_and_own(self.data)
+
+        def one(numbers: Fit, own: dict[str, Any]) -> Any:
+            return function(replace(numbers, model=self.model, data=replace(shared, **own)))
+
+        return eqx.filter_vmap(one)(replace(self, model=None, data=None, names=None), own)
+
+    def _call(self, name: str, *args: Any, **options: Any) -> Any:
+        method = getattr(self.model, name)
+        return self.each(lambda one: method(one.params, one.data, *args, **options))
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name != "model":
+            method = getattr(type(self.model), name, None)
+            if callable(method) and list(inspect.signature(method).parameters)[1:2] == ["params"]:
+                if list(inspect.signature(method).parameters)[2:3] == ["data"]:
+                    return lambda *args, **options: self._call(name, *args, **options)
+                bound = getattr(self.model, name)
+                return lambda *a, **options: self.each(lambda one: bound(one.params, *a, **options))
+        raise AttributeError(f"'Fit' object has no attribute {name!r}")
+
+    def residuals(self, **options: Any) -> Any:
+        """Standardised innovations, NaN for observations that do not count."""
+        return self._call("residuals", **options)
+
+    def forecast(self, *args: Any, **options: Any) -> Projection:
+        """The model's forecast at the estimates, such as `fit.forecast(12)`."""
+        return self._call("forecast", *args, **options)
+
+    def smooth(self, **options: Any) -> Projection:
+        """The fine series given all the data. A batch is projected on its longest grid."""
+        accepted = inspect.signature(getattr(self.model, "smooth")).parameters  # noqa: B009
+        if self._batched and "periods" in accepted and hasattr(self.data, "span"):
+            options.setdefault("periods", self.data.span())
+        return self._call("smooth", **options)
+
+    def simulate(self, key: Array, like: Any = None) -> Any:
+        """New data from the estimates, observed as `like` or as the fitted data were."""
+        model: Any = self.model
+        if not self._batched:
+            return model.simulate(key, self.params, self.data if like is None else like)
+        keys = jax.random.split(key, len(self))
+        if isinstance(self.data, Ragged):
+            return [one.simulate(key, like) for one, key in zip(self, keys, strict=True)]
+        # The keys ride in a leaf that is mapped over.
+        return replace(self, steps=keys).each(lambda one: one.simulate(one.steps, like))
+
+    def autocorrelations(self, lags: int = 24) -> Any:
+        """Autocorrelations of the residuals, at lags of 1 to `lags` observations."""
+        return self.each(lambda one: autocorrelations(one.residuals(), lags)[0])
+
+    def ljung_box(self, lags: int | None = None, *, box_pierce: bool = False) -> ChiSquaredTest:
+        """Test the residuals for autocorrelation at lags of 1 to `lags` observations.
+
+        One degree of freedom is taken off for each free parameter of the dynamics. By default
+        `lags` leaves ten. With `box_pierce`, the statistic has no small-sample correction.
+        """
+        labels = (entry.partition("[")[0].rpartition(".")[2] for entry in self.entries)
+        pairs = zip(labels, self._fixed, strict=True)
+        fitted = sum(label in self.model.dynamics and not fixed for label, fixed in pairs)
+        lags = fitted + 10 if lags is None else lags
+        return self.each(lambda one: portmanteau(one.residuals(), lags, fitted, box_pierce))
+
+    def summary(self) -> str:
+        """A table of the estimates with the fit's statistics; for a batch, their distribution."""
+        from ..display._summary import summarise
+
+        return summarise(self)
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """One row per parameter; for a batch, one row per series."""
+        from ..display._summary import fit_frame
+
+        return fit_frame(self, level)
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """Draw the fit's diagnostics; for a batch, the distribution of each estimate."""
+        from ..display._fit import plot_fit
+
+        if not self._batched and hasattr(self.model, "plot"):
+            return self._call("plot", *args, **options)
+        return plot_fit(self, *args, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its model and data, to a file that `load` reads."""
+        from ._storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        if is_traced(self.loglik):
+            return f"Fit({self.model}, traced)"
+        if self._batched:
+            return f"Fit({self.model}, {np.sum(self.converged)} of {len(self)} series converged)"
+        return f"Fit({self.model}, {self.status}, loglik={float(self.loglik):.6g})"

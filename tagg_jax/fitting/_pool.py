@@ -1,0 +1,141 @@
+"""Many searches on a few lanes: one flat loop in which a finished lane takes the next job."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._trees import choose, flatten, take, unflatten
+from ._bfgs import BFGSState, newton, regularised
+
+_GAIN = 1e-10
+"""A search has converged when it expects less log-likelihood than this from another step."""
+
+_NOISY_GAIN = 1e-7
+"""The same after a rejected step, when rounding error hides any further gain."""
+
+_STALLED_GAIN, _STALL = 1e-4, 8
+"""The same after so many rejections in a row; with more to gain, the search has failed."""
+
+
+class Evaluation(NamedTuple):
+    """The negative log-likelihood at a point, with what comes from the same pass."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " d"]
+    curvature: Float[Array, "d d"]
+    params: Float[Array, " entries"]
+
+
+class Outcome(NamedTuple):
+    """The best point of one search. Every field is a float, so that a row can hold them all."""
+
+    value: Float[Array, ""]
+    point: Float[Array, " d"]
+    params: Float[Array, " entries"]
+    curvature: Float[Array, "d d"]
+    steps: Float[Array, ""]
+    converged: Float[Array, ""]
+
+
+class Job(NamedTuple):
+    """What a lane needs of its search."""
+
+    evaluate: Callable[[Array], Evaluation]
+    value: Callable[[Array], Array]
+    nobs: Int[Array, ""]
+
+
+class _Lane(NamedTuple):
+    point: Float[Array, " d"]
+    state: Any
+    best: Outcome
+
+
+def not_run(d: int, entries: int) -> Outcome:
+    """The outcome of a search that has not started."""
+    zero = jnp.zeros(())
+    return Outcome(zero + jnp.inf, jnp.zeros(d), jnp.zeros(entries), jnp.zeros((d, d)), zero, zero)
+
+
+def _turn(
+    job: Job, lane: _Lane, optimizer: optax.GradientTransformationExtraArgs, max_steps: Array
+) -> tuple[_Lane, Bool[Array, ""]]:
+    """Evaluate, let the optimiser propose the next point, and say whether the search is over."""
+    found = job.evaluate(lane.point)
+    finite = jnp.isfinite(found.value + found.gradient.sum())
+    if isinstance(lane.state, BFGSState):
+        extra = {"value": found.value, "curvature": found.curvature}
+        updates, state = optimizer.update(found.gradient, lane.state, lane.point, **extra)
+        own: Any = state
+        lost = (own.rejections >= _STALL) | jnp.isinf(own.value)
+        enough = jnp.where(lost, _STALLED_GAIN, jnp.where(own.rejections, _NOISY_GAIN, _GAIN))
+        converged = (own.gain >= 0) & (own.gain < enough)
+    else:
+        # Learning rates are meant for a mean, so other optimisers see one.
+        gradient = found.gradient / job.nobs
+        updates, state = optimizer.update(
+            gradient,
+            lane.state,
+            lane.point,
+            value=found.value / job.nobs,
+            grad=gradient,
+            value_fn=lambda point: job.value(point) / job.nobs,
+        )
+        # The outer product vanishes on a bound, where the true curvature does not.
+        floor = jnp.diag(1e-2 / (1 + lane.point**2))
+        gain = newton(regularised(found.curvature, lane.point) + floor, found.gradient)[1]
+        lost, converged = ~finite, (gain < _NOISY_GAIN / 10) & (found.value < lane.best.value + 1e-6)
+    here = Outcome(found.value, lane.point, found.params, found.curvature, *lane.best[-2:])
+    best = choose(finite & (found.value < lane.best.value), here, lane.best)
+    converged &= jnp.isfinite(best.value)
+    best = best._replace(steps=best.steps + 1, converged=converged.astype(float))
+    over = converged | lost | (best.steps >= max_steps)
+    return _Lane(lane.point + updates, state, best), over  # type: ignore[operator]
+
+
+def run_pool(
+    job_at: Callable[[Array], Job],
+    starts: Float[Array, "jobs d"],
+    wanted: Bool[Array, " jobs"],
+    outcomes: Outcome,
+    *,
+    optimizer: optax.GradientTransformationExtraArgs,
+    max_steps: Int[Array, ""],
+    lanes: int,
+) -> Outcome:
+    """Run the `wanted` jobs from their `starts`, and write their rows of `outcomes`."""
+    jobs, d = starts.shape
+    blank, count = not_run(d, outcomes.params.shape[1]), wanted.sum()
+    queue = jnp.zeros(jobs, int).at[jnp.where(wanted, jnp.cumsum(wanted) - 1, jobs)]
+    queue = queue.set(jnp.arange(jobs), mode="drop")
+
+    def job_of(place: Array) -> Array:
+        # An idle lane repeats the last job, and its results are dropped.
+        return queue[jnp.minimum(place, count - 1)]
+
+    @jax.vmap
+    def fresh(place: Array) -> _Lane:
+        start = starts[job_of(place)]
+        return _Lane(start, optimizer.init(start), blank)
+
+    @jax.vmap
+    def turn(place: Array, lane: _Lane) -> tuple[_Lane, Array]:
+        return _turn(job_at(job_of(place)), lane, optimizer, max_steps)
+
+    def body(carry: tuple) -> tuple:
+        places, following, current, rows = carry
+        current, over = turn(places, current)
+        written = jnp.where(over & (places < count), job_of(places), jobs)
+        rows = rows.at[written].set(flatten(current.best, (lanes,)), mode="drop")
+        places = jnp.where(over, following + jnp.cumsum(over) - 1, places)
+        return places, following + over.sum(), choose(over, fresh(places), current), rows
+
+    places = jnp.arange(lanes)
+    init = (places, jnp.asarray(lanes), fresh(places), flatten(outcomes, (jobs,)))
+    rows = lax.while_loop(lambda carry: (carry[0] < count).any(), body, init)[-1]
+    return unflatten(take(outcomes, 0), rows)

@@ -1,0 +1,57 @@
+"""Residual autocorrelations and the tests built on them."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaincc
+from jaxtyping import Array, Float, Int
+
+from ..data._checks import check_integer
+
+
+class ChiSquaredTest(NamedTuple):
+    """A statistic, its degrees of freedom and its upper-tail probability."""
+
+    statistic: Float[Array, "..."]
+    df: Any
+    pvalue: Float[Array, "..."]
+
+
+def chi_squared_test(statistic: Any, df: Any) -> ChiSquaredTest:
+    """Refer `statistic` to the chi-squared distribution."""
+    return ChiSquaredTest(statistic, df, gammaincc(df / 2, jnp.maximum(statistic, 0) / 2))
+
+
+def autocorrelations(
+    residuals: Float[Array, "n *columns"], lags: int
+) -> tuple[Float[Array, "*columns lags"], Int[Array, "*columns"]]:
+    """Autocorrelations of each column with its NaN entries closed up, and the number of values."""
+    return _autocorrelations(residuals, check_integer("lags", lags, 1))
+
+
+@eqx.filter_jit
+def _autocorrelations(residuals: Array, lags: int) -> tuple[Array, Array]:
+    if residuals.ndim > 1:
+        return jax.vmap(lambda column: _autocorrelations(column, lags), 1)(residuals)
+    n, seen = len(residuals), ~jnp.isnan(residuals)
+    place = jnp.where(seen, jnp.cumsum(seen) - 1, n + lags)
+    packed = jnp.zeros(n + lags).at[place].set(residuals - jnp.nanmean(residuals), mode="drop")
+    products = jnp.correlate(packed, packed[:n])
+    return jnp.where(jnp.arange(1, lags + 1) < seen.sum(), products[1:] / products[0], jnp.nan), seen.sum()
+
+
+def portmanteau(residuals: Array, lags: int, fitted: int, box_pierce: bool) -> ChiSquaredTest:
+    """The Ljung-Box or Box-Pierce test of each column. NaN with fewer values than lags."""
+    if check_integer("lags", lags, 1) <= fitted:
+        raise ValueError(f"lags must exceed the {fitted} fitted dynamic parameters; got {lags}")
+    return _portmanteau(residuals, lags, fitted, box_pierce)
+
+
+@eqx.filter_jit
+def _portmanteau(residuals: Array, lags: int, fitted: int, box_pierce: bool) -> ChiSquaredTest:
+    correlations, count = _autocorrelations(residuals, lags)
+    n = count[..., None]
+    weights = n if box_pierce else n * (n + 2) / (n - jnp.arange(1, lags + 1))
+    return chi_squared_test((weights * correlations**2).sum(-1), lags - fitted)

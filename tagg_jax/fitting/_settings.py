@@ -1,0 +1,177 @@
+"""The options of `fit` and `fit_many`, checked and put in the form that is compiled."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from .._trees import array_module, is_traced, leaf_names
+from ..data._base import AbstractData
+from ..data._checks import as_floats, check_choice, check_integer, refuse_where
+from ..models._base import AbstractModel
+from ..models._constraints import AbstractConstraint
+from ..models._objective import Params
+from ._coordinates import constraint_list
+
+CovKind = Literal["hessian", "opg", "sandwich"] | None
+
+_MAX_STARTS = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Everything, besides the model and the shapes, that selects a compiled program."""
+
+    mask: tuple[bool, ...]
+    """Which parameter entries are fixed."""
+    starts: int
+    thorough: bool
+    """Whether a doubtful estimate, and not only a failed one, earns more starts."""
+    optimizer: optax.GradientTransformation | None
+    cov: CovKind
+    plan: Hashable = None
+    lanes: int = 1
+
+
+class Request(NamedTuple):
+    """A checked call. `fixed` and `init` have a leading axis if they differ between series."""
+
+    settings: Settings
+    fixed: Float[Array, "*series entries"]
+    init: Float[Array, "*series entries"] | None
+    key: Any
+    max_steps: np.ndarray
+    template: Params
+    used: tuple[bool, ...]
+    """Which parameter entries the model has."""
+    df: int
+
+
+def _entries(option: str, given: Any, template: Params, series: int | None) -> list[Any]:
+    """An array for each leaf, NaN where `given` says nothing, perhaps with a leading axis."""
+    names = leaf_names(template)
+    if jax.tree.structure(given) == jax.tree.structure(template):
+        given = dict(zip(names, jax.tree.leaves(given), strict=True))
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{option} must be this model's parameters or a dict of some of them")
+    values = {}
+    for name, value in given.items():
+        matches = [full for full in names if name in (full, full.rpartition(".")[2])]
+        if len(matches) != 1:
+            raise ValueError(f"{option} names {name!r}, but the parameters are {', '.join(names)}")
+        values[matches[0]] = value
+    arrays = []
+    for name, leaf in zip(names, jax.tree.leaves(template), strict=True):
+        label, shape = f"{option}[{name!r}]", np.shape(leaf)
+        array = as_floats(label, values.get(name, np.nan))
+        if array.ndim == 0:
+            if name in values and 0 in shape:
+                raise ValueError(f"{label} is given, but this model has no such terms")
+            array = array_module(array).full(shape, array)
+        if series is None or array.shape != (series, *shape):
+            if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+                raise ValueError(f"{label} must have shape {shape}; got {array.shape}")
+            array = array.reshape(shape)
+        if not is_traced(array):
+            refuse_where(np.isinf(array), label, array, "not be infinite")
+        arrays.append(array)
+    return arrays
+
+
+def _check_valid(label: str, constraint: AbstractConstraint, array: Any, shape: tuple) -> None:
+    """Refuse known values outside the constraint, as far as the given entries can show."""
+    if is_traced(array) or array.size == 0 or np.isnan(array).all():
+        return
+    rows = array.reshape(-1, *shape)
+    if constraint.size(shape) == 0:
+        refuse_where(np.nan_to_num(array) != 0, label, array, "be zero, as the model lacks it")
+        return
+    if constraint.elementwise:
+        rows = np.where(np.isnan(rows), np.nanmax(rows), rows)
+    with jax.ensure_compile_time_eval():
+        valid = np.asarray(jax.vmap(constraint.contains)(rows))
+    wrong = ~valid & ~np.isnan(rows).reshape(len(rows), -1).any(1)
+    if wrong.any():
+        kind = type(constraint).__name__
+        raise ValueError(f"{label} = {rows[wrong][0].tolist()} breaks its constraint, {kind}")
+
+
+def _joined(arrays: list[Any], shapes: list[tuple]) -> Any:
+    xp = array_module(arrays)
+    pairs = list(zip(arrays, shapes, strict=True))
+    batch = max(array.shape[: array.ndim - len(shape)] for array, shape in pairs)
+    rows = [xp.broadcast_to(a, batch + s).reshape(*batch, int(np.prod(s))) for a, s in pairs]
+    return xp.concatenate(rows, axis=-1)
+
+
+def _fixed_mask(name: str, array: Any, shape: tuple) -> np.ndarray:
+    if is_traced(array):
+        return np.ones(shape, bool)
+    masks = ~np.isnan(array if array.ndim > len(shape) else array[None])
+    if (masks != masks[0]).any():
+        raise ValueError(f"fixed[{name!r}] must leave the same entries free in every series")
+    return np.asarray(masks[0])
+
+
+def request(
+    model: AbstractModel,
+    example: AbstractData,
+    series: int | None,
+    *,
+    init: Any,
+    fixed: Any,
+    optimizer: optax.GradientTransformation | None,
+    starts: int | None,
+    cov: CovKind,
+    max_steps: int | None,
+    key: Any,
+) -> Request:
+    """Check the options for `series` series (`None`: one) that are shaped like `example`."""
+    check_choice("cov", cov, ("hessian", "opg", "sandwich", None))
+    if cov in ("opg", "sandwich") and not model.has_terms:
+        raise ValueError(f"cov={cov!r} needs a model that defines loglik_terms")
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be like optax.adam(0.01) or optax.lbfgs(); got {optimizer!r}")
+    if key is not None and not isinstance(key, jax.Array):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {key!r}")
+    thorough = starts is None and init is None
+    count = (model.default_starts if init is None else 1) if starts is None else starts
+    count = check_integer("starts", count, 1)
+    refuse_where(count > _MAX_STARTS, "starts", count, f"not exceed {_MAX_STARTS:,}")
+    if max_steps is None:
+        max_steps = 400 if optimizer is None else 2000
+    max_steps = check_integer("max_steps", max_steps, 1)
+
+    template = model.template(example)
+    names, shapes = leaf_names(template), [np.shape(leaf) for leaf in jax.tree.leaves(template)]
+    constraints = constraint_list(model.constraints(example), template)
+    given = {"fixed": _entries("fixed", {} if fixed is None else fixed, template, series)}
+    if init is not None:
+        given["init"] = _entries("init", init, template, series)
+    for option, arrays in given.items():
+        for name, constraint, array, shape in zip(names, constraints, arrays, shapes, strict=True):
+            _check_valid(f"{option}[{name!r}]", constraint, array, shape)
+
+    mask, used, df = [], [], 0
+    for name, constraint, array, shape in zip(names, constraints, given["fixed"], shapes, strict=True):
+        present = constraint.size(shape) > 0
+        held = _fixed_mask(name, array, shape) & present
+        one = array if array.ndim == len(shape) else array[0]
+        df += (constraint.given(one, held) if held.any() else constraint).size(shape)
+        mask += np.ravel(held).tolist()
+        used += [present] * held.size
+    values = _joined(given["fixed"], shapes)
+    return Request(
+        Settings(tuple(mask), count, thorough or (starts or 0) > 1, optimizer, cov),
+        array_module(values).where(np.array(mask), values, 0.0),
+        _joined(given["init"], shapes) if init is not None else None,
+        np.zeros(2, np.uint32) if key is None else key,
+        np.asarray(max_steps),
+        template,
+        tuple(used),
+        df,
+    )

@@ -1,0 +1,101 @@
+"""`fit`, and what it shares with `fit_many`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .._trees import is_traced, take, unflatten
+from .._warnings import FitWarning, warn
+from ..models._base import AbstractModel
+from ..models._objective import Defect, Params
+from ._batches import pad
+from ._estimate import Estimate, Rows, estimate
+from ._fit import Fit
+from ._settings import CovKind, Request, request
+
+_LANES = 16
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything that is not a model."""
+    if not isinstance(model, AbstractModel):
+        raise TypeError(f"model must be a model such as ARIMA((1, 0, 0)); got {type(model).__name__}")
+
+
+def assemble(
+    model: AbstractModel, data: Any, call: Request, found: Estimate, names: tuple | None = None
+) -> Fit:
+    """Put the numbers from the compiled program in a `Fit`."""
+    return Fit(
+        model,
+        data,
+        unflatten(call.template, found.params),
+        unflatten(call.template, found.se),
+        found.cov,
+        found.loglik,
+        found.nobs,
+        found.steps,
+        found.boundary,
+        found.unidentified,
+        found.code,
+        found.defect,
+        found.remarks,
+        call.df,
+        call.settings.cov,
+        call.settings.mask,
+        call.used,
+        names,
+    )
+
+
+def fit(
+    model: AbstractModel,
+    data: Any,
+    *,
+    init: Params | Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    starts: int | None = None,
+    cov: CovKind = "hessian",
+    max_steps: int | None = None,
+    key: Array | None = None,
+) -> Fit:
+    """Fit one series by exact maximum likelihood.
+
+    This is pure, so it works under `jit` and `vmap`, and its results can be differentiated with
+    respect to the data. Outside them, a failed, boundary or unidentified fit raises a `FitWarning`.
+
+    Args:
+        model: The structure of the process.
+        data: A container, or an array or `Series` with one value per period.
+        init: Parameters to start from, or a dict of some. NaN entries come from the data.
+        fixed: Values to hold, by name. NaN leaves an entry free.
+        optimizer: Any optax transformation, in place of the built-in quasi-Newton one.
+        starts: How many starts to run. Four more follow if they fail or, unless this is 1 or
+            `init` is given, if the estimate is on a boundary or otherwise doubtful.
+        cov: How to estimate the covariance: `"hessian"`, `"opg"`, `"sandwich"` or `None`.
+        max_steps: The most evaluations for each start: 400 by default, 2,000 with `optimizer`.
+        key: Randomness for starts beyond those that the model derives from the data.
+    """
+    check_model(model)
+    data = model.prepare_one(data)
+    options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
+    call = request(model, data, None, init=init, fixed=fixed, key=key, **options)
+    (padded,) = pad(model, [data])
+    settings = dataclasses.replace(call.settings, plan=model.plan(padded), lanes=_LANES)
+    rows = take(Rows(padded, call.fixed, call.init, np.ones((), bool)), None)  # type: ignore[arg-type]
+    found = estimate(model, settings, call.key, call.max_steps, rows)  # type: ignore[arg-type]
+    if is_traced(found):
+        return assemble(model, data, call, take(found, 0))
+    result = assemble(model, data, call, take(jax.device_get(found), (0, ...)))
+    if result._defect >= Defect.MODEL:
+        raise ValueError(result.messages[0])
+    if messages := result.messages:
+        status = "" if result.converged else f" ({result.status})"
+        warn(f"{model}{status}: {'; '.join(messages)}", FitWarning)
+    return result

@@ -1,0 +1,1 @@
+"""The seasonal ARIMA model for windowed data."""

@@ -1,0 +1,246 @@
+"""The ARIMA likelihood in standard units, with the regression and the variance profiled out."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._trees import replace
+from ...data._windowed import AbstractWindowed
+from ...filters._by_period import Grid
+from ...filters._process import Orders
+from ...filters._small import matvec, solve_positive
+from ...filters._whitening import Innovations, Table, Whitener
+from .._objective import (
+    AbstractObjective,
+    AbstractUnits,
+    Defect,
+    Review,
+    Scalar,
+    defect_of,
+    first_defect,
+)
+from ._identification import CANCELLING_GAIN, cancelled, hides_sign
+from ._starts import arma_starts
+from ._structure import ARIMAParams, Regression, coefficients, regression, slopes
+
+NOTES = (
+    "the observations are an even number of periods apart, so the signs of the odd-lag "
+    "coefficients cannot be told",
+    "an AR root and an MA root nearly cancel, so lower orders fit about as well",
+)
+
+_DEPENDENT = 1e-11
+"""A regressor with less than this share of its size left by the earlier ones adds nothing."""
+
+_EXHAUSTED = 2e-14
+"""Residuals below this share of the data's size are rounding error."""
+
+
+def gaussian_terms(
+    errors: Float[Array, " n"], variances: Float[Array, " n"], sigma: Scalar, counted: Array
+) -> Float[Array, " n"]:
+    """Normal log densities of `errors` with variances `sigma^2 variances`, where they count."""
+    squares = (errors / sigma) ** 2 / variances
+    terms = -0.5 * (math.log(2 * math.pi) + jnp.log(variances) + squares) - jnp.log(sigma)
+    return jnp.where(counted, terms, 0.0)
+
+
+def _with_slopes(params: ARIMAParams, values: Array, has_mean: bool, sigma: Array) -> ARIMAParams:
+    mean = values[0] if has_mean else params.mean
+    return replace(params, mean=mean, beta=values[int(has_mean) :], sigma=sigma)
+
+
+class RegressionUnits(AbstractUnits):
+    """Natural slopes are `centre + basis @ slopes`; the natural sigma is `scale * sigma`."""
+
+    centre: Float[Array, " columns"]
+    basis: Float[Array, "columns columns"]
+    inverse: Float[Array, "columns columns"]
+    scale: Scalar
+    offset: Scalar
+    has_mean: bool = eqx.field(static=True)
+
+    def outward(self, params: ARIMAParams) -> ARIMAParams:
+        values = self.centre + matvec(self.basis, slopes(params, self.has_mean))
+        return _with_slopes(params, values, self.has_mean, params.sigma * self.scale)
+
+    def inward(self, params: ARIMAParams) -> ARIMAParams:
+        values = matvec(self.inverse, slopes(params, self.has_mean) - self.centre)
+        return _with_slopes(params, values, self.has_mean, params.sigma / self.scale)
+
+
+class ARIMAObjective(AbstractObjective):
+    """Least-squares residuals of unit variance, beside orthonormal regressors."""
+
+    whitener: Whitener
+    columns: Float[Array, "steps 1+columns"]
+    units: RegressionUnits
+    candidates: Float[Array, "starts count"]
+    problem: Int[Array, ""]
+    sign_hidden: Bool[Array, ""]
+    free_coefficients: tuple[bool, ...] = eqx.field(static=True)
+    free_slopes: tuple[int, ...] = eqx.field(static=True)
+    free_sigma: bool = eqx.field(static=True)
+
+    profiled: ClassVar[tuple[str, ...]] = ("mean", "beta", "sigma")
+
+    def for_search(self) -> "ARIMAObjective":
+        return replace(self, whitener=replace(self.whitener, forward_only=True))
+
+    def filter(self, params: ARIMAParams) -> Innovations:
+        return self.whitener.run(coefficients(params), self.columns)[0]
+
+    def _errors(self, values: Float[Array, " columns"], stats: Innovations) -> Float[Array, " n"]:
+        return stats.values[:, 0] - matvec(stats.values[:, 1:], values)
+
+    def terms(self, params: ARIMAParams, stats: Innovations) -> Float[Array, " n"]:
+        errors = self._errors(slopes(params, self.units.has_mean), stats)
+        return gaussian_terms(errors, stats.variances, params.sigma, self.whitener.counted)
+
+    def profile(self, params: ARIMAParams, stats: Innovations) -> ARIMAParams:
+        values, sigma = slopes(params, self.units.has_mean), params.sigma
+        if self.free_slopes:
+            free = np.array(self.free_slopes)
+            design = stats.values[:, 1:] if len(free) == len(values) else stats.values[:, 1 + free]
+            both = jnp.column_stack([design, self._errors(values, stats)])
+            gram = (design / stats.variances[:, None]).T @ both
+            values = values.at[free].add(solve_positive(gram[:, :-1], gram[:, -1:])[:, 0])
+        if self.free_sigma:
+            sigma = jnp.sqrt((self._errors(values, stats) ** 2 / stats.variances).sum() / self.nobs())
+        return _with_slopes(params, values, self.units.has_mean, sigma)
+
+    def _at(self, values: Float[Array, " count"]) -> ARIMAParams:
+        ar, ma, sar, sma = self.whitener.orders.split(values)
+        regressors = len(self.units.centre) - self.units.has_mean
+        return ARIMAParams(ar, ma, sar, sma, jnp.zeros(()), jnp.zeros(regressors), jnp.ones(()))
+
+    def starts(self, key: Array, count: int) -> ARIMAParams:
+        return jax.vmap(self._at)(self.candidates[:count])
+
+    def nobs(self) -> Int[Array, ""]:
+        return self.whitener.counted.sum()
+
+    def defect(self) -> Int[Array, ""]:
+        return self.problem
+
+    def review(self, params: ARIMAParams, loglik: Scalar, others: Array) -> Review:
+        def loglik_at(values: Array) -> Scalar:
+            names = ("ar", "ma", "sar", "sma")
+            rival = replace(params, **dict(zip(names, orders.split(values), strict=True)))
+            stats = self.filter(rival)
+            return self.terms(self.profile(rival, stats), stats).sum()
+
+        orders, cancels = self.whitener.orders, jnp.zeros((), bool)
+        if rivals := cancelled(orders, coefficients(params), np.array(self.free_coefficients)):
+            cancels = (jax.vmap(loglik_at)(jnp.stack(rivals)) > loglik - CANCELLING_GAIN).any()
+        return Review(self.sign_hidden | cancels, cancels, self.sign_hidden + 2 * cancels)
+
+
+def _least_squares(design: Array, target: Array) -> tuple[Array, Array, Array]:
+    """Coefficients, the triangular factor of `design` and its inverse.
+
+    This is modified Gram-Schmidt, which stays accurate for nearly dependent columns.
+    """
+    c = design.shape[1]
+    index = jnp.arange(c + 1)
+
+    def eliminate(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns, undo, triangle = carry
+        products = (columns * columns[:, j, None]).sum(0)
+        norm = jnp.sqrt(jnp.maximum(products[j], 1e-300))
+        row = jnp.where(index >= j, products / norm, 0.0)
+        share = jnp.where(index > j, row / norm, 0.0)
+        columns, undo = (a - a[:, j, None] * share for a in (columns, undo))
+        return columns, undo, triangle.at[j].set(row)
+
+    init = (jnp.column_stack([design, target]), jnp.eye(c + 1), jnp.zeros((c + 1, c + 1)))
+    _, undo, triangle = lax.fori_loop(0, c, eliminate, init, unroll=c <= 1)
+    triangle = triangle[:c, :c]
+    return -undo[:c, c], triangle, undo[:c, :c] / jnp.diagonal(triangle)
+
+
+def _plain_innovations(series: Regression, whitener: Whitener) -> Innovations:
+    """The innovations of the response and the design if the differenced series were white."""
+    columns = jnp.column_stack([series.response, series.design])
+    if whitener.orders.starts:
+        return whitener.innovations(jnp.zeros(whitener.orders.count), columns)
+    return Innovations(columns, jnp.where(series.seen, series.windows.weight_norm(2), 1.0))
+
+
+def _standardise(
+    series: Regression, whitener: Whitener, data: AbstractWindowed, given: Array, free: np.ndarray
+) -> tuple[dict[str, Any], Float[Array, " n"], Int[Array, ""]]:
+    """The fields of `RegressionUnits`, the whitened residuals and the series' defect."""
+    plain, c, nobs = _plain_innovations(series, whitener), len(given), whitener.counted.sum()
+    target, design = plain.standardised[:, 0], plain.standardised[:, 1:]
+    centre = given.at[free].set(0.0)
+    found, triangle, undo = _least_squares(design[:, free], target - matvec(design, centre))
+    centre = centre.at[free].set(found)
+    residuals = target - matvec(design, centre)
+    scale = jnp.sqrt((residuals**2).sum() / nobs)
+    unit, block = scale * jnp.sqrt(nobs), np.ix_(free, free)
+    units = {
+        "centre": centre,
+        "basis": (scale * jnp.eye(c)).at[block].set(unit * undo),
+        "inverse": (jnp.eye(c) / scale).at[block].set(triangle / unit),
+        "scale": scale,
+        "offset": -nobs * jnp.log(scale),
+    }
+
+    def size(values: Array) -> Array:
+        """The norm that observations would have if nothing in them cancelled."""
+        return jnp.sqrt(jnp.where(whitener.counted, values**2 / plain.variances, 0.0).sum())
+
+    typical = [jnp.ones(c - data.regressors)]
+    typical += [] if data.exog is None else [jnp.abs(data.exog).max(0)]
+    least = _DEPENDENT * size(series.windows.weight_norm(1)) * jnp.concatenate(typical)[free]
+    wiped = jnp.sqrt((design[:, free] ** 2).sum(0)) <= least
+    adds_nothing = jnp.diagonal(triangle) <= least
+    codes = Defect.MODEL + 2 * free + wiped
+    own = defect_of(data.response())
+    defect = first_defect(
+        ((own == Defect.EMPTY) | (own == Defect.INFINITE), own),
+        (~jnp.isfinite(series.design).all(), Defect.INFINITE),
+        (nobs <= len(free), Defect.TOO_SHORT),
+        (own > 0, own),
+        *([(adds_nothing.any(), codes[jnp.argmax(adds_nothing)])] if len(free) else []),
+        (unit <= _EXHAUSTED * size(jnp.nan_to_num(data.response())), Defect.CONSTANT),
+    )
+    return units, residuals, defect
+
+
+def arima_objective(
+    orders: Orders,
+    has_mean: bool,
+    data: AbstractWindowed,
+    fixed: ARIMAParams,
+    mask: Any,
+    plan: Grid | Table,
+) -> ARIMAObjective:
+    """Set up the search on one series."""
+    series = regression(orders, has_mean, data)
+    whitener = series.whitener(orders, plan)
+    free = np.flatnonzero(~np.r_[np.full(int(has_mean), mask.mean), mask.beta])
+    free_coefficients = ~np.concatenate([mask.ar, mask.ma, mask.sar, mask.sma])
+    constants = lax.stop_gradient((series, replace(whitener, forward_only=True), data))
+    given = lax.stop_gradient(slopes(fixed, has_mean))
+    fields, residuals, defect = _standardise(*constants, given, free)
+    units = RegressionUnits(**fields, has_mean=has_mean)
+    columns = jnp.hstack([series.errors(units.centre), series.design @ units.basis]) / units.scale
+    return ARIMAObjective(
+        whitener,
+        whitener.lay_out(columns),
+        units,
+        arma_starts(orders, residuals, whitener.counted, series.windows.high),
+        defect,
+        jnp.asarray(hides_sign(orders, series.windows, series.seen, free_coefficients)),
+        tuple(free_coefficients.tolist()),
+        tuple(free.tolist()),
+        not mask.sigma,
+    )

@@ -1,0 +1,34 @@
+"""Mapping a function over rows in tiles, inside a compiled program.
+
+On the CPU a loop over narrow `vmap`s keeps its arrays in cache, and beats one wide `vmap`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+
+
+def map_tiles(function: Callable[..., Any], width: int, *args: Any) -> Any:
+    """`function` of each row of the arrays in `args`, `width` rows at a time.
+
+    Leaves that are not arrays pass through, in and out. Rows should be a multiple of `width`, or
+    the remainder is compiled separately.
+    """
+    arrays, static = eqx.partition(args, eqx.is_array)
+    rows, rest = len(jax.tree.leaves(arrays)[0]), []
+
+    def one(row: Any) -> Any:
+        found, others = eqx.partition(function(*eqx.combine(row, static)), eqx.is_array)
+        rest.append(others)
+        return found
+
+    if rows == 1:
+        found = jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], arrays)))
+    elif rows <= width:
+        found = jax.vmap(one)(arrays)
+    else:
+        found = lax.map(one, arrays, batch_size=width)
+    return eqx.combine(found, rest[0])
