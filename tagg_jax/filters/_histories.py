@@ -1,0 +1,71 @@
+"""Which histories of regimes a switching filter tells apart."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+
+class Memory(NamedTuple):
+    """A history is remembered for `depth` steps, or back to where it revealed the whole state.
+
+    The state is revealed by `run` steps in a row in regime `unit`, followed by `wait` more.
+    """
+
+    regimes: int
+    depth: int
+    run: int | None = None
+    unit: int = -1
+    wait: int = 0
+
+    def suffices(self, history: tuple[int, ...]) -> bool:
+        """Whether nothing before `history` (oldest first) is kept."""
+        if self.run is not None and len(history) >= max(self.run + self.wait, 1):
+            return len(history) >= self.depth or history[: self.run] == (self.unit,) * self.run
+        return len(history) >= self.depth
+
+
+class Branches(NamedTuple):
+    """The kept histories. Branch `b` followed by regime `j` is edge `b * regimes + j`."""
+
+    regime: Int[np.ndarray, " branches"]
+    """The latest regime of each branch."""
+
+    edges: Int[np.ndarray, "fan branches"]
+    """The edges that merge into each branch."""
+
+    used: Bool[np.ndarray, "fan branches"]
+    """False where `edges` is only padding."""
+
+
+def histories(memory: Memory, limit: float = np.inf) -> list[tuple[int, ...]] | None:
+    """The kept histories, or `None` if there are more than `limit`."""
+    kept, growing = [], [()]
+    while growing:
+        if len(kept) + len(growing) * memory.regimes > limit:
+            return None
+        longer = [(regime, *history) for history in growing for regime in range(memory.regimes)]
+        kept += [history for history in longer if memory.suffices(history)]
+        growing = [history for history in longer if not memory.suffices(history)]
+    return kept
+
+
+@functools.lru_cache(maxsize=64)
+def branches(memory: Memory) -> Branches:
+    """How the kept histories follow one another."""
+    kept = histories(memory) or []
+    number = {history: b for b, history in enumerate(kept)}
+    into: list[list[int]] = [[] for _ in kept]
+    for b, history in enumerate(kept):
+        for regime in range(memory.regimes):
+            longer = (*history, regime)
+            while longer not in number:
+                longer = longer[1:]
+            into[number[longer]].append(b * memory.regimes + regime)
+    fan = max(map(len, into))
+    return Branches(
+        np.array([history[-1] for history in kept]),
+        np.array([edges + edges[:1] * (fan - len(edges)) for edges in into]).T,
+        np.arange(fan)[:, None] < np.array([len(edges) for edges in into]),
+    )

@@ -1,0 +1,185 @@
+"""The Hamilton filter over recent regime histories, each with a Kalman filter of its own.
+
+Histories that `Memory` no longer tells apart are merged into one Gaussian with the same mean and
+covariance. That is exact when they imply the same state, and an approximation otherwise.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._trees import choose
+from ._hamilton import (
+    Transition,
+    fold,
+    log_mix,
+    log_of,
+    normalise,
+    stationary_distribution,
+    trace_back,
+)
+from ._histories import Memory, branches
+from ._kernel import scan
+from ._small import matmul, matvec, outer
+
+
+class Step(NamedTuple):
+    """`[new state, signal] = offset + matrix @ state + error`, where the error has `cov`."""
+
+    offset: Float[Array, "*regimes joint"]
+    matrix: Float[Array, "*regimes joint m"]
+    cov: Float[Array, "*regimes joint joint"]
+
+
+class Gaussian(NamedTuple):
+    """A mean and a covariance."""
+
+    mean: Float[Array, "*batch m"]
+    cov: Float[Array, "*batch m m"]
+
+    def after(self, step: Step) -> "Gaussian":
+        """The joint distribution of the next state and signal."""
+        spread = matmul(matmul(step.matrix, self.cov), step.matrix.T)
+        return Gaussian(step.offset + matvec(step.matrix, self.mean), spread + step.cov)
+
+    def without_signal(self) -> "Gaussian":
+        """The state alone."""
+        return Gaussian(self.mean[..., :-1], self.cov[..., :-1, :-1])
+
+
+def merge(shares: Float[Array, "n *batch"], parts: Gaussian) -> Gaussian:
+    """The moments of mixtures along the first axis."""
+    mean = fold(jnp.add, shares[..., None] * parts.mean)
+    gap = parts.mean - mean
+    spread = parts.cov + gap[..., :, None] * gap[..., None, :]
+    return Gaussian(mean, fold(jnp.add, shares[..., None, None] * spread))
+
+
+class Switching(eqx.Module):
+    """A series `x`, which is the signal of a switching linear system plus white noise."""
+
+    steps: Step
+    transition: Transition
+    noise: Float[Array, ""]
+    """The variance of the measurement error."""
+    start: Gaussian
+    x: Float[Array, " n"]
+    active: Bool[Array, " n"]
+    """False where no time passes: before `start` applies, and over padding."""
+    memory: Memory = eqx.field(static=True)
+
+
+class Belief(NamedTuple):
+    """What is known after an observation: the log probability and the state of each branch."""
+
+    logs: Float[Array, " branches"]
+    states: Gaussian
+
+
+class Details(NamedTuple):
+    """Probabilities of the regimes, and one-step predictions of the observations."""
+
+    predicted: Float[Array, "n regimes"]
+    filtered: Float[Array, "n regimes"]
+    smoothed: Float[Array, "n regimes"]
+    mean: Float[Array, " n"]
+    variance: Float[Array, " n"]
+
+
+class _Turn(NamedTuple):
+    term: Array
+    before: Array
+    after: Array
+    origins: Array
+    mean: Array
+    variance: Array
+
+
+def _update(state: Gaussian, step: Step, noise: Array, x: Array, tilt: Array | None) -> tuple:
+    """Follow one edge: its log density, the new state, and the prediction that was tested."""
+    joint, seen = state.after(step), ~jnp.isnan(x)
+    predicted, variance = joint.mean[-1], joint.cov[-1, -1] + noise
+    error, safe = jnp.where(seen, x - predicted, 0.0), jnp.where(seen, variance, 1.0)
+    weight, link = seen / safe, joint.cov[-1]
+    density = -0.5 * (seen * math.log(2 * math.pi) + jnp.log(safe) + error * error * weight)
+    mean, cov = joint.mean + link * (error * weight), joint.cov - outer(link, link) * weight
+    if tilt is not None:
+        density = density + tilt * (mean[-1] + tilt * cov[-1, -1] / 2)
+        mean = mean + tilt * cov[-1]
+    return density, Gaussian(mean, cov).without_signal(), predicted, variance
+
+
+def _run(
+    system: Switching, keep: Callable[[_Turn], Any], tilts: Array | None = None
+) -> tuple[Belief, Any]:
+    tree = branches(system.memory)
+    moves = system.transition[tree.regime]
+    weights = jnp.where(tree.used, moves.ravel()[tree.edges], 0.0)
+    by_regime = jax.vmap(_update, (None, 0, None, None, None))
+    by_edge = jax.vmap(by_regime, (0, None, None, None, None))
+
+    def gather(edges: Array) -> Array:
+        return edges.reshape(moves.size, *edges.shape[2:])[tree.edges]
+
+    def step(belief: Belief, at: tuple) -> tuple[Belief, Any]:
+        x, active, tilt = at
+        density, states, mean, variance = by_edge(
+            belief.states, system.steps, system.noise, x, tilt
+        )
+        logs, origins = log_mix(gather(belief.logs[:, None] + density), weights)
+        term, logs = normalise(logs)
+        # A branch that cannot be reached takes the state of any edge, to stay a valid Gaussian.
+        unreached = (fold(jnp.add, origins) == 0) & (np.arange(len(origins)) == 0)[:, None]
+        states = merge(origins + unreached, jax.tree.map(gather, states))
+        later = Belief(logs, choose(active, states, belief.states))
+        return later, keep(_Turn(term, belief.logs, logs, origins, mean, variance))
+
+    count = len(tree.regime)
+    first = stationary_distribution(system.transition) / np.bincount(tree.regime)
+    states = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), system.start)
+    x = jnp.where(system.active, system.x, jnp.nan)
+    return scan(step, Belief(log_of(first[tree.regime]), states), (x, system.active, tilts))
+
+
+def switching_terms(system: Switching) -> Float[Array, " n"]:
+    """The log density of each observation given the earlier ones; zero if it is missing."""
+    terms = _run(system, lambda turn: turn.term)[1]
+    return jnp.where(jnp.isnan(system.x) | ~system.active, 0.0, terms)
+
+
+def log_generating(system: Switching, tilts: Float[Array, " n"]) -> Float[Array, ""]:
+    """The log-likelihood plus `log E[exp(tilts @ signal) | x]`."""
+    return _run(system, lambda turn: turn.term, tilts)[1].sum()
+
+
+def _membership(memory: Memory) -> Float[np.ndarray, "branches regimes"]:
+    return np.eye(memory.regimes)[branches(memory).regime]
+
+
+def switching_details(system: Switching) -> Details:
+    """Filter and smooth the regimes."""
+    tree, member = branches(system.memory), _membership(system.memory)
+    turns = _run(system, lambda turn: turn)[1]
+    edges = jnp.exp(turns.before)[..., None] * system.transition[tree.regime]
+    mean = (edges * turns.mean).sum((1, 2))
+    variance = (edges * (turns.variance + (turns.mean - mean[:, None, None]) ** 2)).sum((1, 2))
+    filtered = jnp.exp(turns.after)
+    smoothed = trace_back(filtered[-1], turns.origins, tree.edges // system.memory.regimes)
+    return Details(edges.sum(1), filtered @ member, smoothed @ member, mean, variance)
+
+
+def final_state(system: Switching) -> tuple[Float[Array, " regimes"], Gaussian]:
+    """The probability of each regime at the last active step, and the state given the regime."""
+    n = len(system.x)
+    # Trailing padding would move the chain on, so it goes to the front, where that changes nothing.
+    shift = n - 1 - jnp.where(system.active, jnp.arange(n), 0).max()
+    rolled = (jnp.roll(system.x, shift), jnp.roll(system.active, shift))
+    belief = _run(eqx.tree_at(lambda s: (s.x, s.active), system, rolled), lambda turn: None)[0]
+    logs, shares = log_mix(belief.logs[:, None], jnp.asarray(_membership(system.memory)))
+    return jnp.exp(logs), merge(shares, jax.tree.map(lambda a: a[:, None], belief.states))

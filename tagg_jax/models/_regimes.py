@@ -1,0 +1,195 @@
+"""What the models with a hidden Markov chain have in common."""
+
+import abc
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._limits import MAX_GRID, check_size
+from .._trees import is_traced, replace
+from ..data._aggregated import Aggregated
+from ..data._checks import check_integer, refuse_where
+from ..data._dates import Dates, date_note
+from ..filters._hamilton import Transition, stationary_distribution
+from ..filters._switching import Details
+from ._base import AbstractModel
+from ._objective import Params
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class RegimeProbabilities(eqx.Module):
+    """The probability of each regime (a column) at each date (a row).
+
+    Attributes:
+        predicted: Given the earlier observations.
+        filtered: Given the current one too.
+        smoothed: Given all of them.
+    """
+
+    predicted: Float[Array, "*batch n regimes"]
+    filtered: Float[Array, "*batch n regimes"]
+    smoothed: Float[Array, "*batch n regimes"]
+    labels: tuple[str, ...] = eqx.field(static=True)
+    dates: Dates | None = eqx.field(static=True, default=None)
+
+    def to_frame(self, which: str = "smoothed") -> "pd.DataFrame":
+        """The `"predicted"`, `"filtered"` or `"smoothed"` probabilities, by date or position."""
+        from ..display._regimes import probability_frame
+
+        return probability_frame(self, which)
+
+    def plot(self, which: str = "smoothed", *, ax: Any = None) -> Any:
+        """Draw the probabilities stacked over time, and return the axes."""
+        from ..display._regimes import plot_probabilities
+
+        return plot_probabilities(self, which, ax)
+
+
+class AbstractRegimeModel(AbstractModel):
+    """A model of a plain series, driven by a chain whose matrix is `params.transition`."""
+
+    ignores_padding: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def labels(self) -> tuple[str, ...]:
+        """A name for each regime."""
+
+    @abc.abstractmethod
+    def _details(self, params: Params, data: Aggregated) -> Details:
+        """Regime probabilities and one-step predictions for checked, unlabelled data."""
+
+    @abc.abstractmethod
+    def _draw(self, key: Array, params: Params, x: Array) -> tuple[Array, Array]:
+        """As many values as `x` has, and their regimes."""
+
+    def prepare(self, data: Any) -> Aggregated:
+        data, name = super().prepare(data), type(self).__name__
+        if not isinstance(data, Aggregated):
+            raise TypeError(f"{name} takes a plain series; got {type(data).__name__}")
+        if data.exog is not None or data.weights is not None:
+            raise ValueError(f"{name} takes a plain series, without exog or weights")
+        if not is_traced(data.k):
+            rule = f"be 1, since {name} takes one value per period (ARIMA takes known windows)"
+            refuse_where(_misplaced(np.asarray(data.k)), "k", data.k, rule)
+        return data
+
+    def _inputs(self, params: Params, data: Any) -> Aggregated:
+        data = one_finite_series(self, data)
+        self.check_params(params, data)
+        return data
+
+    def probabilities(self, params: Params, data: Any) -> RegimeProbabilities:
+        """The predicted, filtered and smoothed probability of each regime at each date."""
+        data = self._inputs(params, data)
+        found = self._details(params, data.unlabelled())
+        return RegimeProbabilities(*found[:3], self.labels, data.dates)
+
+    def residuals(self, params: Params, data: Any) -> Float[Array, " n"]:
+        """One-step prediction errors over their standard deviations; NaN where none counts.
+
+        They have mean 0 and variance 1 but, being mixtures, are not normal.
+        """
+        data = self._inputs(params, data)
+        found = self._details(params, data.unlabelled())
+        return (data.x - found.mean) / jnp.sqrt(found.variance)
+
+    def stationary_probabilities(self, params: Params) -> Float[Array, " s"]:
+        """The long-run share of each regime."""
+        return _stationary(params.transition)
+
+    def expected_durations(self, params: Params) -> Float[Array, " s"]:
+        """The mean number of observations in a stay in each regime."""
+        moves = jnp.where(np.eye(len(self.labels), dtype=bool), 0.0, params.transition)
+        return 1 / moves.sum(-1)
+
+    def sample(self, key: Array, params: Params, like: Any) -> tuple[Aggregated, Int[Array, " n"]]:
+        """A simulated series with the dates and gaps of `like`, and the regime of each value."""
+        like = self._inputs(params, like)
+        x, regimes = _sample(self, key, params, like.unlabelled())
+        if not is_traced(x) and np.isinf(x).any():
+            raise OverflowError(
+                f"the simulation exploded at position {np.isinf(x).argmax()}: "
+                "the regimes' AR coefficients do not give a stable process"
+            )
+        return replace(like, x=x), regimes
+
+    def simulate(self, key: Array, params: Params, like: Any) -> Aggregated:
+        """A series with the length, dates and gaps of `like`."""
+        return self.sample(key, params, like)[0]
+
+    def plot(self, params: Params, data: Any, *, ax: Any = None) -> Any:
+        """Draw the series above its smoothed regime probabilities, and return both axes."""
+        from ..display._regimes import plot_regimes
+
+        data = self.prepare_one(data)
+        return plot_regimes(data.x, self.probabilities(params, data), ax)
+
+    def describe(self, params: Params, data: Any) -> list[str]:
+        shares = np.asarray(self.stationary_probabilities(params))
+        durations = np.asarray(self.expected_durations(params))
+        return [
+            f"{label}: long-run share {share:.3f}, expected duration {duration:.3g}"
+            for label, share, duration in zip(self.labels, shares, durations, strict=True)
+        ]
+
+
+def one_finite_series(model: AbstractModel, data: Any) -> Any:
+    """`prepare_one`, refusing an infinite value."""
+    data = model.prepare_one(data)
+    if not is_traced(data.x):
+        rule = "be finite, or NaN where missing"
+        refuse_where(np.isinf(data.x), "x", data.x, rule, lambda at: _date_of(data, at))
+    return data
+
+
+def _date_of(data: Aggregated, at: int) -> str:
+    return date_note(data.dates, at) if data.unit else ""
+
+
+def check_horizon(h: Any) -> int:
+    """A forecast horizon as a Python integer."""
+    h = check_integer("h", h, 1)
+    check_size("h", h, MAX_GRID)
+    return h
+
+
+def _misplaced(k: Any) -> Any:
+    """Windows other than single periods followed by the empty ones that pad a batch."""
+    to_come = k[..., ::-1].cumsum(-1)[..., ::-1]
+    return (k != 1) & ((k != 0) | (to_come > 0))
+
+
+def series_of(data: Aggregated) -> Float[Array, " n"]:
+    """The values, NaN over padding, and infinite where a traced `k` shows that they are windows."""
+    x = jnp.where(data.k == 0, jnp.nan, data.x)
+    return x if data.unit else jnp.where(_misplaced(data.k), jnp.inf, x)
+
+
+def draw_regimes(key: Array, transition: Transition, n: int) -> Int[Array, " n"]:
+    """A path of the chain from its stationary distribution."""
+
+    def step(chances: Array, uniform: Array) -> tuple[Array, Array]:
+        regime = (uniform >= jnp.cumsum(chances)[:-1]).sum()
+        return transition[regime], regime
+
+    return lax.scan(step, stationary_distribution(transition), jax.random.uniform(key, (n,)))[1]
+
+
+_stationary = jax.jit(jnp.vectorize(stationary_distribution, signature="(s,s)->(s)"))
+
+
+@eqx.filter_jit
+def _sample(model: AbstractRegimeModel, key: Array, params: Params, like: Aggregated) -> tuple:
+    given = series_of(like)
+    x, regimes = model._draw(key, params, given)
+    # An overflow must not pass for a missing value.
+    x = jnp.where(jnp.isnan(x), jnp.inf, x)
+    return jnp.where(jnp.isnan(given), jnp.nan, x), regimes
