@@ -3,6 +3,7 @@
 from . import filters
 from ._precision import enable_x64
 from ._warnings import DataWarning, FitWarning
+from .analysis._aggregate_arma import aggregate_arma
 from .data._aggregated import Aggregated
 from .data._base import AbstractData
 from .data._regroup import aggregate
@@ -10,14 +11,19 @@ from .fitting._fit import Fit
 from .fitting._many import fit_many
 from .fitting._single import fit
 from .fitting._status import Status
+from .models._aci import ACI
 from .models._base import AbstractModel
+from .models._hidden_k import HiddenK
+from .models._joint import Joint
 from .models._projection import Projection
+from .models._switching_ar import MarkovSwitchingAR
 from .models.arima._model import ARIMA
 
 enable_x64()
 del enable_x64
 
 __all__ = [
+    "ACI",
     "ARIMA",
     "AbstractData",
     "AbstractModel",
@@ -25,9 +31,13 @@ __all__ = [
     "DataWarning",
     "Fit",
     "FitWarning",
+    "HiddenK",
+    "Joint",
+    "MarkovSwitchingAR",
     "Projection",
     "Status",
     "aggregate",
+    "aggregate_arma",
     "filters",
     "fit",
     "fit_many",
