@@ -10,9 +10,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
+from jaxtyping import Array
+
+from .._trees import is_traced
 
 T = TypeVar("T")
 
@@ -46,12 +50,25 @@ def as_one_kernel(loop: Callable[[], T]) -> T:
     """
     if jax.default_backend() != "cpu" or os.environ.get("TAGG_PLAIN_SCAN") == "1":
         return loop()
-    call = jax.jit(loop)
-    if not _fusible(call.trace().jaxpr):
-        return call()
-    return jax.tree.map(
-        lambda leaf: set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false"), call()
-    )
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+    structure, constants = jax.tree.structure(shapes), traced.consts
+    if not _fusible(traced):
+        return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, constants))
+    inputs = {i: c for i, c in enumerate(constants) if is_traced(c) and c.size}
+
+    @jax.jit
+    def kernel(inputs: dict[int, Array]) -> tuple[list[Array], Array]:
+        known = (c if c.size else jnp.zeros(c.shape, c.dtype) for c in constants)
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, [inputs.get(i, c) for i, c in enumerate(known)])
+        corners = (jnp.real(a[(0,) * a.ndim]).astype(float) for a in inputs.values())
+        return outputs, jnp.square(sum(corners, jnp.zeros(())))
+
+    # XLA aborts the process if it simplifies away every use of a kernel's argument. So barriers
+    # hide which arguments are constant, and one more output reads them all, as does its
+    # derivative. Further barriers keep that output alive as long as any other is.
+    outputs, witness = kernel(jax.tree.map(lax.optimization_barrier, inputs))
+    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    return structure.unflatten([lax.optimization_barrier((out, witness))[0] for out in outputs])
 
 
 def scan(
