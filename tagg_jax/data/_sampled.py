@@ -1,0 +1,240 @@
+"""Stocks and flows of a continuous-time process, at any times."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._precision import require_x64
+from .._trees import array_module, is_traced, replace
+from ..filters._layout import Column, Layout
+from ._base import AbstractData, pad_rows
+from ._checks import HOWS, How, as_floats, check_choice, check_integer, is_pandas
+from ._dates import Dates, span_of
+from ._drivers import Driver, run_drivers
+from ._sampled_checks import check_drivers, check_spans, check_times, per_column, window_depths
+
+
+class Sampled(AbstractData):
+    """Row `i` of `y` is observed at `t[i]`, where the interval that began at `t[i - 1]` ends.
+
+    Args:
+        y: The values, NaN where missing; shape `(T,)` or `(T, n)`. A batch is `(series, T, n)`,
+            or `(series, T)` when `t` is given and so tells the two apart.
+        t: Increasing times, by default 1 to T. The first interval is as long as the second. Dates
+            count in days.
+        how: For all columns or for each: `"last"` is a stock, `"sum"` the integral over the last
+            `span` intervals, `"mean"` their average, and `"first"` the value where they start.
+        z: The drivers of the clock in each interval, already lagged; shape `(T,)` or `(T, m)`.
+        span: The number of intervals in a window, for all columns or for each; or an array
+            shaped like `y` if it varies.
+    """
+
+    y: Float[Array, "..."]
+    t: Float[Array, "*batch T"]
+    dt: Float[Array, "*batch T"]
+    """The length of each interval; 0 in padding."""
+    span: Int[Array, "*batch T n"]
+    """The intervals in the window that ends at each row; 1 for a stock."""
+    z: Float[Array, "*batch T m"] | None
+    past: Float[Array, "*batch memory"] | None
+    """What `drivers` remember of the values before the first row."""
+    how: tuple[How, ...] = eqx.field(static=True)
+    depths: tuple[int, ...] = eqx.field(static=True)
+    """The most windows of each column that are open at once."""
+    vector: bool = eqx.field(static=True)
+    """Whether `y` has an axis of columns."""
+    drivers: tuple[Driver, ...] = eqx.field(static=True)
+    """The rules that made the last columns of `z` from `y`."""
+    dates: Dates | None = eqx.field(static=True)
+    columns: tuple[Any, ...] | None = eqx.field(static=True)
+    z_names: tuple[str, ...] | None = eqx.field(static=True)
+    names: tuple[Any, ...] | None = eqx.field(static=True)
+    """Labels of the series in a batch."""
+
+    label_fields: ClassVar[tuple[str, ...]] = ("dates", "columns", "z_names", "names")
+
+    def __init__(
+        self,
+        y: Any,
+        t: Any = None,
+        *,
+        how: How | Sequence[How] = "last",
+        z: Any = None,
+        span: Any = 1,
+    ) -> None:
+        require_x64()
+        self.columns = tuple(y.columns) if is_pandas(y, "DataFrame") else None
+        self.dates, self.names, self.past, self.drivers = None, None, None, ()
+        if is_pandas(y) or holds_dates(t):
+            from ._sampled_dates import labelled_times
+
+            y, t, self.dates = labelled_times(y, t)
+        self.y, times = as_floats("y", y), None if t is None else as_floats("t", t)
+        self.vector = _has_columns(self.y, times)
+        table = self.table
+        count = table.shape[-1]
+        hows = per_column("how", how, "last", count, self.columns)
+        self.how = tuple(check_choice("how", one, HOWS) for one in hows)
+        self.span = check_spans(span, table.shape[-2], self.how, self.columns)
+        self.t, self.dt = check_times(times, table, self.how, self.dates)
+        self.depths = window_depths(table, self.how, self.span, self.dates)
+        self.z, self.z_names = check_drivers(z, table, self.span, self.dates)
+        _ = self.batch_size
+
+    @classmethod
+    def from_pandas(
+        cls,
+        values: Any,
+        *,
+        how: Any = "last",
+        z: Any = None,
+        span: Any = None,
+        unit: Any = None,
+        every: str | None = None,
+        stamp: str | None = None,
+    ) -> "Sampled":
+        """Work out the times, and the spans of slower flows, from the index.
+
+        Args:
+            values: A series; a frame with a column for each variable; or a list or dict of series,
+                which may differ in frequency. A numeric index holds the times themselves.
+            how: What each variable's values are: one word, a list, or a dict by name.
+            z: Drivers of the clock, already lagged, with a row for each row of the result.
+            span: Intervals in each window. By default a flow covers its own period.
+            unit: The unit of time, such as `"D"`, `"Y"` or a `Timedelta`. By default it is the
+                average period of the fastest variable, or a day for irregular dates.
+            every: For time stamps of flows: the period that a value covers (`"Q"`, `"W"`, ...), or
+                `"gap"` for all the time since the previous stamp. Inferred when unambiguous.
+            stamp: Whether such a stamp marks the `"start"` or the `"end"` of its period.
+        """
+        from ._sampled_dates import timetable
+
+        found = timetable(values, how, span, unit, every, stamp)
+        data = cls(found.values, found.t, how=found.how, z=z, span=found.span)
+        if found.first is None:
+            return data
+        return replace(data, dt=np.r_[found.first, data.dt[1:]])
+
+    def driven_by(self, *drivers: Driver, start: int | None = None) -> Self:
+        """The rows from `start` on, with columns added to `z` that follow the series' own past.
+
+        The earlier rows only supply lags; by default they are as few as the drivers need.
+        Simulating from the result drives the clock by the simulated values.
+        """
+        if not drivers or not all(isinstance(driver, Driver) for driver in drivers):
+            raise TypeError(f"driven_by takes one or more tagg_jax.Driver; got {drivers!r}")
+        if self.drivers:
+            raise ValueError("these data have their drivers already: give them all in one call")
+        drivers = tuple(driver.placed(self.columns, len(self.how)) for driver in drivers)
+        least, rows = max(driver.depth for driver in drivers), self.t.shape[-1]
+        start = least if start is None else check_integer("start", start, least)
+        if start >= rows:
+            raise ValueError(f"the first {start} rows only supply lags, but the data have {rows}")
+        whole = self.broadcast()
+        run = functools.partial(run_drivers, drivers, start=start)
+        made = (jax.vmap(run) if self.batch_size else run)(whole.table)
+        z, past = made if is_traced(made) else map(np.asarray, made)
+        names = [name for driver in drivers for name in driver.names(self.columns)]
+        if whole.z is not None:
+            z = array_module(z, whole.z).concatenate([whole.z[..., start:, :], z], -1)
+            names = [*(self.z_names or (f"z{j}" for j in range(whole.z.shape[-1]))), *names]
+        # A window that began among the earlier rows supplies a lag and is not counted itself.
+        table, dates = whole.table[..., start:, :], span_of(self.dates, start, rows)
+        span = whole.span[..., start:, :]
+        begun = span > np.arange(1, rows - start + 1)[:, None]
+        table = array_module(table, span).where(begun, np.nan, table)
+        z = check_drivers(z, table, span, dates, tuple(names))[0]
+        times = {"t": whole.t[..., start:], "dt": whole.dt[..., start:], "span": span}
+        cut = replace(whole, z=z, z_names=tuple(names), past=past, drivers=drivers, **times)
+        return replace(cut, dates=dates).with_table(table)
+
+    @property
+    def ranks(self) -> dict[str, int]:  # type: ignore[override]
+        return {"y": 1 + self.vector, "t": 1, "dt": 1, "span": 2, "z": 2, "past": 1}
+
+    @property
+    def values(self) -> Float[Array, "..."]:
+        return self.y
+
+    @property
+    def table(self) -> Float[Array, "*batch T n"]:
+        """`y` with an axis of columns, even for one."""
+        return self.y if self.vector else self.y[..., None]
+
+    def with_table(self, table: Float[Array, "*batch T n"]) -> Self:
+        """The same times with other values, which must be missing in the same places."""
+        return replace(self, y=table if self.vector else table[..., 0])
+
+    def layout(self, unit: Any = 1.0) -> Layout:
+        """The windows of one series, with time counted in `unit`s."""
+        t, dt, rows = jnp.asarray(self.t), jnp.asarray(self.dt), jnp.arange(len(self.t))
+        columns = []
+        for j, (how, depth) in enumerate(zip(self.how, self.depths, strict=True)):
+            first = rows - self.span[:, j] + 1
+            inside = jnp.maximum(first, 0)
+            width = t - t[inside] + dt[inside]
+            columns.append(Column(~jnp.isnan(self.table[:, j]), first, width / unit, j, how, depth))
+        return Layout(dt / unit, tuple(columns))
+
+    def observation_index(self) -> Any:
+        if self.dates is not None or is_traced(self.t) or self.t.ndim > 1:
+            return self.dates.index if self.dates else None
+        import pandas as pd
+
+        return pd.Index(np.asarray(self.t), name="t")
+
+    def select(self, index: Any) -> Self:
+        return replace(super().select(index), names=None)
+
+    def padded(self, sizes: tuple[int, ...]) -> Self:
+        (rows,) = sizes
+        return replace(
+            self,
+            y=pad_rows(self.y, rows, np.nan),
+            t=array_module(self.t).pad(self.t, (0, rows - len(self.t)), mode="edge"),
+            dt=pad_rows(self.dt, rows, 0),
+            span=pad_rows(self.span, rows, 1),
+            z=pad_rows(self.z, rows, np.nan),
+        )
+
+
+def as_sampled(data: Any, dim: int) -> Sampled:
+    """Read a bare array or pandas object as stocks. For one variable, a table is a batch."""
+    if isinstance(data, Sampled):
+        return data
+    if isinstance(data, AbstractData):
+        raise TypeError(f"a continuous-time model needs Sampled data; got {type(data).__name__}")
+    if dim == 1 and is_pandas(data, "DataFrame"):
+        wide = Sampled(data)
+        single = {"how": ("last",), "depths": (0,), "vector": False, "columns": None}
+        return replace(wide, y=wide.y.T, span=wide.span[:, :1], names=wide.columns, **single)
+    values = data if is_pandas(data) else as_floats("data", data)
+    if dim == 1 and values.ndim == 2 and values.shape[1] > 1:
+        return replace(Sampled(values[..., None]), y=values, vector=False)
+    return Sampled(values)
+
+
+def holds_dates(t: Any) -> bool:
+    """Whether `t` is a date or a period, or a vector of them."""
+    first = t[0] if isinstance(t, list | tuple) and t else t
+    if getattr(t, "dtype", None) == np.dtype(object) and np.ndim(t) == 1 and len(t):
+        first = np.asarray(t)[0]
+    kind = str(getattr(first, "dtype", ""))
+    return kind.startswith(("datetime", "period")) or hasattr(first, "year")
+
+
+def _has_columns(y: Any, t: Any) -> bool:
+    """Whether the last axis of `y` runs over variables, not over time."""
+    if y.ndim not in (1, 2, 3) or 0 in y.shape:
+        raise ValueError(f"y must have shape (T,), (T, n) or (series, T, n); got {y.shape}")
+    if t is not None and t.ndim not in (1, 2):
+        raise ValueError(f"t must have shape (T,) or (series, T); got {t.shape}")
+    if y.ndim != 2 or t is None:
+        return y.ndim > 1
+    return y.shape != t.shape and (len(y) == t.shape[-1] or y.shape[1] != t.shape[-1])

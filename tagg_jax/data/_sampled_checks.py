@@ -1,0 +1,160 @@
+"""Checks on the times, windows and drivers of `Sampled`.
+
+Traced values cannot raise. What is wrong with them makes every result NaN.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._limits import MAX_WINDOW
+from .._trees import array_module, is_traced
+from ._checks import as_counts, as_floats, is_pandas, position, refuse_where
+from ._dates import Dates, date_note
+
+
+def per_column(
+    name: str, value: Any, default: Any, count: int, columns: tuple[Any, ...] | None
+) -> list[Any]:
+    """One setting for each column, from one for all, a list, or a dict by column name."""
+    if isinstance(value, Mapping):
+        labels = columns or tuple(range(count))
+        if unknown := [key for key in value if key not in labels]:
+            raise ValueError(
+                f"{name} names {unknown[0]!r}, which is not among the columns {labels}"
+            )
+        return [value.get(label, default) for label in labels]
+    if np.ndim(value) == 0:
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(f"{name} has {len(value)} entries, but y has {count} columns")
+    return list(np.asarray(value, object))
+
+
+def check_times(t: Any, table: Any, how: tuple[str, ...], dates: Dates | None) -> tuple[Any, Any]:
+    """The times and the interval lengths. Times may be NaN in empty rows at the end."""
+    rows = table.shape[-2]
+    if t is None:
+        return np.arange(1.0, rows + 1), np.ones(rows)
+    if t.shape[-1] != rows:
+        raise ValueError(
+            f"t has {t.shape[-1]} times but y has {rows} rows: "
+            f"position {min(rows, t.shape[-1])} is in only one of them"
+        )
+    if rows == 1 and set(how) != {"last"}:
+        raise ValueError("one time does not show how long the interval of a flow is: give two")
+    xp = array_module(t)
+    padding = xp.isnan(t) & ~_from_here_on(~xp.isnan(t)) & (np.arange(rows) > 0)
+    refuse_where(~xp.isfinite(t) & ~padding, "t", t, "be finite")
+    if not is_traced(t, table):
+        untimed = np.isnan(t) & ~np.isnan(table).all(-1)
+        refuse_where(untimed, "t", t, "be given wherever y is")
+    gaps = xp.diff(t, axis=-1)
+    if not is_traced(t) and (gaps <= 0).any():
+        *series, at = np.argwhere(gaps <= 0)[0].tolist()
+        raise ValueError(
+            f"t must increase, but {position('t', [*series, at + 1])}{date_note(dates, at + 1)} is "
+            f"{t[(*series, at + 1)]:.15g} after {t[(*series, at)]:.15g}; sort the rows, and "
+            "average those that share a time"
+        )
+    first = xp.where(padding[..., 1:2], 1.0, gaps[..., :1]) if rows > 1 else xp.ones_like(t)
+    dt = xp.concatenate([first, gaps], -1)
+    dt = xp.where(padding, 0.0, xp.where(dt > 0, dt, np.nan))
+    return xp.where(padding, xp.nanmax(t, axis=-1, keepdims=True), t), dt
+
+
+def check_spans(
+    span: Any, rows: int, how: tuple[str, ...], columns: tuple[Any, ...] | None
+) -> Int[np.ndarray, "T n"]:
+    """The number of intervals behind each value."""
+    if is_traced(span):
+        raise TypeError("span sets the size of the filter, so it must be known when compiling")
+    if isinstance(span, Mapping):
+        span = per_column("span", span, 1, len(how), columns)
+    counts = as_counts("span", span, MAX_WINDOW)
+    refuse_where(counts < 1, "span", counts, "be at least 1")
+    counts = counts[:, None] if len(how) == 1 and counts.ndim == 1 else counts
+    if counts.shape not in ((), (len(how),), (1, 1), (rows, len(how))):
+        raise ValueError(
+            f"span must be one number, one for each of the {len(how)} columns, or an array of "
+            f"shape {(rows, len(how))}; got shape {np.shape(span)}"
+        )
+    return np.where(np.array(how) == "last", 1, np.broadcast_to(counts, (rows, len(how))))
+
+
+def window_depths(
+    table: Any, how: tuple[str, ...], span: Int[np.ndarray, "T n"], dates: Dates | None
+) -> tuple[int, ...]:
+    """The most windows of each column that are open at once. None may start before the data."""
+    first = np.arange(1, len(span) + 1)[:, None] - span
+    seen = first >= 0 if is_traced(table) else ~np.isnan(table)
+    if (early := np.argwhere(seen & (first < 0))).size:
+        *series, row, j = early[0].tolist()
+        place = position("y", [*series, row] + [j] * (len(how) > 1)) + date_note(dates, row)
+        raise ValueError(
+            f"{place} covers {span[row, j]} intervals, but only {row + 1} have passed: put rows "
+            "of NaN before it, or set it to NaN"
+        )
+    closed = seen.cumsum(-2)
+    earlier = (closed - seen)[..., np.maximum(first, 0), np.arange(len(how))]
+    most = np.where(seen, closed - earlier, 1).reshape(-1, len(how)).max(0)
+    return tuple(0 if kind == "last" else int(depth) for kind, depth in zip(how, most, strict=True))
+
+
+def _from_here_on(flags: Bool[Array, "*batch T"]) -> Bool[Array, "*batch T"]:
+    """Whether any flag is set at or after each position."""
+    return flags[..., ::-1].cumsum(-1)[..., ::-1] > 0
+
+
+def rows_in_use(table: Float[Array, "*batch T n"], span: Any) -> Bool[Array, "*batch T"]:
+    """The rows from the start of the first window to the last value."""
+    xp, rows = array_module(table, span), np.arange(table.shape[-2])
+    seen = ~xp.isnan(table)
+    start = xp.where(seen, rows[:, None] - span + 1, len(rows)).min((-2, -1))
+    return _from_here_on(seen.any(-1)) & (rows >= start[..., None])
+
+
+def check_drivers(
+    z: Any,
+    table: Any,
+    span: Any,
+    dates: Dates | None,
+    names: tuple[str, ...] | None = None,
+) -> tuple[Any, tuple[str, ...] | None]:
+    """The drivers as a matrix, and their names. They may be NaN before and after the values."""
+    if z is None:
+        return None, None
+    if is_pandas(z):
+        from ._sampled_dates import align_drivers
+
+        z = align_drivers(z, dates)
+        names = tuple(map(str, z.columns))
+    z, rows = as_floats("z", z), table.shape[-2]
+    z = z[:, None] if z.ndim == 1 else z
+    if z.ndim not in (2, 3) or z.shape[-2] != rows:
+        raise ValueError(f"z must have shape ({rows}, drivers), a row for each time; got {z.shape}")
+    if z.shape[-1] == 0:
+        return None, None
+    if z.ndim == table.ndim == 3 and len(z) != len(table):
+        raise ValueError(f"z is a batch of {len(z)} series, but y is one of {len(table)}")
+    xp = array_module(z, table)
+    wrong = xp.isinf(z) | (xp.isnan(z) & rows_in_use(table, span)[..., None])
+    if is_traced(wrong):
+        sound = not is_traced(z) and np.isfinite(z).all()
+        return z if sound else xp.where(wrong, np.inf, z), names
+    if wrong.any():
+        *series, row, column = np.argwhere(wrong)[0].tolist()
+        value = np.broadcast_to(z, wrong.shape)[(*series, row, column)]
+        raise ValueError(
+            f"{driver_name(names, column)} is {value} in row {row}{date_note(dates, row)}"
+            f"{''.join(f' of series {i}' for i in series)}; drivers must be finite from the first "
+            "value of y to the last. If they are lags, start later, as Sampled.driven_by does"
+        )
+    return z, names
+
+
+def driver_name(names: tuple[str, ...] | None, column: int) -> str:
+    """A column of `z`, for a message."""
+    return f"z column {column}" + (f" ({names[column]!r})" if names else "")
