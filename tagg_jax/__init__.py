@@ -6,13 +6,16 @@ from ._warnings import DataWarning, FitWarning
 from .analysis._aggregate_arma import aggregate_arma
 from .data._aggregated import Aggregated
 from .data._base import AbstractData
+from .data._drivers import Driver
 from .data._regroup import aggregate
+from .data._sampled import Sampled
 from .fitting._fit import Fit
 from .fitting._many import fit_many
 from .fitting._single import fit
 from .fitting._status import Status
 from .models._aci import ACI
 from .models._base import AbstractModel
+from .models._continuous import ContinuousAR
 from .models._hidden_k import HiddenK
 from .models._joint import Joint
 from .models._projection import Projection
@@ -28,13 +31,16 @@ __all__ = [
     "AbstractData",
     "AbstractModel",
     "Aggregated",
+    "ContinuousAR",
     "DataWarning",
+    "Driver",
     "Fit",
     "FitWarning",
     "HiddenK",
     "Joint",
     "MarkovSwitchingAR",
     "Projection",
+    "Sampled",
     "Status",
     "aggregate",
     "aggregate_arma",
