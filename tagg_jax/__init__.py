@@ -9,12 +9,23 @@ from .data._base import AbstractData
 from .data._drivers import Driver
 from .data._regroup import aggregate
 from .data._sampled import Sampled
+from .fitting._compare import lr_test
 from .fitting._fit import Fit
 from .fitting._many import fit_many
+from .fitting._portmanteau import ChiSquaredTest
 from .fitting._single import fit
 from .fitting._status import Status
+from .fitting._storage import load
 from .models._aci import ACI
 from .models._base import AbstractModel
+from .models._constraints import (
+    AbstractConstraint,
+    Invertible,
+    NonNegative,
+    Positive,
+    Real,
+    Stationary,
+)
 from .models._continuous import ContinuousAR
 from .models._hidden_k import HiddenK
 from .models._joint import Joint
@@ -28,23 +39,32 @@ del enable_x64
 __all__ = [
     "ACI",
     "ARIMA",
+    "AbstractConstraint",
     "AbstractData",
     "AbstractModel",
     "Aggregated",
+    "ChiSquaredTest",
     "ContinuousAR",
     "DataWarning",
     "Driver",
     "Fit",
     "FitWarning",
     "HiddenK",
+    "Invertible",
     "Joint",
     "MarkovSwitchingAR",
+    "NonNegative",
+    "Positive",
     "Projection",
+    "Real",
     "Sampled",
+    "Stationary",
     "Status",
     "aggregate",
     "aggregate_arma",
     "filters",
     "fit",
     "fit_many",
+    "load",
+    "lr_test",
 ]
