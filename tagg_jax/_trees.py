@@ -1,11 +1,14 @@
 """Small helpers for pytrees, traced or not."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 T = TypeVar("T")
@@ -31,9 +34,39 @@ def replace(module: T, **changes: Any) -> T:
     return copy
 
 
+def join(parts: Sequence[Any], axis: int = 0) -> Any:
+    """Concatenate, leaving out empty parts.
+
+    Chains of operations on empty arrays can derail a clean-up pass in jaxlib 0.10, after which the
+    LAPACK calls of the same program fail, so traced code should not contain them.
+    """
+    kept = [part for part in parts if part.shape[axis]]
+    if not kept:
+        return np.zeros(parts[0].shape, parts[0].dtype)
+    return kept[0] if len(kept) == 1 else array_module(kept).concatenate(kept, axis)
+
+
+def cut(array: Any, start: int, stop: int) -> Any:
+    """`array[..., start:stop]`, with no operation if that is all of it or, see `join`, nothing."""
+    if start >= stop:
+        return np.zeros((*array.shape[:-1], 0), array.dtype)
+    if (start, stop) == (0, array.shape[-1]):
+        return array
+    return (
+        lax.slice_in_dim(array, start, stop, axis=-1)
+        if is_traced(array)
+        else array[..., start:stop]
+    )
+
+
 def take(tree: T, index: Any) -> T:
     """Index the leading axis of every leaf."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    if not is_traced(index):
+        return jax.tree.map(lambda leaf: leaf[index], tree)
+    if index.ndim:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+    row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf: row(leaf, index), tree)
 
 
 def choose(condition: Bool[Array, "*lead"], yes: T, no: T) -> T:
@@ -50,10 +83,12 @@ def flatten(tree: Any, batch: tuple[int, ...] = ()) -> Float[Array, "*batch entr
     """All entries of a parameter pytree along one last axis."""
     xp = array_module(tree)
     rows = [
-        xp.reshape(leaf, (*batch, int(np.prod(np.shape(leaf)[len(batch) :]))))
+        xp.reshape(leaf, (*batch, size))
+        if (size := int(np.prod(np.shape(leaf)[len(batch) :])))
+        else np.zeros((*batch, 0))
         for leaf in jax.tree.leaves(tree)
     ]
-    return xp.concatenate(rows, axis=-1)
+    return join(rows, -1)
 
 
 def unflatten(like: T, flat: Float[Array, "*batch entries"]) -> T:
@@ -62,7 +97,7 @@ def unflatten(like: T, flat: Float[Array, "*batch entries"]) -> T:
     pieces, at = [], 0
     for leaf in leaves:
         size = int(np.prod(np.shape(leaf)))
-        pieces.append(flat[..., at : at + size].reshape(flat.shape[:-1] + np.shape(leaf)))
+        pieces.append(cut(flat, at, at + size).reshape(flat.shape[:-1] + np.shape(leaf)))
         at += size
     return jax.tree.unflatten(structure, pieces)
 

@@ -1,11 +1,15 @@
 import os
-
-# Tests spend their time compiling, and LLVM's optimiser changes speed, not what is computed.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-os.environ.setdefault("MPLBACKEND", "Agg")
+from importlib.metadata import version
 
 import numpy as np
 import pytest
+
+# Tests spend their time compiling. These flags change the speed of the code, not what it computes.
+FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture

@@ -61,7 +61,9 @@ class ByPeriod(eqx.Module):
     step_of: Int[Array, " n"]
     """The step at which each window is observed; out of range for one that is not."""
 
-    def system(self, orders: Orders, coefficients: Array, forward_only: bool = False) -> PeriodSystem:
+    def system(
+        self, orders: Orders, coefficients: Array, forward_only: bool = False
+    ) -> PeriodSystem:
         """The step of each period."""
         return PeriodSystem(orders.dynamics(coefficients), self.ticks)
 

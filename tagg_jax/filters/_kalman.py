@@ -128,7 +128,9 @@ def kalman_step(
         cross = 2 * cross - variance * gain
     cov = joint[:-1, :-1] - outer(gain, cross)
     cov = (cov + cov.T) / 2 if len(cov) > 1 else cov
-    return State(mean[:-1] + outer(gain, innovation), cov), Update(innovation, variance, gain, mean[-1])
+    return State(mean[:-1] + outer(gain, innovation), cov), Update(
+        innovation, variance, gain, mean[-1]
+    )
 
 
 def kalman_filter(

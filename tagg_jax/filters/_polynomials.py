@@ -9,47 +9,56 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._trees import cut, join
 from ._small import UNROLL, matvec, total
 
 
 def lag_polynomial(coefficients: Float[Array, " p"], step: int = 1) -> Float[Array, " length"]:
     """`1 + c[0] B^step + c[1] B^(2 step) + ...`."""
-    spread = lax.pad(coefficients, 0.0, [(step - 1 if len(coefficients) else 0, 0, step - 1)])
-    return jnp.concatenate([jnp.ones(1), spread])
+    if len(coefficients) and step > 1:
+        coefficients = lax.pad(coefficients, 0.0, [(step - 1, 0, step - 1)])
+    return join([np.ones(1), coefficients])
 
 
 def pad_to(values: Float[Array, " n"], length: int) -> Float[Array, " length"]:
     """Cut `values`, or extend them with zeros."""
-    return lax.pad(values, 0.0, [(0, length - len(values), 0)])
+    return join([cut(values, 0, min(len(values), length)), np.zeros(max(length - len(values), 0))])
 
 
 def lower_toeplitz(column: Float[Array, " n"]) -> Float[Array, "n n"]:
     """The matrix that multiplies a series, started from zero, by a polynomial."""
     n = len(column)
+    if n == 1:
+        return column[None]
     lag = np.subtract.outer(np.arange(n), np.arange(n))
     return jnp.where(lag >= 0, column[np.maximum(lag, 0)], 0.0)
 
 
 def multiply(a: Float[Array, " n"], b: Float[Array, " m"]) -> Float[Array, " product"]:
-    """The product of two polynomials."""
+    """The product of two polynomials. One of length 1 is the constant 1."""
     if len(a) < len(b):
         a, b = b, a
     if len(b) == 1:
-        return a * b
+        return a
     return matvec(lower_toeplitz(pad_to(a, len(a) + len(b) - 1))[:, : len(b)], b)
 
 
 def divide(top: Float[Array, " q"], bottom: Float[Array, " p"], n: int) -> Float[Array, " n"]:
     """The first `n` terms of the series `top / bottom`, where `bottom[0]` is 1."""
     top = pad_to(top, n)
-    if len(bottom) == 1:
+    if len(bottom) == 1 or n == 1:
         return top
+    feedback = bottom[1:]
 
     def step(recent: Array, term: Array) -> tuple[Array, Array]:
-        value = term - total(bottom[1:] * recent)
-        return jnp.concatenate([value[None], recent[:-1]]), value
+        value = term - total(feedback * recent)
+        return _push_front(value, recent), value
 
-    return lax.scan(step, jnp.zeros(len(bottom) - 1), top, unroll=n <= UNROLL)[1]
+    return lax.scan(step, jnp.zeros(len(feedback)), top, unroll=n <= UNROLL)[1]
+
+
+def _push_front(value: Array, recent: Float[Array, " p"]) -> Float[Array, " p"]:
+    return join([value[None], cut(recent, 0, len(recent) - 1)])
 
 
 def differencing(d: int, seasonal_d: int = 0, period: int = 1) -> Float[np.ndarray, " length"]:
@@ -120,10 +129,13 @@ def ar_autocovariance(ar: Float[Array, " p"], n: int) -> Float[Array, " n"]:
     partials = to_partials(ar)
     shrink = jnp.where(jnp.abs(partials) < 1, (1 - partials) * (1 + partials), jnp.nan)
 
+    if n == 1 or (p == 1 and n <= UNROLL):
+        return jnp.stack([ar[0] ** lag for lag in range(n)]) / jnp.prod(shrink)
+
     def step(carry: tuple[Array, Array, Array], at: tuple[Array, Array]) -> tuple[tuple, Array]:
         (coefficients, recent, unexplained), (order, partial) = carry, at
         value = total(coefficients * recent) + partial * unexplained
-        recent = jnp.concatenate([value[None], recent[:-1]])
+        recent = _push_front(value, recent)
         raised = _raise_order(coefficients, jnp.minimum(order, p), partial)
         return (raised, recent, unexplained * (1 - partial) * (1 + partial)), value
 
@@ -138,7 +150,7 @@ def autocovariance(ar: Float[Array, " p"], ma: Float[Array, " q"], n: int) -> Fl
     q = len(ma)
     right = lag_polynomial(ma)
     lags = np.abs(np.subtract.outer(np.arange(n), np.arange(-q, q + 1)))
-    return matvec(ar_autocovariance(ar, n + q)[lags], multiply(right, right[::-1]))
+    return matvec(jnp.asarray(ar_autocovariance(ar, n + q))[lags], multiply(right, right[::-1]))
 
 
 def _short(values: Array) -> bool:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._trees import cut
 from ._polynomials import (
     autocovariance,
     differencing,
@@ -65,7 +66,7 @@ class Orders:
     def split(self, coefficients: Float[Array, " count"]) -> list[Float[Array, " _"]]:
         """`ar`, `ma`, `sar` and `sma`."""
         edges = np.cumsum([0, self.p, self.q, self.P, self.Q]).tolist()
-        return [coefficients[edges[i] : edges[i + 1]] for i in range(4)]
+        return [cut(coefficients, edges[i], edges[i + 1]) for i in range(4)]
 
     def polynomials(self, coefficients: Float[Array, " count"]) -> tuple[Array, Array]:
         """The stationary AR polynomial and the MA polynomial, seasonal factors included."""
@@ -92,7 +93,9 @@ class Orders:
         """The lags at which the whole autoregression, differencing included, can be nonzero."""
         seasonal = np.zeros((self.P + self.D) * self.s + 1)
         seasonal[:: self.s] = 1
-        return tuple(np.flatnonzero(np.convolve(np.ones(self.p + self.d + 1), seasonal))[1:].tolist())
+        return tuple(
+            np.flatnonzero(np.convolve(np.ones(self.p + self.d + 1), seasonal))[1:].tolist()
+        )
 
     def dynamics(self, coefficients: Float[Array, " count"]) -> "Dynamics":
         """The transition from one fine period to the next."""
@@ -100,7 +103,7 @@ class Orders:
         if self.starts:
             left = multiply(left, jnp.asarray(differencing(self.d, self.D, self.s)))
         psi = divide(right, left, self.size + 1)[1:]
-        return Dynamics(-pad_to(left[1:], self.size), psi, self.lags())
+        return Dynamics(-jnp.asarray(pad_to(_tail(left), self.size)), jnp.asarray(psi), self.lags())
 
     def start_cov(self, coefficients: Float[Array, " count"]) -> Float[Array, "m m"]:
         """The covariance of the first state, given starting values of zero."""
@@ -109,11 +112,15 @@ class Orders:
         lag = np.abs(np.subtract.outer(np.arange(m), np.arange(m)))
         # Values are their forecasts plus forecast errors, and the two are uncorrelated.
         errors = lower_toeplitz(divide(right, left, m))
-        cov = autocovariance(-left[1:], right[1:], m)[lag] - matmul(errors, errors.T)
+        cov = autocovariance(-_tail(left), _tail(right), m)[lag] - matmul(errors, errors.T)
         if not self.starts:
             return cov
         undo = jnp.asarray(self.integration())
         return matmul(undo, matmul(undo, cov).T)
+
+
+def _tail(polynomial: Float[Array, " n"]) -> Float[Array, " n-1"]:
+    return cut(polynomial, 1, len(polynomial))
 
 
 class Dynamics(eqx.Module):

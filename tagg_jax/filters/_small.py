@@ -4,10 +4,10 @@ A library call costs more than these products do, and under `vmap` it runs once 
 """
 
 import functools
-import operator
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 UNROLL = 8
@@ -16,34 +16,82 @@ UNROLL = 8
 
 def total(terms: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
     """The sum over the first axis."""
-    if not 0 < len(terms) <= UNROLL:
+    n = len(terms)
+    if n == 0:
+        return jnp.zeros(terms.shape[1:], terms.dtype)
+    if n > UNROLL:
         return terms.sum(0)
-    return functools.reduce(operator.add, [terms[i] for i in range(len(terms))])
+    rows = (
+        [lax.index_in_dim(terms, i, keepdims=False) for i in range(n)]
+        if n > 1
+        else [lax.squeeze(terms, [0])]
+    )
+    return functools.reduce(lax.add, rows)
+
+
+def _spread(array: Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
+    return lax.broadcast_in_dim(array, shape, axes)
 
 
 def matmul(a: Float[Array, "n m"], b: Float[Array, "m c"]) -> Float[Array, "n c"]:
     """`a @ b`."""
-    return total(a.T[:, :, None] * b[:, None, :])
+    (n, m), c = a.shape, b.shape[1]
+    if n * m * c == 0:
+        return jnp.zeros((n, c))
+    return total(_spread(a.T, (m, n, c), (0, 1)) * _spread(b, (m, n, c), (0, 2)))
 
 
 def matvec(a: Float[Array, "n m"], v: Float[Array, " m"]) -> Float[Array, " n"]:
     """`a @ v`."""
-    return total(a.T * v[:, None])
+    if a.size == 0:
+        return jnp.zeros(len(a))
+    return total(a.T * _spread(v, a.shape[::-1], (0,)))
 
 
 def outer(a: Float[Array, " n"], b: Float[Array, " m"]) -> Float[Array, "n m"]:
     """`a b'`."""
-    return a[:, None] * b[None, :]
+    shape = (len(a), len(b))
+    return _spread(a, shape, (0,)) * _spread(b, shape, (1,))
 
 
 def solve_positive(a: Float[Array, "n n"], b: Float[Array, "n c"]) -> Float[Array, "n c"]:
-    """Solve `a x = b` for a positive definite `a`."""
+    """Solve `a x = b` by Gauss-Jordan elimination, which needs no pivots if `a` is positive."""
     n = len(a)
-    if n > UNROLL:
-        return cho_solve((jnp.linalg.cholesky(a), True), b)
-    # Gauss-Jordan elimination, which needs no pivoting on such a matrix.
+    if n <= 1:
+        return b / a if n else b
+
+    def eliminate(i: Array | int, work: Array) -> Array:
+        row = work[i] / work[i, i]
+        return jnp.where(np.arange(n)[:, None] == i, row, work - outer(work[:, i], row))
+
     work = jnp.concatenate([a, b], axis=1)
+    if n > UNROLL:
+        return lax.fori_loop(0, n, eliminate, work)[:, n:]
     for i in range(n):
-        row = work[i, 1:] / work[i, 0]
-        work = jnp.where(jnp.arange(n)[:, None] == i, row, work[:, 1:] - outer(work[:, 0], row))
-    return work
+        work = eliminate(i, work)
+    return work[:, n:]
+
+
+def least_squares(
+    design: Float[Array, "n c"], target: Float[Array, " n"]
+) -> tuple[Float[Array, " c"], Float[Array, "c c"], Float[Array, "c c"]]:
+    """Coefficients, the triangular factor `R` of `design = Q R`, and its inverse.
+
+    This is modified Gram-Schmidt, which stays accurate for nearly dependent columns.
+    """
+    c = design.shape[1]
+    if c == 0:
+        return jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, 0))
+    index = np.arange(c + 1)
+
+    def eliminate(carry: tuple[Array, Array], j: Array | int) -> tuple[tuple[Array, Array], Array]:
+        products = (carry[0] * carry[0][:, j, None]).sum(0)
+        norm = jnp.sqrt(jnp.maximum(products[j], 1e-300))
+        row = jnp.where(j <= index, products / norm, 0.0)
+        share = jnp.where(j < index, row / norm, 0.0)
+        columns, undo = (part - outer(part[:, j], share) for part in carry)
+        return (columns, undo), row[:c]
+
+    init = (jnp.column_stack([design, target]), jnp.eye(c + 1))
+    (_, undo), triangle = lax.scan(eliminate, init, jnp.arange(c))
+    return -undo[:c, c], triangle, undo[:c, :c] / jnp.diagonal(triangle)

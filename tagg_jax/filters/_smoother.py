@@ -6,14 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from .._trees import take
+from .._trees import replace, take
 from ._covariance import AbstractLinks, Chain
 from ._kalman import AbstractSystem, State, kalman_step
 from ._kernel import scan
-from ._small import matvec, outer, total
+from ._small import least_squares, matvec, outer, total
 
 
 class FilterLinks(AbstractLinks):
@@ -94,8 +93,7 @@ def estimate_constants(
     if r == 0:
         return mean, smoothed.error, effects
     target, design = smoothed.whitened[:, 0], smoothed.whitened[:, 1:]
-    q, triangle = jnp.linalg.qr(jnp.vstack([design, left_open]))
+    multiples, _, root = least_squares(jnp.vstack([design, left_open]), jnp.pad(target, (0, r)))
     loose = effects @ left_open
-    factor = solve_triangular(triangle, (effects - loose).T, trans="T").T
-    error = eqx.tree_at(lambda chain: chain.factor, smoothed.error, factor)
-    return mean - factor @ (target @ q[:-r]), error, loose
+    error = replace(smoothed.error, factor=(effects - loose) @ root)
+    return mean - effects @ multiples, error, loose

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ._by_period import ByPeriod, Grid, by_period
@@ -56,7 +57,8 @@ class Whitener(eqx.Module):
 
     def start(self, coefficients: Float[Array, " count"], columns: int) -> State:
         """The state before the first step."""
-        cov = jnp.pad(self.orders.start_cov(coefficients), (0, _totals(self.timeline)))
+        cov, totals = self.orders.start_cov(coefficients), _totals(self.timeline)
+        cov = jnp.pad(cov, (0, totals)) if totals else cov
         return State(jnp.zeros((len(cov), columns)), cov)
 
     def run(
@@ -115,7 +117,7 @@ def whitener_on(
     if not orders.starts:
         return Whitener(orders, timeline, at_steps, None, seen)
     system = timeline.system(orders, jnp.zeros(orders.count), True)
-    basis = jnp.pad(orders.start_basis(), ((0, _totals(timeline)), (0, 0)))
+    basis = jnp.asarray(np.pad(orders.start_basis(), ((0, _totals(timeline)), (0, 0))))
     size = windows.weight_norm(1) * start_reach(orders, windows.stop)
     pivots = find_pivots(system, at_steps, basis, _spread(timeline, _PIVOT * size))
     return Whitener(orders, timeline, at_steps, pivots, seen & ~_collect(timeline, pivots.used))

@@ -134,5 +134,9 @@ def shared_and_own(batch: AbstractData) -> tuple[AbstractData, dict[str, Any]]:
         if (array := getattr(batch, name)) is not None
         and (is_traced(array) or not np.array_equal(array[1:], array[:-1], equal_nan=True))
     }
-    shared = {name: np.asarray(a)[0] for name in batch.ranks if name not in own and (a := getattr(batch, name)) is not None}
+    shared = {
+        name: np.asarray(a)[0]
+        for name in batch.ranks
+        if name not in own and (a := getattr(batch, name)) is not None
+    }
     return replace(batch, **shared), own

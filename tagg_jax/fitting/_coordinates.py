@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._trees import leaf_names
+from .._trees import cut, join, leaf_names
 from ..models._constraints import AbstractConstraint, Shape
 from ..models._objective import Params
 
@@ -47,7 +47,7 @@ class Coordinates(eqx.Module):
         """The parameters at given coordinates. The profiled ones default to zero."""
         profiled = jnp.zeros(self.size(False)) if profiled is None else profiled
         leaves = {
-            i: self.constraints[i].constrain(vector[place], self.shapes[i])
+            i: self.constraints[i].constrain(cut(vector, place.start, place.stop), self.shapes[i])
             if np.prod(self.shapes[i])
             else jnp.zeros(self.shapes[i])
             for kind, vector in ((True, searched), (False, profiled))
@@ -56,13 +56,17 @@ class Coordinates(eqx.Module):
         return jax.tree.unflatten(self.structure, [leaves[i] for i in range(len(leaves))])
 
     def _joined(self, searched: bool, function: Any, dtype: type) -> Array:
-        parts = [function(i, place) for i, place in self._leaves(searched) if place.stop > place.start]
-        return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+        parts = [
+            function(i, place) for i, place in self._leaves(searched) if place.stop > place.start
+        ]
+        return join(parts) if parts else jnp.zeros(0, dtype)
 
     def locate(self, params: Params, searched: bool = True) -> Float[Array, " d"]:
         """One of the coordinate vectors of `params`."""
         leaves = jax.tree.leaves(params)
-        return self._joined(searched, lambda i, _: self.constraints[i].unconstrain(leaves[i]), float)
+        return self._joined(
+            searched, lambda i, _: self.constraints[i].unconstrain(leaves[i]), float
+        )
 
     def at_bound(self, vector: Float[Array, " d"], searched: bool = True) -> Bool[Array, " d"]:
         """Which coordinates of one of the vectors have reached a bound."""
@@ -81,7 +85,9 @@ class Coordinates(eqx.Module):
         return self._joined(searched, held, bool)
 
 
-def coordinates(constraints: Any, fixed: Params, mask: Any, profiled: tuple[str, ...]) -> Coordinates:
+def coordinates(
+    constraints: Any, fixed: Params, mask: Any, profiled: tuple[str, ...]
+) -> Coordinates:
     """The coordinates that remain when the entries under `mask` take their `fixed` values."""
     values, structure = jax.tree.flatten(fixed)
     triples = zip(constraint_list(constraints, fixed), values, jax.tree.leaves(mask), strict=True)

@@ -15,12 +15,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._trees import flatten, unflatten
 from ..filters._derivatives import value_and_jacobian
-from ..filters._small import matmul, matvec, solve_positive
+from ..filters._small import matmul, matvec, outer
 from ..models._objective import AbstractObjective, Params, Scalar
 from ._coordinates import Coordinates
 
 _FLAT = 1e-7
-"""An eigenvalue of the curvature, scaled to a unit diagonal, below which a direction is flat."""
+"""The share of its curvature that a direction must keep, given the others, not to be flat."""
 
 _FORWARD = 8
 """The most directions for which two forward passes beat forward over reverse."""
@@ -105,28 +105,33 @@ def derivatives(objective: AbstractObjective, params: Params, plane: Plane) -> D
     return Derivatives(gradient, -hessian, scores @ scores.T)
 
 
-def flat_directions(
-    information: Float[Array, "d d"], held: Bool[Array, " d"]
-) -> tuple[Float[Array, "d d"], Float[Array, " d"], Float[Array, "d d"]]:
-    """The information scaled to a unit diagonal, those scales, and a projector on where it is flat."""
-    d = len(held)
-    scale = lax.stop_gradient(jnp.maximum(jnp.abs(jnp.diagonal(information)), 1e-300))
-    # A direction with next to no information beside the others is flat, whatever its scale.
-    scale = lax.rsqrt(jnp.where(scale < 1e-12 * jnp.minimum(scale.max(initial=0), 1e2), 1.0, scale))
-    scaled = jnp.where(held | held[:, None], jnp.eye(d), scale * information * scale[:, None])
-    if d <= 1:
-        return scaled, scale, (scaled < _FLAT).astype(float)
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(jnp.nan_to_num(scaled)))
-    return scaled, scale, matmul(vectors * (values < _FLAT), vectors.T)
-
-
 def invert(information: Float[Array, "d d"], held: Bool[Array, " d"]) -> tuple[Array, Array]:
-    """The inverse on the directions that are neither held nor flat, and rows that span the flat."""
-    scaled, scale, flat = flat_directions(information, held)
-    curved = jnp.eye(len(held)) - flat
-    inverse = solve_positive(matmul(matmul(curved, scaled), curved) + flat, curved)
-    scale = jnp.where(held, 0.0, scale)
-    return scale * inverse * scale[:, None], flat * scale
+    """A generalised inverse that skips held and flat directions, and rows that span the flat ones.
+
+    The matrix is scaled to a unit diagonal and swept one direction at a time. A direction is flat
+    if the earlier ones leave it no positive curvature.
+    """
+    d = len(held)
+    if d == 0:
+        return information, information
+    size = lax.stop_gradient(jnp.abs(jnp.diagonal(information)))
+    # A direction with next to no information beside the others is flat, whatever its scale.
+    negligible = size <= 1e-12 * jnp.minimum(size.max(), 1e2)
+    scale = jnp.where(held, 0.0, lax.rsqrt(jnp.where(negligible, 1.0, size)))
+
+    def sweep(matrix: Array, i: Array) -> tuple[Array, Array]:
+        row, here = matrix[i], jnp.arange(d) == i
+        flat = row[i] < _FLAT
+        pivot = jnp.where(flat, 1.0, row[i])
+        line = jnp.where(here, -1.0, row) / pivot
+        swept = matrix - outer(row, row) / pivot
+        swept = jnp.where(here, line[:, None], jnp.where(here[:, None], line, swept))
+        return jnp.where(flat, matrix, swept), flat
+
+    swept, flat = lax.scan(sweep, outer(scale, scale) * information, jnp.arange(d))
+    inverse = jnp.where(flat | flat[:, None], 0.0, -swept) * outer(scale, scale)
+    along = jnp.eye(d) - jnp.where(flat, 0.0, swept)
+    return inverse, jnp.where(flat[:, None], along * scale, 0.0)
 
 
 def covariance(found: Derivatives, held: Bool[Array, " d"], kind: str) -> tuple[Array, Array]:
@@ -158,13 +163,18 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple:
         def total(by: Array) -> Array:
             return _terms(objective, plane.moved(params, by)).sum()
 
-        return value_and_jacobian(total, zero) if plane.has_terms else jax.value_and_grad(total)(zero)
+        return (
+            value_and_jacobian(total, zero) if plane.has_terms else jax.value_and_grad(total)(zero)
+        )
 
     change, pull = eqx.filter_jvp(value_and_gradient, (objective, params), tangents[:2])[1]
     inverse = invert(derivatives(objective, params, plane).information, plane.held)[0]
     poison = jnp.where(valid, 1.0, jnp.nan)
     given = jax.tree.map(
-        lambda t, p: jnp.zeros_like(p) if t is None else t, tangents[1], params, is_leaf=lambda t: t is None
+        lambda t, p: jnp.zeros_like(p) if t is None else t,
+        tangents[1],
+        params,
+        is_leaf=lambda t: t is None,
     )
     if pull is None:
         return (params, loglik), (given, jnp.zeros(()))

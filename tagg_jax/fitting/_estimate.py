@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._compile import compiled
 from .._trees import flatten, unflatten
 from ..data._base import AbstractData
 from ..filters._derivatives import value_and_jacobian
@@ -16,7 +17,7 @@ from ..models._base import AbstractModel
 from ..models._objective import Defect, first_defect
 from ..runs._tiles import map_tiles
 from ._coordinates import coordinates
-from ._curvature import at_optimum, covariance, derivatives, flat_directions, invert, tangent_plane
+from ._curvature import at_optimum, covariance, derivatives, invert, tangent_plane
 from ._search import RETRIES, Found, Problem, search, starting_points
 from ._settings import Settings
 from ._status import Status
@@ -95,7 +96,7 @@ def _finish(
         values = natural(jnp.zeros(0))
         se, cov = jnp.full(len(mask), jnp.nan), jnp.full((len(mask), len(mask)), jnp.nan)
         skipped = problem.coordinates.at_bound(best.point)
-        singular = (flat_directions(best.curvature, skipped)[2] != 0).any()
+        singular = (invert(best.curvature, skipped)[1] != 0).any()
     else:
         values, slopes = value_and_jacobian(natural, jnp.zeros(len(plane.held)))
         local = derivatives(objective, params, plane)
@@ -111,7 +112,10 @@ def _finish(
     defect = jnp.where(searched & ~found.admissible, int(Defect.SPURIOUS), problem.defect)
     code = jnp.select(
         [defect == Defect.INFINITE, defect > 0, ~searched, ~converged],
-        [int(s) for s in (Status.NOT_FINITE, Status.DEGENERATE, Status.NOT_FINITE, Status.OUT_OF_STEPS)],
+        [
+            int(s)
+            for s in (Status.NOT_FINITE, Status.DEGENERATE, Status.NOT_FINITE, Status.OUT_OF_STEPS)
+        ],
         int(Status.CONVERGED),
     )
     numbers = (jnp.where(mask, fixed, values), se, cov, loglik + objective.units.offset)
@@ -141,7 +145,7 @@ def _standard_errors(
     return jnp.where(loose, jnp.inf, jnp.where(pinned, jnp.nan, se)), loose.any()
 
 
-@eqx.filter_jit
+@compiled
 def estimate(
     model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
 ) -> Estimate:

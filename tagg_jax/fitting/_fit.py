@@ -106,7 +106,9 @@ class Fit(eqx.Module):
         if self.boundary:
             found.append("an estimate is on a boundary, where standard errors and tests mislead")
         if self.unidentified:
-            found.append("some parameters are not identified: other values explain these data as well")
+            found.append(
+                "some parameters are not identified: other values explain these data as well"
+            )
         return found + [note for i, note in enumerate(self.model.notes) if self._remarks >> i & 1]
 
     def __len__(self) -> int:

@@ -89,7 +89,10 @@ def _turn(
         # The outer product vanishes on a bound, where the true curvature does not.
         floor = jnp.diag(1e-2 / (1 + lane.point**2))
         gain = newton(regularised(found.curvature, lane.point) + floor, found.gradient)[1]
-        lost, converged = ~finite, (gain < _NOISY_GAIN / 10) & (found.value < lane.best.value + 1e-6)
+        lost, converged = (
+            ~finite,
+            (gain < _NOISY_GAIN / 10) & (found.value < lane.best.value + 1e-6),
+        )
     here = Outcome(found.value, lane.point, found.params, found.curvature, *lane.best[-2:])
     best = choose(finite & (found.value < lane.best.value), here, lane.best)
     converged &= jnp.isfinite(best.value)

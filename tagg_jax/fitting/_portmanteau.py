@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float, Int
 
+from .._compile import compiled
 from ..data._checks import check_integer
 
 
@@ -31,7 +31,7 @@ def autocorrelations(
     return _autocorrelations(residuals, check_integer("lags", lags, 1))
 
 
-@eqx.filter_jit
+@compiled
 def _autocorrelations(residuals: Array, lags: int) -> tuple[Array, Array]:
     if residuals.ndim > 1:
         return jax.vmap(lambda column: _autocorrelations(column, lags), 1)(residuals)
@@ -39,7 +39,9 @@ def _autocorrelations(residuals: Array, lags: int) -> tuple[Array, Array]:
     place = jnp.where(seen, jnp.cumsum(seen) - 1, n + lags)
     packed = jnp.zeros(n + lags).at[place].set(residuals - jnp.nanmean(residuals), mode="drop")
     products = jnp.correlate(packed, packed[:n])
-    return jnp.where(jnp.arange(1, lags + 1) < seen.sum(), products[1:] / products[0], jnp.nan), seen.sum()
+    return jnp.where(
+        jnp.arange(1, lags + 1) < seen.sum(), products[1:] / products[0], jnp.nan
+    ), seen.sum()
 
 
 def portmanteau(residuals: Array, lags: int, fitted: int, box_pierce: bool) -> ChiSquaredTest:
@@ -49,7 +51,7 @@ def portmanteau(residuals: Array, lags: int, fitted: int, box_pierce: bool) -> C
     return _portmanteau(residuals, lags, fitted, box_pierce)
 
 
-@eqx.filter_jit
+@compiled
 def _portmanteau(residuals: Array, lags: int, fitted: int, box_pierce: bool) -> ChiSquaredTest:
     correlations, count = _autocorrelations(residuals, lags)
     n = count[..., None]

@@ -118,7 +118,9 @@ def search(problems: Problem, settings: Settings, max_steps: Array, has_terms: b
 
     def judge(outcomes: Outcome) -> tuple[Found, Array]:
         grouped = jax.tree.map(lambda a: a.reshape(series, starts, *a.shape[1:]), outcomes)
-        return map_tiles(lambda *a: _judge(*a, settings.thorough), settings.lanes, problems, grouped)
+        return map_tiles(
+            lambda *a: _judge(*a, settings.thorough), settings.lanes, problems, grouped
+        )
 
     def run_round(carry: tuple) -> tuple:
         wanted, outcomes, _ = carry
@@ -140,5 +142,9 @@ def search(problems: Problem, settings: Settings, max_steps: Array, has_terms: b
     entries = sum(map(math.prod, problems.coordinates.shapes))
     blank, no = not_run(d, entries), jnp.zeros((), bool)
     nothing = Found(blank, no, Review(no, no, jnp.zeros((), int)))
-    init = ((problems.defect == 0)[:, None] & first, many(blank, series * starts), many(nothing, series))
+    init = (
+        (problems.defect == 0)[:, None] & first,
+        many(blank, series * starts),
+        many(nothing, series),
+    )
     return lax.while_loop(lambda carry: carry[0].any(), run_round, init)[2]

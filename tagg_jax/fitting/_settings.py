@@ -135,7 +135,9 @@ def request(
     if cov in ("opg", "sandwich") and not model.has_terms:
         raise ValueError(f"cov={cov!r} needs a model that defines loglik_terms")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be like optax.adam(0.01) or optax.lbfgs(); got {optimizer!r}")
+        raise TypeError(
+            f"optimizer must be like optax.adam(0.01) or optax.lbfgs(); got {optimizer!r}"
+        )
     if key is not None and not isinstance(key, jax.Array):
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {key!r}")
     thorough = starts is None and init is None
@@ -157,7 +159,9 @@ def request(
             _check_valid(f"{option}[{name!r}]", constraint, array, shape)
 
     mask, used, df = [], [], 0
-    for name, constraint, array, shape in zip(names, constraints, given["fixed"], shapes, strict=True):
+    for name, constraint, array, shape in zip(
+        names, constraints, given["fixed"], shapes, strict=True
+    ):
         present = constraint.size(shape) > 0
         held = _fixed_mask(name, array, shape) & present
         one = array if array.ndim == len(shape) else array[0]

@@ -24,7 +24,9 @@ _LANES = 16
 def check_model(model: Any) -> None:
     """Refuse anything that is not a model."""
     if not isinstance(model, AbstractModel):
-        raise TypeError(f"model must be a model such as ARIMA((1, 0, 0)); got {type(model).__name__}")
+        raise TypeError(
+            f"model must be a model such as ARIMA((1, 0, 0)); got {type(model).__name__}"
+        )
 
 
 def assemble(

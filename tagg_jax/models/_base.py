@@ -57,6 +57,9 @@ class AbstractModel(eqx.Module):
         """The log density of each observation given the earlier ones; zero if it is missing."""
         raise NotImplementedError(f"{type(self).__name__} must define loglik or loglik_terms")
 
+    def __str__(self) -> str:
+        return type(self).__name__
+
     @property
     def has_terms(self) -> bool:
         """Whether the likelihood comes observation by observation."""

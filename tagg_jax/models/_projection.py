@@ -1,6 +1,7 @@
 """Estimates of unobserved values, with the covariance of their errors."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from .._compile import compiled
 from .._limits import MAX_CELLS, MAX_DENSE, check_size
 from .._trees import is_traced, replace
 from ..data._checks import HOWS, How, as_floats, check_choice, refuse_where
@@ -172,14 +174,16 @@ def projection(
     return Projection(mean.reshape(shape), se.reshape(shape), flat, error, loose, reach, **labels)
 
 
-def normal_quantile(level: float) -> Float[Array, ""]:
+def normal_quantile(level: float) -> Any:
     """The half-width, in standard errors, of an interval with coverage `level`."""
-    if not is_traced(level) and not 0 < level < 1:
+    if is_traced(level):
+        return ndtri(0.5 + level / 2)
+    if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
-    return ndtri(0.5 + level / 2)
+    return NormalDist().inv_cdf(0.5 + float(level) / 2)
 
 
-@eqx.filter_jit
+@compiled
 def _over_batch(function: Callable[..., Any], whole: Projection, shared: tuple) -> Any:
     def one(single: Projection) -> Any:
         return function(single, *shared)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._trees import join
 from ...filters._polynomials import lag_polynomial, lower_toeplitz, pad_to
 from ...filters._process import Orders
 from ...filters._small import matmul, solve_positive
@@ -57,5 +58,5 @@ def cancelled(
     for i in (0, 2):
         if all(len(part) and part.all() for part in open_parts[i : i + 2]):
             reduced = _without_a_pair(parts[i], parts[i + 1])
-            rivals.append(jnp.concatenate([*parts[:i], *reduced, *parts[i + 2 :]]))
+            rivals.append(join([*parts[:i], *reduced, *parts[i + 2 :]]))
     return rivals

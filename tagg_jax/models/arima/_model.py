@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._compile import compiled
 from ..._limits import MAX_STATE, check_size
 from ..._precision import require_x64
 from ..._trees import is_traced, replace
@@ -79,7 +80,9 @@ class ARIMA(AbstractModel):
             raise ValueError(f"the period s in seasonal must be at least 2; got {terms[3]}")
         self.seasonal = terms if any(terms[:3]) else None
         if not isinstance(mean, bool | np.bool_ | None):
-            raise TypeError(f"mean must be True, False or None (use fixed= to set it); got {mean!r}")
+            raise TypeError(
+                f"mean must be True, False or None (use fixed= to set it); got {mean!r}"
+            )
         orders = self._orders
         self.mean = orders.starts == 0 if mean is None else bool(mean)
         check_size("the state size max(p + d + s(P + D), q + sQ)", orders.size, MAX_STATE)
@@ -107,7 +110,15 @@ class ARIMA(AbstractModel):
         """Checked parameters. What is left out is zero or empty, so `sigma` must be given."""
         require_x64()
         o = self._orders
-        given = {"ar": ar, "ma": ma, "sar": sar, "sma": sma, "mean": mean, "beta": beta, "sigma": sigma}
+        given = {
+            "ar": ar,
+            "ma": ma,
+            "sar": sar,
+            "sma": sma,
+            "mean": mean,
+            "beta": beta,
+            "sigma": sigma,
+        }
         shapes = ((o.p,), (o.q,), (o.P,), (o.Q,), (), None, ())
         values = {
             name: as_parameter(name, value, shape)
@@ -269,7 +280,7 @@ def _check_exog_covers(data: AbstractWindowed, first: int, stop: int) -> None:
         )
 
 
-@eqx.filter_jit
+@compiled
 def _terms(
     model: ARIMA, params: ARIMAParams, data: AbstractWindowed, plan: Grid | Table
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -282,7 +293,7 @@ def _terms(
     return terms, jnp.where(whitener.counted, found.standardised[:, 0] / sigma, jnp.nan)
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     model: ARIMA, key: Array, params: ARIMAParams, like: AbstractWindowed, plan: Grid | Table
 ) -> Float[Array, " n"]:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._trees import replace
+from ..._trees import cut, join, replace
 from ...data._windowed import AbstractWindowed
 from ...filters._by_period import Grid
 from ...filters._process import Orders
-from ...filters._small import matvec, solve_positive
+from ...filters._small import least_squares, matmul, matvec, solve_positive
 from ...filters._whitening import Innovations, Table, Whitener
 from .._objective import (
     AbstractObjective,
@@ -53,7 +53,7 @@ def gaussian_terms(
 
 def _with_slopes(params: ARIMAParams, values: Array, has_mean: bool, sigma: Array) -> ARIMAParams:
     mean = values[0] if has_mean else params.mean
-    return replace(params, mean=mean, beta=values[int(has_mean) :], sigma=sigma)
+    return replace(params, mean=mean, beta=cut(values, int(has_mean), len(values)), sigma=sigma)
 
 
 class RegressionUnits(AbstractUnits):
@@ -97,7 +97,7 @@ class ARIMAObjective(AbstractObjective):
         return self.whitener.run(coefficients(params), self.columns)[0]
 
     def _errors(self, values: Float[Array, " columns"], stats: Innovations) -> Float[Array, " n"]:
-        return stats.values[:, 0] - matvec(stats.values[:, 1:], values)
+        return stats.values[:, 0] - matvec(cut(stats.values, 1, 1 + len(values)), values)
 
     def terms(self, params: ARIMAParams, stats: Innovations) -> Float[Array, " n"]:
         errors = self._errors(slopes(params, self.units.has_mean), stats)
@@ -110,9 +110,12 @@ class ARIMAObjective(AbstractObjective):
             design = stats.values[:, 1:] if len(free) == len(values) else stats.values[:, 1 + free]
             both = jnp.column_stack([design, self._errors(values, stats)])
             gram = (design / stats.variances[:, None]).T @ both
-            values = values.at[free].add(solve_positive(gram[:, :-1], gram[:, -1:])[:, 0])
+            change = solve_positive(gram[:, :-1], gram[:, -1:])[:, 0]
+            values = values + change if len(free) == len(values) else values.at[free].add(change)
         if self.free_sigma:
-            sigma = jnp.sqrt((self._errors(values, stats) ** 2 / stats.variances).sum() / self.nobs())
+            sigma = jnp.sqrt(
+                (self._errors(values, stats) ** 2 / stats.variances).sum() / self.nobs()
+            )
         return _with_slopes(params, values, self.units.has_mean, sigma)
 
     def _at(self, values: Float[Array, " count"]) -> ARIMAParams:
@@ -142,32 +145,9 @@ class ARIMAObjective(AbstractObjective):
         return Review(self.sign_hidden | cancels, cancels, self.sign_hidden + 2 * cancels)
 
 
-def _least_squares(design: Array, target: Array) -> tuple[Array, Array, Array]:
-    """Coefficients, the triangular factor of `design` and its inverse.
-
-    This is modified Gram-Schmidt, which stays accurate for nearly dependent columns.
-    """
-    c = design.shape[1]
-    index = jnp.arange(c + 1)
-
-    def eliminate(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns, undo, triangle = carry
-        products = (columns * columns[:, j, None]).sum(0)
-        norm = jnp.sqrt(jnp.maximum(products[j], 1e-300))
-        row = jnp.where(index >= j, products / norm, 0.0)
-        share = jnp.where(index > j, row / norm, 0.0)
-        columns, undo = (a - a[:, j, None] * share for a in (columns, undo))
-        return columns, undo, triangle.at[j].set(row)
-
-    init = (jnp.column_stack([design, target]), jnp.eye(c + 1), jnp.zeros((c + 1, c + 1)))
-    _, undo, triangle = lax.fori_loop(0, c, eliminate, init, unroll=c <= 1)
-    triangle = triangle[:c, :c]
-    return -undo[:c, c], triangle, undo[:c, :c] / jnp.diagonal(triangle)
-
-
 def _plain_innovations(series: Regression, whitener: Whitener) -> Innovations:
     """The innovations of the response and the design if the differenced series were white."""
-    columns = jnp.column_stack([series.response, series.design])
+    columns = join([series.response[:, None], series.design], 1)
     if whitener.orders.starts:
         return whitener.innovations(jnp.zeros(whitener.orders.count), columns)
     return Innovations(columns, jnp.where(series.seen, series.windows.weight_norm(2), 1.0))
@@ -180,7 +160,7 @@ def _standardise(
     plain, c, nobs = _plain_innovations(series, whitener), len(given), whitener.counted.sum()
     target, design = plain.standardised[:, 0], plain.standardised[:, 1:]
     centre = given.at[free].set(0.0)
-    found, triangle, undo = _least_squares(design[:, free], target - matvec(design, centre))
+    found, triangle, undo = least_squares(design[:, free], target - matvec(design, centre))
     centre = centre.at[free].set(found)
     residuals = target - matvec(design, centre)
     scale = jnp.sqrt((residuals**2).sum() / nobs)
@@ -232,7 +212,9 @@ def arima_objective(
     given = lax.stop_gradient(slopes(fixed, has_mean))
     fields, residuals, defect = _standardise(*constants, given, free)
     units = RegressionUnits(**fields, has_mean=has_mean)
-    columns = jnp.hstack([series.errors(units.centre), series.design @ units.basis]) / units.scale
+    columns = (
+        join([series.errors(units.centre), matmul(series.design, units.basis)], 1) / units.scale
+    )
     return ARIMAObjective(
         whitener,
         whitener.lay_out(columns),

@@ -1,10 +1,10 @@
 """Projections of the fine series: between, before and after the observations."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._compile import compiled
 from ..._trees import replace
 from ...data._windowed import AbstractWindowed
 from ...filters._by_period import Grid, by_period
@@ -35,7 +35,7 @@ def _scaled(error: Chain, sigma: Array) -> Chain:
     return replace(error, right=error.right * sigma**2, factor=error.factor * sigma)
 
 
-@eqx.filter_jit
+@compiled
 def smooth(
     orders: Orders,
     has_mean: bool,
@@ -50,7 +50,10 @@ def smooth(
     windows = series.windows.shifted(before)
     timeline = by_period(windows, series.seen, grid, 0, grid.periods).recording()
     whitener = whitener_on(timeline, orders, windows, series.seen)
-    fine, values = _fine_design(orders, has_mean, data.exog, -before, grid.periods), slopes(params, has_mean)
+    fine, values = (
+        _fine_design(orders, has_mean, data.exog, -before, grid.periods),
+        slopes(params, has_mean),
+    )
 
     # Columns: the data, the effect of each starting value, and that of each uncertain slope.
     r, extra = orders.starts, len(values) if uncertain_beta else 0
@@ -67,10 +70,12 @@ def smooth(
     # A window beyond the grid, which only traced lengths can cause, must not pass for missing.
     level = jnp.where((series.seen & (windows.stop > grid.periods)).any(), jnp.nan, series.level)
     reach = start_reach(orders, jnp.arange(grid.periods))
-    return projection(mean + level + fine @ values, _scaled(error, params.sigma), loose[:, :r], reach)
+    return projection(
+        mean + level + fine @ values, _scaled(error, params.sigma), loose[:, :r], reach
+    )
 
 
-@eqx.filter_jit
+@compiled
 def forecast(
     orders: Orders,
     has_mean: bool,
@@ -80,7 +85,11 @@ def forecast(
     h: int,
 ) -> Projection:
     """Project on the next `h` periods, from the filter's last state."""
-    series, arma, values = regression(orders, has_mean, data), coefficients(params), slopes(params, has_mean)
+    series, arma, values = (
+        regression(orders, has_mean, data),
+        coefficients(params),
+        slopes(params, has_mean),
+    )
     whitener, end = series.whitener(orders, plan), series.windows.stop.max()
     last = whitener.run(arma, whitener.lay_out(series.errors(values)))[1]
     means = last.mean
@@ -92,6 +101,10 @@ def forecast(
     start = State(lax.pad(means, 0.0, [(0, 2, 0), (0, 0, 0)]), jnp.pad(last.cov, (0, 2)))
     blank = jnp.zeros((h, means.shape[1]))
     ahead = kalman_smoother(timeline.system(orders, arma), start, blank, jnp.zeros(h, bool))
-    mean = ahead.means[:, 0] + series.level + _fine_design(orders, has_mean, data.exog, end, h) @ values
+    mean = (
+        ahead.means[:, 0]
+        + series.level
+        + _fine_design(orders, has_mean, data.exog, end, h) @ values
+    )
     reach = start_reach(orders, end + jnp.arange(h))
     return projection(mean, _scaled(ahead.error, params.sigma), ahead.means[:, 1:], reach)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._trees import join
 from ...filters._polynomials import from_partials, sample_partials
 from ...filters._process import Orders
 
@@ -20,6 +21,8 @@ def _away_from_zero(partials: Array) -> Array:
 
 def _factor(correlations: Array, p: int, q: int) -> tuple[Array, Array]:
     """AR partials, and MA partials with the sign of the coefficients, for one factor."""
+    if p + q == 0:
+        return jnp.zeros(0), jnp.zeros(0)
     if p:
         partials = sample_partials(correlations)
         return partials[:p], jnp.where(np.arange(q) == 0, -partials[-1], 0.0)
@@ -32,6 +35,8 @@ def arma_starts(
     orders: Orders, errors: Float[Array, " n"], counted: Bool[Array, " n"], ends: Int[Array, " n"]
 ) -> Float[Array, "starts count"]:
     """Coefficients to start from, given the differenced and centred `errors` at periods `ends`."""
+    if not orders.count:
+        return jnp.zeros((1, 0))
     n, count = len(errors), jnp.maximum(counted.sum(), 2)
     slot = jnp.where(counted, jnp.cumsum(counted) - 1, n)
     packed = jnp.zeros((n, 2)).at[slot].set(jnp.stack([errors, ends], axis=1), mode="drop")
@@ -54,7 +59,7 @@ def arma_starts(
         ar = jnp.where(np.arange(orders.p) == 0, first, ar / spacing)
     season = jnp.maximum(jnp.round(orders.s / spacing), 1).astype(int)
     sar, sma = _factor(correlations(season, orders.P, orders.Q), orders.P, orders.Q)
-    best = _away_from_zero(jnp.nan_to_num(jnp.concatenate([ar, ma, sar, sma])))
+    best = _away_from_zero(jnp.nan_to_num(join([ar, ma, sar, sma])))
 
     sizes = (orders.p, orders.q, orders.P, orders.Q)
     lag = np.concatenate([np.arange(size) for size in sizes])
@@ -64,6 +69,6 @@ def arma_starts(
 
     def to_coefficients(partials: Array) -> Array:
         parts = zip(orders.split(partials), (1, -1, 1, -1), strict=True)
-        return jnp.concatenate([sign * from_partials(sign * part) for part, sign in parts])
+        return join([sign * from_partials(sign * part) for part, sign in parts])
 
     return jax.vmap(to_coefficients)(jnp.stack([best, mirrored, *others]))

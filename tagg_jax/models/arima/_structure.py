@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._limits import MAX_CELLS, MAX_GRID, check_size
-from ..._trees import is_traced
+from ..._trees import is_traced, join
 from ...data._aggregated import Aggregated
 from ...data._base import bucket
 from ...data._windowed import AbstractWindowed
 from ...filters._by_period import Grid
 from ...filters._process import Orders
+from ...filters._small import matvec
 from ...filters._whitening import Table, Whitener, whitener
 from ...filters._windows import Windows
 
@@ -38,12 +39,12 @@ class ARIMAParams(eqx.Module):
 
 def coefficients(params: ARIMAParams) -> Float[Array, " count"]:
     """`ar`, `ma`, `sar` and `sma` end to end."""
-    return jnp.concatenate([params.ar, params.ma, params.sar, params.sma])
+    return jnp.asarray(join([params.ar, params.ma, params.sar, params.sma]))
 
 
 def slopes(params: ARIMAParams, has_mean: bool) -> Float[Array, " columns"]:
     """The coefficients of the columns of `design`."""
-    return jnp.append(params.mean, params.beta) if has_mean else jnp.asarray(params.beta)
+    return jnp.asarray(join([params.mean[None], params.beta]) if has_mean else params.beta)
 
 
 def design(
@@ -53,12 +54,12 @@ def design(
 
     The mean's column is the polynomial that differencing turns into ones.
     """
-    columns = [jnp.zeros((len(windows.start), 0))]
+    columns: list = [np.zeros((len(windows.start), 0))]
     if has_mean:
         columns.append(windows.polynomial(orders.d + orders.D)[:, None] / orders.s**orders.D)
     if exog is not None:
         columns.append(windows.observe(exog, slots))
-    return jnp.hstack(columns)
+    return jnp.asarray(join(columns, 1))
 
 
 class Regression(NamedTuple):
@@ -73,7 +74,7 @@ class Regression(NamedTuple):
 
     def errors(self, slopes: Float[Array, " columns"]) -> Float[Array, "n 1"]:
         """The observations of the ARIMA process."""
-        return (self.response - (self.design * slopes).sum(1))[:, None]
+        return (self.response - matvec(self.design, slopes))[:, None]
 
     def whitener(self, orders: Orders, plan: Grid | Table) -> Whitener:
         """The filter for these windows."""

@@ -1,0 +1,39 @@
+"""`jit` for the package's entry points, with the compiler options that suit them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from ._trees import is_traced
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# These programs are hundreds of tiny fused operations. jaxlib 0.10 compiles them three times
+# faster with its older code generator, which later versions no longer have.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    return _CPU_OPTIONS if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11) else {}
+
+
+def compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """`equinox.filter_jit`. JAX allows options on an outermost `jit` only, so there are two."""
+    nested = eqx.filter_jit(function)
+
+    @functools.cache
+    def outermost() -> Callable[P, R]:
+        return eqx.filter_jit(function, compiler_options=_options()) if _options() else nested  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        # Under an outer `jit` even a constant is traced.
+        inside = is_traced(args, kwargs, jax.device_put(0))
+        return (nested if inside else outermost())(*args, **kwargs)
+
+    return call

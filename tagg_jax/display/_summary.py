@@ -1,0 +1,141 @@
+"""A fit as a frame, or as text."""
+
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._trees import flatten
+from ..fitting._status import Status
+from ..models._projection import normal_quantile
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..fitting._fit import Fit
+
+_WIDTH = 78
+_COV_NAMES = {"hessian": "Hessian", "opg": "outer product", "sandwich": "sandwich", None: "none"}
+
+
+class Text(str):
+    """A string that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def text_table(header: list[str], rows: list[list[str]]) -> list[str]:
+    """Aligned lines: the first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return [
+        "  ".join(
+            [
+                row[0].ljust(widths[0]),
+                *(c.rjust(w + 1) for c, w in zip(row[1:], widths[1:], strict=True)),
+            ]
+        ).rstrip()
+        for row in (header, *rows)
+    ]
+
+
+def estimates(fit: "Fit") -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
+    """The labels, values and standard errors of the entries that the model has; which are fixed."""
+    used, batch = np.array(fit._used), np.shape(fit.loglik)
+    labels = [label for label, kept in zip(fit.entries, used, strict=True) if kept]
+    values, se = (np.asarray(flatten(tree, batch))[..., used] for tree in (fit.params, fit.se))
+    return labels, values, se, np.array(fit._fixed)[used]
+
+
+def _inference(values: np.ndarray, se: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    se = np.where(se > 0, se, np.nan)
+    z, half = values / se, normal_quantile(level) * se
+    pvalue = np.array([math.erfc(abs(one) / math.sqrt(2)) for one in z])
+    return {"z": z, "pvalue": pvalue, "lower": values - half, "upper": values + half}
+
+
+def fit_frame(fit: "Fit", level: float) -> "pd.DataFrame":
+    """One row per parameter of a single fit, or per series of a batch."""
+    import pandas as pd
+
+    labels, values, se, _ = estimates(fit)
+    if not fit._batched:
+        columns = {"estimate": values, "se": se, **_inference(values, se, level)}
+        return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
+    columns: dict[str, Any] = dict(zip(labels, values.T, strict=True))
+    columns |= {f"se({label})": column for label, column in zip(labels, se.T, strict=True)}
+    for name in ("loglik", "aic", "bic", "nobs", "steps", "boundary", "unidentified"):
+        columns[name] = np.asarray(getattr(fit, name))
+    columns["status"] = np.array([str(status) for status in Status])[np.asarray(fit.status)]
+    names = fit.names or range(len(fit))
+    return pd.DataFrame(columns, index=pd.Index(list(names), name="series", tupleize_cols=False))
+
+
+def _digits(value: float, se: float) -> str:
+    """Five significant digits, or as many as a small standard error makes meaningful."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    needed = math.log10(abs(value) / se) + 3 if value and 0 < se < math.inf else 0
+    return f"{value:#.{min(max(int(needed), 5), 15)}g}".removesuffix(".")
+
+
+def _parameter_lines(fit: "Fit") -> list[str]:
+    labels, values, se, fixed = estimates(fit)
+    found, rows = _inference(values, se, 0.95), []
+    for i, label in enumerate(labels):
+        row = [label, _digits(values[i], se[i]), "fixed" if fixed[i] else _digits(se[i], 0)]
+        if 0 < se[i] < math.inf:
+            row += [f"{found['z'][i]:.2f}", f"{found['pvalue'][i]:.3f}"]
+            row += [_digits(found[edge][i], se[i]) for edge in ("lower", "upper")]
+        rows.append(row + [""] * (7 - len(row)))
+    return text_table(["", "estimate", "se", "z", "p", "2.5%", "97.5%"], rows)
+
+
+def _single(fit: "Fit") -> list[list[str]]:
+    notes = [
+        line
+        for message in fit.messages
+        for line in textwrap.wrap(f"Warning: {message}.", _WIDTH, subsequent_indent="  ")
+    ]
+    title = [f"{fit.model}: {fit.status} after {fit.steps} evaluations, {fit.nobs} observations"]
+    if np.isnan(fit.loglik):
+        return [title, notes]
+    title.append(f"log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.3f}   BIC {fit.bic:.3f}")
+    extra = [
+        f"Standard errors: {_COV_NAMES[fit._cov_kind]}",
+        *fit.model.describe(fit.params, fit.data),
+    ]
+    if hasattr(fit.model, "residuals"):
+        statistic, df, pvalue = fit.ljung_box()
+        for one, p in zip(np.ravel(statistic), np.ravel(pvalue), strict=True):
+            if np.isfinite(one):
+                extra.append(f"Ljung-Box Q = {one:.2f} on {df} degrees of freedom, p = {p:.3f}")
+    return [title, _parameter_lines(fit), extra + notes]
+
+
+def _batch(fit: "Fit") -> list[list[str]]:
+    counts = np.bincount(np.asarray(fit.status), minlength=len(Status))
+    outcome = ", ".join(f"{counts[status]:,} {status}" for status in Status if counts[status])
+    flags = f"{np.sum(fit.boundary):,} on a boundary, {np.sum(fit.unidentified):,} not identified"
+    title, good = [f"{fit.model}: {len(fit):,} series; {outcome}", flags], np.asarray(fit.converged)
+    if not good.any():
+        return [title]
+    labels, values, se, _ = estimates(fit)
+    rows = []
+    for label, column, errors in zip(labels, values[good].T, se[good].T, strict=True):
+        errors = errors[~np.isnan(errors)]
+        typical = np.median(errors) if len(errors) else np.nan
+        numbers = (column.mean(), column.std(), *np.percentile(column, [5, 50, 95]), typical)
+        rows.append([label, *(_digits(number, column.std()) for number in numbers)])
+    return [
+        title,
+        text_table(["converged", "mean", "sd", "5%", "median", "95%", "median se"], rows),
+    ]
+
+
+def summarise(fit: "Fit") -> Text:
+    """The summary of one fit, or of the estimates across a batch."""
+    blocks = _batch(fit) if fit._batched else _single(fit)
+    rule = "-" * max(len(line) for block in blocks for line in block)
+    return Text(f"\n{rule}\n".join("\n".join(block) for block in blocks if block))
