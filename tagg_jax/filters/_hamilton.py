@@ -21,6 +21,9 @@ NEVER = -1e200
 
 _LEAST = 1e-100
 
+_FUSED = 16
+"""Beyond this many states, a single kernel takes far longer to compile than it saves."""
+
 Transition = Float[Array, "regimes regimes"]
 
 
@@ -40,12 +43,22 @@ class HamiltonFiltered(NamedTuple):
     """`[t, i, j]`: the probability of `i` at `t - 1`, given `j` at `t` and the data so far."""
 
 
-def fold(combine: Callable[[Array, Array], Array], rows: Float[Array, "n *rest"]) -> Array:
+def _fold(combine: Callable[[Array, Array], Array], rows: Float[Array, "n *rest"]) -> Array:
     """Reduce the first axis by halving, which unlike a reduction fuses into a loop's kernel."""
     while len(rows) > 1:
         half = len(rows) // 2
         rows = jnp.concatenate([combine(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
     return rows[0]
+
+
+def summed(rows: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
+    """The sum over the first axis."""
+    return _fold(jnp.add, rows) if len(rows) <= _FUSED else rows.sum(0)
+
+
+def _largest(rows: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
+    rows = lax.stop_gradient(rows)
+    return _fold(jnp.maximum, rows) if len(rows) <= _FUSED else rows.max(0)
 
 
 def log_of(probability: Array) -> Array:
@@ -59,16 +72,16 @@ def log_mix(logs: Float[Array, "n *rest"], weights: Float[Array, "n *rest"]) -> 
 
     The weights stay out of the logarithm so that one at zero keeps its derivative.
     """
-    top = lax.stop_gradient(fold(jnp.maximum, logs + log_of(weights)))
+    top = _largest(logs + log_of(weights))
     parts = weights * jnp.exp(jnp.minimum(logs - top, jnp.where(weights == 0, 100.0, 700.0)))
-    mass = fold(jnp.add, parts)
+    mass = summed(parts)
     return jnp.maximum(top + log_of(mass), NEVER), parts / jnp.where(mass == 0, 1.0, mass)
 
 
 def normalise(logs: Float[Array, " n"]) -> tuple[Float[Array, ""], Float[Array, " n"]]:
     """The log of the sum of some weights, and their logs once they add up to one."""
-    top = lax.stop_gradient(fold(jnp.maximum, logs))
-    rest = jnp.log(fold(jnp.add, jnp.exp(logs - top)))
+    top = _largest(logs)
+    rest = jnp.log(summed(jnp.exp(logs - top)))
     return top + rest, logs - top - rest
 
 
@@ -81,12 +94,12 @@ def stationary_distribution(transition: Transition) -> Float[Array, " regimes"]:
     # A trickle between all regimes makes the chain irreducible; what it feeds is removed below.
     rates, inflows = transition + 1e-40, []
     for last in range(len(transition) - 1, 0, -1):
-        inflows.append(rates[:last, last] / fold(jnp.add, rates[last, :last]))
+        inflows.append(rates[:last, last] / summed(rates[last, :last]))
         rates = rates[:last, :last] + inflows[-1][:, None] * rates[last, :last]
     weights = jnp.ones(1)
     for inflow in reversed(inflows):
-        weights = jnp.append(weights, fold(jnp.add, weights * inflow))
-    shares = weights / fold(jnp.add, weights)
+        weights = jnp.append(weights, summed(weights * inflow))
+    shares = weights / summed(weights)
     return shares - lax.stop_gradient(jnp.where(shares < 1e-25, shares, 0.0))
 
 

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._trees import array_module, is_traced
+from ._small import least_squares
 
 Vector = Float[Array | np.ndarray, " _"]
 
@@ -82,7 +83,8 @@ def invertible_factor(autocovariances: Vector) -> Vector:
         return padded[size + at + lag] + padded[size + at - lag]
 
     def newton(c: Any, target: Any) -> Any:
-        return c / 2 + xp.linalg.solve(slope(c), target)
+        step = np.linalg.solve(slope(c), target) if xp is np else least_squares(slope(c), target)[0]
+        return c / 2 + step
 
     def improve(state: tuple[Any, Any, Any], target: Any) -> tuple[Any, Any, Any]:
         c, best, least = newton(state[0], target), *state[1:]

@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float
 from .._trees import choose
 from ._hamilton import (
     Transition,
-    fold,
     log_mix,
     log_of,
     normalise,
     stationary_distribution,
+    summed,
     trace_back,
 )
 from ._histories import Memory, branches
@@ -55,10 +55,10 @@ class Gaussian(NamedTuple):
 
 def merge(shares: Float[Array, "n *batch"], parts: Gaussian) -> Gaussian:
     """The moments of mixtures along the first axis."""
-    mean = fold(jnp.add, shares[..., None] * parts.mean)
+    mean = summed(shares[..., None] * parts.mean)
     gap = parts.mean - mean
     spread = parts.cov + gap[..., :, None] * gap[..., None, :]
-    return Gaussian(mean, fold(jnp.add, shares[..., None, None] * spread))
+    return Gaussian(mean, summed(shares[..., None, None] * spread))
 
 
 class Switching(eqx.Module):
@@ -101,9 +101,9 @@ class _Turn(NamedTuple):
     variance: Array
 
 
-def _update(state: Gaussian, step: Step, noise: Array, x: Array, tilt: Array | None) -> tuple:
+def _update(state: Gaussian, step: Step, noise: Array, reading: tuple) -> tuple:
     """Follow one edge: its log density, the new state, and the prediction that was tested."""
-    joint, seen = state.after(step), ~jnp.isnan(x)
+    joint, (x, seen, tilt) = state.after(step), reading
     predicted, variance = joint.mean[-1], joint.cov[-1, -1] + noise
     error, safe = jnp.where(seen, x - predicted, 0.0), jnp.where(seen, variance, 1.0)
     weight, link = seen / safe, joint.cov[-1]
@@ -121,21 +121,21 @@ def _run(
     tree = branches(system.memory)
     moves = system.transition[tree.regime]
     weights = jnp.where(tree.used, moves.ravel()[tree.edges], 0.0)
-    by_regime = jax.vmap(_update, (None, 0, None, None, None))
-    by_edge = jax.vmap(by_regime, (0, None, None, None, None))
+    by_regime = jax.vmap(_update, (None, 0, None, None))
+    by_edge = jax.vmap(by_regime, (0, None, None, None))
 
     def gather(edges: Array) -> Array:
         return edges.reshape(moves.size, *edges.shape[2:])[tree.edges]
 
     def step(belief: Belief, at: tuple) -> tuple[Belief, Any]:
-        x, active, tilt = at
+        active, reading = at
         density, states, mean, variance = by_edge(
-            belief.states, system.steps, system.noise, x, tilt
+            belief.states, system.steps, system.noise, reading
         )
         logs, origins = log_mix(gather(belief.logs[:, None] + density), weights)
         term, logs = normalise(logs)
         # A branch that cannot be reached takes the state of any edge, to stay a valid Gaussian.
-        unreached = (fold(jnp.add, origins) == 0) & (np.arange(len(origins)) == 0)[:, None]
+        unreached = (summed(origins) == 0) & (np.arange(len(origins)) == 0)[:, None]
         states = merge(origins + unreached, jax.tree.map(gather, states))
         later = Belief(logs, choose(active, states, belief.states))
         return later, keep(_Turn(term, belief.logs, logs, origins, mean, variance))
@@ -143,8 +143,9 @@ def _run(
     count = len(tree.regime)
     first = stationary_distribution(system.transition) / np.bincount(tree.regime)
     states = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), system.start)
-    x = jnp.where(system.active, system.x, jnp.nan)
-    return scan(step, Belief(log_of(first[tree.regime]), states), (x, system.active, tilts))
+    seen = system.active & ~jnp.isnan(system.x)
+    readings = jnp.where(seen, system.x, 0.0), seen, tilts
+    return scan(step, Belief(log_of(first[tree.regime]), states), (system.active, readings))
 
 
 def switching_terms(system: Switching) -> Float[Array, " n"]:

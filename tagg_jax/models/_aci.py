@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._compile import compiled
 from .._limits import MAX_CELLS, MAX_STATE, MAX_WINDOW, check_size
 from .._trees import choose, is_traced, replace, take
 from ..data._aggregated import Aggregated
@@ -217,7 +218,7 @@ def _factored(factor: Array) -> Chain:
     return Chain(blank, blank, DenseLinks(blank[:, None]), factor)
 
 
-@eqx.filter_jit
+@compiled
 def _filter(model: ACI, params: ACIParams, data: Aggregated) -> tuple[Array, Array, Array]:
     counts = model._counts(data)
     logs = counts.log_intensities(params)[0]
@@ -227,14 +228,14 @@ def _filter(model: ACI, params: ACIParams, data: Aggregated) -> tuple[Array, Arr
     return counts.terms(logs), intensity, valid * jnp.exp(last.log_intensity(params))
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(model: ACI, key: Array, params: ACIParams, like: Aggregated) -> Int[Array, " n"]:
     counts = model._counts(like)
     k = _path(model, key, params, counts.first, counts.x, counts.counted)[0]
     return jnp.where(counts.counted, k, like.k)
 
 
-@eqx.filter_jit
+@compiled
 def _forecast(model: ACI, params: ACIParams, data: Aggregated, h: int, keys: Array) -> Projection:
     last = model._counts(data, to_end=True).log_intensities(params)[1]
     held, on = jnp.full(h, last.x), jnp.ones(h, bool)

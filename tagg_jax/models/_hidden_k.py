@@ -1,6 +1,5 @@
 """An ARMA observed over windows whose lengths are a hidden Markov chain."""
 
-from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._compile import compiled
 from .._limits import check_size
 from .._trees import is_traced, replace, take
 from ..data._aggregated import Aggregated
@@ -23,9 +23,10 @@ from ..data._checks import (
     refuse_where,
 )
 from ..data._dates import span_of
+from ..filters._diffusion import semidefinite_factor
 from ..filters._hidden_windows import stationary_state, window_maps, window_steps
 from ..filters._histories import Memory, histories
-from ..filters._switching import Details, final_state, switching_details, switching_terms
+from ..filters._switching import Details, final_state, switching_details
 from ..filters._switching_moments import switching_forecast, switching_signal
 from ._chain_constraints import Stochastic, as_transition
 from ._constraints import Invertible, NonNegative, Positive, Real, Stationary, Unused
@@ -53,6 +54,8 @@ class HiddenK(AbstractRegimeModel):
         depth: How many recent lengths the filter keeps apart; older ones are collapsed. Histories
             are also cut, at no loss, where they reveal the whole state. The default is the most
             that needs no more than 16 Kalman filters, up to 8.
+        presample: How many first values to condition on. Set it to the `p` of a
+            `MarkovSwitchingAR` to compare likelihoods with that model.
     """
 
     p: int = eqx.field(static=True)
@@ -61,6 +64,7 @@ class HiddenK(AbstractRegimeModel):
     how: How = eqx.field(static=True)
     noise: bool = eqx.field(static=True)
     depth: int | None = eqx.field(static=True)
+    presample: int = eqx.field(static=True)
 
     notes: ClassVar[tuple[str, ...]] = NOTES
 
@@ -73,12 +77,14 @@ class HiddenK(AbstractRegimeModel):
         how: How = "last",
         noise: bool = False,
         depth: int | None = None,
+        presample: int = 0,
     ) -> None:
         self.p, self.q = check_integer("p", p), check_integer("q", q)
         check_size("the order of the ARMA", max(self.p, self.q), _MAX_ORDER)
         self.how = check_choice("how", how, HOWS)
         self.noise = bool(check_choice("noise", noise, (True, False)))
         self.depth = None if depth is None else check_integer("depth", depth, 1)
+        self.presample = check_integer("presample", presample)
         lengths = np.atleast_1d(as_counts("k", sorted(k) if isinstance(k, set) else k, _MAX_WINDOW))
         if lengths.ndim != 1 or not lengths.any() or len(set(lengths)) < len(lengths):
             raise ValueError(f"k must list distinct window lengths, not all zero; got {k}")
@@ -172,13 +178,13 @@ class HiddenK(AbstractRegimeModel):
         return super().workload(data, plan) + edges * size**3
 
     def _scheme(self, data: Any) -> Scheme:
-        return Scheme(self.k, self.how, self.plan(data))
+        return Scheme(self.k, self.how, self.plan(data), self.presample)
 
     def start(self, data: Any) -> HiddenKParams:
         return _start(self, self.prepare_one(data).unlabelled())
 
-    def objective(self, data: Any, fixed: Any, mask: Any, plan: Hashable) -> AbstractObjective:
-        scheme = Scheme(self.k, self.how, plan if isinstance(plan, Memory) else self.plan(data))
+    def objective(self, data: Any, fixed: Any, mask: Any, plan: Any) -> AbstractObjective:
+        scheme = Scheme(self.k, self.how, plan, self.presample)
         return hidden_k_objective(series_of(data), scheme, fixed, self.noise and not mask.noise)
 
     def loglik_terms(self, params: HiddenKParams, data: Any) -> Float[Array, " n"]:
@@ -229,7 +235,7 @@ class HiddenK(AbstractRegimeModel):
             joint = maps[regime] @ state + params.sigma * loadings[regime] @ shocks[1:]
             return joint[:-1], joint[-1] + params.noise * shocks[0]
 
-        first = jax.random.multivariate_normal(keys[1], *start)
+        first = semidefinite_factor(start.cov) @ jax.random.normal(keys[1], start.mean.shape)
         values = lax.scan(step, first, (regimes, jax.random.split(keys[2], n)))[1]
         counts = jnp.asarray(Scheme(self.k, self.how, Memory(1, 1)).counts)
         return values + params.mean * counts[regimes], regimes
@@ -245,26 +251,26 @@ def _has_gaps(x: Any) -> bool:
     return bool((inside & ~seen).any())
 
 
-@eqx.filter_jit
+@compiled
 def _start(model: HiddenK, data: Aggregated) -> HiddenKParams:
     blank = model.template(data)
     objective = model.objective(data, blank, jax.tree.map(lambda a: a > 0, blank), Memory(1, 1))
     return objective.units.outward(take(objective.starts(jax.random.key(0), 1), 0))
 
 
-@eqx.filter_jit
+@compiled
 def _terms(scheme: Scheme, params: HiddenKParams, data: Aggregated) -> Float[Array, " n"]:
-    return switching_terms(scheme.system(params, series_of(data), data.k > 0)[0])
+    return scheme.terms(params, series_of(data))
 
 
-@eqx.filter_jit
+@compiled
 def _details(scheme: Scheme, params: HiddenKParams, data: Aggregated) -> Details:
     system, level = scheme.system(params, series_of(data), data.k > 0)
     found = switching_details(system)
-    return found._replace(mean=found.mean + level)
+    return found._replace(mean=jnp.where(scheme.counted(system.x), found.mean + level, jnp.nan))
 
 
-@eqx.filter_jit
+@compiled
 def _forecast(
     scheme: Scheme, params: HiddenKParams, data: Aggregated, h: int, fine: bool
 ) -> Projection:
@@ -278,7 +284,7 @@ def _forecast(
     return projection(level + mean, error)
 
 
-@eqx.filter_jit
+@compiled
 def _smooth(scheme: Scheme, params: HiddenKParams, data: Aggregated) -> Projection:
     system, level = scheme.system(params, series_of(data), jnp.ones(len(data.x), bool))
     mean, error = switching_signal(system)

@@ -43,11 +43,22 @@ class Scheme(NamedTuple):
     lengths: tuple[int, ...]
     how: str
     memory: Memory
+    presample: int = 0
 
     @property
     def counts(self) -> np.ndarray:
         """How many times each kind of window counts the mean."""
         return np.array(self.lengths if self.how == "sum" else [1] * len(self.lengths), float)
+
+    def counted(self, x: Float[Array, " n"]) -> Bool[Array, " n"]:
+        """The values whose densities make up the likelihood."""
+        seen = ~jnp.isnan(x)
+        return seen & (jnp.cumsum(seen) > self.presample) if self.presample else seen
+
+    def terms(self, params: HiddenKParams, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The log density of each counted value given the earlier ones."""
+        terms = switching_terms(self.system(params, x, jnp.ones(len(x), bool))[0])
+        return jnp.where(self.counted(x), terms, 0.0)
 
     def system(self, params: HiddenKParams, x: Array, active: Array) -> tuple[Switching, Array]:
         """The state-space form of `x` less a level, and that level."""
@@ -71,10 +82,10 @@ class HiddenKObjective(AbstractObjective):
     """Whether the noise is estimated."""
 
     def filter(self, params: HiddenKParams) -> Float[Array, " n"]:
-        return switching_terms(self.scheme.system(params, self.x, np.ones(len(self.x), bool))[0])
+        return self.scheme.terms(params, self.x)
 
     def nobs(self) -> Int[Array, ""]:
-        return (~jnp.isnan(self.x)).sum()
+        return self.scheme.counted(self.x).sum()
 
     def defect(self) -> Int[Array, ""]:
         return self.problem
@@ -145,7 +156,7 @@ def hidden_k_objective(
     units = AffineUnits(
         HiddenKParams(zero, zero, centre / counts.max(), zero, zero, zero),
         HiddenKParams(one, one, scale, scale, scale, one),
-        -(~jnp.isnan(x)).sum() * jnp.log(scale),
+        -scheme.counted(x).sum() * jnp.log(scale),
     )
     orders = len(template.ar), len(template.ma)
     return HiddenKObjective((x - centre) / scale, units, defect_of(x), scheme, orders, noise)

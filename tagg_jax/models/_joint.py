@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +10,12 @@ from jax import lax
 from jax.scipy.stats import poisson
 from jaxtyping import Array, Float, Int
 
+from .._compile import compiled
 from .._limits import MAX_DENSE, MAX_WINDOW, check_size
 from .._trees import choose, is_traced, replace
 from ..data._aggregated import Aggregated
 from ..data._checks import check_integer
+from ..filters._diffusion import semidefinite_factor
 from ._aci import ACI, draw_length, with_windows
 from ._aci_fit import ACIParams, linked
 from ._base import AbstractModel
@@ -198,15 +199,14 @@ def _last_seen(x: Float[Array, " n"]) -> Int[Array, ""]:
     return jnp.where(jnp.isnan(x), 0, jnp.arange(len(x))).max()
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(model: Joint, key: Array, params: JointParams, like: Aggregated, limit: int) -> tuple:
     """Values, lengths (-1 once the path has failed), and whether `exog` was the cause."""
     orders, arma, sigma = model.arima._orders, coefficients(params.arima), params.arima.sigma
     dynamics, values = orders.dynamics(arma), slopes(params.arima, model.arima.mean)
     counts, keys = model.aci._counts(like), jax.random.split(key, 3)
-    # Forecasts of a process with common factors are collinear, which rules Cholesky out.
-    cov = orders.start_cov(arma)
-    first = sigma * jax.random.multivariate_normal(keys[0], jnp.zeros(len(cov)), cov, method="svd")
+    first = sigma * semidefinite_factor(orders.start_cov(arma))
+    first = first @ jax.random.normal(keys[0], (orders.size,))
 
     def period(t: Array, carry: tuple[Array, Array, Array], start: Array) -> tuple:
         state, reading, _ = carry

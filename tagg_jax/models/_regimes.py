@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._compile import compiled
 from .._limits import MAX_GRID, check_size
 from .._trees import is_traced, replace
 from ..data._aggregated import Aggregated
@@ -186,7 +187,7 @@ def draw_regimes(key: Array, transition: Transition, n: int) -> Int[Array, " n"]
 _stationary = jax.jit(jnp.vectorize(stationary_distribution, signature="(s,s)->(s)"))
 
 
-@eqx.filter_jit
+@compiled
 def _sample(model: AbstractRegimeModel, key: Array, params: Params, like: Aggregated) -> tuple:
     given = series_of(like)
     x, regimes = model._draw(key, params, given)

@@ -10,11 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._compile import compiled
 from .._limits import check_size
 from .._trees import array_module, is_traced, replace, take
 from ..data._aggregated import Aggregated
 from ..data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ..data._dates import span_of
+from ..filters._diffusion import semidefinite_factor
 from ..filters._hamilton import hamilton_smoother, stationary_distribution
 from ..filters._histories import Memory
 from ..filters._polynomials import ar_autocovariance
@@ -146,7 +148,7 @@ class MarkovSwitchingAR(AbstractRegimeModel):
     def loglik_terms(self, params: SwitchingParams, data: Any) -> Float[Array, " n"]:
         return _terms(params, self._inputs(params, data).unlabelled())
 
-    @eqx.filter_jit
+    @compiled
     def _details(self, params: SwitchingParams, data: Aggregated) -> Details:
         rows = regression(series_of(data), self.p)
         forward, errors = rows.forward(params), jnp.stack(rows.errors(params), 1)
@@ -179,11 +181,11 @@ class MarkovSwitchingAR(AbstractRegimeModel):
         # The burn-in starts from the stationary law of the average regime. Without one there is
         # nothing to converge to, and the series continues from the first value of `x`.
         share = stationary_distribution(params.transition)
-        ar, lags = share @ params.ar, np.abs(np.subtract(*np.indices((self.p, self.p))))
+        ar, lags = share @ params.ar, np.abs(np.subtract(*np.indices((self.p + 1,) * 2)))
         cov = ar_autocovariance(ar, self.p + 1)[lags] * (share @ params.sigma**2)
-        first = jnp.linalg.cholesky(cov) @ jax.random.normal(keys[2], (self.p,))
+        first = (semidefinite_factor(cov) @ jax.random.normal(keys[2], (self.p + 1,)))[: self.p]
         first = first + share @ params.intercept / (1 - ar.sum())
-        stable = jnp.isfinite(first).all()
+        stable = jnp.isfinite(cov).all()
 
         def step(recent: Array, at: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             regime, shock, moving = at
@@ -201,12 +203,12 @@ class MarkovSwitchingAR(AbstractRegimeModel):
         return super().describe(params, data) + [given] * int(lost > self.p)
 
 
-@eqx.filter_jit
+@compiled
 def _terms(params: SwitchingParams, data: Aggregated) -> Float[Array, " n"]:
     return regression(series_of(data), params.ar.shape[1]).forward(params).terms
 
 
-@eqx.filter_jit
+@compiled
 def _start(model: MarkovSwitchingAR, data: Aggregated) -> SwitchingParams:
     blank = model.template(data)
     objective = model.objective(data, blank, jax.tree.map(lambda a: a > 0, blank), None)
@@ -238,7 +240,7 @@ def _system(params: SwitchingParams, data: Aggregated) -> tuple[Switching, Array
     return Switching(steps, params.transition, noise, start, x - level, active, memory), level
 
 
-@eqx.filter_jit
+@compiled
 def _forecast(params: SwitchingParams, data: Aggregated, h: int) -> Projection:
     system, level = _system(params, data)
     mean, error = switching_forecast(*final_state(system), system.steps, params.transition, h)
@@ -246,7 +248,7 @@ def _forecast(params: SwitchingParams, data: Aggregated, h: int) -> Projection:
     return projection(level + mean, error, jnp.full((h, 1), unknown, float))
 
 
-@eqx.filter_jit
+@compiled
 def _smooth(params: SwitchingParams, data: Aggregated) -> Projection:
     system, level = _system(params, data)
     mean, error = switching_signal(system)
