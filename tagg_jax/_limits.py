@@ -9,6 +9,9 @@ MAX_WINDOW = 1_000_000
 MAX_GRID = 20_000_000
 """Fine periods that a filter or projection walks through one by one."""
 
+MAX_OVERLAP = 400
+"""Windows that cover one fine period."""
+
 MAX_DENSE = 10_000
 """Rows of a dense covariance matrix."""
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from .._limits import MAX_GRID, check_size
 from .._warnings import DataWarning, warn
-from ._checks import as_floats, check_choice, is_pandas
+from ._checks import HOWS, as_floats, check_choice, is_pandas
 from ._dates import Dates
 from ._periods import Frequency, as_periods, check_order, frequency, is_dated, month_step
 
@@ -181,6 +181,48 @@ def consecutive_windows(
     k = np.insert(found.stop - found.start, holes, found.start[holes] - found.stop[holes - 1])
     dates = grid_dates(fine, found.start[0], found.stop[-1])
     return DatedWindows(np.insert(x, holes, np.nan, axis=-1), k, exog, dates)
+
+
+class JoinedWindows(NamedTuple):
+    """The arguments of `MixedFrequency`, and the dates of its fine grid."""
+
+    x: Any
+    start: Int[np.ndarray, " n"]
+    stop: Int[np.ndarray, " n"]
+    how: list[Any]
+    dates: Dates
+
+
+def joined_windows(
+    pieces: Any, to: str | None, how: Any, exog: Any, every: Any, stamp: Any
+) -> JoinedWindows:
+    """Windows for `MixedFrequency`, from pieces at any frequencies."""
+    pieces = [sorted_by_date(piece) for piece in ([pieces] if is_pandas(pieces) else pieces)]
+    if len({type(piece) for piece in pieces}) != 1:
+        raise TypeError("pieces must be one or more Series, or one or more DataFrames")
+
+    def each(name: str, option: Any) -> list[Any]:
+        options = [option] * len(pieces) if isinstance(option, str | None) else list(option)
+        if len(options) != len(pieces):
+            raise ValueError(f"{name} must be one value, or one for each of {len(pieces)} pieces")
+        return options
+
+    hows = [check_choice("how", one, HOWS) for one in each("how", how)]
+    fine, parts = fine_frequency(to, exog, [piece.index for piece in pieces]), []
+    for piece, *options in zip(
+        pieces, hows, each("every", every), each("stamp", stamp), strict=True
+    ):
+        found = spans(piece.index, fine, *options)
+        x = pd.DataFrame(dated_values(piece, found).T, columns=getattr(piece, "columns", None))
+        filled = found.stop > found.start
+        parts.append(
+            (x[filled], found.start[filled], found.stop[filled], [options[0]] * filled.sum())
+        )
+    frames, *rest = zip(*parts, strict=True)
+    x, (start, stop, kinds) = pd.concat(frames, ignore_index=True), map(np.concatenate, rest)
+    first, values = start.min(), x if is_pandas(pieces[0], "DataFrame") else x[0].to_numpy()
+    dates = grid_dates(fine, first, stop.max())
+    return JoinedWindows(values, start - first, stop - first, kinds.tolist(), dates)
 
 
 def calendar_groups(dates: Dates, to: str) -> tuple[int, Int[np.ndarray, " n"], Dates]:

@@ -122,6 +122,10 @@ class Projection(eqx.Module):
             in_logs=self.in_logs,
         )
 
+    def _plus(self, known: Float[Array, " n"]) -> "Projection":
+        """The projection of these values plus known ones."""
+        return replace(self, mean=self.mean + known, _centre=self._centre + known)
+
     def levels(self, *, unbiased: bool = False) -> "Projection":
         """Leave logs: the median `exp(mean)`, or with `unbiased` the log-normal mean.
 

@@ -1,0 +1,166 @@
+"""Observations that other observations determine.
+
+The sum over `[a, b)` is the difference between the running totals at `b` and at `a`, so windows are
+the edges of a graph on those points, and a set of them is dependent exactly when it has a cycle.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._trees import is_traced
+from .._warnings import DataWarning, warn
+from ._checks import position
+
+
+class Cycle(NamedTuple):
+    """The sum over window `row` equals `signs @ sums[parts]`."""
+
+    row: int
+    parts: Int[np.ndarray, " parts"]
+    signs: Float[np.ndarray, " parts"]
+
+
+def find_cycles(
+    low: Int[np.ndarray, " n"], high: Int[np.ndarray, " n"], rows: Int[np.ndarray, " seen"]
+) -> list[Cycle]:
+    """Each of `rows` that the ones before it determine, with its parts (Kruskal's algorithm)."""
+    leader: dict[int, int] = {}
+    links, redundant = defaultdict(list), []
+
+    def find(point: int) -> int:
+        while (above := leader.get(point, point)) != point:
+            leader[point] = leader.get(above, above)
+            point = leader[point]
+        return point
+
+    for row, a, b in zip(rows.tolist(), low[rows].tolist(), high[rows].tolist(), strict=True):
+        if find(a) == find(b):
+            redundant.append((row, a, b))
+        else:
+            leader[find(b)] = find(a)
+            links[a].append((b, row, 1.0))
+            links[b].append((a, row, -1.0))
+    if not redundant:
+        return []
+
+    # Hang each tree from a root. A point's entry: its depth, its parent and the link from there.
+    tree: dict[int, tuple[int, int, int, float]] = {}
+    for root in links:
+        stack = [] if root in tree else [root]
+        tree.setdefault(root, (0, root, -1, 0.0))
+        while stack:
+            point = stack.pop()
+            for other, row, sign in links[point]:
+                if other not in tree:
+                    tree[other] = (tree[point][0] + 1, point, row, sign)
+                    stack.append(other)
+
+    def cycle(row: int, a: int, b: int) -> Cycle:
+        parts, signs = [], []
+        while a != b:
+            from_end = tree[b][0] >= tree[a][0]
+            _, parent, part, sign = tree[b if from_end else a]
+            a, b = (a, parent) if from_end else (parent, b)
+            parts.append(part)
+            signs.append(sign if from_end else -sign)
+        return Cycle(row, np.array(parts), np.array(signs))
+
+    return [cycle(*edge) for edge in redundant]
+
+
+def _unit(values: Float[np.ndarray, " n"]) -> float:
+    """The largest power of ten that divides all `values`; 0 if they are not rounded."""
+    # A few values may be round by chance, so only many can show rounding to tens or more.
+    for power in range(9 if len(values) >= 20 else 0, -10, -1):
+        multiples = values / 10.0**power
+        whole = np.abs(multiples - np.round(multiples)) <= 1e-13 * np.abs(multiples)
+        if whole.all():
+            return 10.0**power
+    return 0.0
+
+
+def rounding_errors(
+    x: Float[np.ndarray, " n"], lengths: Int[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Half a unit in the last published digit, judged for each window length that is common."""
+    finite = np.isfinite(x)
+    errors = np.full(len(x), _unit(x[finite]) / 2)
+    for length in np.flatnonzero(np.bincount(lengths[finite]) >= 4):
+        errors[lengths == length] = _unit(x[finite & (lengths == length)]) / 2
+    return errors
+
+
+def drop_redundant(
+    x: Any,
+    low: np.ndarray,
+    high: np.ndarray,
+    scale: np.ndarray,
+    priority: np.ndarray,
+    tolerance: float | None,
+    window: Callable[[int], str],
+) -> tuple[Any, Any]:
+    """`x`, and which of its values the ones earlier in `priority` determine."""
+    if tolerance is not None and not tolerance >= 0:
+        raise ValueError(f"tolerance must not be negative; got {tolerance}")
+    cycles = find_cycles(low, high, priority)
+    if not cycles:
+        return x, np.zeros(len(low), bool)
+    if is_traced(x):
+        return _drop_traced(x, cycles, scale, tolerance)
+    table, dropped = np.atleast_2d(x), np.zeros(np.atleast_2d(x).shape, bool)
+    known: dict[bytes, list[Cycle]] = {}
+    for series, values in enumerate(table):
+        seen, errors = np.isfinite(values), rounding_errors(values, high - low)
+        if seen.tobytes() not in known:
+            known[seen.tobytes()] = find_cycles(low, high, priority[seen[priority]])
+        for cycle in known[seen.tobytes()]:
+            implied, allowed = _implied(values, cycle, scale, errors, tolerance)
+            if abs(values[cycle.row] - implied) > allowed:
+                place = position("x", [series, cycle.row][-x.ndim :]) + window(cycle.row)
+                raise ValueError(
+                    f"{place} is {values[cycle.row]:.12g}, but the other values imply "
+                    f"{implied:.12g}, which rounding does not explain; correct it, set it to NaN "
+                    "or raise tolerance="
+                )
+            dropped[series, cycle.row] = True
+    if dropped.any():
+        first = int(np.argmax(dropped.any(0)))
+        warn(
+            f"dropped {dropped.sum()} values that others determine and agree with, "
+            f"the first at position {first}{window(first)}",
+            DataWarning,
+        )
+    return x, dropped.reshape(x.shape)
+
+
+def _implied(
+    x: Any, cycle: Cycle, scale: np.ndarray, errors: np.ndarray, tolerance: float | None
+) -> tuple[Any, Any]:
+    """The value that a cycle's parts give its window, and how far the published one may differ."""
+    weights, parts = cycle.signs * scale[cycle.row] / scale[cycle.parts], x[..., cycle.parts]
+    rounding = errors[cycle.row] + errors[cycle.parts] @ np.abs(weights)
+    allowed = rounding if tolerance is None else tolerance
+    return parts @ weights, allowed + 1e-12 * (abs(parts) @ np.abs(weights))
+
+
+def _drop_traced(
+    x: Array, cycles: list[Cycle], scale: np.ndarray, tolerance: float | None
+) -> tuple[Array, Array]:
+    """The same under `jit`, where a value that disagrees becomes infinite instead of raising."""
+    members = np.concatenate([cycle.parts for cycle in cycles])
+    if len(np.unique(members)) < len(members):
+        raise TypeError(
+            "some values are part of several totals, which can be sorted out only when x is known: "
+            "build the data outside jit, or leave the redundant totals out"
+        )
+    rows, exact = np.array([cycle.row for cycle in cycles]), np.zeros(len(scale))
+    pairs = [_implied(x, cycle, scale, exact, tolerance) for cycle in cycles]
+    implied, allowed = (jnp.stack(column, axis=-1) for column in zip(*pairs, strict=True))
+    gap = jnp.abs(x[..., rows] - implied)
+    dropped = jnp.zeros(x.shape, bool).at[..., rows].set(gap <= allowed)
+    return x.at[..., rows].set(jnp.where(gap > allowed, jnp.inf, x[..., rows])), dropped
