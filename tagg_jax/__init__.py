@@ -4,9 +4,19 @@ from . import filters
 from ._precision import enable_x64
 from ._warnings import DataWarning, FitWarning
 from .analysis._aggregate_arma import aggregate_arma
+from .analysis._regressors import (
+    additive_outlier,
+    easter,
+    length_of_month,
+    level_shift,
+    trading_day,
+)
+from .analysis._seasonal import seasonal_adjust
+from .analysis._x11 import x11_weights
 from .data._aggregated import Aggregated
 from .data._base import AbstractData
 from .data._drivers import Driver
+from .data._mixed import MixedFrequency
 from .data._regroup import aggregate
 from .data._sampled import Sampled
 from .fitting._compare import lr_test
@@ -53,6 +63,7 @@ __all__ = [
     "Invertible",
     "Joint",
     "MarkovSwitchingAR",
+    "MixedFrequency",
     "NonNegative",
     "Positive",
     "Projection",
@@ -60,11 +71,18 @@ __all__ = [
     "Sampled",
     "Stationary",
     "Status",
+    "additive_outlier",
     "aggregate",
     "aggregate_arma",
+    "easter",
     "filters",
     "fit",
     "fit_many",
+    "length_of_month",
+    "level_shift",
     "load",
     "lr_test",
+    "seasonal_adjust",
+    "trading_day",
+    "x11_weights",
 ]
