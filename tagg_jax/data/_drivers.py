@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._compile import compiled
 from .._limits import MAX_STATE, check_size
 from .._trees import is_traced
 from ._checks import as_floats, check_choice, check_integer, is_pandas
@@ -129,7 +130,7 @@ def advance(
     return lax.scan(lambda m, row: (remember(drivers, m, row), recall(drivers, m)), memory, rows)
 
 
-@eqx.filter_jit
+@compiled
 def run_drivers(
     drivers: tuple[Driver, ...], y: Float[Array, "T n"], start: int
 ) -> tuple[Float[Array, "rows m"], Float[Array, " memory"]]:

@@ -81,9 +81,7 @@ def _unit(unit: Any) -> Any:
 
 
 def _variables(values: Any) -> dict[Any, Any]:
-    if is_pandas(values, "DataFrame"):
-        pairs = list(values.items())
-    elif isinstance(values, Mapping):
+    if isinstance(values, pd.DataFrame | Mapping):
         pairs = list(values.items())
     else:
         listed = values if isinstance(values, list | tuple) else [values]

@@ -23,7 +23,7 @@ class Steps(NamedTuple):
 
 
 class AbstractDiffusion(eqx.Module):
-    """The exact law of the stacked state at discrete times. It is NaN unless the roots are stable."""
+    """The exact law of the stacked state at discrete times; NaN unless the roots are stable."""
 
     @abc.abstractmethod
     def stationary(self) -> Float[Array, "state state"]:

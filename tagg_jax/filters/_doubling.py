@@ -15,12 +15,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
 from .._trees import choose
+from ._derivatives import largest_in_batch
 from ._diffusion import AbstractDiffusion, Steps, companion, shock_rate
-from ._entries import TINY, Matrix, gather, on_entries, plus_identity, spread, symmetric
+from ._entries import TINY, Matrix, gather, on_entries, plus_identity, product, spread, symmetric
 from ._kernel import scan
 from ._small import matmul
 
@@ -109,7 +109,7 @@ class Doubling(AbstractDiffusion):
 
             return lax.cond(start < needed, run, lambda pair: pair, pair), None
 
-        needed = _largest_of_batch(counts.max())
+        needed = largest_in_batch(counts.max(keepdims=True))[0]
         if self.forward_only:
             pair = lax.fori_loop(0, needed, once, pair)
         else:
@@ -120,8 +120,8 @@ class Doubling(AbstractDiffusion):
 
 def _double(change: Matrix, covariance: Matrix) -> tuple[Matrix, Matrix]:
     transition = plus_identity(change)
-    carried = matmul(matmul(transition, covariance), transition.T)
-    return change + matmul(transition, change), symmetric(covariance + carried)
+    carried = product(product(transition, covariance), transition.T)
+    return change + product(transition, change), symmetric(covariance + carried)
 
 
 def root_bound(A: Float[Array, "r n n"], sigma: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -138,14 +138,3 @@ def _halvings(ratios: Float[Array, " rows"]) -> tuple[Int[Array, " rows"], Float
     shrink = lax.bitcast_convert_type((1023 - counts) << 52, jnp.float64)
     possible = (ratios >= 0) & (ratios < math.ldexp(1, _MOST))
     return jnp.where(possible, counts, 0), jnp.where(possible, shrink, jnp.nan)
-
-
-@custom_vmap
-def _largest_of_batch(count: Int[Array, ""]) -> Int[Array, ""]:
-    """`count`, or its maximum over every enclosing `vmap`, so that branches on it stay branches."""
-    return count
-
-
-@_largest_of_batch.def_vmap
-def _(size: int, batched: Any, counts: Int[Array, " batch"]) -> tuple[Array, bool]:
-    return _largest_of_batch(counts.max()), False

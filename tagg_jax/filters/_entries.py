@@ -2,7 +2,7 @@
 
 Under `vmap` an array's own axes are innermost, and two or three entries fill no vector register.
 A matrix that is `spread` into nested lists of scalars has the batch innermost instead. Code written
-with indexing, arithmetic and `_small` runs on both forms, since NumPy applies those to objects.
+with indexing, arithmetic and the functions here runs on both, as NumPy applies those to objects.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from ._small import matmul
 
 TINY = 3
 """The largest side that is spread; beyond it, compiling costs more than running saves."""
@@ -53,6 +55,11 @@ def on_entries(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _is_spread(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray) and matrix.dtype == object
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """`a @ b`."""
+    return a @ b if _is_spread(a) else matmul(a, b)
 
 
 def symmetric(matrix: Matrix) -> Matrix:

@@ -9,13 +9,12 @@ system has one. For one variable they are the entries of Routh's table.
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
-from ._diffusion import companion
+from ._diffusion import companion, semidefinite_factor
 from ._doubling import Doubling
 from ._kernel import scan
-from ._small import matmul
+from ._small import matmul, solve_positive
 
 
 def from_coordinates(free: Float[Array, "r n n"]) -> Float[Array, "r n n"]:
@@ -47,8 +46,10 @@ def to_coordinates(A: Float[Array, "r n n"]) -> Float[Array, "r n n"]:
     order, n, _ = A.shape
     if n == 1 and order <= 2:
         return jnp.log(-jnp.concatenate([A[1:], 2 * A[:1]])) / 2
-    factor = jnp.linalg.cholesky(Doubling(A, jnp.eye(n)).stationary())
-    blocks = solve_triangular(factor, companion(A) @ factor, lower=True).reshape(order, n, order, n)
+    factor = semidefinite_factor(Doubling(A, jnp.eye(n)).stationary())
+    blocks = matmul(_inverse_lower(factor), matmul(companion(A), factor)).reshape(
+        order, n, order, n
+    )
     links = [blocks[k, :, k + 1] for k in range(order - 1)] + [_inverse_lower(factor[-n:, -n:])]
     links, own = jnp.stack(links), jnp.stack([blocks[k, :, k] for k in range(order)])
     logs = jnp.log(jnp.where(np.eye(n, dtype=bool), links, 1.0))
@@ -56,9 +57,8 @@ def to_coordinates(A: Float[Array, "r n n"]) -> Float[Array, "r n n"]:
 
 
 def _inverse_lower(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    if len(matrix) == 1:
-        return 1 / matrix
-    return solve_triangular(matrix, jnp.eye(len(matrix)), lower=True)
+    # Elimination needs no pivots on a triangle either.
+    return solve_positive(matrix, jnp.eye(len(matrix)))
 
 
 def abscissa(matrix: Inexact[Array, "n n"], bound: Float[Array, ""]) -> Float[Array, ""]:

@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ._diffusion import AbstractDiffusion, Steps
-from ._entries import TINY, Matrix, gather, on_entries, select, spread, symmetric
+from ._entries import TINY, Matrix, gather, on_entries, product, select, spread, symmetric
 from ._kernel import scan
-from ._small import matmul
 
 
 class Slots(eqx.Module):
@@ -93,8 +92,8 @@ class Filtered(NamedTuple):
 
 def predict(mean: Matrix, cov: Matrix, transition: Matrix, shock: Matrix) -> tuple[Matrix, Matrix]:
     """Move the state over one row."""
-    carried = matmul(matmul(transition, cov), transition.T)
-    return matmul(transition, mean), symmetric(carried + shock)
+    carried = product(product(transition, cov), transition.T)
+    return product(transition, mean), symmetric(carried + shock)
 
 
 def update(

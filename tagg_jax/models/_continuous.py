@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._compile import compiled
 from .._limits import check_size
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace, take
@@ -122,15 +123,15 @@ class ContinuousAR(AbstractModel):
         noise: Any = None,
         c: Any = None,
     ) -> ContinuousParams:
-        """Checked parameters. One number serves every variable, and a vector `sigma` is a diagonal."""
+        """Checked parameters. A number serves every variable; a vector `sigma` is a diagonal."""
         require_x64()
         n = self.dim
 
         def each(name: str, value: Any, present: bool = True) -> Any:
             array = as_floats(name, 0.0 if value is None else value)
             array = as_parameter(name, array * np.ones(n) if array.ndim == 0 else array, (n,))
-            flag = "trend" if name == "slope" else name
-            refuse_where((array != 0) & (not present), name, array, f"be zero without {flag}=True")
+            if not present:
+                _refuse_nonzero(name, array)
             return array
 
         A, sigma = as_parameter("A", A, (self.order, n, n)), as_floats("sigma", sigma)
@@ -193,6 +194,10 @@ class ContinuousAR(AbstractModel):
         if isinstance(params, ContinuousParams) and np.size(params.c) == 0:
             params = replace(params, c=self.template(data).c)
         self.check_params(params, data)
+        for name, present in (("slope", self.trend), ("noise", self.noise)):
+            if not present:
+                _refuse_nonzero(name, getattr(params, name))
+                params = replace(params, **{name: np.zeros(self.dim)})
         if self.method == "eigen" and not is_traced(params) and np.isfinite(params.A).all():
             with jax.ensure_compile_time_eval():
                 if not _separable(params.A, params.sigma):
@@ -236,7 +241,7 @@ class ContinuousAR(AbstractModel):
     def clock(self, params: ContinuousParams, data: Any) -> Clock:
         """Operational time, and its speed, over the intervals of the data."""
         params, data = self._checked(params, data)
-        speed = eqx.filter_jit(clock_speed)(params, data.unlabelled())
+        speed = compiled(clock_speed)(params, data.unlabelled())
         return Clock(jnp.asarray(data.t), jnp.cumsum(data.dt * speed), speed, data.dates)
 
     def smooth(
@@ -323,6 +328,12 @@ class ContinuousAR(AbstractModel):
         return [f"roots: {', '.join(words)}", f"one-step MSE: {errors}"]
 
 
+def _refuse_nonzero(name: str, value: Any) -> None:
+    if not is_traced(value):
+        flag = "trend" if name == "slope" else name
+        refuse_where(np.abs(value) > 0, name, value, f"be zero without {flag}=True")
+
+
 def _roots(A: Float[Array, "r n n"]) -> Any:
     xp = array_module(A)
     with jax.ensure_compile_time_eval():
@@ -333,6 +344,6 @@ def _roots(A: Float[Array, "r n n"]) -> Any:
     return xp.where(valid, roots[xp.lexsort((-roots.imag, -roots.real))], complex(np.nan, np.nan))
 
 
-@jax.jit
+@compiled
 def _separable(A: Float[Array, "r n n"], sigma: Float[Array, "n n"]) -> Array:
     return jnp.isfinite(Eigen(A, sigma).stationary()).all()

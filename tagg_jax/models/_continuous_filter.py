@@ -3,10 +3,10 @@
 import math
 from typing import Literal, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._compile import compiled
 from ..data._sampled import Sampled
 from ..filters._diffusion import AbstractDiffusion
 from ..filters._doubling import Doubling
@@ -66,7 +66,7 @@ class OneStep(NamedTuple):
     """Errors given earlier rows alone."""
 
 
-@eqx.filter_jit
+@compiled
 def one_step(method: Method, params: ContinuousParams, data: Sampled) -> OneStep:
     """Run the filter over one series."""
     layout, speed = data.layout(), clock_speed(params, data)

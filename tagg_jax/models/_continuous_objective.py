@@ -245,7 +245,7 @@ def _geometric_mean(values: Array, counted: Array) -> Array:
 
 
 def _moments(values: Float[Array, "T n"], counted: Array) -> tuple[Array, Array]:
-    """Each column's mean and standard deviation, the latter so large for a constant that it scales to 0."""
+    """Each column's mean and scale. A constant's scale is so large that it standardises to 0."""
     count = jnp.maximum(counted.sum(0), 1)
     mean = jnp.where(counted, values, 0.0).sum(0) / count
     deviation = jnp.sqrt((jnp.where(counted, values - mean, 0.0) ** 2).sum(0) / count)

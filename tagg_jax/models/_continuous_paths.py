@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile import compiled
 from .._limits import MAX_CELLS, MAX_GRID, check_size
 from .._trees import array_module, is_traced, replace
 from ..data._checks import HOWS, as_floats, check_choice, check_integer, refuse_where
@@ -129,7 +129,7 @@ def _labelled(
     return replace(result, dates=dates, columns=data.columns, origin=None)
 
 
-@eqx.filter_jit
+@compiled
 def _project(
     method: Method,
     params: ContinuousParams,

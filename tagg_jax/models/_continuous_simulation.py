@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._compile import compiled
 from .._trees import replace, take
 from ..data._drivers import recall, remember
 from ..data._sampled import Sampled
@@ -23,7 +23,7 @@ _ROUNDS = 30
 """The most times that a path is redrawn to settle the level of a clock that it drives."""
 
 
-@eqx.filter_jit
+@compiled
 def draw(method: Method, key: Array, params: ContinuousParams, like: Sampled) -> Sampled:
     """New values at the times of `like`, missing in the same places."""
     layout, (order, n, _) = like.layout(), params.A.shape
