@@ -61,7 +61,8 @@ def as_one_kernel(loop: Callable[[], T]) -> T:
         known = (c if c.size else jnp.zeros(c.shape, c.dtype) for c in constants)
         outputs = jax.core.eval_jaxpr(traced.jaxpr, [inputs.get(i, c) for i, c in enumerate(known)])
         corners = (jnp.real(a[(0,) * a.ndim]).astype(float) for a in inputs.values())
-        return outputs, jnp.square(sum(corners, jnp.zeros(())))
+        total = sum(corners, jnp.zeros(()))
+        return outputs, jnp.square(jnp.where(jnp.abs(total) < 1, total, 0.0))
 
     # XLA aborts the process if it simplifies away every use of a kernel's argument. So barriers
     # hide which arguments are constant, and one more output reads them all, as does its

@@ -14,8 +14,8 @@ from jax import lax
 def map_tiles(function: Callable[..., Any], width: int, *args: Any) -> Any:
     """`function` of each row of the arrays in `args`, `width` rows at a time.
 
-    Leaves that are not arrays pass through, in and out. Rows should be a multiple of `width`, or
-    the remainder is compiled separately.
+    Leaves that are not arrays pass through, in and out. If there are more rows than `width`,
+    they must be a multiple of it.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
     rows, rest = len(jax.tree.leaves(arrays)[0]), []
@@ -30,5 +30,6 @@ def map_tiles(function: Callable[..., Any], width: int, *args: Any) -> Any:
     elif rows <= width:
         found = jax.vmap(one)(arrays)
     else:
-        found = lax.map(one, arrays, batch_size=width)
+        tiles = jax.tree.map(lambda a: a.reshape(rows // width, width, *a.shape[1:]), arrays)
+        found = jax.tree.map(lambda a: a.reshape(rows, *a.shape[2:]), lax.map(jax.vmap(one), tiles))
     return eqx.combine(found, rest[0])
