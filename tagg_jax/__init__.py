@@ -1,88 +1,113 @@
-"""Exact maximum likelihood for time series seen through temporal aggregation."""
+"""Exact maximum likelihood for time series seen through temporal aggregation.
 
-from . import filters
-from ._precision import enable_x64
-from ._warnings import DataWarning, FitWarning
-from .analysis._aggregate_arma import aggregate_arma
-from .analysis._regressors import (
-    additive_outlier,
-    easter,
-    length_of_month,
-    level_shift,
-    trading_day,
-)
-from .analysis._seasonal import seasonal_adjust
-from .analysis._x11 import x11_weights
-from .data._aggregated import Aggregated
-from .data._base import AbstractData
-from .data._drivers import Driver
-from .data._mixed import MixedFrequency
-from .data._regroup import aggregate
-from .data._sampled import Sampled
-from .fitting._compare import lr_test
-from .fitting._fit import Fit
-from .fitting._many import fit_many
-from .fitting._portmanteau import ChiSquaredTest
-from .fitting._single import fit
-from .fitting._status import Status
-from .fitting._storage import load
-from .models._aci import ACI
-from .models._base import AbstractModel
-from .models._constraints import (
-    AbstractConstraint,
-    Invertible,
-    NonNegative,
-    Positive,
-    Real,
-    Stationary,
-)
-from .models._continuous import ContinuousAR
-from .models._hidden_k import HiddenK
-from .models._joint import Joint
-from .models._projection import Projection
-from .models._switching_ar import MarkovSwitchingAR
-from .models.arima._model import ARIMA
+Names load on first use, so a script pays only for what it calls.
+"""
 
-enable_x64()
-del enable_x64
+import importlib as _importlib
+import typing as _typing
 
-__all__ = [
-    "ACI",
-    "ARIMA",
-    "AbstractConstraint",
-    "AbstractData",
-    "AbstractModel",
-    "Aggregated",
-    "ChiSquaredTest",
-    "ContinuousAR",
-    "DataWarning",
-    "Driver",
-    "Fit",
-    "FitWarning",
-    "HiddenK",
-    "Invertible",
-    "Joint",
-    "MarkovSwitchingAR",
-    "MixedFrequency",
-    "NonNegative",
-    "Positive",
-    "Projection",
-    "Real",
-    "Sampled",
-    "Stationary",
-    "Status",
-    "additive_outlier",
-    "aggregate",
-    "aggregate_arma",
-    "easter",
-    "filters",
-    "fit",
-    "fit_many",
-    "length_of_month",
-    "level_shift",
-    "load",
-    "lr_test",
-    "seasonal_adjust",
-    "trading_day",
-    "x11_weights",
-]
+from . import _precision
+
+if _typing.TYPE_CHECKING:
+    from . import filters as filters
+    from ._warnings import DataWarning as DataWarning, FitWarning as FitWarning
+    from .analysis._aggregate_arma import aggregate_arma as aggregate_arma
+    from .analysis._regressors import (
+        additive_outlier as additive_outlier,
+        easter as easter,
+        length_of_month as length_of_month,
+        level_shift as level_shift,
+        trading_day as trading_day,
+    )
+    from .analysis._seasonal import seasonal_adjust as seasonal_adjust
+    from .analysis._x11 import x11_weights as x11_weights
+    from .data._aggregated import Aggregated as Aggregated
+    from .data._base import AbstractData as AbstractData
+    from .data._drivers import Driver as Driver
+    from .data._mixed import MixedFrequency as MixedFrequency
+    from .data._regroup import aggregate as aggregate
+    from .data._sampled import Sampled as Sampled
+    from .fitting._compare import lr_test as lr_test
+    from .fitting._fit import Fit as Fit
+    from .fitting._many import fit_many as fit_many
+    from .fitting._portmanteau import ChiSquaredTest as ChiSquaredTest
+    from .fitting._single import fit as fit
+    from .fitting._status import Status as Status
+    from .fitting._storage import load as load
+    from .models._aci import ACI as ACI
+    from .models._base import AbstractModel as AbstractModel
+    from .models._constraints import (
+        AbstractConstraint as AbstractConstraint,
+        Invertible as Invertible,
+        NonNegative as NonNegative,
+        Positive as Positive,
+        Real as Real,
+        Stationary as Stationary,
+    )
+    from .models._continuous import ContinuousAR as ContinuousAR
+    from .models._hidden_k import HiddenK as HiddenK
+    from .models._joint import Joint as Joint
+    from .models._projection import Projection as Projection
+    from .models._switching_ar import MarkovSwitchingAR as MarkovSwitchingAR
+    from .models.arima._model import ARIMA as ARIMA
+
+_PUBLIC = {
+    "_warnings": ("DataWarning", "FitWarning"),
+    "analysis._aggregate_arma": ("aggregate_arma",),
+    "analysis._regressors": (
+        "additive_outlier",
+        "easter",
+        "length_of_month",
+        "level_shift",
+        "trading_day",
+    ),
+    "analysis._seasonal": ("seasonal_adjust",),
+    "analysis._x11": ("x11_weights",),
+    "data._aggregated": ("Aggregated",),
+    "data._base": ("AbstractData",),
+    "data._drivers": ("Driver",),
+    "data._mixed": ("MixedFrequency",),
+    "data._regroup": ("aggregate",),
+    "data._sampled": ("Sampled",),
+    "fitting._compare": ("lr_test",),
+    "fitting._fit": ("Fit",),
+    "fitting._many": ("fit_many",),
+    "fitting._portmanteau": ("ChiSquaredTest",),
+    "fitting._single": ("fit",),
+    "fitting._status": ("Status",),
+    "fitting._storage": ("load",),
+    "models._aci": ("ACI",),
+    "models._base": ("AbstractModel",),
+    "models._constraints": (
+        "AbstractConstraint",
+        "Invertible",
+        "NonNegative",
+        "Positive",
+        "Real",
+        "Stationary",
+    ),
+    "models._continuous": ("ContinuousAR",),
+    "models._hidden_k": ("HiddenK",),
+    "models._joint": ("Joint",),
+    "models._projection": ("Projection",),
+    "models._switching_ar": ("MarkovSwitchingAR",),
+    "models.arima._model": ("ARIMA",),
+}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted([*_HOMES, "filters"])  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "filters":
+        return _importlib.import_module(".filters", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+_precision.enable_x64()
