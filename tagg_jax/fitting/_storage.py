@@ -8,6 +8,7 @@ that is added needs a default, and one that is renamed needs a new version and a
 import dataclasses
 import json
 import os
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -104,6 +105,10 @@ class _Reader:
     """The inverse of `_Writer`. It builds known classes only, and imports nothing by name."""
 
     def __init__(self, vectors: dict[str, np.ndarray], types: Sequence[type]) -> None:
+        package = sys.modules["tagg_jax"]
+        for name in package.__all__:
+            if name[0].isupper():
+                getattr(package, name)  # Classes load on first use.
         self.vectors = vectors
         self.classes = {kind.__name__: kind for kind in (*_own_classes(), *types)}
 
