@@ -117,7 +117,7 @@ class MixedFrequency(AbstractWindowed):
         slot = _assign_slots(low, last, active)
         self.start, self.stop, self.kind, self.slot = first, last, kind, slot
         self.order = np.lexsort((last - first, last))  # type: ignore[assignment]
-        self.periods, self.slots = int(last.max()), int(slot.max()) + 1
+        self.periods, self.slots = int(last.max()), int(slot.max(initial=0)) + 1
         self.ties = int(np.unique_counts(last[active]).counts.max(initial=1))
         check_size("the number of windows that cover one period", self.slots, MAX_OVERLAP)
         self.exog, self.exog_names = check_exog(exog, last, _dates)
@@ -167,7 +167,7 @@ class MixedFrequency(AbstractWindowed):
         start, stop, kind, slot = (jnp.asarray(array)[self.order] for array in arrays)
         low, high, scale = _spans(start, stop, kind)
         scale = 1 / jnp.maximum(high - low, 1) if self.log else scale
-        return Windows(low, stop, low, high, scale, slot)
+        return Windows(jnp.where(slot < 0, stop, low), stop, low, high, scale, jnp.maximum(slot, 0))
 
     def _summed(self) -> Array:
         return jnp.where(self.kind == HOWS.index("sum"), jnp.maximum(self.stop - self.start, 1), 1)
@@ -177,7 +177,7 @@ class MixedFrequency(AbstractWindowed):
         if self.log:
             fallback = jnp.where(jnp.isnan(x), jnp.nan, jnp.inf)
             x = jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0) / self._summed()), fallback)
-        return jnp.where(self.dropped, jnp.nan, x)[self.order]
+        return jnp.where(self.dropped | (self.slot < 0), jnp.nan, x)[self.order]
 
     def with_response(self, values: Float[Array, " n"]) -> Self:
         x = jnp.zeros(len(values)).at[self.order].set(values)
@@ -238,8 +238,8 @@ def _check_windows(start: Any, stop: Any, how: Any, n: int) -> tuple[Any, Any, A
 
 
 def _assign_slots(start: np.ndarray, stop: np.ndarray, active: np.ndarray) -> Any:
-    """The fewest slots such that no two active windows in one of them overlap."""
-    slot, busy = np.zeros(len(start), np.int64), []
+    """The fewest slots such that no two active windows in one overlap; -1 for the others."""
+    slot, busy = np.full(len(start), -1), []
     rows = np.flatnonzero(active)
     for row in rows[np.argsort(start[rows], kind="stable")].tolist():
         reuse = busy and busy[0][0] <= start[row]

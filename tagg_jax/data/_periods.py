@@ -125,7 +125,7 @@ def _monthly(index: Any, months: int, stamp: str | None) -> Any:
 
 
 def _weekly(index: Any, stamp: str | None) -> Any:
-    return index.to_period(f"W-{_DAYS[(index[0].weekday() - (stamp == 'start')) % 7]}")
+    return index.to_period(f"W-{_DAYS[(index[0].day_of_week - (stamp == 'start')) % 7]}")
 
 
 def as_periods(index: Any, every: str | None, stamp: str | None) -> Any:
@@ -136,7 +136,7 @@ def as_periods(index: Any, every: str | None, stamp: str | None) -> Any:
     if every is not None:
         covered = frequency(every)
         periods = covered.periods(covered.number(index))
-        if covered.name == "W-SUN" and "-" not in every and index.weekday.nunique() == 1:
+        if covered.name == "W-SUN" and "-" not in every and index.day_of_week.nunique() == 1:
             periods = _weekly(index, stamp)
         if periods.has_duplicates:
             raise ValueError(

@@ -1,0 +1,59 @@
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from dense_reference import close
+from scipy import stats
+
+import tagg_jax as tg
+from tagg_jax.models._constraints import Invertible, Stationary
+
+
+class GammaParams(NamedTuple):
+    shape: jax.Array
+    scale: jax.Array
+
+
+class Gamma(tg.AbstractModel):
+    """The least that a model can define."""
+
+    def loglik(self, params, data):
+        return jax.scipy.stats.gamma.logpdf(data.x, params.shape, scale=params.scale).sum()
+
+    def start(self, data):
+        return GammaParams(1.0, jnp.mean(data.x))
+
+    def constraints(self, data):
+        return GammaParams(tg.Positive(), tg.Positive())
+
+
+def test_a_users_model_is_fitted_and_saved(rng, tmp_path):
+    x = rng.gamma(3, 2e6, 100)
+    fit = tg.fit(Gamma(), x)
+    shape, _, scale = stats.gamma.fit(x, floc=0)
+    close(fit.params, [shape, scale], 1e-5)
+    information = [
+        [float(jax.scipy.special.polygamma(1, shape)), 1 / scale],
+        [1 / scale, shape / scale**2],
+    ]
+    close(fit.cov, np.linalg.inv(information) / 100, 1e-4)
+    assert "scale" in fit.summary()
+    fit.save(tmp_path / "gamma")
+    with pytest.raises(TypeError, match="types="):
+        tg.load(tmp_path / "gamma")
+    close(tg.load(tmp_path / "gamma", types=[Gamma, GammaParams]).params, fit.params, 0)
+
+
+@pytest.mark.parametrize(("constraint", "sign"), [(Stationary(), -1), (Invertible(), 1)])
+def test_any_coordinates_give_roots_outside_the_circle(rng, constraint, sign):
+    free = rng.uniform(-1.4, 1.4, (50, 4))
+
+    def there_and_back(free):
+        value = constraint.constrain(free, (4,))
+        return value, constraint.unconstrain(value)
+
+    values, back = jax.jit(jax.vmap(there_and_back))(free)
+    assert all(np.abs(np.roots(np.r_[1, sign * row])).max() < 1 for row in np.asarray(values))
+    close(back, free, 1e-4)

@@ -1,0 +1,51 @@
+"""The Python blocks of the manual run. Those of one page share a namespace."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+# A page runs beside the tests whose compiled programs it can reuse.
+GROUPS = {
+    "mixed-frequency": "mixed",
+    "regimes": "regimes",
+    "random-windows": "regimes",
+    "continuous": "continuous",
+    "monte-carlo": "studies",
+    "mean-change": "studies",
+    "combining": "combining",
+    "disaggregation": "combining",
+    "outliers": "combining",
+    "files": "cli",
+}
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            page, id=page.stem, marks=pytest.mark.xdist_group(GROUPS.get(page.stem, "docs"))
+        )
+        for page in PAGES
+        if blocks(page)
+    ],
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "manual"}
+    for block in blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert "tg" in namespace
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:|#)([\w./-]+\.\w+)[#)]", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
