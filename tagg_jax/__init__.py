@@ -12,6 +12,7 @@ if _typing.TYPE_CHECKING:
     from . import filters as filters
     from ._warnings import DataWarning as DataWarning, FitWarning as FitWarning
     from .analysis._aggregate_arma import aggregate_arma as aggregate_arma
+    from .analysis._clock_test import clock_test as clock_test
     from .analysis._regressors import (
         additive_outlier as additive_outlier,
         easter as easter,
@@ -50,10 +51,12 @@ if _typing.TYPE_CHECKING:
     from .models._projection import Projection as Projection
     from .models._switching_ar import MarkovSwitchingAR as MarkovSwitchingAR
     from .models.arima._model import ARIMA as ARIMA
+    from .tables._read import read_table as read_table
 
 _PUBLIC = {
     "_warnings": ("DataWarning", "FitWarning"),
     "analysis._aggregate_arma": ("aggregate_arma",),
+    "analysis._clock_test": ("clock_test",),
     "analysis._regressors": (
         "additive_outlier",
         "easter",
@@ -92,6 +95,7 @@ _PUBLIC = {
     "models._projection": ("Projection",),
     "models._switching_ar": ("MarkovSwitchingAR",),
     "models.arima._model": ("ARIMA",),
+    "tables._read": ("read_table",),
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted([*_HOMES, "filters"])  # pyright: ignore[reportUnsupportedDunderAll]
