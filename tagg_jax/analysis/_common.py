@@ -1,0 +1,94 @@
+"""What the analyses of a fit share: its ARIMA part, refits, and results that are projections."""
+
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .._compile import compiled
+from .._trees import flatten, is_traced, leaf_names, replace, unflatten
+from .._warnings import FitWarning
+from ..fitting._fit import Fit
+from ..fitting._single import fit as fit_one
+from ..models._joint import Joint
+from ..models._projection import Projection
+from ..models.arima._model import ARIMA
+from ..runs._tiles import map_tiles
+
+P = TypeVar("P", bound=Projection)
+
+
+class AbstractResult(Projection):
+    """A projection with further fields, which its own methods need not see or compile for."""
+
+    def _each(self, function: Callable[..., Any], *shared: Any) -> Any:
+        return extend(Projection, self)._each(function, *shared)
+
+
+def check_fit(fit: Any, caller: str) -> None:
+    """Refuse anything but a fit, and a single fit that has no estimates."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"{caller} needs the result of fit or fit_many; got {type(fit).__name__}")
+    if not fit._batched and not is_traced(fit.loglik) and np.isnan(fit.loglik):
+        raise ValueError(f"{caller} needs estimates, but this fit failed: {fit.messages[0]}")
+
+
+def arima_part(fit: Any, caller: str) -> Fit:
+    """A fit of `ARIMA`, or that part of a fit of `Joint`."""
+    check_fit(fit, caller)
+    if isinstance(fit.model, Joint):
+        params = fit.params.arima
+        count = flatten(params, np.shape(fit.loglik)).shape[-1]
+        part = {"params": params, "se": fit.se.arima, "cov": fit.cov[..., :count, :count]}
+        return replace(
+            fit, model=fit.model.arima, _fixed=fit._fixed[:count], _used=fit._used[:count], **part
+        )
+    if not isinstance(fit.model, ARIMA):
+        raise TypeError(f"{caller} needs a fit of ARIMA; got one of {fit.model}")
+    return fit
+
+
+def refit(fit: Fit, data: Any, *, quiet: bool = False, **held: Any) -> Fit:
+    """The same model on other data, with the same entries fixed. `held` replaces some of those."""
+    values = np.where(np.array(fit._fixed) & np.array(fit._used), 1.0, np.nan)
+    leaves = jax.tree.leaves(unflatten(fit.params, values * flatten(fit.params)))
+    masks = jax.tree.leaves(unflatten(fit.params, values == 1))
+    named = zip(leaf_names(fit.params), leaves, masks, strict=True)
+    fixed = {name: held.get(name, leaf) for name, leaf, mask in named if mask.any()}
+    with warnings.catch_warnings():
+        if quiet:
+            warnings.simplefilter("ignore", FitWarning)
+        return fit_one(fit.model, data, fixed=fixed or None, cov=fit._cov_kind)
+
+
+def extend(kind: type[P], base: Projection, **extra: Any) -> P:
+    """A projection as one of its subclasses."""
+    fields = {field.name: getattr(base, field.name) for field in dataclasses.fields(Projection)}
+    return kind(**(fields | extra))
+
+
+@compiled
+def run(function: Callable[..., Any], batched: bool, *args: Any) -> Any:
+    """`function(*args)`, compiled; if `batched`, for each row of every array."""
+    return map_tiles(function, 16, *args) if batched else function(*args)
+
+
+def to_host(result: Any) -> Any:
+    """Known arrays as NumPy's, so that reading and slicing them compiles nothing."""
+    return result if is_traced(result) else jax.device_get(result)
+
+
+def one_at_a_time(fits: Fit, function: Callable[[Fit], Any]) -> list[Any]:
+    """Results whose shapes differ between series: a list, with `None` where the fit failed."""
+    return [None if np.isnan(one.loglik) else function(one) for one in fits]
+
+
+def check_alpha(alpha: float) -> float:
+    """A significance level."""
+    if isinstance(alpha, bool) or not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}")
+    return float(alpha)

@@ -1,0 +1,186 @@
+"""`disaggregate`: its arguments, and the choice of a method."""
+
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from ..._precision import require_x64
+from ..._trees import is_traced, replace
+from ..._warnings import DataWarning, warn
+from ...data._aggregated import as_aggregated
+from ...data._base import AbstractData
+from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
+from ...data._dates import date_note
+from ...data._windowed import AbstractWindowed
+from ...filters._distribution import RHO_LIMIT
+from ...fitting._batches import Ragged
+from ...fitting._fit import Fit
+from ...models.arima._model import ARIMA
+from ._finish import finish
+from ._least_squares import Form, least_squares_method
+from ._modelled import arima_method, guerrero_method
+from ._result import Disaggregation
+
+Method = Literal[
+    "denton",
+    "denton-cholette",
+    "chow-lin",
+    "fernandez",
+    "litterman",
+    "wei-stram",
+    "guerrero",
+    "arima",
+]
+METHODS: tuple[Method, ...] = get_args(Method)
+
+_USERS = {
+    "rho": ("chow-lin", "litterman", "guerrero"),
+    "model": ("wei-stram", "guerrero", "arima"),
+    "regress": ("guerrero",),
+    "sigma": ("guerrero",),
+}
+
+
+def disaggregate(
+    data: Any,
+    method: Method = "chow-lin",
+    *,
+    rho: Any = None,
+    intercept: bool = True,
+    criterion: Literal["proportional", "additive"] = "proportional",
+    h: int = 1,
+    rho_min: float = 0.0,
+    positive: bool = False,
+    model: ARIMA | Fit | None = None,
+    regress: bool | None = None,
+    sigma: Any = None,
+    periods: int | None = None,
+) -> Disaggregation:
+    """Estimate the fine series behind `data`, so that it reproduces every observation.
+
+    The indicators are `data.exog`, and the result reaches as far as they do. Time and memory are
+    linear in length. In a batch, a series that fails is NaN and leaves the others as they are.
+
+    Args:
+        data: Windows, for one series or a batch; with `"arima"`, also a fit.
+        method: `"denton"` and `"denton-cholette"` follow the movements of one indicator (without
+            one, the latter is Boot-Feibes-Lisman). `"chow-lin"`, `"fernandez"` and `"litterman"`
+            regress on the indicators, with AR(1), random-walk and ARIMA(1,1,0) residuals.
+            `"guerrero"` corrects a preliminary series. `"wei-stram"` fits an ARIMA model to the
+            observations alone, and `"arima"` does so with the indicators as regressors.
+        rho: The autoregressive coefficient of the residuals; by default it is estimated.
+        intercept: Whether a regression on the indicators has one.
+        criterion: For Denton: smooth the ratio to the indicator, or the difference from it.
+        h: For Denton: the order of the differences that are kept small; 0, 1 or 2.
+        rho_min: The floor of an estimated `rho`.
+        positive: If a value is not positive, take the nearest series by the method's own criterion
+            that is, and that still reproduces every observation.
+        model: An `ARIMA` or a fit of one; by default ARIMA(1,1,0). For `"guerrero"` it describes
+            the preliminary series, and the default has a drift.
+        regress: For `"guerrero"`: whether the preliminary series is a least-squares fit of the
+            indicators, or the one indicator itself. By default it is fitted if there are several.
+        sigma: For Guerrero's test: the standard deviation of the discrepancy's shocks. By default
+            it is that of the preliminary series.
+        periods: The length of the result. Use it to extrapolate without indicators, or when `k`
+            is traced and there are none.
+    """
+    require_x64()
+    check_choice("method", method, METHODS)
+    for name, value in {"rho": rho, "model": model, "regress": regress, "sigma": sigma}.items():
+        if value is not None and method not in _USERS[name]:
+            raise ValueError(f"{name} does not apply to {method!r}, only to {_USERS[name]}")
+    if isinstance(data, Fit):
+        if method != "arima" or model is not None:
+            raise ValueError("a fit is disaggregated by its own model: use method='arima' alone")
+        data, model = data.data, data
+    data = _checked_data(data, positive)
+    periods = _length(data, periods)
+    if rho is not None:
+        rho = _per_series("rho", rho, data)
+        refuse_where(~(abs(rho) < 1), "rho", rho, "lie strictly between -1 and 1")
+
+    if method in ("denton", "denton-cholette"):
+        form = _denton(data, criterion, h, periods)._replace(diffuse=method == "denton-cholette")
+        result = least_squares_method(data, method, form, periods, None, None)
+    elif method == "guerrero":
+        regress = data.regressors > 1 if regress is None else regress
+        if not data.regressors or (data.regressors > 1 and not regress):
+            raise ValueError(
+                "guerrero needs one preliminary series in exog, or indicators to regress on; "
+                f"exog has {data.regressors} columns"
+            )
+        if sigma is not None:
+            sigma = _per_series("sigma", sigma, data)
+            refuse_where(~(sigma > 0), "sigma", sigma, "be positive")
+        form = Form(intercept=bool(intercept), regress=bool(regress))
+        model = ARIMA((1, 1, 0), mean=True) if model is None else model
+        result = guerrero_method(data, model, periods, form, rho, sigma)
+    elif method in ("wei-stram", "arima"):
+        if method == "wei-stram" and data.regressors:
+            warn("wei-stram leaves the indicators out; method='arima' uses them", DataWarning)
+            data = replace(data, exog=None, exog_names=None)
+        result = arima_method(data, method, ARIMA((1, 1, 0)) if model is None else model, periods)
+    else:
+        floor = float(as_parameter("rho_min", rho_min, ()))
+        if not -1 <= floor < RHO_LIMIT:
+            raise ValueError(f"rho_min must be at least -1 and below {RHO_LIMIT}; got {rho_min}")
+        floor = max(floor, -RHO_LIMIT) if rho is None and method != "fernandez" else None
+        form = Form(int(method != "chow-lin"), method == "chow-lin", bool(intercept))
+        result = least_squares_method(data, method, form, periods, rho, floor)
+    return finish(result, bool(positive))
+
+
+def _checked_data(data: Any, positive: bool) -> AbstractWindowed:
+    if isinstance(data, Ragged):
+        raise ValueError("these fits differ in length: disaggregate each one, as in fits.each(...)")
+    if not isinstance(data, AbstractWindowed):
+        if isinstance(data, AbstractData):
+            raise TypeError(f"disaggregate needs windows on a fine grid, not {type(data).__name__}")
+        data = as_aggregated(data)
+        if not is_traced(data) and not np.isnan(data.x).any():
+            raise ValueError(
+                "bare values are one to a period, which leaves nothing to disaggregate: pass "
+                "Aggregated(x, k, how=...) or Aggregated.from_pandas(values, to=..., how=...)"
+            )
+    if positive and data.in_logs:
+        raise ValueError("positive does not apply in logs, where levels() is always positive")
+    if data.batch_size is None and not is_traced(data.x):
+        refuse_where(np.isinf(data.x), "x", data.x, "be finite or NaN")
+        if positive:
+            refuse_where(data.x < 0, "x", data.x, "not be negative with positive=True")
+    weights = getattr(data, "weights", None)
+    if positive and weights is not None:
+        refuse_where(weights < 0, "weights", weights, "not be negative with positive=True")
+    return data
+
+
+def _length(data: AbstractWindowed, periods: int | None) -> int:
+    span, rows = data.span(), None if data.exog is None else data.exog.shape[-2]
+    if periods is None:
+        if not (rows or span):
+            raise ValueError("disaggregate needs a window of known length; give periods= otherwise")
+        return rows or span or 0
+    periods = check_integer("periods", periods, span or 1)
+    if rows is not None and periods > rows:
+        raise ValueError(f"periods is {periods}, but the indicators have only {rows} rows")
+    return periods
+
+
+def _per_series(name: str, value: Any, data: AbstractWindowed) -> Any:
+    value = as_floats(name, value)
+    if value.shape not in ((), (data.batch_size,)):
+        raise ValueError(
+            f"{name} must be a number, or one for each series; got shape {value.shape}"
+        )
+    return value
+
+
+def _denton(data: AbstractWindowed, criterion: str, h: int, periods: int) -> Form:
+    proportional = check_choice("criterion", criterion, ("proportional", "additive")) != "additive"
+    h = check_choice("h", check_integer("h", h), (0, 1, 2))
+    if data.regressors > 1:
+        raise ValueError(f"Denton's methods follow one indicator, but exog has {data.regressors}")
+    if proportional and data.exog is not None and data.exog.ndim == 2:
+        indicator, rule = data.exog[:periods, 0], "not be zero unless criterion='additive'"
+        refuse_where(indicator == 0, "exog", indicator, rule, lambda t: date_note(data.dates, t))
+    return Form(h, regress=False, proportional=proportional)

@@ -1,0 +1,76 @@
+"""What follows every method: positivity, labels, and saying what went wrong."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from ..._trees import array_module, is_traced, replace
+from ..._warnings import DataWarning, FitWarning, warn
+from ...data._dates import date_note, span_of
+from ...data._windowed import AbstractWindowed
+from ...filters._positive import make_positive
+from .._common import run, to_host
+from ._result import REMARKS, Disaggregation, Failure, Remark
+
+
+def _positive(mean: Array, error: Any, data: AbstractWindowed) -> tuple[Array, Array]:
+    return make_positive(mean, error, data.windows(), data.response(), data.overlap[0])
+
+
+def finish(result: Disaggregation, positive: bool) -> Disaggregation:
+    """Label a result, blank the series that failed, and raise or warn if values are known."""
+    data, mean, xp = result.data, result.mean, array_module(result)
+    failure, remarks = result._failure, result._remarks
+    # An observed zero comes back as a rounding error of either sign.
+    negative = (mean < -1e-12 * xp.abs(mean).max(-1, keepdims=True)).any(-1)
+    if not positive:
+        expected = ~(data.x < 0).any(-1) & (not data.in_logs)
+        remarks = remarks + int(Remark.NEGATIVE) * (negative & expected)
+    elif is_traced(mean) or not (mean > 0).all():
+        bare = data.unlabelled().broadcast()
+        mean, found = to_host(run(_positive, bool(result._batch), mean, result._error, bare))
+        failure = xp.where((failure == 0) & ~found, int(Failure.NOT_POSITIVE), failure)
+        remarks = remarks + int(Remark.RAISED) * negative
+        result = replace(result, mean=mean, _centre=mean)
+
+    def blank(value: Any) -> Any:
+        bad = xp.reshape(failure > 0, np.shape(failure) + (1,) * (value.ndim - np.ndim(failure)))
+        return xp.where(bad, np.nan, value)
+
+    numbers = ("mean", "se", "_centre", "rho", "beta", "beta_se", "sigma", "loglik")
+    result = replace(
+        result,
+        _failure=xp.asarray(failure),
+        _remarks=xp.where(failure > 0, 0, remarks),
+        dates=span_of(data.dates, 0, mean.shape[-1]),
+        in_logs=data.in_logs,
+        **{name: blank(v) for name in numbers if (v := getattr(result, name)) is not None},
+    )
+    if not is_traced(result):
+        _report(result)
+    return result
+
+
+def _report(result: Disaggregation) -> None:
+    def among(holds: Any) -> str:
+        first = int(np.argmax(holds))
+        name = result.data.names[first] if result.data.names else first
+        return f"in {np.sum(holds)} of {len(holds)} series, such as {name!r}, "
+
+    if not result._batch and not result.ok:
+        raise ValueError(f"{result.method}: {result.messages[0]}")
+    if not result.ok.all():
+        cause = result._messages(np.argmin(result.ok))[0]
+        warn(f"{result.method} failed: {among(~result.ok)}{cause}", FitWarning)
+    for remark, text in REMARKS.items():
+        holds = result._remarks & int(remark) > 0
+        if remark == Remark.RAISED or not holds.any():
+            continue
+        if result._batch:
+            text = among(holds) + text
+        elif remark == Remark.NEGATIVE:
+            at = int(np.argmin(result.mean))
+            text += f". The lowest is {result.mean[at]:.3g} in period {at}"
+            text += date_note(result.dates, at)
+        warn(f"{result.method}: {text}", DataWarning if remark == Remark.NEGATIVE else FitWarning)

@@ -1,0 +1,163 @@
+"""The methods that are generalised least squares with errors of a given form."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._trees import array_module, join, replace
+from ...data._base import bucket, pad_rows
+from ...data._windowed import AbstractWindowed
+from ...filters import _distribution as gls
+from ...filters._by_period import Grid
+from ...filters._polynomials import differencing, pad_to
+from ...filters._process import Orders
+from ...filters._scalar_search import Scalar
+from ...filters._windows import Windows
+from ...models._projection import Projection, projection
+from ...models.arima._structure import checked_grid
+from .._common import extend, run, to_host
+from ._result import Disaggregation, Failure, Remark
+
+_COLUMNS = 3
+"""The design is padded to at least this width, so that most calls share one program."""
+
+
+class Form(NamedTuple):
+    """What distinguishes the methods."""
+
+    differences: int = 0
+    stationary: bool = False
+    intercept: bool = False
+    regress: bool = True
+    """Whether the indicators are regressors. If not, the one indicator is followed."""
+    proportional: bool = False
+    diffuse: bool = False
+
+
+class Estimate(NamedTuple):
+    """The result for one series, on a padded grid."""
+
+    fine: Projection
+    regression: gls.Regression
+    sigma: Scalar
+    df: Int[Array, ""]
+    failure: Int[Array, ""]
+
+
+def padded_grid(data: AbstractWindowed, periods: int) -> Grid:
+    """A grid of a round length, which series of similar lengths share."""
+    return checked_grid(Orders(2), Grid(max(bucket(periods), 128), *data.overlap))
+
+
+def pose(data: AbstractWindowed, form: Form, periods: int, grid: Grid) -> gls.Problem:
+    """One series in the terms of `filters._distribution`."""
+    exog = np.zeros((periods, 0)) if data.exog is None else data.exog[:periods]
+    offset, scale = jnp.zeros(periods), jnp.ones(periods)
+    if form.regress:
+        design = join([np.ones((periods, int(form.intercept))), exog], 1)
+    else:
+        offset = scale if data.exog is None else exog[:, 0]
+        scale = offset / jnp.abs(offset).mean() if form.proportional else scale
+        degrees = np.arange(form.differences * form.diffuse)
+        powers = np.linspace(0, 1, periods)[:, None] ** degrees
+        design = scale[:, None] * powers if len(degrees) else powers
+        # A free start absorbs any multiple of the indicator, so its units need cost no digits.
+        offset = 0 * offset if form.proportional and len(degrees) else offset
+    count, rows = design.shape[1], max(bucket(len(data.x)), 32)
+    design = join([design, np.zeros((periods, max(_COLUMNS - count, 0)))], 1)
+    windows, x = data.windows(), data.response()
+    x = jnp.where((windows.stop > periods) & ~jnp.isnan(x), jnp.inf, x)
+    return gls.Problem(
+        Windows(*(pad_rows(part, rows, 0) for part in windows)),
+        pad_rows(x, rows, np.nan),
+        pad_rows(offset, grid.periods, 0),
+        pad_rows(scale, grid.periods, 1),
+        pad_rows(design, grid.periods, 0),
+        jnp.arange(design.shape[1]) < count,
+        jnp.asarray(pad_to(differencing(form.differences, 0, 1), 3)),
+        jnp.eye(1, 3)[0],
+        jnp.asarray(form.stationary),
+    )
+
+
+def solve(problem: gls.Problem, rho: Scalar, spare: Array, grid: Grid) -> Estimate:
+    """Distribute one series, which must have `spare` more observations than coefficients."""
+    found, count = gls.distribute(problem, rho, grid), (~jnp.isnan(problem.x)).sum()
+    df, dependent = count - problem.used.sum(), gls.first_dependent(problem, grid.slots)
+    sigma = jnp.where(df > 0, jnp.sqrt(found.regression.squares / jnp.maximum(df, 1)), jnp.nan)
+    causes = {
+        Failure.INFINITE: jnp.isinf(problem.x).any() | ~jnp.isfinite(problem.design).all(),
+        Failure.ZERO_INDICATOR: ~(jnp.abs(problem.scale) > 0).all(),
+        Failure.TOO_SHORT: (df < spare) | (count == 0),
+        Failure.NO_MODEL: ~jnp.isfinite(problem.left + problem.right).all(),
+    }
+    failure = jnp.where(dependent >= 0, Failure.DEPENDENT + dependent, 0)
+    for code, holds in reversed(causes.items()):
+        failure = jnp.where(holds, int(code), failure)
+    failure = jnp.where((failure == 0) & jnp.isnan(found.mean).any(), Failure.INFINITE, failure)
+    fine = projection(found.mean, gls.scaled(found.error, sigma))
+    return Estimate(fine, found.regression, sigma, df, failure)
+
+
+def trimmed(fine: Projection, periods: int) -> Projection:
+    """Drop the padding of the grid, without compiling anything for this length."""
+    head = (*(slice(None) for _ in fine._batch), slice(periods))
+    error: Any = fine._error
+    error = replace(error, **{name: getattr(error, name)[head] for name in _CHAIN})
+    return replace(fine, _error=error, **{name: getattr(fine, name)[head] for name in _ROWS})
+
+
+_CHAIN = ("left", "right", "factor")
+_ROWS = ("mean", "se", "_centre", "_loose", "_reach")
+
+
+def per_series(value: Any, data: AbstractWindowed) -> Float[Array, "*batch"]:
+    """A number as an array with the batch's leading axis."""
+    shape = () if data.batch_size is None else (data.batch_size,)
+    return array_module(value).broadcast_to(value, shape).astype(float)
+
+
+def coefficient_names(data: AbstractWindowed, intercept: bool) -> tuple[str, ...]:
+    """Labels for the columns of a regression."""
+    names = data.exog_names or tuple(f"exog column {j}" for j in range(data.regressors))
+    return ("intercept",) * intercept + names
+
+
+def least_squares_method(
+    data: AbstractWindowed, method: str, form: Form, periods: int, rho: Any, rho_min: float | None
+) -> Disaggregation:
+    """Run a method. `rho` is estimated if there is a `rho_min`, and is `None` if there is none."""
+    batched, grid = data.batch_size is not None, padded_grid(data, periods)
+    problem = run(pose, batched, data.unlabelled().broadcast(), form, periods, grid)
+    if rho_min is not None:
+        rho = to_host(run(gls.estimate_rho, batched, problem, per_series(rho_min, data), grid))
+    value, spare = per_series(0.0 if rho is None else rho, data), per_series(form.regress, data)
+    found = to_host(run(solve, batched, problem, value, spare, grid))
+    remarks, fields = 0 * found.failure, {}
+    if rho_min is not None:
+        bounds = int(Remark.FLOORED) * (rho <= rho_min) + int(Remark.CAPPED) * (
+            rho >= gls.RHO_LIMIT
+        )
+        remarks = array_module(found).where(found.regression.exact, int(Remark.EXACT), bounds)
+    names = ("the level of the indicator", "the trend of the indicator")
+    if form.regress:
+        names = coefficient_names(data, form.intercept)
+        fields = {
+            "beta": found.regression.beta[..., : len(names)],
+            "beta_se": (found.sigma[..., None] * found.regression.unit_se)[..., : len(names)],
+            "loglik": found.regression.loglik,
+        }
+    return extend(
+        Disaggregation,
+        trimmed(found.fine, periods),
+        data=data,
+        method=method,
+        _failure=found.failure,
+        _remarks=remarks,
+        rho=None if rho is None else value,
+        sigma=found.sigma,
+        beta_names=names,
+        **fields,
+    )

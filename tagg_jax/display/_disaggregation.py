@@ -1,0 +1,64 @@
+"""A disaggregation as text or a plot."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._axes import row_index, time_axis
+from ._projection import plot_projection
+from ._summary import Text, text_table
+
+if TYPE_CHECKING:
+    from ..analysis.disaggregation._result import Disaggregation
+
+
+def summarise_disaggregation(result: "Disaggregation") -> str:
+    """The estimates of one series; for a batch, how many series have each remark."""
+    periods = result.mean.shape[-1]
+    title = f"{result.method}: {result.data.x.shape[-1]} windows to {periods} periods"
+    title += f", {result.dates.index[0]} to {result.dates.index[-1]}" if result.dates else ""
+    if result._batch:
+        lines = [title, f"{np.sum(result.ok)} of {len(result.ok)} series have a result"]
+        texts, counts = np.unique([m for one in result.messages for m in one], return_counts=True)
+        return _with_notes(lines, [f"{n} series: {t}" for n, t in zip(counts, texts, strict=True)])
+    lines = [title] + ([f"model: {result.fit.model}"] if result.fit else [])
+    if result.beta is not None and len(result.beta):
+        errors = np.full(len(result.beta), np.nan) if result.beta_se is None else result.beta_se
+        rows = zip(result.beta_names, result.beta, errors, strict=True)
+        cells = [[name, f"{b:.6g}", "" if np.isnan(se) else f"{se:.4g}"] for name, b, se in rows]
+        lines += text_table(["", "estimate", "se"], cells)
+    numbers = {name: getattr(result, name) for name in ("rho", "sigma", "loglik")}
+    lines.append("   ".join(f"{name} {v:.6g}" for name, v in numbers.items() if v is not None))
+    if result.test:
+        lines.append("compatibility: chi-squared {:.4g} on {} df, p = {:.3g}".format(*result.test))
+    return _with_notes(lines, result.messages)
+
+
+def _with_notes(lines: list[str], notes: list[str]) -> str:
+    return Text("\n".join(lines + [textwrap.fill(f"Note: {note}.", 78) for note in notes]))
+
+
+def plot_disaggregation(result: "Disaggregation", level: float, ax: Any, label: str | None) -> Any:
+    """The fine series, over each observation as a level per period."""
+    ax = plot_projection(result, level, ax, label)
+    if label is None:
+        draw_windows(ax, result.data, result.data.response(), "observed, per period", color="0.2")
+        ax.set_title(result.method, loc="left")
+        ax.legend(frameon=False)
+    return ax
+
+
+def draw_windows(ax: Any, data: Any, values: Any, label: str, **style: Any) -> None:
+    """Each of `values` as a bar across its window, at the constant level that would give it."""
+    windows = data.windows()
+    low, high, weight = map(np.asarray, (windows.low, windows.high, windows.polynomial(0)))
+    shown = ~np.isnan(values) & (weight != 0)
+    at = time_axis(row_index(data.dates and data.dates.span(0, data.span()), data.span()))
+    low, high, levels = low[shown], high[shown], np.asarray(values)[shown] / weight[shown]
+    point = high - low == 1
+    if point.all():
+        ax.plot(at[low], levels, ".", ms=4, label=label, **style)
+        return
+    ax.plot(at[low[point]], levels[point], ".", ms=4, **style)
+    ax.hlines(levels, at[low], at[high - 1], lw=1.2, label=label, **style)
