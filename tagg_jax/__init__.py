@@ -22,6 +22,8 @@ if _typing.TYPE_CHECKING:
     )
     from .analysis._seasonal import seasonal_adjust as seasonal_adjust
     from .analysis._x11 import x11_weights as x11_weights
+    from .analysis.disaggregation._disaggregate import disaggregate as disaggregate
+    from .analysis.disaggregation._result import Disaggregation as Disaggregation
     from .data._aggregated import Aggregated as Aggregated
     from .data._base import AbstractData as AbstractData
     from .data._drivers import Driver as Driver
@@ -66,6 +68,8 @@ _PUBLIC = {
     ),
     "analysis._seasonal": ("seasonal_adjust",),
     "analysis._x11": ("x11_weights",),
+    "analysis.disaggregation._disaggregate": ("disaggregate",),
+    "analysis.disaggregation._result": ("Disaggregation",),
     "data._aggregated": ("Aggregated",),
     "data._base": ("AbstractData",),
     "data._drivers": ("Driver",),
