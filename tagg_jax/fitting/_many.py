@@ -1,9 +1,10 @@
 """`fit_many`: a batch cut into chunks, each of which runs one compiled program."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -12,9 +13,13 @@ from jaxtyping import Array
 from .._precision import require_x64
 from .._trees import take
 from .._warnings import FitWarning, warn
+from ..data._base import AbstractData
 from ..models._base import AbstractModel
 from ..models._objective import Defect, Params
-from ..runs._driver import chunk_shape, run_chunks
+from ..runs._checkpoint import Identity
+from ..runs._devices import chunk_shape
+from ..runs._digest import digest
+from ..runs._driver import Chunk, Driver, Folder, cut_rows, filled
 from ._batches import Group, as_batch, groups
 from ._estimate import Estimate, Rows, estimate
 from ._fit import Fit
@@ -23,32 +28,49 @@ from ._single import assemble, check_model
 from ._status import Status
 
 
-class _Chunk(NamedTuple):
-    """`size` rows of a group from `first` on, filled up with copies that are not fitted."""
+class Fitter(NamedTuple):
+    """What all the chunks of a call share. Called with a chunk, it fits it."""
 
-    group: Group
+    model: AbstractModel
     settings: Settings
-    first: int
-    size: int
+    key: Any
+    max_steps: Any
 
-    @property
-    def positions(self) -> np.ndarray:
-        return self.group.positions[self.first : self.first + self.size]
+    @classmethod
+    def of(cls, model: AbstractModel, call: Request) -> "Fitter":
+        """The fitter for a checked call."""
+        return cls(model, call.settings, jax.device_get(call.key), call.max_steps)
 
-    def rows(self, call: Request) -> Rows:
-        wanted = self.first + np.arange(self.size)
-        index = np.minimum(wanted, len(self.group.positions) - 1)
+    def __call__(self, plan: Hashable, lanes: int, rows: Rows) -> Estimate:
+        settings = dataclasses.replace(self.settings, plan=plan, lanes=lanes)
+        return estimate(self.model, settings, self.key, self.max_steps, rows)
 
-        def per_series(values: Any) -> Any:
-            if values is None or values.ndim == 1:
-                return None if values is None else np.tile(values, (self.size, 1))
-            return values[self.group.positions[index]]
+    def identity(self, call: Request, example: AbstractData) -> Identity:
+        """Digests of the model, the options and the code that fits the batch `example`."""
+        rows = chunk_rows(call, take(example, np.zeros(1, int)), np.zeros(1, int), 1)
+        plan = self.model.plan(rows.data)
+        arrays, static = eqx.partition(rows, eqx.is_array)
+        program = jax.make_jaxpr(lambda a: self(plan, 1, eqx.combine(a, static)))(arrays)
+        settings = dataclasses.replace(self.settings, optimizer=None)
+        options = digest(settings, self.key, self.max_steps, call.fixed, call.init)
+        return {"model": digest(self.model), "options": options, "program": digest(program)}
 
-        data = take(self.group.data, index)
-        return Rows(data, per_series(call.fixed), per_series(call.init), index == wanted)  # type: ignore[arg-type]
+
+def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray, live: int) -> Rows:
+    """The inputs for the series at `positions` of a call. Only the first `live` are fitted."""
+
+    def per_series(values: Any) -> Any:
+        if values is None:
+            return None
+        return np.tile(values, (len(positions), 1)) if values.ndim == 1 else values[positions]
+
+    wanted: Any = np.arange(len(positions)) < live
+    return Rows(data, per_series(call.fixed), per_series(call.init), wanted)
 
 
-def _chunks(model: AbstractModel, call: Request, group: Group) -> list[_Chunk]:
+def _chunks(
+    model: AbstractModel, call: Request, group: Group, offset: int, driver: Driver
+) -> list[Chunk]:
     example, series = group.data.select(0), len(group.positions)
     shapes = jax.tree.map(np.shape, (model.template(example), call.template))
     if shapes[0] != shapes[1]:
@@ -57,12 +79,17 @@ def _chunks(model: AbstractModel, call: Request, group: Group) -> list[_Chunk]:
             "every series of a batch must have the same number of regressors and variables"
         )
     plan = model.plan(group.data)
-    size, lanes = chunk_shape(series, model.workload(example, plan))
-    settings = dataclasses.replace(call.settings, plan=plan, lanes=lanes)
-    return [_Chunk(group, settings, first, size) for first in range(0, series, size)]
+    size, lanes = chunk_shape(series, model.workload(example, plan), driver.hardware)
+
+    def inputs(first: int, stop: int) -> tuple:
+        index = filled(first, stop, size)
+        data = take(group.data, index)
+        return plan, lanes, chunk_rows(call, data, group.positions[index], stop - first)
+
+    return cut_rows(series, size, inputs, offset)
 
 
-def report(fits: Fit) -> None:
+def report(fits: Fit, noun: str = "series") -> None:
     """Raise if the call itself was mistaken, and warn once about series that failed."""
     if np.all(fits._defect >= Defect.MODEL):
         raise ValueError(fits[0].messages[0])
@@ -72,7 +99,7 @@ def report(fits: Fit) -> None:
         kinds = ", ".join(f"{n} {Status(code)}" for code, n in enumerate(counts) if n)
         first = int(failed[0])
         warn(
-            f"{len(failed)} of {len(fits)} fits failed ({kinds}); in series "
+            f"{len(failed)} of {len(fits)} fits failed ({kinds}); in {noun} "
             f"{fits.names[first] if fits.names else first!r}, {fits[first].messages[0]}",
             FitWarning,
         )
@@ -89,15 +116,19 @@ def fit_many(
     cov: CovKind = "hessian",
     max_steps: int | None = None,
     key: Array | None = None,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit many series, on every core and in bounded memory.
+    """Fit many series, on every core and device and in bounded memory.
 
     A series that fails gets a status and NaN estimates, and leaves the others as they are. The
     options are those of `fit`; `init` and `fixed` may have a leading axis with a row per series.
 
     Args:
         data: A batch, a wide `DataFrame`, or a list or dict of series of any lengths.
+        executor: A `dask.distributed.Client` whose workers do the fitting.
+        checkpoint: A folder that keeps finished chunks, so that a rerun does only the others.
         progress: Whether to show a bar. By default it appears on a terminal, for long work.
     """
     check_model(model)
@@ -108,16 +139,16 @@ def fit_many(
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     example: Any = batch.select(0)
     call = request(model, example, series, init=init, fixed=fixed, key=key, **options)
-    chunks = [chunk for group in parts for chunk in _chunks(model, call, group)]
+    driver, fitter, chunks = Driver(executor, checkpoint, progress), Fitter.of(model, call), []
+    for group in parts:
+        chunks += _chunks(model, call, group, chunks[-1].stop if chunks else 0, driver)
 
-    def compute(i: int) -> Estimate:
-        return estimate(model, chunks[i].settings, call.key, call.max_steps, chunks[i].rows(call))  # type: ignore[arg-type]
+    def identity() -> Identity:
+        return fitter.identity(call, parts[0].data) | {"data": digest(parts)}
 
-    sizes = [len(chunk.positions) for chunk in chunks]
-    results = run_chunks(compute, sizes, progress=progress, unit=" fits")
-    order = np.argsort(np.concatenate([chunk.positions for chunk in chunks]))
-    trimmed = (take(result, slice(size)) for result, size in zip(results, sizes, strict=True))
-    found = jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *trimmed)
+    found = Estimate(*driver.run(fitter, chunks, unit="fits", identity=identity))  # type: ignore[arg-type]
+    if len(parts) > 1 or np.any(np.diff(parts[0].positions) < 0):
+        found = take(found, np.argsort(np.concatenate([group.positions for group in parts])))
     fits = assemble(model, batch, call, found, names)
     report(fits)
     return fits

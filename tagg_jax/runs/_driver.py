@@ -1,54 +1,138 @@
-"""Running the chunks of a batch on every core, with a progress bar."""
+"""Running the chunks of a batch, wherever they run, with a checkpoint and a progress bar."""
 
+import contextlib
+import functools
+import itertools
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
+import numpy as np
 
-_CHUNKS = (1, 16, 128, 512)
-"""The chunk sizes that are compiled for: few, so that calls share programs."""
+from .._limits import MAX_CELLS, check_size
+from ._checkpoint import Checkpoint, Identity
+from ._devices import Hardware
+from ._workers import Compute, Pool, check_executor, find_hardware, open_pool
 
-_CHUNK_VALUES = 1 << 20
-_TILE_VALUES = 1 << 15
+Folder: TypeAlias = str | os.PathLike[str]
 
-
-def cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+MAX_ROWS = 1 << 32
+"""`fold_in` tells no more replications apart."""
 
 
-def chunk_shape(rows: int, values: int) -> tuple[int, int]:
-    """The rows in a chunk and in a tile, for `rows` rows that each hold `values` numbers."""
-    affordable = [size for size in _CHUNKS if size * values <= _CHUNK_VALUES] or [1]
-    share = -(-rows // cores())
-    chunk = next((size for size in affordable[1:] if size * 2 >= share), affordable[-1])
-    tile = next((width for width in (16, 4) if width * values <= _TILE_VALUES), 1)
-    return chunk, min(tile, chunk)
+class Chunk(NamedTuple):
+    """The rows `[first, stop)` of a run. `inputs()` makes the arguments that compute them."""
+
+    first: int
+    stop: int
+    inputs: Callable[[], tuple]
 
 
-def run_chunks(
-    compute: Callable[[int], Any], sizes: Sequence[int], *, progress: bool | None, unit: str
-) -> list[Any]:
-    """`compute(i)` for each chunk, as NumPy arrays. `sizes` gives the rows of each chunk.
+def cut_rows(
+    rows: int, size: int, inputs: Callable[[int, int], tuple], offset: int = 0
+) -> list[Chunk]:
+    """Chunks of `size` with the arguments `inputs(first, stop)`, after `offset` other rows."""
+    spans = ((first, min(first + size, rows)) for first in range(0, rows, size))
+    return [Chunk(offset + a, offset + b, functools.partial(inputs, a, b)) for a, b in spans]
+
+
+def filled(first: int, stop: int, size: int) -> np.ndarray:
+    """The rows `[first, stop)`, followed by copies of the last up to `size` in all."""
+    return np.minimum(first + np.arange(size), stop - 1)
+
+
+class _Results:
+    """The arrays of a whole run, filled as their rows arrive."""
+
+    def __init__(self, rows: int) -> None:
+        self.done = np.zeros(rows, bool)
+        self.leaves: list[np.ndarray] = []
+
+    def put(self, first: int, stop: int, leaves: Sequence[np.ndarray]) -> None:
+        rows = len(self.done)
+        if not self.leaves:
+            advice = "Return less from each replication, or split the run."
+            cells = rows * max(leaf[0].size for leaf in leaves)
+            check_size("the size of the largest result", cells, 8 * MAX_CELLS, advice)
+            self.leaves = [np.empty((rows, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+        stop = min(stop, rows)
+        for whole, part in zip(self.leaves, leaves, strict=True):
+            whole[first:stop] = part[: max(stop - first, 0)]
+        self.done[first:stop] = True
+
+
+def _as_finished(pool: Pool, chunks: list[Chunk]) -> Iterator[tuple[Chunk, list[np.ndarray]]]:
+    """Keep a bounded number of chunks under way, and cancel them if the run ends early."""
+    waiting, running = iter(chunks), dict[Future, Chunk]()
+    try:
+        while True:
+            for chunk in itertools.islice(waiting, max(pool.backlog() - len(running), 0)):
+                running[pool.submit(chunk.inputs())] = chunk
+            if not running:
+                return
+            # Without a timeout, Ctrl-C does not end the wait on every system.
+            done = wait(running, timeout=1, return_when=FIRST_COMPLETED).done
+            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+class Driver:
+    """The options that say where a run is computed, kept and shown.
 
     With `progress=None` a bar appears on a terminal once the work has taken two seconds.
     """
-    from tqdm.auto import tqdm
 
-    hidden = None if progress is None else not progress
-    with (
-        tqdm(total=sum(sizes), unit=unit, disable=hidden, delay=0 if progress else 2) as bar,
-        ThreadPoolExecutor(cores()) as pool,
-    ):
-        places = {pool.submit(lambda i=i: jax.device_get(compute(i))): i for i in range(len(sizes))}
-        try:
-            for done in as_completed(places):
-                done.result()
-                bar.update(sizes[places[done]])
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return [future.result() for future in places]
+    def __init__(
+        self, executor: Any = None, checkpoint: Folder | None = None, progress: bool | None = None
+    ) -> None:
+        check_executor(executor)
+        if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a folder; got {checkpoint!r}")
+        if not isinstance(progress, bool | np.bool_ | None):
+            raise TypeError(f"progress must be True, False or None; got {progress!r}")
+        self.executor, self.checkpoint, self.progress = executor, checkpoint, progress
+        self.hardware: Hardware = find_hardware(executor)
+
+    def run(
+        self,
+        compute: Compute,
+        chunks: Sequence[Chunk],
+        *,
+        unit: str,
+        identity: Callable[[], Identity] = dict,
+    ) -> list[np.ndarray]:
+        """The leaves of `compute(*chunk.inputs())`, joined over chunks that cover rows from 0 on.
+
+        Args:
+            compute: For an executor it must be picklable. It is sent with every chunk.
+            identity: What tells this run from others. Only a checkpoint asks for it.
+        """
+        from tqdm.auto import tqdm
+
+        results = _Results(chunks[-1].stop)
+        store = None if self.checkpoint is None else Checkpoint(self.checkpoint, identity())
+        for stored in store.read() if store else ():
+            results.put(*stored)
+        missing = [chunk for chunk in chunks if not results.done[chunk.first : chunk.stop].all()]
+        bar = tqdm(
+            total=len(results.done),
+            initial=len(results.done) - sum(chunk.stop - chunk.first for chunk in missing),
+            unit=f" {unit}",
+            disable=None if self.progress is None else not self.progress,
+            delay=0 if self.progress else 2,
+        )
+        with (
+            bar,
+            open_pool(compute, self.executor) as pool,
+            contextlib.closing(_as_finished(pool, missing)) as finished,  # type: ignore[type-var]
+        ):
+            for (first, stop, _), leaves in finished:
+                results.put(first, stop, leaves)
+                if store:
+                    store.write(first, stop, [leaf[: stop - first] for leaf in leaves])
+                bar.update(stop - first)
+        return results.leaves

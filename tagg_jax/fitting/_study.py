@@ -1,0 +1,237 @@
+"""`study`: the sampling distribution of an estimator, by simulating and fitting."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .._compile import compiled
+from .._precision import require_x64
+from .._trees import entry_names, flatten, is_traced, take
+from ..data._base import AbstractData
+from ..data._checks import check_integer
+from ..models._base import AbstractModel
+from ..models._objective import Params
+from ..runs._checkpoint import Identity
+from ..runs._devices import chunk_shape
+from ..runs._driver import Driver, Folder, cut_rows, filled
+from ..runs._monte_carlo import check_reps, run_trial, trial_shape
+from ..runs._trial import Trial, check_seed
+from ._batches import Ragged
+from ._estimate import Estimate
+from ._fit import Fit
+from ._many import Fitter, chunk_rows, report
+from ._settings import CovKind, Request, request
+from ._single import assemble, check_model
+from ._status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_KEPT_VALUES = 1 << 24
+"""Up to this many simulated numbers stay in memory. Beyond it a series is drawn when asked for."""
+
+
+def _draw(model: Any, params: Params, like: Any, fit_as: AbstractModel, key: Array) -> AbstractData:
+    if callable(like):
+        layout, key = jax.random.split(key)
+        like = like(layout)
+    return fit_as.prepare_one(model.simulate(key, params, like))
+
+
+def _drawn(trial: Trial, first: int, stop: int, size: int, tile: int) -> AbstractData:
+    """Replications `[first, stop)` as a batch, filled up to `size` with copies of the last."""
+    return take(trial.assemble(trial.rows(first, stop, size, tile)), filled(0, stop - first, size))
+
+
+class _Replications(Sequence):
+    """The simulated series with these numbers, each drawn again when it is needed."""
+
+    def __init__(self, trial: Trial, numbers: np.ndarray) -> None:
+        self.trial, self.numbers = trial, numbers
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        number = int(self.numbers[index])
+        return take(_drawn(self.trial, number, number + 1, 1, 1), 0)
+
+
+@jax.tree_util.register_static
+class _Redrawn(Ragged):
+    """The data of a study that is too large to keep them."""
+
+    def __init__(self, trial: Trial, numbers: np.ndarray) -> None:
+        self.series: Any = _Replications(trial, numbers)
+
+    def select(self, index: Any) -> Any:
+        numbers = self.series.numbers[index]
+        return _Redrawn(self.series.trial, numbers) if np.ndim(numbers) else self.series[index]
+
+
+class _Replicator(NamedTuple):
+    """Simulates a chunk and fits it, so that only estimates leave the place of work."""
+
+    trial: Trial
+    fitter: Fitter
+    call: Request
+    size: int
+    tile: int
+    lanes: int
+
+    def __call__(self, first: int, stop: int) -> Estimate:
+        data = _drawn(self.trial, first, stop, self.size, self.tile).unlabelled()
+        rows = chunk_rows(self.call, data, np.zeros(self.size, int), stop - first)
+        return self.fitter(self.fitter.model.plan(data), self.lanes, rows)
+
+
+@compiled
+def _canonical(model: AbstractModel, params: Params, data: AbstractData, plan: Any) -> Params:
+    """The parameters as a fit would report them, with regimes in their order."""
+    free = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), params)
+    objective = model.objective(data, params, free, plan)
+    return objective.units.outward(objective.canonical(objective.units.inward(params)))
+
+
+def _true_values(model: AbstractModel, params: Params, fits: Fit) -> dict[str, float]:
+    """The true value of each entry of `fits` that the simulated model has under the same name."""
+    example, values = fits.data.select(0), flatten(jax.device_get(params))
+    same = jax.tree.map(np.shape, params) == jax.tree.map(np.shape, fits[0].params)
+    if same and not any(fits._fixed):
+        bare = example.unlabelled()
+        ordered = flatten(
+            jax.device_get(_canonical(fits.model, params, bare, fits.model.plan(bare)))
+        )
+        # Values come back from standard units with rounding error, so take the nearest true ones.
+        if np.isfinite(ordered).all() and not np.allclose(ordered, values, rtol=1e-9, atol=0):
+            nearest = values[np.abs(ordered[:, None] - values).argmin(1)]
+            values = np.where(np.isclose(ordered, nearest, rtol=1e-9, atol=1e-12), nearest, ordered)
+    known = dict(zip(entry_names(params), values.tolist(), strict=True))
+    short = [name.rpartition(".")[2] for name in known]
+    known |= {s: v for s, v in zip(short, list(known.values()), strict=True) if short.count(s) == 1}
+    pairs = zip(fits.entries, entry_names(fits[0].params), strict=True)
+    return {label: known[name] for label, name in pairs if name in known}
+
+
+class Study:
+    """The fits to simulated series, and the values that they estimate.
+
+    Attributes:
+        fits: One fit for each replication, failed ones included.
+        truth: The true values, by the labels of `fits.entries`.
+    """
+
+    def __init__(self, fits: Fit, truth: dict[str, float]) -> None:
+        self.fits, self.truth = fits, truth
+
+    @property
+    def failed(self) -> int:
+        """The number of fits that did not converge. Summaries and plots leave them out."""
+        return int(np.sum(~self.fits.converged))
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many fits ended with each status, on a boundary, or not identified."""
+        fits = self.fits
+        found = {str(status): fits.status == status for status in Status}
+        found |= {"boundary": fits.boundary, "unidentified": fits.unidentified}
+        return {name: int(np.sum(flags)) for name, flags in found.items()}
+
+    def summary(
+        self, level: float = 0.95, *, full: bool = False, truth: Mapping[str, float] | None = None
+    ) -> "pd.DataFrame":
+        """`truth, mean, bias, rmse, coverage, mcse` of each parameter, over the converged fits.
+
+        `mcse` is the Monte Carlo standard error of `mean` and `bias`.
+
+        Args:
+            level: The level of the intervals `estimate ± z se`. One with no `se` counts as a miss.
+            full: Add `sd`, `median_se`, `rmse_mcse`, `coverage_mcse`, `converged` and `failed`.
+            truth: Other true values by label, as for parameters that only `fit_as` has.
+        """
+        from ..display._study import study_frame
+
+        return study_frame(self, level, full, truth or {})
+
+    def plot(self) -> Any:
+        """Draw the distribution of each estimate with a line at the truth, and return the axes."""
+        from ..display._study import plot_study
+
+        return plot_study(self)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count:,} {name}" for name, count in self.counts.items() if count)
+        return f"Study({self.fits.model}, {len(self.fits):,} replications: {counts})"
+
+
+def study(
+    model: AbstractModel,
+    params: Params,
+    like: Any | Callable[[Array], Any],
+    reps: int,
+    *,
+    fit_as: AbstractModel | None = None,
+    seed: int = 0,
+    init: Params | Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    starts: int | None = None,
+    cov: CovKind = "hessian",
+    max_steps: int | None = None,
+    chunk: int | None = None,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Simulate `reps` series from `model` at `params`, and fit each.
+
+    Replication `i` is `model.simulate(key, params, like)` with the key that `monte_carlo` gives it.
+    The options from `init` to `max_steps` are those of `fit`, and the rest those of `monte_carlo`.
+
+    Args:
+        like: Data that show how to observe the process, or a function from a key to such data.
+            The function gets the first half of the split key, and `simulate` the second.
+        fit_as: The model to fit, if it is not `model`.
+    """
+    fit_as = model if fit_as is None else fit_as
+    check_model(model)
+    check_model(fit_as)
+    require_x64()
+    if not hasattr(model, "simulate"):
+        raise TypeError(f"model must have a simulate method, which {type(model).__name__} lacks")
+    if is_traced(params, like):
+        raise TypeError("study cannot run under jit, grad or vmap")
+    reps, seed = check_reps(reps), check_seed(seed)
+    chunk = None if chunk is None else check_integer("chunk", chunk, 1)
+    driver = Driver(executor, checkpoint, progress)
+    trial = Trial(functools.partial(_draw, model, params, like, fit_as), seed)
+
+    # The size of a chunk rests on the first series, whose windows may be random.
+    first = _drawn(trial, 0, 1, 1, 1).unlabelled()
+    options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
+    call = request(fit_as, take(first, 0), None, init=init, fixed=fixed, key=None, **options)
+    workload = fit_as.workload(take(first, 0), fit_as.plan(first))
+    size, lanes = chunk_shape(reps, workload, driver.hardware)
+    if chunk is not None:
+        size, lanes = min(chunk, reps), min(lanes, chunk, reps)
+    tile = trial_shape(trial, size, driver.hardware, size)[1]
+    fitter = Fitter.of(fit_as, call)
+    compute = _Replicator(trial, fitter, call, size, tile, lanes)
+
+    def identity() -> Identity:
+        return trial.identity("simulation") | fitter.identity(call, first)
+
+    chunks = cut_rows(reps, size, lambda *span: span)
+    found = Estimate(*driver.run(compute, chunks, unit="fits", identity=identity))  # type: ignore[arg-type]
+    if reps * trial.outputs <= _KEPT_VALUES:
+        data = run_trial(trial, reps, Driver(progress=False), size)
+    else:
+        data = _Redrawn(trial, np.arange(reps))
+    fits = assemble(fit_as, data, call, found)
+    report(fits, "replication")
+    return Study(fits, _true_values(model, params, fits))

@@ -1,0 +1,139 @@
+"""Digests of data and of traced programs, which are the same in every process.
+
+A function is judged by what it computes, that is by its jaxpr and the arrays that it closes over.
+So renaming it changes nothing, and a change in any value or function that it uses is seen.
+"""
+
+import dataclasses
+import hashlib
+import re
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+_ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+_BLOCK = 1 << 20
+"""Entries hashed at a time, so that a broadcast array is never spread out in memory."""
+
+_LABELS = ("name", "debug_info")
+_PRINTING = ("debug_callback", "debug_print")
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+"""Primitives whose jaxpr says what they compute. Their other parameters are Python rules."""
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether `leaf` is an array of random keys, or has the dtype of one."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
+    """The jaxprs among the parameters of an equation."""
+    for value in params.values():
+        for item in value if isinstance(value, tuple | list) else (value,):
+            if isinstance(item, Jaxpr | ClosedJaxpr):
+                yield item
+
+
+class Digest:
+    """A running hash of values."""
+
+    def __init__(self) -> None:
+        self._hash = hashlib.sha256()
+        self._programs: dict[int, tuple[Any, str]] = {}
+        self.complete = True
+        """False once a value held a Python object or function that cannot be seen through."""
+
+    def __str__(self) -> str:
+        return self._hash.hexdigest()[:32]
+
+    def _text(self, text: str) -> None:
+        self._hash.update(f"{len(text)}:{text}".encode())
+
+    def _array(self, array: np.ndarray) -> None:
+        self._text(f"{array.dtype}{array.shape}")
+        array = np.atleast_1d(array)
+        rows = max(_BLOCK * len(array) // max(array.size, 1), 1)
+        for first in range(0, len(array), rows):
+            self._hash.update(array[first : first + rows].tobytes())
+
+    def _jaxpr(self, jaxpr: Any) -> None:
+        numbers: dict[Any, int] = {}
+
+        def variables(atoms: Any) -> None:
+            for atom in atoms:
+                if isinstance(atom, Literal):
+                    self._array(np.asarray(atom.val))
+                else:
+                    self._text(f"{numbers.setdefault(atom, len(numbers))}{atom.aval}")
+
+        variables((*jaxpr.constvars, *jaxpr.invars))
+        for equation in jaxpr.eqns:
+            name, params = equation.primitive.name, equation.params
+            if name in _PRINTING:
+                self.complete = False
+                continue
+            self._text(name)
+            variables((*equation.invars, *equation.outvars))
+            if name in _WITH_RULES:
+                self.add(list(inner_jaxprs(params)))
+            else:
+                self.add({key: value for key, value in params.items() if key not in _LABELS})
+        variables(jaxpr.outvars)
+
+    def _program(self, program: Any) -> None:
+        if id(program) not in self._programs:
+            inner = Digest()
+            inner._programs = self._programs
+            inner._jaxpr(getattr(program, "jaxpr", program))
+            inner.add(list(getattr(program, "consts", ())))
+            self._programs[id(program)] = program, str(inner)
+            self.complete &= inner.complete
+        self._text(self._programs[id(program)][1])
+
+    def _function(self, function: types.FunctionType) -> None:
+        """A callback: its code, and the numbers that it reads from outside."""
+        code, self.complete = function.__code__, False
+        self._hash.update(code.co_code)
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
+        named = [function.__globals__.get(name) for name in code.co_names]
+        read = (*code.co_consts, *(function.__defaults__ or ()), *cells, *named)
+        numbers = int | float | str | np.generic | np.ndarray | jax.Array
+        self.add(code.co_names, [value for value in read if isinstance(value, numbers)])
+
+    def add(self, *values: Any) -> "Digest":
+        """Take in arrays, jaxprs, scalars, and containers and dataclasses of them."""
+        for value in values:
+            if isinstance(value, Jaxpr | ClosedJaxpr):
+                self._program(value)
+            elif isinstance(value, jax.Array) and is_key(value):
+                self.add(str(value.dtype), jax.random.key_data(value))
+            elif isinstance(value, np.ndarray | np.generic | jax.Array):
+                self._array(np.asarray(value))
+            elif type(value).__name__ == "PRNGImpl":
+                self._text(value.name)
+            elif isinstance(value, tuple | list):
+                self._text(f"{len(value)} items")
+                self.add(*value)
+            elif isinstance(value, dict):
+                self.add(sorted(value.items(), key=lambda item: str(item[0])))
+            elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+                fields = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
+                self.add(type(value).__name__, fields)
+            elif isinstance(value, types.FunctionType):
+                self._function(value)
+            elif hasattr(value, "__array__") and not isinstance(value, type):
+                self._array(np.asarray(value))
+            else:
+                text, addresses = _ADDRESS.subn("", repr(value))
+                self.complete &= not addresses
+                self._text(text)
+        return self
+
+
+def digest(*values: Any) -> str:
+    """A short hash of `values`."""
+    return str(Digest().add(*values))

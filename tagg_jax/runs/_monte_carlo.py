@@ -1,0 +1,84 @@
+"""`monte_carlo`: replications of any pure function of a random key."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array, PyTree
+
+from .._precision import require_x64
+from ..data._checks import check_integer
+from ._devices import Hardware, power_below, wide_chunk
+from ._driver import MAX_ROWS, Driver, Folder, cut_rows
+from ._trial import Trial, check_seed
+
+_TILE, _TILE_VALUES = 64, 1 << 16
+"""The most replications that run side by side on the CPU, and the most numbers in their arrays."""
+
+_CHUNK, _CHUNK_WORK, _CHUNK_OUTPUTS = 1 << 14, 1 << 28, 1 << 22
+"""The most replications in a chunk on the CPU, and the most numbers it computes and returns."""
+
+_CHUNKS_A_SLOT = 4
+
+
+def check_reps(reps: Any, minimum: int = 1) -> int:
+    """Return `reps` as an integer."""
+    reps = check_integer("reps", reps, minimum)
+    if reps > MAX_ROWS:
+        raise ValueError(f"reps must not exceed {MAX_ROWS:,}; got {reps:,}")
+    return reps
+
+
+def trial_shape(trial: Trial, reps: int, hardware: Hardware, chunk: int | None) -> tuple[int, int]:
+    """The replications in a chunk and in a tile."""
+    if hardware.memory is not None:
+        wide = wide_chunk(reps, trial.largest, hardware.slots, hardware.memory)
+        size = min(chunk or wide, reps)
+        return size, min(size, wide)
+    tile = min(power_below(_TILE_VALUES / trial.largest), _TILE, power_below(2 * reps - 1))
+    if chunk is not None:
+        return min(chunk, reps), min(tile, chunk)
+    share = reps / (_CHUNKS_A_SLOT * hardware.slots)
+    limits = (_CHUNK, _CHUNK_WORK / max(trial.work, 1), _CHUNK_OUTPUTS / max(trial.outputs, 1))
+    return max(power_below(min(share, *limits)), tile), tile
+
+
+def run_trial(trial: Trial, reps: int, driver: Driver, chunk: int | None = None) -> Any:
+    """The first `reps` replications, stacked."""
+    size, tile = trial_shape(trial, reps, driver.hardware, chunk)
+    chunks = cut_rows(reps, size, lambda first, stop: (first, stop, size, tile))
+    leaves = driver.run(trial.rows, chunks, unit="reps", identity=lambda: trial.identity("trial"))
+    return trial.assemble(leaves)
+
+
+def monte_carlo(
+    trial: Callable[[Array], PyTree],
+    reps: int,
+    *,
+    seed: int = 0,
+    chunk: int | None = None,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
+) -> PyTree:
+    """Stack `trial(jax.random.fold_in(jax.random.key(seed), i))` for `i < reps`, as NumPy arrays.
+
+    The work is spread over every core and device, and takes little memory besides the result.
+
+    Args:
+        trial: A function from a key to a pytree of arrays, which `jit` and `vmap` can transform.
+        chunk: How many replications make one piece of work, and one file of a checkpoint.
+        executor: A `dask.distributed.Client` whose workers do the computing.
+        checkpoint: A folder that keeps finished chunks, so that a rerun does only the others.
+        progress: Whether to show a bar. By default it appears on a terminal, for long work.
+    """
+    require_x64()
+    if not callable(trial):
+        raise TypeError(f"trial must be a function of a random key; got {type(trial).__name__}")
+    reps, seed = check_reps(reps), check_seed(seed)
+    chunk = None if chunk is None else check_integer("chunk", chunk, 1)
+    driver = Driver(executor, checkpoint, progress)
+    traced = Trial(trial, seed)
+    if not jax.tree.leaves(traced.shapes):
+        raise ValueError(f"trial must return at least one array; got {traced.shapes!r}")
+    return run_trial(traced, reps, driver, chunk)
