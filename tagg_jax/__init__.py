@@ -37,6 +37,7 @@ if _typing.TYPE_CHECKING:
     from .fitting._single import fit as fit
     from .fitting._status import Status as Status
     from .fitting._storage import load as load
+    from .fitting._study import Study as Study, study as study
     from .models._aci import ACI as ACI
     from .models._base import AbstractModel as AbstractModel
     from .models._constraints import (
@@ -53,6 +54,7 @@ if _typing.TYPE_CHECKING:
     from .models._projection import Projection as Projection
     from .models._switching_ar import MarkovSwitchingAR as MarkovSwitchingAR
     from .models.arima._model import ARIMA as ARIMA
+    from .runs._monte_carlo import monte_carlo as monte_carlo
     from .tables._read import read_table as read_table
 
 _PUBLIC = {
@@ -83,6 +85,7 @@ _PUBLIC = {
     "fitting._single": ("fit",),
     "fitting._status": ("Status",),
     "fitting._storage": ("load",),
+    "fitting._study": ("Study", "study"),
     "models._aci": ("ACI",),
     "models._base": ("AbstractModel",),
     "models._constraints": (
@@ -99,6 +102,7 @@ _PUBLIC = {
     "models._projection": ("Projection",),
     "models._switching_ar": ("MarkovSwitchingAR",),
     "models.arima._model": ("ARIMA",),
+    "runs._monte_carlo": ("monte_carlo",),
     "tables._read": ("read_table",),
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
