@@ -35,9 +35,7 @@ class ImpliedARMA(NamedTuple):
     """True where no equation of this form exists; the other fields are NaN there."""
 
 
-def aggregate_arma(
-    ar: ArrayLike, ma: ArrayLike, sigma: ArrayLike, k: Any, how: How = "last"
-) -> ImpliedARMA:
+def aggregate_arma(ar: Any, ma: Any, sigma: ArrayLike, k: Any, how: How = "last") -> ImpliedARMA:
     """The ARMA followed by sums, means or samples of an ARMA over consecutive windows.
 
     The AR roots may be stationary, unit or explosive: multiply any differencing into `ar`.
@@ -118,7 +116,7 @@ def _free_paths(ar: np.ndarray, periods: int) -> np.ndarray:
     return _finite(np.asarray(lfilter([1.0], monic(-ar), drive, axis=0))[:periods])
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
+def _finite(values: Any) -> np.ndarray:
     if not (np.abs(values) < 1e150).all():
         raise ValueError("ar is so explosive that the process overflows within windows this long")
     return values

@@ -38,6 +38,13 @@ class Branches(NamedTuple):
     used: Bool[np.ndarray, "fan branches"]
     """False where `edges` is only padding."""
 
+    def groups(self) -> list[tuple[slice, slice]]:
+        """Blocks of `edges` that hold no padding: one for each run of branches with equal fans."""
+        fans = self.used.sum(0)
+        starts = np.flatnonzero(np.diff(fans, prepend=0)).tolist()
+        ends = [*starts[1:], len(fans)]
+        return [(slice(int(fans[a])), slice(a, b)) for a, b in zip(starts, ends, strict=True)]
+
 
 def histories(memory: Memory, limit: float = np.inf) -> list[tuple[int, ...]] | None:
     """The kept histories, or `None` if there are more than `limit`."""
@@ -51,18 +58,25 @@ def histories(memory: Memory, limit: float = np.inf) -> list[tuple[int, ...]] | 
     return kept
 
 
-@functools.lru_cache(maxsize=64)
-def branches(memory: Memory) -> Branches:
-    """How the kept histories follow one another."""
-    kept = histories(memory) or []
+def _edges_into(kept: list[tuple[int, ...]], regimes: int) -> list[list[int]]:
     number = {history: b for b, history in enumerate(kept)}
     into: list[list[int]] = [[] for _ in kept]
     for b, history in enumerate(kept):
-        for regime in range(memory.regimes):
+        for regime in range(regimes):
             longer = (*history, regime)
             while longer not in number:
                 longer = longer[1:]
-            into[number[longer]].append(b * memory.regimes + regime)
+            into[number[longer]].append(b * regimes + regime)
+    return into
+
+
+@functools.lru_cache(maxsize=64)
+def branches(memory: Memory) -> Branches:
+    """How the kept histories follow one another, in order of the edges that enter them."""
+    kept = histories(memory) or []
+    fans = list(map(len, _edges_into(kept, memory.regimes)))
+    kept = [kept[b] for b in np.argsort(fans, kind="stable")]
+    into = _edges_into(kept, memory.regimes)
     fan = max(map(len, into))
     return Branches(
         np.array([history[-1] for history in kept]),

@@ -124,19 +124,26 @@ def _run(
     by_regime = jax.vmap(_update, (None, 0, None, None))
     by_edge = jax.vmap(by_regime, (0, None, None, None))
 
-    def gather(edges: Array) -> Array:
-        return edges.reshape(moves.size, *edges.shape[2:])[tree.edges]
+    def gather(values: Array, edges: np.ndarray) -> Array:
+        return values.reshape(moves.size, *values.shape[2:])[edges]
+
+    def collapse(shares: Array, states: Gaussian) -> Gaussian:
+        merged = [
+            merge(shares[at], Gaussian(*(gather(part, tree.edges[at]) for part in states)))
+            for at in tree.groups()
+        ]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *merged)
 
     def step(belief: Belief, at: tuple) -> tuple[Belief, Any]:
         active, reading = at
         density, states, mean, variance = by_edge(
             belief.states, system.steps, system.noise, reading
         )
-        logs, origins = log_mix(gather(belief.logs[:, None] + density), weights)
+        logs, origins = log_mix(gather(belief.logs[:, None] + density, tree.edges), weights)
         term, logs = normalise(logs)
         # A branch that cannot be reached takes the state of any edge, to stay a valid Gaussian.
         unreached = (summed(origins) == 0) & (np.arange(len(origins)) == 0)[:, None]
-        states = merge(origins + unreached, jax.tree.map(gather, states))
+        states = collapse(origins + unreached, states)
         later = Belief(logs, choose(active, states, belief.states))
         return later, keep(_Turn(term, belief.logs, logs, origins, mean, variance))
 

@@ -64,7 +64,8 @@ class Counts(NamedTuple):
             kept = (jnp.where(at[2], new, old) for new, old in zip(later, history, strict=True))
             return History(*kept), jnp.where(at[2], log, 0.0)
 
-        return scan(step, self.first, (self.linked, self.x, self.counted))[::-1]
+        last, logs = scan(step, self.first, (self.linked, self.x, self.counted))
+        return logs, last
 
     def terms(self, logs: Float[Array, " n"]) -> Float[Array, " n"]:
         """Poisson log probabilities; NaN for an invalid length."""
@@ -176,4 +177,4 @@ def aci_objective(data: Aggregated, mask: Any, link: str, feedback: bool) -> ACI
     )
     units = ACIUnits(centre, count_scale, x_scale, jnp.zeros(()))
     standard = counts._replace(linked=through, x=x, first=first)
-    return ACIObjective(standard, units, level - centre[0], problem)
+    return ACIObjective(counts=standard, units=units, level=level - centre[0], problem=problem)

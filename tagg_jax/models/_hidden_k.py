@@ -185,7 +185,7 @@ class HiddenK(AbstractRegimeModel):
 
     def objective(self, data: Any, fixed: Any, mask: Any, plan: Any) -> AbstractObjective:
         scheme = Scheme(self.k, self.how, plan, self.presample)
-        return hidden_k_objective(series_of(data), scheme, fixed, self.noise and not mask.noise)
+        return hidden_k_objective(series_of(data), scheme, mask, self.noise)
 
     def loglik_terms(self, params: HiddenKParams, data: Any) -> Float[Array, " n"]:
         data = self._inputs(params, data)

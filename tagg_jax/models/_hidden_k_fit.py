@@ -23,6 +23,7 @@ NOTES = (
     "a variance collapsed onto repeated values, where the likelihood is unbounded; fix noise at "
     "the size of the rounding, or leave out k=0",
     "a window length is expected less than once in the sample: the data support fewer lengths",
+    "every window length is even, so the signs of the odd-lag coefficients cannot be told",
 )
 
 
@@ -80,6 +81,7 @@ class HiddenKObjective(AbstractObjective):
     orders: tuple[int, int] = eqx.field(static=True)
     noise: bool = eqx.field(static=True)
     """Whether the noise is estimated."""
+    sign_hidden: bool = eqx.field(static=True)
 
     def filter(self, params: HiddenKParams) -> Float[Array, " n"]:
         return self.scheme.terms(params, self.x)
@@ -90,7 +92,7 @@ class HiddenKObjective(AbstractObjective):
     def defect(self) -> Int[Array, ""]:
         return self.problem
 
-    def _guess(self, tilt: Array, stay: Array, signs: Array, clustered: Array) -> HiddenKParams:
+    def _guess(self, tilt: Any, stay: Any, signs: Any, clustered: Any) -> HiddenKParams:
         """Match the first two moments, for a chain that leans to long or to short windows."""
         (p, q), lengths, counts = self.orders, np.array(self.scheme.lengths), self.scheme.counts
         shares = jax.nn.softmax(tilt * (lengths - lengths.mean()) / max(np.ptp(lengths), 1))
@@ -140,11 +142,13 @@ class HiddenKObjective(AbstractObjective):
     def review(self, params: HiddenKParams, loglik: Array, others: Array) -> Review:
         collapsed = ~self.admissible(params)
         empty = (stationary_distribution(params.transition) * self.nobs() < 1).any()
-        return Review(empty, collapsed, collapsed + 2 * empty)
+        return Review(
+            empty | self.sign_hidden, collapsed, collapsed + 2 * empty + 4 * self.sign_hidden
+        )
 
 
 def hidden_k_objective(
-    x: Float[Array, " n"], scheme: Scheme, template: Any, noise: bool
+    x: Float[Array, " n"], scheme: Scheme, mask: Any, noise: bool
 ) -> HiddenKObjective:
     """Standardise a series. Sums over unequal windows keep their origin, which is information."""
     known, counts = lax.stop_gradient(x), scheme.counts
@@ -154,9 +158,18 @@ def hidden_k_objective(
     centre = centre * (np.ptp(counts) == 0)
     one, zero = jnp.ones(()), jnp.zeros(())
     units = AffineUnits(
-        HiddenKParams(zero, zero, centre / counts.max(), zero, zero, zero),
-        HiddenKParams(one, one, scale, scale, scale, one),
-        -scheme.counted(x).sum() * jnp.log(scale),
+        shift=HiddenKParams(zero, zero, centre / counts.max(), zero, zero, zero),
+        scale=HiddenKParams(one, one, scale, scale, scale, one),
+        offset=-scheme.counted(x).sum() * jnp.log(scale),
     )
-    orders = len(template.ar), len(template.ma)
-    return HiddenKObjective((x - centre) / scale, units, defect_of(x), scheme, orders, noise)
+    odd_lags = np.r_[mask.ar[::2], mask.ma[::2]]
+    even = scheme.how in ("first", "last") and not any(k % 2 for k in scheme.lengths)
+    return HiddenKObjective(
+        x=(x - centre) / scale,
+        units=units,
+        problem=defect_of(x),
+        scheme=scheme,
+        orders=(len(mask.ar), len(mask.ma)),
+        noise=noise and not mask.noise,
+        sign_hidden=bool(even and odd_lags.size and not odd_lags.any()),
+    )

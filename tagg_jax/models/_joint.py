@@ -100,11 +100,13 @@ class Joint(AbstractModel):
     def objective(self, data: Any, fixed: Any, mask: Any, plan: Hashable) -> JointObjective:
         arima = self.arima.objective(data, fixed.arima, mask.arima, plan)
         aci = self.aci.objective(data, fixed.aci, mask.aci, None)
-        return JointObjective(arima, aci, JointUnits(arima.units, aci.units, arima.units.offset))
+        units = JointUnits(arima=arima.units, aci=aci.units, offset=arima.units.offset)
+        return JointObjective(arima=arima, aci=aci, units=units)
 
     def describe_defect(self, code: int, data: Any) -> str:
-        own = code in (Defect.CONSTANT, Defect.INFINITE)
-        return (self.aci if own else self.arima).describe_defect(code, data)
+        if code == Defect.CONSTANT:
+            return f"k is constant, or {self.arima.describe_defect(code, data)}"
+        return (self.aci if code == Defect.INFINITE else self.arima).describe_defect(code, data)
 
     def entry_labels(self, names: list[str], data: Any) -> list[str]:
         own = [name.removeprefix("arima.") for name in names if name.startswith("arima.")]

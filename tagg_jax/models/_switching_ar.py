@@ -137,7 +137,7 @@ class MarkovSwitchingAR(AbstractRegimeModel):
 
     @property
     def default_starts(self) -> int:
-        return 1 if self.regimes == 1 else 8 if self.regimes == 2 else 16
+        return 1 if self.regimes == 1 else 8 if self.regimes == 2 else 32
 
     def start(self, data: Any) -> SwitchingParams:
         return _start(self, self.prepare_one(data).unlabelled())

@@ -136,8 +136,8 @@ class SwitchingObjective(AbstractObjective):
 
     def _expect(self, params: SwitchingParams) -> tuple[Array, Array, Array]:
         """The log-likelihood, the weight of each row in each regime, and the moves."""
-        terms, *passed = scaled_filter(self.rows.log_densities(params), params.transition)
-        weights, moves = scaled_smoother(*passed, params.transition, self.rows.usable)
+        terms, ratios, predicted = scaled_filter(self.rows.log_densities(params), params.transition)
+        weights, moves = scaled_smoother(ratios, predicted, params.transition, self.rows.usable)
         return jnp.where(self.rows.usable, terms, 0.0).sum(), weights * self.rows.usable, moves
 
     def _maximise(self, weights: Array, moves: Array, sigma: Array) -> SwitchingParams:
@@ -167,7 +167,7 @@ class SwitchingObjective(AbstractObjective):
         rows = held.transition + 1e-12
         return eqx.tree_at(lambda p: p.transition, held, rows / rows.sum(1, keepdims=True))
 
-    def _guess(self, shift: Array, pull: Array, spread: Array, stay: Array) -> SwitchingParams:
+    def _guess(self, shift: Any, pull: Any, spread: Any, stay: Any) -> SwitchingParams:
         """Regimes around the pooled fit, apart in intercept, persistence and variance."""
         pooled, on, size = self.pooled, self.switches, len(shift)
         first = np.arange(pooled.ar.shape[1]) == 0
@@ -281,5 +281,11 @@ def switching_objective(
     )
     rows = regression((x - units.centre) / scale, p)
     return SwitchingObjective(
-        rows, units, pooled, given, problem, switches, not mask.transition.any()
+        rows=rows,
+        units=units,
+        pooled=pooled,
+        fixed=given,
+        problem=problem,
+        switches=switches,
+        free_chain=not mask.transition.any(),
     )
