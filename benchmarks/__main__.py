@@ -6,15 +6,15 @@ Each measurement runs in a process of its own, pinned before JAX and BLAS start 
 import argparse
 import importlib
 import json
-import os
 import pkgutil
 import subprocess
 import sys
+from pathlib import Path
 
 from benchmarks import jobs
+from benchmarks.timing import pin
 
 JOBS = [module.name for module in pkgutil.iter_modules(jobs.__path__)]
-CAN_PIN = hasattr(os, "sched_setaffinity")
 
 
 def parse():
@@ -24,6 +24,8 @@ def parse():
     parser.add_argument("--rounds", type=int, default=3, help="warm runs; the median counts")
     parser.add_argument("--peer-seconds", type=float, default=9, help="time given to each peer")
     parser.add_argument("--one-core", action="store_true", help="skip the run on every core")
+    parser.add_argument("--extras", action="store_true", help="also errors, single fits, CUDA")
+    parser.add_argument("--json", type=Path, help="append each job's figures to this file")
     parser.add_argument("--child", choices=["pinned", "free"], help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.jobs) - set(JOBS):
@@ -32,8 +34,8 @@ def parse():
 
 
 def child(arguments):
-    if arguments.child == "pinned" and CAN_PIN:
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if arguments.child == "pinned":
+        pin()
     from benchmarks import harness
 
     job = importlib.import_module(f"benchmarks.jobs.{arguments.jobs[0]}").job(arguments.series)
@@ -41,6 +43,7 @@ def child(arguments):
         found = harness.throughput(job, rounds=arguments.rounds)
     else:
         found = harness.measure(job, rounds=arguments.rounds, peer_seconds=arguments.peer_seconds)
+        found |= harness.extras(job, rounds=arguments.rounds) if arguments.extras else {}
     print(json.dumps(found))
 
 
@@ -49,6 +52,7 @@ def spawn(name, mode, arguments):
         f"--{o}={getattr(arguments, o.replace('-', '_'))}"
         for o in ("series", "rounds", "peer-seconds")
     ]
+    options += ["--extras"] * arguments.extras
     command = [sys.executable, "-m", "benchmarks", name, f"--child={mode}", *options]
     done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
@@ -58,12 +62,10 @@ def main():
     arguments = parse()
     if arguments.child:
         return child(arguments)
-    if not CAN_PIN:
-        print("This system cannot pin a process, so both sides may use every core.")
     for name in arguments.jobs or JOBS:
         r = spawn(name, "pinned", arguments)
         print(
-            f"{r['title']}\n"
+            f"{r['title']} (jax {r['jax']}, {r['device']})\n"
             f"  tagg_jax  {r['ms']:8.3f} ms a fit; {r['converged']} of {r['series']} converged, "
             f"{r['evaluations']:.1f} evaluations each; compiling took {r['compile_s']:.1f} s more\n"
             f"  peer      {r['peer_ms']:8.3f} ms a fit ({r['peer']})\n"
@@ -71,9 +73,17 @@ def main():
             f"  optimum   of {r['compared']} compared, ours is better on {r['better']} and worse "
             f"on {r['worse']}" + (f", by up to {-r['worst']:.3f}" if r["worse"] else "")
         )
+        if arguments.extras:
+            print(
+                f"  one fit   {r['single_ms']:8.3f} ms with standard errors, which add "
+                f"{r['errors_add']:.0%} in a batch; lowers for CUDA: {r['cuda']}"
+            )
         if not arguments.one_core:
-            ms = spawn(name, "free", arguments)
+            r["all_cores_ms"] = ms = spawn(name, "free", arguments)
             print(f"  all cores {ms:8.3f} ms a fit, {r['ms'] / ms:.2f} times one core")
+        if arguments.json:
+            with arguments.json.open("a") as file:
+                print(json.dumps(r), file=file)
 
 
 if __name__ == "__main__":

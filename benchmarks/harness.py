@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import tagg_jax as tg
+from benchmarks.timing import timed
 
 TOLERANCE = 1e-3
 """Log-likelihood by which the peer must beat us for its optimum to count as better."""
@@ -31,12 +32,6 @@ class Job:
     peer_params: Callable[[Any], Any]
     target: float
     options: dict = dataclasses.field(default_factory=dict)
-
-
-def timed(function):
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return time.perf_counter() - start, result
 
 
 def measure(job, *, rounds, peer_seconds):
@@ -64,6 +59,8 @@ def measure(job, *, rounds, peer_seconds):
     ours_ms, peer_ms = 1e3 * np.median(warm) / series, 1e3 * np.mean(peer_times)
     return {
         "title": job.title,
+        "jax": jax.__version__,
+        "device": jax.devices()[0].device_kind,
         "series": series,
         "ms": ours_ms,
         "compile_s": cold - np.median(warm),
@@ -78,6 +75,28 @@ def measure(job, *, rounds, peer_seconds):
         "better": int(np.sum(lead > TOLERANCE)),
         "worst": float(min(np.nanmin(lead), 0)),
     }
+
+
+def extras(job, *, rounds):
+    """What standard errors add, one warm `fit` of one series, and whether it lowers for CUDA."""
+
+    def many(cov):
+        return timed(
+            lambda: tg.fit_many(job.model, job.data, cov=cov, progress=False, **job.options)
+        )[0]
+
+    def one(data):
+        return tg.fit(job.model, data, **job.options)
+
+    many("hessian")
+    ratio = np.median([many("hessian") / many(None) for _ in range(rounds)])
+    series = [job.data.select(i) for i in range(min(job.data.batch_size, 20))]
+    one(series[0])
+    single = np.mean([timed(lambda data=data: one(data))[0] for data in series])
+    leaves, structure = jax.tree.flatten(series[0])
+    program = jax.jit(lambda *leaves: one(structure.unflatten(leaves)).loglik)
+    lowered = jax.export.export(program, platforms=["cuda"])(*leaves).platforms == ("cuda",)
+    return {"errors_add": ratio - 1, "single_ms": 1e3 * single, "cuda": lowered}
 
 
 def throughput(job, *, rounds):

@@ -14,11 +14,22 @@ def arma_paths(rng, ar, ma, series, periods):
     return 2 + signal.lfilter([1, *ma], [1, *-np.array(ar)], noise)[:, 200:]
 
 
+def arma11_params(found):
+    """Our parameters from an intercept, the two coefficients and a variance."""
+    intercept, ar, ma, variance = found
+    model = tg.ARIMA((1, 0, 1))
+    return model.params(ar=[ar], ma=[ma], mean=intercept / (1 - ar), sigma=variance**0.5)
+
+
+def gappy_samples(rng, series, length):
+    k = rng.integers(1, 5, (series, length))
+    paths = arma_paths(rng, [0.7], [0.3], series, 4 * length)
+    return np.take_along_axis(paths, k.cumsum(1) - 1, axis=1), k
+
+
 def job(series):
-    rng = np.random.default_rng(0)
-    k = rng.integers(1, 5, (series, 200))
+    x, k = gappy_samples(np.random.default_rng(0), series, 200)
     at = k.cumsum(1) - 1
-    x = np.take_along_axis(arma_paths(rng, [0.7], [0.3], series, 800), at, axis=1)
     model = tg.ARIMA((1, 0, 1))
 
     def peer(i):
@@ -26,9 +37,5 @@ def job(series):
         grid[at[i]] = x[i]
         return SARIMAX(grid, order=(1, 0, 1), trend="c").fit(disp=False, cov_type="none").params
 
-    def peer_params(found):
-        intercept, ar, ma, variance = found
-        return model.params(ar=[ar], ma=[ma], mean=intercept / (1 - ar), sigma=variance**0.5)
-
     title = "ARMA(1,1), 200 point samples with gaps of 1 to 4"
-    return Job(title, model, tg.Aggregated(x, k), "statsmodels SARIMAX", peer, peer_params, 150)
+    return Job(title, model, tg.Aggregated(x, k), "statsmodels SARIMAX", peer, arma11_params, 150)

@@ -202,14 +202,20 @@ class Fit(eqx.Module):
     def ljung_box(self, lags: int | None = None, *, box_pierce: bool = False) -> ChiSquaredTest:
         """Test the residuals for autocorrelation at lags of 1 to `lags` observations.
 
-        One degree of freedom is taken off for each free parameter of the dynamics. By default
-        `lags` leaves ten. With `box_pierce`, the statistic has no small-sample correction.
+        One degree of freedom is taken off for each free dynamic parameter of a variable's
+        equation. By default `lags` leaves ten.
+        With `box_pierce`, the statistic has no small-sample correction.
         """
         labels = (entry.partition("[")[0].rpartition(".")[2] for entry in self.entries)
         pairs = zip(labels, self._fixed, strict=True)
         fitted = sum(label in self.model.dynamics and not fixed for label, fixed in pairs)
-        lags = fitted + 10 if lags is None else lags
-        return self.each(lambda one: portmanteau(one.residuals(), lags, fitted, box_pierce))
+
+        def test(one: Fit) -> ChiSquaredTest:
+            residuals = one.residuals()
+            own = fitted // int(np.prod(residuals.shape[1:]))
+            return portmanteau(residuals, own + 10 if lags is None else lags, own, box_pierce)
+
+        return self.each(test)
 
     def summary(self) -> str:
         """A table of the estimates with the fit's statistics; for a batch, their distribution."""

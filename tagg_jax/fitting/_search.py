@@ -87,8 +87,8 @@ def _job(problem: Problem, has_terms: bool) -> Job:
     return Job(by_terms if has_terms else by_total, value, problem.objective.nobs())
 
 
-def _judge(problem: Problem, outcomes: Outcome, thorough: bool) -> tuple[Found, Bool[Array, ""]]:
-    """Choose among one series' searches, and say whether to try more starts."""
+def _judge(problem: Problem, outcomes: Outcome, thorough: bool) -> tuple[Found, Int[Array, ""]]:
+    """Choose among one series' searches, and say how many more starts to try."""
     objective = problem.objective.for_search()
     admissible = jax.vmap(lambda flat: jnp.asarray(objective.admissible(problem.params(flat))))(
         outcomes.params
@@ -100,10 +100,11 @@ def _judge(problem: Problem, outcomes: Outcome, thorough: bool) -> tuple[Found, 
     best = take(outcomes, chosen)._replace(steps=outcomes.steps.sum())
     review = objective.review(problem.params(best.params), -best.value, -outcomes.value)
     review = Review(*map(jnp.asarray, review, (bool, bool, int)))
-    again = ~admissible[chosen] | (best.converged == 0)
-    if thorough:
-        again |= review.doubtful | problem.coordinates.at_bound(best.point).any()
-    return Found(best, admissible[chosen], review), again
+    again = ~admissible[chosen] | (best.converged == 0) | (thorough & review.doubtful)
+    # A boundary may hide a better optimum inside, and more so in more dimensions.
+    bounded = thorough & problem.coordinates.at_bound(best.point).any()
+    retries = jnp.where(again, RETRIES, bounded * (1 if len(best.point) <= 2 else RETRIES))
+    return Found(best, admissible[chosen], review), retries
 
 
 def search(problems: Problem, settings: Settings, max_steps: Array, has_terms: bool) -> Found:
@@ -133,8 +134,9 @@ def search(problems: Problem, settings: Settings, max_steps: Array, has_terms: b
             max_steps=max_steps,
             lanes=min(settings.lanes, series * settings.starts),
         )
-        found, again = judge(outcomes)
-        return (again & wanted[:, 0])[:, None] & ~first, outcomes, found
+        found, retries = judge(outcomes)
+        further = ~first & (jnp.arange(starts) < settings.starts + retries[:, None])
+        return further & wanted[:, :1], outcomes, found
 
     def many(blank: Any, count: int) -> Any:
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), blank)

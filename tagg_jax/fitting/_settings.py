@@ -167,7 +167,7 @@ def request(
         one = array if array.ndim == len(shape) else array[0]
         df += (constraint.given(one, held) if held.any() else constraint).size(shape)
         mask += np.ravel(held).tolist()
-        used += [present] * held.size
+        used += np.ravel(constraint.used(shape)).tolist()
     values = _joined(given["fixed"], shapes)
     return Request(
         Settings(tuple(mask), count, thorough or (starts or 0) > 1, optimizer, cov),

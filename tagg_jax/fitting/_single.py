@@ -78,8 +78,8 @@ def fit(
         init: Parameters to start from, or a dict of some. NaN entries come from the data.
         fixed: Values to hold, by name. NaN leaves an entry free.
         optimizer: Any optax transformation, in place of the built-in quasi-Newton one.
-        starts: How many starts to run. Four more follow if they fail or, unless this is 1 or
-            `init` is given, if the estimate is on a boundary or otherwise doubtful.
+        starts: How many starts to run. Up to four more follow if they fail or, unless this is 1
+            or `init` is given, if the estimate is on a boundary or otherwise doubtful.
         cov: How to estimate the covariance: `"hessian"`, `"opg"`, `"sandwich"` or `None`.
         max_steps: The most evaluations for each start: 400 by default, 2,000 with `optimizer`.
         key: Randomness for starts beyond those that the model derives from the data.

@@ -44,6 +44,10 @@ class AbstractConstraint(eqx.Module):
         """The number of coordinates."""
         return math.prod(shape)
 
+    def used(self, shape: Shape) -> Bool[np.ndarray, "*shape"]:
+        """Which entries are parameters, and not structural zeros."""
+        return np.full(shape, self.size(shape) > 0)
+
     @abc.abstractmethod
     def constrain(self, free: Free, shape: Shape) -> Value:
         """The value at given coordinates."""

@@ -96,6 +96,13 @@ class ARIMA(AbstractModel):
     def _orders(self) -> Orders:
         return Orders(*self.order, *(self.seasonal or ()))
 
+    @property
+    def default_starts(self) -> int:
+        # AR and MA roots can pair up in many ways, and each pairing is a local optimum.
+        o = self._orders
+        pairings = o.p * o.q + o.P * o.Q
+        return 1 if pairings <= 1 else 2 if pairings == 2 else 5
+
     def params(
         self,
         *,

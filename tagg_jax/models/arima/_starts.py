@@ -71,4 +71,4 @@ def arma_starts(
         parts = zip(orders.split(partials), (1, -1, 1, -1), strict=True)
         return join([sign * from_partials(sign * part) for part, sign in parts])
 
-    return jax.vmap(to_coefficients)(jnp.stack([best, mirrored, *others]))
+    return jax.vmap(to_coefficients)(jnp.stack([best, others[0], mirrored, *others[1:]]))

@@ -1,0 +1,19 @@
+"""Clocks and cores. This imports no numerical library, so a process can be pinned first."""
+
+import os
+import time
+
+
+def pin():
+    """Keep this process and its children on one core, where the system allows it."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    else:
+        print("This system cannot pin a process, so both sides may use every core.")
+
+
+def timed(function):
+    """Seconds, and the result. Fits return NumPy arrays, so their work is done by then."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
