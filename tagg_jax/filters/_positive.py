@@ -55,7 +55,7 @@ def above_floor(
 ) -> Float[Array, " n"]:
     """Minimise `(y - mean)' S^+ (y - mean)` over `y > floor`, by a primal-dual interior point.
 
-    Each Newton step is the basic rule with one noisy restriction a period. `start` is above `floor`.
+    Each Newton step is the basic rule with one noisy restriction a period. `start > floor`.
     """
     variances = error.diagonal()
     least = 1e-13 * variances.max()

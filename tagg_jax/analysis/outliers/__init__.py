@@ -1,0 +1,1 @@
+"""Outliers and structural change."""

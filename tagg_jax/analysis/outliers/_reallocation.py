@@ -1,0 +1,146 @@
+"""`reallocation`: outliers that only move activity between neighbouring observations."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._compile import compiled
+from ..._limits import MAX_CELLS, check_size
+from ..._trees import is_traced
+from ...data._dates import date_note
+from ...data._windowed import AbstractWindowed
+from ...filters._rule import explained
+from ...fitting._fit import Fit
+from ...fitting._portmanteau import ChiSquaredTest
+from ...models._projection import Projection
+from ...models.arima._structure import ARIMAParams, coefficients, regression, slopes
+from .._combine import Restrictions, apply_rule, dense_projection, unlabelled
+from .._common import arima_part, one_at_a_time, to_host
+from .._locate import locate
+from ._setting import Setting, setting, upper_tail
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Reallocation(eqx.Module):
+    """Additive outliers on a block of observations, whose total is zero.
+
+    Attributes:
+        positions: The observations in the block, in the order of the residuals.
+        effect: What was moved to each, with its covariance.
+        unrestricted: The outliers if their total is free.
+        balanced: The test that the total is zero (6.20). A small p-value means that the outliers
+            are more than a reallocation.
+        present: The test of no outliers against a reallocation (6.21).
+        adjusted: The data without `effect`.
+    """
+
+    positions: Int[np.ndarray, " block"]
+    effect: Projection
+    unrestricted: Projection
+    balanced: ChiSquaredTest
+    present: ChiSquaredTest
+    adjusted: Any
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each observation of the block."""
+        from ...display._outliers import reallocation_frame
+
+        return reallocation_frame(self)
+
+
+@compiled
+def _reallocate(
+    of: Setting, params: ARIMAParams, data: AbstractWindowed, rows: Int[Array, " block"]
+) -> tuple[Projection, Projection, ChiSquaredTest, ChiSquaredTest, Float[Array, " n"]]:
+    series, block = regression(of.orders, of.has_mean, data), len(rows)
+    whitener = series.whitener(of.orders, of.grid)
+    pulses = (jnp.arange(len(series.seen))[:, None] == rows).astype(float)
+    errors, free = series.errors(slopes(params, of.has_mean)), np.array(of.slopes, int)
+    columns = jnp.hstack([errors, series.design[:, free], pulses])
+    white = whitener.innovations(coefficients(params), columns).standardised
+    parts, found = explained(white[:, 1:], white[:, 0])
+    spare, variance = None, params.sigma**2
+    if of.sigma:
+        spare = whitener.counted.sum() - found.rank - len(of.coefficients)
+        variance = (white[:, 0] @ white[:, 0] - parts @ parts) / jnp.where(
+            spare > 0, spare, jnp.nan
+        )
+    # The last rows of a triangular root belong to the last columns alone.
+    root = found.root[-block:, -block:]
+    hidden = (found.precision[-block:] == 0).any()
+    size = jnp.where(hidden, jnp.nan, parts[-block:] @ root)
+    outliers = dense_projection(size, variance * root.T @ root)
+    # A mean over a longer window holds more of the total.
+    windows = series.windows
+    weights = ((windows.high - windows.low) / windows.weight_norm(1))[rows]
+    weights = weights if windows.weights is None else jnp.ones(block)
+    moved = apply_rule(outliers, Restrictions(weights[None], jnp.zeros(1), jnp.zeros((1, 1))))[0]
+    rest = parts[-block:] @ parts[-block:] / variance - moved.statistic
+    balanced, present = (
+        ChiSquaredTest(statistic, df, upper_tail(statistic, df, spare))
+        for statistic, df in ((moved.statistic, 1), (rest, block - 1))
+    )
+    return unlabelled(moved), outliers, balanced, present, data.response() - pulses @ moved.mean
+
+
+def reallocation(fit: Fit, start: Any, stop: Any) -> Any:
+    """Test whether the observations in the fine periods `[start, stop)` were only reshuffled.
+
+    A strike or a change of tax may move sales between months and leave their total as it would
+    have been (Wu, Hosking and Ravishanker, 1993). The ARMA coefficients are held; free regression
+    terms and a free `sigma` are estimated with the outliers. A batch gives a list.
+
+    Args:
+        start: The first period of the block, as a position or a date.
+        stop: The period after its last.
+    """
+    fit = arima_part(fit, "reallocation")
+    if fit._batched:
+        return one_at_a_time(fit, lambda one: reallocation(one, start, stop))
+    of, data = setting(fit), fit.data
+    first = locate("start", start, data.dates, of.grid.periods)
+    last = locate("stop", stop, data.dates, of.grid.periods + 1)
+    rows = _block(data, first, last)
+    check_size("the block's length times that of the data", len(rows) * len(data.x), MAX_CELLS // 8)
+    *found, cleaned = to_host(_reallocate(of, fit.params, data.unlabelled(), rows))
+    if not is_traced(cleaned) and np.isnan(found[2].statistic):
+        raise ValueError(
+            f"the outliers in periods [{first}, {last}) cannot be measured: the rest of the data "
+            "are too few to say what these values would have been"
+        )
+    return Reallocation(rows, *found, to_host(data.with_response(cleaned)))  # type: ignore[arg-type]
+
+
+def _block(data: Any, first: int, last: int) -> np.ndarray:
+    """The observations that lie in the periods `[first, last)`."""
+    with jax.ensure_compile_time_eval():
+        windows = data.windows()
+    if is_traced(windows.start) and getattr(data, "unit", False):
+        start, stop = np.arange(len(data.x)), np.arange(len(data.x)) + 1
+    elif is_traced(windows.start):
+        raise TypeError("the windows set the size of the block, so they cannot be traced")
+    else:
+        start, stop = np.asarray(windows.start), np.asarray(windows.stop)
+    rows = np.flatnonzero((stop > first) & (start < last) & (stop > start))
+    faults = {"is only partly inside it": (start[rows] < first) | (stop[rows] > last)}
+    if not is_traced(response := data.response()):
+        faults["is missing"] = np.isnan(response)[rows]
+    faults["overlaps the one before"] = np.r_[False, start[rows][1:] < stop[rows][:-1]][: len(rows)]
+    for fault, holds in faults.items():
+        if holds.any():
+            row = rows[np.argmax(holds)]
+            raise ValueError(
+                f"the block [{first}, {last}) cannot be used: observation {row}"
+                f"{date_note(data.dates, int(stop[row]) - 1)} {fault}"
+            )
+    if len(rows) < 2:
+        raise ValueError(
+            f"a reallocation needs two observations; [{first}, {last}) has {len(rows)}"
+        )
+    return rows

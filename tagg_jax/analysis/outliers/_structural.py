@@ -1,0 +1,221 @@
+"""`structural_change`: whether the model still holds after a date, and if not, what changed."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._compile import compiled
+from ..._trees import is_traced, join, replace
+from ..._warnings import FitWarning, warn
+from ...data._checks import as_parameter, check_integer
+from ...data._dates import date_note
+from ...data._windowed import AbstractWindowed
+from ...filters._kalman import kalman_filter
+from ...filters._rule import explained
+from ...filters._scalar_search import reconciling_variance
+from ...filters._shocks import Contaminated
+from ...fitting._fit import Fit
+from ...fitting._portmanteau import ChiSquaredTest
+from ...models.arima._structure import ARIMAParams, coefficients, regression, slopes
+from .. import _common
+from .._common import arima_part, check_alpha, one_at_a_time, to_host
+from .._foreseen import step_response
+from .._locate import locate
+from ._setting import Setting, setting, upper_tail
+
+
+class Intervention(NamedTuple):
+    """The effect `omega / (1 - delta B)` of a step, estimated with all the other parameters.
+
+    `omega` is the last entry of the fit's `beta`, and `omega_se` takes `delta` as known.
+    """
+
+    fit: Fit
+    omega: float
+    omega_se: float
+    delta: float
+    effect: Float[np.ndarray, " periods"]
+
+
+class StructuralChange(eqx.Module):
+    """The test that the data from `at` on agree with their forecast, and three follow-ups.
+
+    Attributes:
+        statistic: The overall test of Box and Tiao, with `df` and `pvalue`.
+        deterministic: The test against a shift in level, whose size is `shift`, with `shift_se`.
+        sigma_v: The least added white noise that reconciles the data; zero if none is needed.
+        parameters: The test against a change in the free coefficients, mean and slopes.
+        fit: The fit whose forecasts are tested.
+    """
+
+    at: int = eqx.field(static=True)
+    statistic: Float[Array, ""]
+    df: Any
+    pvalue: Float[Array, ""]
+    deterministic: ChiSquaredTest
+    shift: Float[Array, ""]
+    shift_se: Float[Array, ""]
+    sigma_v: Float[Array, ""]
+    parameters: ChiSquaredTest
+    fit: Fit
+    data: Any
+
+    def intervention(self, delta: float | None = None, *, ahead: int = 0) -> Intervention:
+        """Fit the model to all the data with a dynamic step at `at` (Box and Tiao, 1975).
+
+        Args:
+            delta: The rate at which the effect builds up; by default estimated between 0 and 1.
+            ahead: How many periods past the data the new fit should be able to forecast. With
+                regressors, it reaches as far as they do.
+        """
+        from scipy.optimize import minimize_scalar
+
+        data = self.data
+        rows = data.span() + check_integer("ahead", ahead) if data.exog is None else len(data.exog)
+        known = np.zeros((rows, 0)) if data.exog is None else data.exog
+        names = (*(data.exog_names or map(str, range(data.regressors))), "intervention")
+        held = np.where(self.fit._fixed[-1 - data.regressors : -1], self.fit.params.beta, np.nan)
+
+        def fit_at(delta: float, quiet: bool = True) -> Fit:
+            exog = np.column_stack([known, step_response(delta, np.arange(rows) >= self.at)])  # type: ignore[arg-type]
+            wider = replace(data, exog=exog, exog_names=names)
+            return _common.refit(self.fit, wider, quiet=quiet, beta=np.r_[held, np.nan])
+
+        def cost(delta: float) -> float:
+            return -float(np.nan_to_num(fit_at(delta).loglik, nan=-1e300))
+
+        if delta is None:
+            grid = np.linspace(0, 1, 11)
+            best = grid[np.argmin([cost(value) for value in grid])]
+            bounds = (max(best - 0.1, 0), min(best + 0.1, 1))
+            found: Any = minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-4})
+            delta = found.x if found.fun < cost(best) else best
+        rate = float(as_parameter("delta", delta, ()))
+        fit = fit_at(rate, quiet=False)
+        omega = float(fit.params.beta[-1])
+        return Intervention(fit, omega, float(fit.se.beta[-1]), rate, omega * fit.data.exog[:, -1])
+
+    def summary(self) -> str:
+        """The tests as a table."""
+        from ...display._outliers import summarise_change
+
+        return summarise_change(self)
+
+    def __repr__(self) -> str:
+        plain = is_traced(self.statistic) or np.ndim(self.statistic)
+        return f"StructuralChange(at={self.at})" if plain else str(self.summary())
+
+
+@compiled
+def _examine(
+    of: Setting,
+    params: ARIMAParams,
+    data: AbstractWindowed,
+    at: Array,
+    estimated: bool,
+    level: tuple,
+) -> dict[str, Any]:
+    """Chow tests on the model made linear in its parameters.
+
+    `level` holds alpha, and its critical values from one degree of freedom up.
+    """
+    series, arma = regression(of.orders, of.has_mean, data), coefficients(params)
+    whitener, errors = (
+        series.whitener(of.orders, of.grid),
+        series.errors(slopes(params, of.has_mean)),
+    )
+    later = jnp.arange(of.grid.periods) >= at
+    step = series.windows.observe(1.0 * later[:, None], of.grid.slots)
+    columns = jnp.hstack([errors, step, series.design[:, np.array(of.slopes, int)]])
+    white = whitener.innovations(arma, columns).standardised
+    target, step, free = white[:, 0], white[:, 1:2], white[:, 2:]
+    if of.coefficients:
+        slope = jax.jacfwd(lambda c: whitener.innovations(c, errors).standardised[:, 0])(arma)
+        free = join([free, slope[:, np.array(of.coefficients)]], 1)
+    # A column of zeros explains nothing, and keeps the arrays from being empty.
+    free = free if free.shape[1] else 0 * step
+    after = series.windows.stop > at
+    nuisance, df = free * estimated, (whitener.counted & after).sum()
+
+    def beyond(columns: Array) -> tuple[Array, Array]:
+        parts, found = explained(jnp.hstack([nuisance, columns]), target)
+        return parts[-columns.shape[1] :], found.precision[-columns.shape[1] :]
+
+    def left(rows: Array) -> tuple[Array, Array]:
+        parts, found = explained(nuisance * rows[:, None], target)
+        return (rows * target**2).sum() - parts @ parts, (
+            whitener.counted & rows
+        ).sum() - found.rank
+
+    (earlier, room), (whole, _) = left(~after), left(jnp.ones_like(after))
+    spare = room if estimated and of.sigma else None
+    variance = params.sigma**2 if spare is None else earlier / spare
+
+    def test(squares: Array, df: Array) -> ChiSquaredTest:
+        return ChiSquaredTest(squares / variance, df, upper_tail(squares / variance, df, spare))
+
+    def with_noise(added: Array) -> Array:
+        timeline: Any = whitener.timeline
+        system = timeline.system(of.orders, arma)
+        noisy = Contaminated(system, (system.steps, added * jnp.repeat(later, of.grid.ties)))
+        inputs = (whitener.start(arma, 1), whitener.lay_out(errors), whitener.seen, whitener.pivots)
+        _, values, variances = kalman_filter(noisy, *inputs)
+        counts = timeline.spread(whitener.counted & after)
+        return jnp.where(counts, values[:, 0] ** 2 / variances, 0.0).sum() / variance
+
+    overall, (shift, precision) = test(whole - earlier, df), beyond(step)
+    changes, kept = beyond(free * after[:, None])
+    noise = reconciling_variance(with_noise, level[1][df - 1]) * (overall.pvalue < level[0])
+    unit_se = jnp.where(precision[0] > 0, precision[0], jnp.nan)
+    return {
+        **overall._asdict(),
+        "deterministic": test(shift @ shift, (precision > 0).sum()),
+        "shift": shift[0] * unit_se,
+        "shift_se": jnp.sqrt(variance) * unit_se,
+        "sigma_v": jnp.where(noise > 0, jnp.sqrt(jnp.where(noise > 0, noise, 1.0) * variance), 0.0),
+        "parameters": test(changes @ changes, (kept > 0).sum()),
+    }
+
+
+def structural_change(fit: Fit, at: Any, *, refit: bool = True, alpha: float = 0.05) -> Any:
+    """Test whether an ARIMA model still holds from the fine period `at` on.
+
+    A window that straddles `at` counts as later. A batch gives a list.
+
+    Args:
+        at: The first period of the suspected change, as a position or a date.
+        refit: Estimate the parameters from the earlier data alone, and count their error: the
+            p-values then come from the F distribution. Otherwise the fit's parameters are taken as
+            known, as in section 6.3 of Guerrero and Pena.
+        alpha: The level at which added noise should just pass the overall test.
+    """
+    from scipy.special import chdtri
+
+    fit, alpha = arima_part(fit, "structural_change"), check_alpha(alpha)
+    if fit._batched:
+        return one_at_a_time(fit, lambda one: structural_change(one, at, refit=refit, alpha=alpha))
+    of, data = setting(fit), fit.data
+    first = locate("at", at, data.dates, of.grid.periods)
+    place = f"period {first}{date_note(data.dates, first)}"
+    if refit:
+        earlier = data.with_response(
+            jnp.where(data.windows().stop > first, np.nan, data.response())
+        )
+        fit = _common.refit(fit, to_host(earlier), quiet=True)
+        if not is_traced(fit):
+            if np.isnan(fit.loglik) or fit.nobs <= fit.df:
+                cause = (fit.messages or ["there are too few observations"])[0]
+                raise ValueError(f"the data before {place} cannot be fitted: {cause}")
+            if fit.messages:
+                warn(f"before {place}: {'; '.join(fit.messages)}", FitWarning)
+    level = (np.asarray(alpha), chdtri(np.arange(1, len(data.x) + 1), alpha))
+    found = to_host(
+        _examine(of, fit.params, data.unlabelled(), np.asarray(first), bool(refit), level)
+    )
+    if not is_traced(found) and not found["df"]:
+        raise ValueError(f"no observation that counts lies in or after {place}")
+    return StructuralChange(first, fit=fit, data=data, **found)

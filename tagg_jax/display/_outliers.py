@@ -1,0 +1,73 @@
+"""Outliers and structural changes as tables and plots."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data._dates import date_note
+from ._axes import panels, row_index, time_axis
+from ._summary import Text, text_table
+
+if TYPE_CHECKING:
+    from ..analysis.outliers._outliers import Outliers
+    from ..analysis.outliers._reallocation import Reallocation
+    from ..analysis.outliers._structural import StructuralChange
+
+
+def outlier_frame(found: "Outliers") -> pd.DataFrame:
+    """One row for each outlier."""
+    names = ("position", "kind", "effect", "se", "statistic", "pvalue")
+    index = row_index(found.data.dates, len(found.statistics))[found.position]
+    return pd.DataFrame({name: np.asarray(getattr(found, name)) for name in names}, index)
+
+
+def reallocation_frame(found: "Reallocation") -> pd.DataFrame:
+    """The effects with their total held at zero, and with it free."""
+    index, moved, free = found.adjusted.observation_index(), found.effect, found.unrestricted
+    columns = {"effect": moved.mean, "se": moved.se, "free": free.mean, "free_se": free.se}
+    return pd.DataFrame(columns, found.positions if index is None else index[found.positions])
+
+
+def summarise_change(found: "StructuralChange") -> str:
+    """The three tests, then the sizes of the changes that would explain the data."""
+    tests = {
+        "any change": (found.statistic, found.df, found.pvalue),
+        "level shift": found.deterministic,
+        "parameters": found.parameters,
+    }
+    rows = [[name, f"{k:.4g}", str(df), f"{p:.3g}"] for name, (k, df, p) in tests.items()]
+    lines = [
+        f"{found.fit.model} from period {found.at}{date_note(found.data.dates, found.at)} on",
+        *text_table(["", "statistic", "df", "pvalue"], rows),
+        f"shift {found.shift:.4g} (se {found.shift_se:.3g}), or added noise {found.sigma_v:.4g}",
+    ]
+    return Text("\n".join(lines))
+
+
+def plot_outliers(found: "Outliers", ax: Any) -> Any:
+    """The observations per period before and after adjustment, and the largest statistics."""
+    top, bottom = axes = panels(2, ax)
+    windows = found.data.windows()
+    at = time_axis(row_index(found.data.dates, len(found.statistics)))
+    middle, weight = np.asarray(windows.low + windows.high - 1) // 2, windows.polynomial(0)
+    shown = ~np.isnan(found.data.response()) & (np.asarray(weight) != 0)
+    for data, label, colour in (
+        (found.data, "observed", "0.6"),
+        (found.adjusted, "adjusted", "C0"),
+    ):
+        levels = np.asarray(data.response() / weight)
+        top.plot(at[middle[shown]], levels[shown], lw=1.1, color=colour, label=label)
+    top.set_ylabel("per period" if np.any(np.asarray(weight) > 1) else "")
+    top.legend(frameon=False)
+    strength = np.nan_to_num(np.abs(found.statistics)).max(1)
+    bottom.vlines(at, 0, strength, lw=0.8, color="0.4")
+    if found.threshold is not None:
+        bottom.axhline(found.threshold, color="C3", lw=0.8, ls="--")
+    bottom.set_ylabel("largest |t|, taken alone")
+    for i, (position, kind) in enumerate(zip(found.position, found.kind, strict=True)):
+        top.axvline(at[position], color="C3", lw=0.6, alpha=0.6)
+        place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        offset = (3, -9 - 9 * (i % 4))
+        top.annotate(kind, (at[position], 1), offset, color="C3", fontsize=8, **place)
+    return axes
