@@ -12,7 +12,9 @@ if _typing.TYPE_CHECKING:
     from . import filters as filters
     from ._warnings import DataWarning as DataWarning, FitWarning as FitWarning
     from .analysis._aggregate_arma import aggregate_arma as aggregate_arma
+    from .analysis._balance import balance as balance
     from .analysis._clock_test import clock_test as clock_test
+    from .analysis._combine import Combined as Combined, combine as combine
     from .analysis._regressors import (
         additive_outlier as additive_outlier,
         easter as easter,
@@ -20,10 +22,15 @@ if _typing.TYPE_CHECKING:
         level_shift as level_shift,
         trading_day as trading_day,
     )
+    from .analysis._restrict import Restricted as Restricted, restrict as restrict
     from .analysis._seasonal import seasonal_adjust as seasonal_adjust
+    from .analysis._update import missing_values as missing_values, update as update
     from .analysis._x11 import x11_weights as x11_weights
     from .analysis.disaggregation._disaggregate import disaggregate as disaggregate
     from .analysis.disaggregation._result import Disaggregation as Disaggregation
+    from .analysis.outliers._outliers import Outliers as Outliers, outliers as outliers
+    from .analysis.outliers._reallocation import reallocation as reallocation
+    from .analysis.outliers._structural import structural_change as structural_change
     from .data._aggregated import Aggregated as Aggregated
     from .data._base import AbstractData as AbstractData
     from .data._drivers import Driver as Driver
@@ -60,7 +67,9 @@ if _typing.TYPE_CHECKING:
 _PUBLIC = {
     "_warnings": ("DataWarning", "FitWarning"),
     "analysis._aggregate_arma": ("aggregate_arma",),
+    "analysis._balance": ("balance",),
     "analysis._clock_test": ("clock_test",),
+    "analysis._combine": ("Combined", "combine"),
     "analysis._regressors": (
         "additive_outlier",
         "easter",
@@ -68,10 +77,15 @@ _PUBLIC = {
         "level_shift",
         "trading_day",
     ),
+    "analysis._restrict": ("Restricted", "restrict"),
     "analysis._seasonal": ("seasonal_adjust",),
+    "analysis._update": ("missing_values", "update"),
     "analysis._x11": ("x11_weights",),
     "analysis.disaggregation._disaggregate": ("disaggregate",),
     "analysis.disaggregation._result": ("Disaggregation",),
+    "analysis.outliers._outliers": ("Outliers", "outliers"),
+    "analysis.outliers._reallocation": ("reallocation",),
+    "analysis.outliers._structural": ("structural_change",),
     "data._aggregated": ("Aggregated",),
     "data._base": ("AbstractData",),
     "data._drivers": ("Driver",),
