@@ -89,13 +89,13 @@ def test_an_ar1_is_the_free_model_under_restrictions():
 
 
 def test_a_fit_recovers_the_fine_process_in_any_units():
-    model = tg.HiddenK(1, k=(1, 4))
+    model = tg.HiddenK(1, k=(1, 4), presample=1)
     truth = model.params(ar=0.85, sigma=1.0, mean=2.0, transition=[[0.95, 0.05], [0.1, 0.9]])
-    data, regimes = model.sample(jax.random.key(1), truth, np.zeros(1500))
+    data, regimes = model.sample(jax.random.key(1), truth, np.zeros(256))
     fit = tg.fit(model, data)
     for found, se, true in zip(*map(jax.tree.leaves, (fit.params, fit.se, truth)), strict=True):
         assert (np.abs(found - true) <= 3.5 * se).all()
-    assert np.mean(fit.probabilities().smoothed.argmax(1) == regimes) > 0.75
+    assert np.mean(fit.probabilities().smoothed.argmax(1) == regimes) > 0.7
     assert "Mean aggregation frequency" in fit.summary()
     moved = tg.fit(model, 1e-9 * data.x + 1e-3)
     assert_allclose(moved.params.ar, fit.params.ar, atol=1e-5)

@@ -11,7 +11,7 @@ import tagg_jax as tg
 MODEL = tg.MarkovSwitchingAR(2, 1)
 CHAIN = [[0.9, 0.1], [0.2, 0.8]]
 TRUTH = MODEL.params(intercept=[0, 1], ar=[0.6, 0.2], sigma=[0.5, 1.5], transition=CHAIN)
-Y = switching_series(np.random.default_rng(3), 180, [0, 1], [0.6, 0.2], [0.5, 1.5], [0.9, 0.8])
+Y = switching_series(np.random.default_rng(3), 200, [0, 1], [0.6, 0.2], [0.5, 1.5], [0.9, 0.8])
 DATED = pd.Series(Y, pd.period_range("2000-01", periods=len(Y), freq="M"))
 
 
@@ -50,7 +50,7 @@ def test_fit_and_standard_errors_match_statsmodels(fit, peer):
         2 * fit.params.sigma * fit.se.sigma,
     )
     assert_allclose(np.concatenate(se), expected.bse, rtol=2e-3)
-    assert (fit.nobs, fit.df) == (179, 8)
+    assert (fit.nobs, fit.df) == (199, 8)
 
 
 @pytest.mark.parametrize("scale, shift", [(1e9, 0), (1e-9, 0), (1, 1e9)])
@@ -80,7 +80,7 @@ def test_a_collapsed_variance_is_never_the_answer(spoil):
 
 
 def test_a_probability_at_zero_leaves_other_errors_usable(rng):
-    y = switching_series(rng, 180, [0, 6], [0.5, 0.1], [0.5, 1.0], [0.8, 0.0])
+    y = switching_series(rng, 200, [0, 6], [0.5, 0.1], [0.5, 1.0], [0.8, 0.0])
     with pytest.warns(tg.FitWarning, match="boundary"):
         found = tg.fit(MODEL, y)
     assert found.params.transition[1, 1] < 1e-8
@@ -92,10 +92,10 @@ def test_a_probability_at_zero_leaves_other_errors_usable(rng):
 @pytest.mark.parametrize(
     "y, cause",
     [
-        (np.ones(180), "constant"),
-        (np.arange(180.0), "constant"),
-        (np.full(180, np.nan), "no observed value"),
-        (np.r_[Y[:6], np.full(174, np.nan)], "too short"),
+        (np.ones(200), "constant"),
+        (np.arange(200.0), "constant"),
+        (np.full(200, np.nan), "no observed value"),
+        (np.r_[Y[:6], np.full(194, np.nan)], "too short"),
         (np.r_[Y[1:], np.inf], "infinite"),
     ],
 )
@@ -157,7 +157,7 @@ def test_results_carry_dates_and_plot(fit):
     assert fit.probabilities().to_frame().index.equals(DATED.index)
     assert "expected duration" in fit.summary()
     top, bottom = fit.plot()
-    assert len(top.lines[0].get_ydata()) == 180
+    assert len(top.lines[0].get_ydata()) == 200
     assert [text.get_text() for text in bottom.get_legend().texts] == ["regime 0", "regime 1"]
 
 

@@ -1,0 +1,31 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def run(name, *arguments):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](["--quick", *map(str, arguments)])
+
+
+@pytest.mark.filterwarnings("ignore::tagg_jax.FitWarning")
+def test_inventory_adjustment(tmp_path):
+    found = run("inventory_adjustment", "--out", tmp_path)
+    assert found["classed"] > 0.85
+    assert abs(found["restricted"].params.ar[0] - 0.72) < 0.15
+    assert found["restricted"].bic < found["free"].bic
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_varying_k_bias():
+    table = run("varying_k_bias")
+    assert (np.abs(table["bias"] - table["bias in the limit"]) < 4 * table["mcse"]).all()
+    assert table.loc[(3, "constant"), "coverage of 95%"] < 0.5
+
+
+def test_hidden_k_depth():
+    errors = run("hidden_k_depth", "--series", 3).to_numpy()
+    assert ((errors > 1e-9) & (errors < 0.2)).all()
