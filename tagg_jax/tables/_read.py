@@ -107,6 +107,9 @@ def read_table(
             frame = _widened(frame, pd.Index(labels.groupby(labels).cumcount()), labels)
         else:
             frame = _with_empty_rows(frame, table, empty_rows, note)
+        if keys:
+            # The other NaNs of a long table stand for rows that a series does not have.
+            frame.attrs["missing"] = int(np.isnan(numbers).sum())
     except ValueError as error:
         raise ValueError(f"{label}: {error}") from error
     for text in notes:

@@ -1,0 +1,7 @@
+"""`python -m tagg_jax.cli`."""
+
+import sys
+
+from . import main
+
+sys.exit(main())

@@ -1,0 +1,56 @@
+"""`tagg change`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+import tagg_jax as tg
+
+from ._data import refuse, windowed
+from ._inputs import Inputs
+from ._messages import Console, one_line
+from ._models import arima
+from ._outputs import Report, titled
+from ._results import listing
+
+
+def run(o: Any, inputs: Inputs, console: Console) -> Report:
+    """Test every series."""
+    if o.test == "cusum":
+        refuse(o, "to --test cusum, which needs no model", "order", "seasonal", "mean", "exog")
+    model = arima(o) if o.test == "lr" else None
+    data, names = windowed(o, inputs, "last", ragged=True), inputs.names
+    options = {"seed": o.seed, "progress": console.progress}
+    options |= {} if o.reps is None else {"reps": o.reps}
+    console.status(f"testing {len(names):,} series")
+    # A test says why a series could not be tested only in its warning.
+    with warnings.catch_warnings(record=True) as heard:
+        if model is None:
+            result = tg.mean_change_cusum(data, **options)
+        else:
+            result = tg.mean_change_lr(model, data, **options)
+    for one in heard:
+        warnings.warn(one.message, stacklevel=1)
+    usable = np.isfinite(result.statistic)
+    said = [[inputs.refused[name]] if name in inputs.refused else [] for name in names]
+    table = result.to_frame().reset_index(drop=True)
+    table.insert(0, "status", np.where(usable, "ok", "failed"))
+    table.insert(0, "series", names)
+
+    def summary() -> str:
+        title = f"{result.test} test for one change in the mean{f' of {model}' if model else ''}"
+        shown = table.dropna(axis=1, how="all").drop(columns=["index", "failed"], errors="ignore")
+        shown = shown.drop(columns="period") if "date" in shown else shown
+        return "\n\n".join([*listing(shown, said, bool(o.output)), title[0].upper() + title[1:]])
+
+    def draw() -> Any:
+        return titled(result[0].plot(), names[0]) if len(names) == 1 else result.plot()
+
+    return Report(
+        summary=summary,
+        table=table,
+        records=lambda: table.rename(columns={"series": "name"}).to_dict("records"),
+        draw=draw,
+        failure=None if usable.any() else one_line(str(heard[0].message) if heard else "no result"),
+    )

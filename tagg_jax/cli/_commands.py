@@ -1,0 +1,237 @@
+"""The commands and their options. The work is imported only once a command runs."""
+
+import importlib
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from ._messages import Console
+from ._options import (
+    COEFFICIENTS,
+    COUNT,
+    HOW,
+    ORDER,
+    Lengths,
+    Numbers,
+    command,
+    files,
+    level,
+    mean,
+    observing,
+    option,
+    reading,
+    seasonal,
+    section,
+    seed,
+    writing,
+)
+
+MODELS = ("arima", "switching", "hidden-k", "continuous", "aci", "joint")
+METHODS = (
+    *("chow-lin", "fernandez", "litterman", "denton", "denton-cholette"),
+    *("guerrero", "wei-stram", "arima"),
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="tagg-jax", message="tagg %(version)s")
+def tagg() -> None:
+    """Estimate a fine-clock process from its sums, means or samples.
+
+    Each FILE is a wide or long table in CSV, TSV, xlsx or Parquet; '-' is standard input.
+    """
+
+
+def _run(name: str, options: dict[str, Any]) -> None:
+    """Check the outputs and read the files before JAX loads, so that mistakes cost little."""
+    from ._inputs import read_inputs
+    from ._outputs import check_targets, deliver
+
+    o = SimpleNamespace(**options)
+    console = Console(o)
+    with console.listening():
+        check_targets(o)
+        inputs = read_inputs(o) if "files" in options else None
+
+        from ._cache import caching
+
+        with caching(o.cache, console):
+            module = importlib.import_module(f"._{name}", __package__)
+            deliver(module.run(o, inputs, console), o)
+
+
+@command(
+    tagg,
+    files(),
+    *section(
+        "Model",
+        option("--model", MODELS, "The kind of model.  [default: arima]"),
+        option("--order", Numbers(int, "orders", "1,0,1"),
+               "p,d,q for arima and joint; p,q for hidden-k and aci; p for switching and "
+               "continuous.", metavar="p,d,q"),
+        seasonal(),
+        mean(),
+        option("--regimes", COUNT, "switching: how many regimes.  [default: 2]"),
+        option("--same-variance", bool, "switching: one variance for all regimes."),
+        option("--lengths", Lengths(), "hidden-k: the possible window lengths.  [default: 1,2]"),
+        option("--depth", COUNT, "hidden-k: recent lengths that are kept apart."),
+        option("--noise", bool, "hidden-k, continuous: add measurement error."),
+        option("--trend", bool, "continuous: add a linear trend."),
+        option("--vector", bool, "continuous: all columns form one system."),
+        option("--unit", "FREQ", "continuous: the unit of time, such as D or Y."),
+        option("--aci-order", Numbers(int, "p,q", "1,1", 2), "joint: the orders of the lengths.",
+               metavar="p,q"),
+        option("--link", ("level", "log1p"), "aci, joint: how past lengths enter."),
+    ),
+    *observing("last"),
+    *section(
+        "Estimation",
+        option("--init", "FILE", "Start from a saved fit, and by default use its model."),
+        option("--fix", "NAME=VALUES", "Hold parameters, as in ar=0.5,nan. Repeatable.",
+               multiple=True),
+        option("--starts", COUNT, "Starting points for each series."),
+        option("--max-steps", COUNT, "The most evaluations for each start."),
+        option("--cov", ("hessian", "opg", "sandwich", "none"), "The kind of standard errors.",
+               default="hessian"),
+    ),
+    *reading(),
+    *writing(
+        "the estimates, or the paths if any are asked for,",
+        "the paths, or else the diagnostics,",
+        option("--forecast", COUNT, "Forecast this many fine periods."),
+        option("--smooth", bool, "Estimate the fine series over the sample."),
+        option("--probabilities", bool, "Give the smoothed probability of each regime."),
+        level(),
+        option("--save", "FILE", "Save the fit, for --init or tagg_jax.load."),
+    ),
+)  # fmt: skip
+def fit(**options: Any) -> None:
+    """Fit a model to every series, and forecast.
+
+    Several files are pieces of the same series, such as its quarters and its later months.
+
+    \b
+      tagg fit sales.csv --order 1,0,1 --how sum --to monthly
+      tagg fit trades.csv --order 1,0,0 --k-column k
+      tagg fit growth.csv --model switching --regimes 2 --probabilities
+    """
+    _run("fit", options)
+
+
+@command(
+    tagg,
+    files(),
+    *section(
+        "Method",
+        option("--method", METHODS, "How to spread the values.", default="chow-lin"),
+        option("--rho", float, "The residuals' autocorrelation; by default it is estimated."),
+        option("--intercept/--no-intercept", bool, "In the regression.", default=True),
+        option("--criterion", ("proportional", "additive"), "denton: what is kept smooth."),
+        option("--differences", click.IntRange(0, 2), "denton: the order of differences."),
+        option("--positive", bool, "Keep every value positive and every total exact."),
+        option("--order", ORDER, "guerrero, wei-stram, arima: the model.", metavar="p,d,q"),
+        seasonal(),
+        mean(),
+    ),
+    *observing("sum", "--indicators"),
+    *reading(),
+    *writing("the fine series", "the fine series", level()),
+)
+def disaggregate(**options: Any) -> None:
+    """Estimate the fine series behind totals or means.
+
+    \b
+      tagg disaggregate annual.csv --indicators monthly.csv --method chow-lin -o out.csv
+      tagg disaggregate annual.csv --to quarterly --method denton-cholette
+    """
+    _run("disaggregate", options)
+
+
+@command(
+    tagg,
+    files(),
+    *section(
+        "Model and filter",
+        option("--order", ORDER, "The fine series' orders.", default="0,1,1", metavar="p,d,q"),
+        seasonal("Seasonal orders and period.  [default: 0,1,1 and a year]"),
+        mean(),
+        option("--period", click.IntRange(min=2), "Fine periods in a year, if no dates say so."),
+        option("--seasonal-ma", "A,B", "The seasonal moving averages.", default="3x3,3x5"),
+        option("--henderson", COUNT, "The length of the trend filter."),
+        option("--calendar", ("trading-day", "easter", "length-of-month"),
+               "Also remove this effect. Repeatable.", multiple=True),
+    ),
+    *observing("sum"),
+    *reading(),
+    *writing("the components", "the components", level()),
+)  # fmt: skip
+def adjust(**options: Any) -> None:
+    """Seasonally adjust series seen at any frequencies.
+
+    \b
+      tagg adjust quarterly.csv monthly.csv --how sum --log --plot adjusted.png
+    """
+    _run("adjust", options)
+
+
+@command(
+    tagg,
+    files(),
+    *section(
+        "Test",
+        option("--test", ("lr", "cusum"), "Likelihood ratio, or CUSUM with no model.",
+               default="lr"),
+        option("--order", ORDER, "lr: the fine series' orders.", metavar="p,d,q"),
+        seasonal(),
+        mean(),
+        option("--reps", click.IntRange(min=0),
+               "Simulations for the p-value.  [default: 999 for lr; cusum has a table]"),
+        seed(),
+    ),
+    *observing("last"),
+    *reading(),
+    *writing("the tests", "the statistic at each date"),
+)  # fmt: skip
+def change(**options: Any) -> None:
+    """Test for a change in the mean at an unknown date.
+
+    \b
+      tagg change sales.csv --order 1,0,0 --how sum --to monthly
+    """
+    _run("change", options)
+
+
+@command(
+    tagg,
+    *section(
+        "Process",
+        option("--order", ORDER, "The fine series' orders.", required=True, metavar="p,d,q"),
+        seasonal(),
+        option("--ar", COEFFICIENTS, "Autoregressive coefficients."),
+        option("--ma", COEFFICIENTS, "Moving-average coefficients, with a plus sign."),
+        option("--sar", COEFFICIENTS, "Seasonal autoregressive coefficients."),
+        option("--sma", COEFFICIENTS, "Seasonal moving-average coefficients."),
+        option("--mean", float, "The mean; with differencing, a drift.  [default: 0]"),
+        option("--sigma", float, "The standard deviation of the shocks.", default=1.0),
+    ),
+    *section(
+        "Design",
+        option("--k", Lengths(), "Window length: 3, or drawn evenly from 1:4 or 1,2,4.",
+               default="1"),
+        option("--how", HOW, "What each value is of its window.", default="last"),
+        option("-n --n", COUNT, "Observations in each series.", default=200),
+        option("--reps", COUNT, "Series to simulate and fit.", default=1000),
+        seed(),
+        option("--fit-order", ORDER, "Fit these orders instead.", metavar="p,d,q"),
+        option("--checkpoint", "FOLDER", "Keep finished work here, and resume from it."),
+    ),
+    *writing("the summary", "the distribution of each estimate", level()),
+)  # fmt: skip
+def study(**options: Any) -> None:
+    """Measure bias, RMSE and coverage by simulation.
+
+    \b
+      tagg study --order 1,0,1 --ar 0.7 --ma 0.3 --k 1:4 --reps 10000 --checkpoint run/
+    """
+    _run("study", options)

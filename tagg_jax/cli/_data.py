@@ -1,0 +1,146 @@
+"""Frames as the library's data containers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._trees import replace
+from ..data._aggregated import Aggregated
+from ..data._mixed import MixedFrequency
+from ..data._periods import frequency, is_dated
+from ..data._sampled import Sampled
+from ._inputs import Inputs
+from ._messages import note
+
+
+def refuse(o: Any, reason: str, *names: str) -> None:
+    """Raise if any of these options was given: none is ignored in silence."""
+    for name in names:
+        value = getattr(o, name)
+        if not (value is None or value == () or (value is False and name != "mean")):
+            raise ValueError(f"--{name.replace('_', '-')} does not apply {reason}")
+
+
+def _counted(frame: Any) -> Any:
+    """Rows that are numbered, which must be evenly, with labels that forecasts can continue."""
+    index = frame.index
+    if is_dated(index) or len(index) < 2:
+        return frame
+    steps = np.diff(index)
+    if (uneven := ~np.isclose(steps, steps[0], rtol=0.02)).any():
+        raise ValueError(
+            f"the times in {index.name!r} are unevenly spaced at {index[np.argmax(uneven) + 1]}; "
+            "give --k-column, or --time none to take rows as they come, or fit --model continuous"
+        )
+    if index.dtype.kind == "f":
+        return frame
+    return frame.set_axis(pd.RangeIndex(index[0], index[-1] + 1, steps[0], name=index.name))
+
+
+def _covering(frame: Any, every: str | None, how: str) -> Any:
+    """Months that label quarters or years, as those. Such labels are never taken on trust."""
+    index = frame.index
+    if not isinstance(index, pd.PeriodIndex):
+        return frame
+    if every not in (None, "gap"):
+        periods = index.asfreq(frequency(every).name)
+        if periods.has_duplicates:
+            raise ValueError(f"two dates fall in {periods[periods.duplicated()][0]}; check --every")
+        return frame.set_axis(periods)
+    seen = np.flatnonzero(frame.notna().any(axis=1))
+    step = np.gcd.reduce(np.diff(seen)) if len(seen) > 2 else 1
+    if every is None and how != "last" and step > 1:
+        raise ValueError(
+            f"only one period in {step} has a value, so what each {how} covers is unclear; "
+            "say so with --every, as in --every quarterly"
+        )
+    return frame
+
+
+def _own_rows(frame: Any, every: str | None) -> bool:
+    """Whether windows run between each series' own rows, which differ in a long table."""
+    if every != "gap" or "missing" not in frame.attrs or not frame.isna().any(axis=None):
+        return False
+    if frame.attrs["missing"]:
+        raise ValueError("--every gap cannot take missing values in a long table; use --k-column")
+    return True
+
+
+def windowed(o: Any, inputs: Inputs, default: str, *, ragged: bool = False) -> Any:
+    """A batch of windows on a fine grid. With `ragged` it may be a dict of series instead."""
+    how, exog, frame = o.how or default, inputs.exog, inputs.pieces[0]
+    mixed = len(inputs.pieces) > 1 or o.log
+    if len(inputs.pieces) == 1:
+        refuse(o, "to a single file", "tolerance")
+    if o.k or o.k_column or not all(is_dated(piece.index) for piece in inputs.pieces):
+        if o.to or o.every or o.stamp or len(inputs.pieces) > 1:
+            raise ValueError(
+                "no column of dates was found to take windows from; name it with --time, or give "
+                "one file and --k or --k-column"
+            )
+        data = _by_lengths(o, inputs, how)
+    else:
+        pieces = [_covering(piece, o.every, how) for piece in inputs.pieces]
+        dates = {"how": how, "exog": exog, "every": o.every, "stamp": o.stamp}
+        if any(_own_rows(piece, o.every) for piece in pieces):
+            if mixed or not ragged:
+                raise ValueError("--every gap needs series that share their dates here")
+            own = {name: frame[name].dropna() for name in frame}
+            return {name: Aggregated.from_pandas(one, o.to, **dates) for name, one in own.items()}
+        if mixed:
+            data = MixedFrequency.from_pandas(
+                pieces, o.to, log=o.log, tolerance=o.tolerance, **dates
+            )
+        else:
+            data = Aggregated.from_pandas(pieces[0], o.to, **dates)
+    longest = np.max(data.k if isinstance(data, Aggregated) else data.stop - data.start)
+    if o.how is None and longest > 1:
+        taken = "last value" if how == "last" else how
+        note(f"each value is taken as the {taken} of its window; else give --how")
+    return data
+
+
+def _by_lengths(o: Any, inputs: Inputs, how: Any) -> Any:
+    frame, exog = inputs.pieces[0], inputs.exog
+    if inputs.k is None:
+        frame, k = _counted(frame), o.k or 1
+    else:
+        k = inputs.k.to_numpy().T
+        k = k[0] if (k == k[0]).all() else k
+    if exog is not None and is_dated(exog.index):
+        note(f"the first window is taken to start with the regressors, at {exog.index[0]}")
+    if not o.log:
+        return Aggregated(frame, k, how=how, exog=exog)
+    if np.ndim(k) > 1:
+        raise ValueError("--log needs series that share their window lengths; choose with --only")
+    k = np.broadcast_to(k, len(frame))
+    stop, kept = np.cumsum(k), k > 0
+    return MixedFrequency(frame[kept], (stop - k)[kept], stop[kept], how=how, exog=exog, log=True)
+
+
+def plain(inputs: Inputs) -> Aggregated:
+    """A batch with one value for each row."""
+    if len(inputs.pieces) > 1:
+        raise ValueError("this model takes one file")
+    return Aggregated(inputs.pieces[0])
+
+
+def sampled(o: Any, inputs: Inputs) -> dict[str, Any]:
+    """Series in continuous time, or one system of them all, by name."""
+    if len(inputs.pieces) > 1:
+        raise ValueError("this model takes one file")
+    how = o.how or "last"
+    frame = _covering(inputs.pieces[0], o.every, how)
+    options = {"how": how, "unit": o.unit, "every": o.every, "stamp": o.stamp}
+    own = _own_rows(frame, o.every)
+    series = {name: frame[name].dropna() if own else frame[name] for name in frame}
+    if o.vector:
+        return {"+".join(series): Sampled.from_pandas(series, **options)}
+    if own or how != "last":
+        return {name: Sampled.from_pandas(one, **options) for name, one in series.items()}
+    # Stocks share all but their values, and working out the calendar is the slow part.
+    first = Sampled.from_pandas(frame.iloc[:, 0], **options)
+    if len(first.y) != len(frame):
+        return {name: Sampled.from_pandas(one, **options) for name, one in series.items()}
+    return {name: replace(first, y=one.to_numpy()) for name, one in series.items()}

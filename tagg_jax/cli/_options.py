@@ -1,0 +1,174 @@
+"""The options that several commands share, and the types of their values."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+HOW = click.Choice(["sum", "mean", "first", "last"], case_sensitive=False)
+LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
+COUNT = click.IntRange(min=1)
+
+
+class Numbers(click.ParamType):
+    """Numbers with commas between them."""
+
+    def __init__(self, kind: type, name: str, example: str, count: int | None = None) -> None:
+        self.kind, self.name, self.example, self.count = kind, name, example, count
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if isinstance(value, tuple):
+            return value
+        try:
+            numbers = tuple(map(self.kind, value.strip("()[] ").replace(",", " ").split()))
+        except ValueError:
+            numbers = ()
+        if not numbers or self.count not in (None, len(numbers)) or math.inf in map(abs, numbers):
+            self.fail(f"expected {self.name}, such as {self.example}; got {value!r}", param, ctx)
+        return numbers
+
+
+class Lengths(Numbers):
+    """Window lengths: one, a list, or a range that includes both ends."""
+
+    def __init__(self) -> None:
+        super().__init__(int, "lengths", "3 or 1,2,4 or 1:4")
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        ranged = isinstance(value, str) and ":" in value
+        numbers = super().convert(value.replace(":", ",") if ranged else value, param, ctx)
+        if ranged and not (len(numbers) == 2 and 0 <= numbers[1] - numbers[0] < 10_000):
+            self.fail(f"expected a range from low to high, such as 1:4; got {value!r}", param, ctx)
+        if min(numbers) < 0 or not 0 < max(numbers) <= 1_000_000:
+            self.fail(f"lengths run from 0 to 1,000,000, not all 0; got {value!r}", param, ctx)
+        return tuple(range(numbers[0], numbers[1] + 1)) if ranged else numbers
+
+
+ORDER = Numbers(int, "p,d,q", "1,0,1", 3)
+COEFFICIENTS = Numbers(float, "numbers", "0.5,-0.2")
+
+
+class Option(click.Option):
+    """An option that `--help` lists under a heading."""
+
+    heading = "Options"
+
+
+class Command(click.Command):
+    """A command whose help groups its options."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for param in self.get_params(ctx):
+            if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
+                sections.setdefault(getattr(param, "heading", "Output"), []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records, col_max=24)
+
+
+def option(names: str, kind: Any, text: str, **settings: Any) -> Option:
+    """An option. `kind` is a type, `bool` for a flag, a tuple of choices, or a word for text."""
+    if kind is bool:
+        settings["is_flag"] = True
+    elif isinstance(kind, str):
+        settings["metavar"] = kind
+    else:
+        choices = isinstance(kind, tuple)
+        settings["type"] = click.Choice(kind, case_sensitive=False) if choices else kind
+        if isinstance(kind, click.IntRange):
+            settings.setdefault("metavar", "N")
+    shown = kind is not bool and settings.get("default") is not None
+    return Option(names.split(), help=text, show_default=shown, **settings)
+
+
+def section(heading: str, *options: Option) -> list[click.Parameter]:
+    """Options under one heading."""
+    for one in options:
+        one.heading = heading
+    return list(options)
+
+
+def files() -> click.Argument:
+    """One or more tables."""
+    return click.Argument(["files"], nargs=-1, required=True, metavar="FILE...")
+
+
+def seasonal(text: str = "Seasonal orders, and the period in fine periods.") -> Option:
+    """`--seasonal`."""
+    return option("--seasonal", Numbers(int, "P,D,Q,s", "0,1,1,12", 4), text, metavar="P,D,Q,s")
+
+
+def mean() -> Option:
+    """`--mean/--no-mean`."""
+    text = "Fit a mean; with differencing, a drift. By default, only without differencing."
+    return option("--mean/--no-mean", bool, text, default=None)
+
+
+def level() -> Option:
+    """`--level`."""
+    return option("--level", LEVEL, "Coverage of intervals.", default=0.95, metavar="SHARE")
+
+
+def seed() -> Option:
+    """`--seed`."""
+    return option("--seed", click.IntRange(min=0), "Seed of the simulations.", default=0)
+
+
+def observing(how: str, regressors: str = "--exog") -> list[click.Parameter]:
+    """How the values were observed. `how` is the command's default."""
+    return section(
+        "Observation",
+        option("--how", HOW, f"What each value is of its window.  [default: {how}]"),
+        option("--to", "FREQ", "The fine frequency: quarterly, monthly, weekly, daily, B, ..."),
+        option("--k", COUNT, "Instead of dates: fine periods in every window."),
+        option("--k-column", "NAME", "Instead of dates: the column of window lengths."),
+        option("--every", "FREQ", "The period that a dated value covers, or 'gap'."),
+        option("--stamp", ("start", "end"), "Which end of its window a date marks."),
+        option(f"{regressors} exog", "FILE", "A table of regressors, a row per fine period."),
+        option(f"{regressors.removesuffix('s')}-column exog_columns", "NAME",
+               "Use only this one of them. Repeatable.", multiple=True),
+        option("--log", bool, "Model the logarithm; results come back in levels."),
+        option("--tolerance", float, "How far overlapping files may disagree."),
+    )  # fmt: skip
+
+
+def reading() -> list[click.Parameter]:
+    """The options of the file reader."""
+    return section(
+        "Reading files (all found out if left out)",
+        option("-c --column columns", "NAME", "A column of values. Repeatable.", multiple=True),
+        option("--time", "NAME", "The column of dates or times, or 'none'."),
+        option("--series", "NAME", "In a long table, the column of series names.", multiple=True),
+        option("--only", "NAME", "Use only this series. Repeatable.", multiple=True),
+        option("--sheet", "NAME", "The sheet of a workbook, by name or number."),
+        option("--header", click.IntRange(min=0), "The line of column names; 0 for none."),
+        option("--encoding", "NAME", "Such as cp1250."),
+        option("--delimiter", "CHAR", "A character, 'tab' or 'space'."),
+        option("--decimal", (".", ","), "The decimal mark."),
+        option("--date-order", ("dmy", "mdy", "ymd"), "How to read dates such as 01/02/03."),
+        option("--missing", "TEXT", "Another marker of no value. Repeatable.", multiple=True),
+        option("--empty-rows", ("skip", "missing"), "What they mean in a table with no times."),
+    )
+
+
+def writing(table: str, picture: str, *more: Option) -> list[click.Parameter]:
+    """Where results and messages go."""
+    return section(
+        "Output",
+        *more,
+        option("-o --output", "FILE", f"Write {table} as .csv, .tsv or .parquet; '-' prints CSV."),
+        option("--json", bool, "Print JSON instead of a table."),
+        option("--plot", "FILE", f"Draw {picture} as .png, .svg or .pdf."),
+        option("--progress/--no-progress", bool, "By default, only on a terminal.", default=None),
+        option("-q --quiet", bool, "No notes and no progress."),
+        option("-v --verbose", bool, "Also report the use of the compilation cache."),
+        option("--cache/--no-cache", bool, "Reuse compiled programs (the default).",
+               default=True, envvar="TAGG_CACHE"),
+    )  # fmt: skip
+
+
+def command(group: click.Group, *params: click.Parameter) -> Callable[[Any], click.Command]:
+    """Add a command with these parameters to `group`."""
+    return group.command(cls=Command, params=list(params))

@@ -1,0 +1,113 @@
+"""Fits and paths of a batch as tables, records and text."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._trees import leaf_names, unflatten
+from ..fitting._fit import Fit
+from ..fitting._status import Status
+from ._messages import one_line
+from ._outputs import readable
+
+_LISTED = 40
+"""More series than this are listed on the screen only if no file receives them."""
+
+
+def messages(fits: Fit, refused: dict[str, str]) -> list[list[str]]:
+    """What needs saying about each fit."""
+    remarkable = ~fits.converged | fits.boundary | fits.unidentified | (fits._remarks != 0)
+    return [
+        [refused[name]]
+        if name in refused
+        else list(map(one_line, fits[i].messages))
+        if any_
+        else []
+        for i, (name, any_) in enumerate(zip(fits.names or (), remarkable, strict=True))
+    ]
+
+
+def failure(names: list[str], usable: Any, said: list[list[str]]) -> str | None:
+    """Why the command failed, if no series has a result."""
+    if np.any(usable):
+        return None
+    every = f"all {len(names)} series failed; " * (len(names) > 1)
+    return f"{every}{names[0]}: {'; '.join(said[0]) or 'no result'}"
+
+
+def fit_table(fits: Fit, said: list[list[str]]) -> pd.DataFrame:
+    """One row per series."""
+    table = fits.to_frame().reset_index()
+    table.insert(1, "status", table.pop("status"))
+    return table.assign(messages=["; ".join(one) for one in said])
+
+
+def fit_records(fits: Fit, said: list[list[str]]) -> list[dict[str, Any]]:
+    """One object per series, with the parameters that the model has."""
+    used = jax.tree.leaves(unflatten(fits[0].params, np.array(fits._used)))
+
+    def by_name(tree: Any) -> dict[str, Any]:
+        leaves = zip(leaf_names(tree), jax.tree.leaves(tree), used, strict=True)
+        return {name: np.asarray(leaf).tolist() for name, leaf, has in leaves if has.any()}
+
+    params, se = by_name(fits.params), by_name(fits.se)
+    more = {name: getattr(fits, name).tolist() for name in ("aic", "bic", "nobs", "steps")}
+    return [
+        {
+            "name": name,
+            "status": str(Status(int(fits.status[i]))),
+            "loglik": float(fits.loglik[i]),
+            "params": {key: values[i] for key, values in params.items()},
+            "se": {key: values[i] for key, values in se.items()},
+            **{key: values[i] for key, values in more.items()},
+            "messages": said[i],
+        }
+        for i, name in enumerate(fits.names or ())
+    ]
+
+
+def listing(table: Any, said: list[list[str]], filed: bool) -> list[str]:
+    """A table of series and the messages about them; nothing if a file holds a long one."""
+    if filed and len(table) > _LISTED:
+        return []
+    pairs = zip(table["series"], said, strict=True)
+    remarks = "\n".join(f"{name}: {'; '.join(one)}" for name, one in pairs if one)
+    return [readable(table), *([remarks] if remarks else [])]
+
+
+def fit_text(fits: Fit, said: list[list[str]], filed: bool) -> str:
+    """The summary of one fit, or a row for each of many."""
+    if len(fits) == 1:
+        lines = fits[0].summary().splitlines()
+        lines = [one_line(line) if "=" in line and " = " not in line else line for line in lines]
+        return "\n".join([str((fits.names or ())[0]), *lines])
+    table, summary = fit_table(fits, said), fits.summary()
+    labels = [name for name in table if f"se({name})" in table]
+    columns = ["series", "status", "nobs", "loglik"]
+    columns += [name for label in labels for name in (label, f"se({label})")]
+    title = summary if len(fits) > _LISTED else summary.partition("\n")[0]
+    return "\n\n".join([*listing(table[columns], said, filed), title])
+
+
+def in_levels(projection: Any, level: float) -> pd.DataFrame:
+    """A projection's frame. One in logs leaves them, with bounds that keep their coverage."""
+    frame = projection.to_frame(level)
+    if projection.in_logs:
+        frame[["mean", "lower", "upper"]] = np.exp(frame[["mean", "lower", "upper"]])
+        frame["se"] *= frame["mean"]
+    return frame
+
+
+def long_table(result: Any, names: list[str], to_frame: Callable[[Any], Any]) -> pd.DataFrame:
+    """The frame of a batch's result, or of a list of results, with `series` and `date` columns."""
+    if isinstance(result, list):
+        frame: Any = pd.concat(dict(enumerate(map(to_frame, result))))
+    else:
+        frame = to_frame(result)
+    dated = not pd.api.types.is_numeric_dtype(frame.index.levels[1])
+    labels = ["series", "date" if dated else "period", "variable"][: frame.index.nlevels]
+    table = frame.rename_axis(labels).reset_index()
+    return table.assign(series=np.array(names, object)[table["series"]])
