@@ -77,7 +77,9 @@ def observations(params, data):
 def loglik(params, data):
     readings, values, noise = observations(params, data)
     mean, cov = joint(params, data, readings)
-    return stats.multivariate_normal(mean, cov + np.diag(noise)).logpdf(values)
+    factor = np.linalg.cholesky(cov + np.diag(noise))
+    white = linalg.solve_triangular(factor, values - mean, lower=True)
+    return stats.norm.logpdf(white).sum() - np.log(np.diag(factor)).sum()
 
 
 def conditional(params, data, wanted, future=None):

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -54,7 +55,7 @@ def clock_test(fit: Fit, *, reps: int = 0, seed: int = 0, starts: int | None = N
     if not batched and not np.isfinite(fit.loglik):
         raise ValueError(f"the fit failed, so there is nothing to test: {fit.messages[0]}")
     like = (fit[0] if batched else fit).params
-    held = np.where(fit._fixed, flatten(fit.params, np.shape(fit.loglik)), np.nan)
+    held: Any = np.where(fit._fixed, flatten(fit.params, np.shape(fit.loglik)), np.nan)
     if batched:
         # A series that failed has lost its fixed values, and any will do for it.
         held = np.where(np.isfinite(fit.loglik)[:, None], held, held[np.nanargmax(fit.loglik)])
@@ -90,4 +91,4 @@ def _replicate(model: ContinuousAR, key: Array, params: Any, like: Sampled, reps
     def one(i: Array) -> Sampled:
         return model.simulate(jax.random.fold_in(key, i), params, like)
 
-    return jax.vmap(one)(np.arange(reps))
+    return jax.vmap(one)(jnp.arange(reps))

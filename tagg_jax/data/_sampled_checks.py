@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._limits import MAX_WINDOW
 from .._trees import array_module, is_traced
@@ -65,9 +65,7 @@ def check_times(t: Any, table: Any, how: tuple[str, ...], dates: Dates | None) -
     return xp.where(padding, xp.nanmax(t, axis=-1, keepdims=True), t), dt
 
 
-def check_spans(
-    span: Any, rows: int, how: tuple[str, ...], columns: tuple[Any, ...] | None
-) -> Int[np.ndarray, "T n"]:
+def check_spans(span: Any, rows: int, how: tuple[str, ...], columns: tuple[Any, ...] | None) -> Any:
     """The number of intervals behind each value."""
     if is_traced(span):
         raise TypeError("span sets the size of the filter, so it must be known when compiling")
@@ -85,7 +83,7 @@ def check_spans(
 
 
 def window_depths(
-    table: Any, how: tuple[str, ...], span: Int[np.ndarray, "T n"], dates: Dates | None
+    table: Any, how: tuple[str, ...], span: Any, dates: Dates | None
 ) -> tuple[int, ...]:
     """The most windows of each column that are open at once. None may start before the data."""
     first = np.arange(1, len(span) + 1)[:, None] - span

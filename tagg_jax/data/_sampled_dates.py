@@ -24,7 +24,7 @@ class Timetable(NamedTuple):
 
     values: Any
     t: Float[np.ndarray, " T"]
-    how: list[str]
+    how: list[Any]
     span: Any
     first: float | None
 
@@ -170,7 +170,7 @@ def _on_calendar(
         for more in ends[1:] + [own.start_time for own in flows]:
             index = index.union(more)
         if len(index) > 2 and index.freq is None:
-            index = pd.DatetimeIndex(index, freq=pd.infer_freq(index))
+            index = pd.DatetimeIndex(index, freq="infer")
     moments = instants(index)
     frame = pd.DataFrame(np.nan, index, pd.Index(list(series)))
     found = np.ones(frame.shape, int)
@@ -204,7 +204,9 @@ def _period_rows(finest: Any, known: list[Any]) -> Any:
 
 
 def _default_unit(index: Any) -> Any:
-    periods = as_periods(index, None, None) if len(index) > 1 or index.freq is not None else None
+    periods: Any = (
+        as_periods(index, None, None) if len(index) > 1 or index.freq is not None else None
+    )
     if periods is None:
         return _DAY
     return _unit(periods.freq.base.freqstr) * periods.freq.n
@@ -215,12 +217,13 @@ def align_drivers(z: Any, dates: Dates | None) -> pd.DataFrame:
     z = z.to_frame() if isinstance(z, pd.Series) else z
     if dates is None or not is_dated(z.index) or not is_dated(dates.index):
         return z
-    z, index = sorted_by_date(z), dates.index
+    z = sorted_by_date(z)
+    index: Any = dates.index
     if isinstance(index, pd.PeriodIndex) and not isinstance(z.index, pd.PeriodIndex):
         own = as_periods(z.index, None, None)
         z = z.set_axis(z.index.tz_localize(None).to_period(index.freq) if own is None else own)
     elif isinstance(z.index, pd.PeriodIndex) and not isinstance(index, pd.PeriodIndex):
-        index = index.tz_localize(None).to_period(z.index.freq)  # type: ignore[attr-defined]
+        index = index.tz_localize(None).to_period(z.index.freq)
     if z.index.has_duplicates or not index.isin(z.index).any():
         raise ValueError(f"z must have one row for each date of the data, such as {index[0]}")
     return z.reindex(index)
@@ -241,11 +244,12 @@ def _times_at(moments: Any, data: Any) -> Float[np.ndarray, " n"]:
 def asked_dates(t: Any, data: Any) -> tuple[np.ndarray, float | None, Dates]:
     """Dates as times, the length of the first if it is a period, and the labels."""
     index = _as_index(t if np.ndim(t) else [t])
+    first: Any = index[:1]
     times = _times_at(instants(index), data)
     periods = isinstance(index, pd.PeriodIndex)
-    if not periods or np.any(np.diff(index.asi8) != index.freq.n):
+    if not periods or np.any(np.diff(index.asi8) != first.freq.n):
         return times, None, Dates(index)
-    return times, times[0] - _times_at(index[:1].start_time, data)[0], Dates(index)
+    return times, times[0] - _times_at(first.start_time, data)[0], Dates(index)
 
 
 def continued_times(data: Any, dates: Dates, even: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from ..data._sampled_dates import instants
 from ._axes import panels
 
 if TYPE_CHECKING:
-    from ..models._continuous import Clock, ContinuousAR
+    from ..models._continuous import ContinuousAR
+    from ..models._continuous_clock import Clock
 
 _POINTS = 800
 """How finely a latent path is drawn between the data's own times."""

@@ -24,7 +24,7 @@ from ._entries import TINY, Matrix, gather, on_entries, plus_identity, product, 
 from ._kernel import scan
 from ._small import matmul
 
-_REACH = 0.5
+_REACH = 2.0
 """The largest `|root| * length` that is left to the series."""
 
 _BLOCK, _BLOCKS = 4, 16
@@ -50,15 +50,15 @@ class Series(eqx.Module):
             return (matmul(drift, last[0]) / k, (moved + moved.T) / k), jnp.stack(last)
 
         # The variance of `u` starts at the power 2r - 1, and that of its integral at 2r + 1.
-        terms = 13 + 2 * (len(A) + bool(flows))
+        terms = 26 + 2 * (len(A) + bool(flows))
         self.coefficients = scan(term, first, jnp.arange(2.0, terms + 2))[1]
 
     def at(self, fractions: Float[Array, " rows"]) -> Float[Array, "2 rows size size"]:
         """`E` and `Q` over intervals of these fractions of `reach`."""
-        total = self.coefficients[-1, ..., None] * fractions
-        for k in reversed(range(len(self.coefficients) - 1)):
-            total = (total + self.coefficients[k, ..., None]) * fractions
-        return jnp.moveaxis(total, -1, 1)
+        powers, terms = fractions[None], len(self.coefficients)
+        while len(powers) < terms:
+            powers = jnp.concatenate([powers, powers[: terms - len(powers)] * powers[-1]])
+        return jnp.moveaxis(jnp.tensordot(self.coefficients, powers, (0, 0)), -1, 1)
 
 
 class Doubling(AbstractDiffusion):

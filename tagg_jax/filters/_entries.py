@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ._small import matmul
 
-TINY = 3
+TINY = 2
 """The largest side that is spread; beyond it, compiling costs more than running saves."""
 
 Matrix = Any

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, ClassVar, get_args
+from typing import Any, ClassVar, get_args
 
 import equinox as eqx
 import jax
@@ -15,13 +15,13 @@ from .._limits import check_size
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace, take
 from ..data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
-from ..data._dates import Dates
 from ..data._sampled import Sampled, as_sampled
 from ..data._sampled_checks import driver_name
 from ..filters._diffusion import companion
 from ..filters._eigen import Eigen
 from ._base import AbstractModel
 from ._constraints import Real, Unused
+from ._continuous_clock import Clock
 from ._continuous_filter import Method, OneStep, clock_speed, one_step
 from ._continuous_objective import NOTES, ContinuousObjective, continuous_objective
 from ._continuous_params import ContinuousParams, Deviation, LowerFactor, Stable
@@ -30,38 +30,8 @@ from ._continuous_simulation import draw
 from ._objective import Defect
 from ._projection import Projection
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _MAX_STATE = 100
 """Entries in the state. Each interval keeps matrices of this side, and their derivatives."""
-
-
-class Clock(eqx.Module):
-    """Operational time against calendar time.
-
-    Attributes:
-        t: The calendar time at which each interval ends.
-        s: The operational time there, counted from the start of the first interval.
-        speed: Operational per calendar time within each interval; it averages 1.
-    """
-
-    t: Float[Array, "*batch T"]
-    s: Float[Array, "*batch T"]
-    speed: Float[Array, "*batch T"]
-    dates: Dates | None = eqx.field(static=True, default=None)
-
-    def to_frame(self) -> "pd.DataFrame":
-        """A frame of `t`, `s` and `speed`."""
-        from ..display._clock import clock_frame
-
-        return clock_frame(self)
-
-    def plot(self, *, ax: Any = None, shade: Any = None) -> Any:
-        """Draw the speed, shading the intervals where `shade` is true, and return the axes."""
-        from ..display._clock import plot_clock
-
-        return plot_clock(self, ax, shade)
 
 
 class ContinuousAR(AbstractModel):
@@ -164,7 +134,8 @@ class ContinuousAR(AbstractModel):
 
     def template(self, data: Sampled) -> ContinuousParams:
         n, drivers = self.dim, 0 if data.z is None else data.z.shape[-1]
-        return ContinuousParams(*map(np.zeros, [(self.order, n, n), (n, n), n, n, n, drivers]))
+        zeros: Any = map(np.zeros, [(self.order, n, n), (n, n), n, n, n, drivers])
+        return ContinuousParams(*zeros)
 
     def constraints(self, data: Sampled) -> Any:
         slope, noise = Real() if self.trend else Unused(), Deviation() if self.noise else Unused()

@@ -223,7 +223,7 @@ def continuous_objective(
     offset = -jnp.where(seen, jnp.log(scale * gains), 0.0).sum()
     units: AbstractUnits = AffineUnits(shift, sizes, offset)
     if n == 1 and not (mask.sigma.any() or mask.noise.any()):
-        units = RelativeUnits(units, offset)
+        units = RelativeUnits(affine=units, offset=offset)
 
     finite = jnp.isfinite(dt.sum() + layout.undeformed.weights.sum())
     finite &= z is None or ~jnp.isinf(data.z).any()  # type: ignore[arg-type]

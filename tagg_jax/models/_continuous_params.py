@@ -67,6 +67,10 @@ class LowerFactor(AbstractConstraint):
         rows, columns = np.nonzero(np.tri(shape[0], dtype=bool) & ~given)
         return rows, columns
 
+    def used(self, shape: Shape) -> Bool[np.ndarray, "*shape"]:
+        """The entries that are parameters, and belong in tables."""
+        return np.tri(shape[0], dtype=bool)
+
     def size(self, shape: Shape) -> int:
         return len(self._open(shape)[0])
 

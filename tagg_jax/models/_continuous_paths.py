@@ -107,7 +107,7 @@ def _future_drivers(z: Any, data: Sampled, h: int) -> Any:
         refuse_where(array_module(z).isinf(z), "z", z, "be finite, or NaN if unknown")
         return z
     future = jnp.full((h, count), jnp.nan)
-    if not data.drivers:
+    if data.past is None:
         return future
     known = recall(data.drivers, advance(data.drivers, data.past, data.table)[0])
     return future.at[0, -len(known) :].set(known)

@@ -19,7 +19,14 @@ from ._continuous_params import ContinuousParams
 # Frequencies as multiples of the data's own. Noise lowers the autocorrelation, so the slower
 # guesses assume more of it.
 _PLAUSIBLE = np.array(
-    [[1.0, 0.5, 0.3], [0.4, 0.5, 0.7], [0.12, 0.5, 1.2], [2.0, 0.5, 0.15], [0.7, 2.0, 0.4]]
+    [
+        [1.0, 0.5, 0.3],
+        [0.45, 0.3, 1.3],
+        [0.2, 0.4, 0.6],
+        [0.07, 0.6, 1.1],
+        [2.0, 0.5, 0.15],
+        [0.5, 2.0, 0.5],
+    ]
 )
 
 
