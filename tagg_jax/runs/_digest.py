@@ -10,6 +10,7 @@ import re
 import types
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -23,6 +24,9 @@ _LABELS = ("name", "debug_info")
 _PRINTING = ("debug_callback", "debug_print")
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 """Primitives whose jaxpr says what they compute. Their other parameters are Python rules."""
+
+_known: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+"""The digests of live jaxprs that hold no callback. JAX reuses those of jitted functions."""
 
 
 def is_key(leaf: Any) -> bool:
@@ -43,7 +47,6 @@ class Digest:
 
     def __init__(self) -> None:
         self._hash = hashlib.sha256()
-        self._programs: dict[int, tuple[Any, str]] = {}
         self.complete = True
         """False once a value held a Python object or function that cannot be seen through."""
 
@@ -85,14 +88,16 @@ class Digest:
         variables(jaxpr.outvars)
 
     def _program(self, program: Any) -> None:
-        if id(program) not in self._programs:
+        jaxpr = getattr(program, "jaxpr", program)
+        if jaxpr not in _known:
             inner = Digest()
-            inner._programs = self._programs
-            inner._jaxpr(getattr(program, "jaxpr", program))
-            inner.add(list(getattr(program, "consts", ())))
-            self._programs[id(program)] = program, str(inner)
+            inner._jaxpr(jaxpr)
             self.complete &= inner.complete
-        self._text(self._programs[id(program)][1])
+            if not inner.complete:
+                self.add(str(inner), list(getattr(program, "consts", ())))
+                return
+            _known[jaxpr] = str(inner)
+        self.add(_known[jaxpr], list(getattr(program, "consts", ())))
 
     def _function(self, function: types.FunctionType) -> None:
         """A callback: its code, and the numbers that it reads from outside."""

@@ -12,7 +12,7 @@ from ._devices import Hardware, power_below, wide_chunk
 from ._driver import MAX_ROWS, Driver, Folder, cut_rows
 from ._trial import Trial, check_seed
 
-_TILE, _TILE_VALUES = 64, 1 << 16
+_TILE, _TILE_VALUES = 32, 1 << 18
 """The most replications that run side by side on the CPU, and the most numbers in their arrays."""
 
 _CHUNK, _CHUNK_WORK, _CHUNK_OUTPUTS = 1 << 14, 1 << 28, 1 << 22
