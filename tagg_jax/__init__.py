@@ -15,6 +15,9 @@ if _typing.TYPE_CHECKING:
     from .analysis._balance import balance as balance
     from .analysis._clock_test import clock_test as clock_test
     from .analysis._combine import Combined as Combined, combine as combine
+    from .analysis._mean_change import MeanChange as MeanChange
+    from .analysis._mean_change_cusum import mean_change_cusum as mean_change_cusum
+    from .analysis._mean_change_lr import mean_change_lr as mean_change_lr
     from .analysis._regressors import (
         additive_outlier as additive_outlier,
         easter as easter,
@@ -70,6 +73,9 @@ _PUBLIC = {
     "analysis._balance": ("balance",),
     "analysis._clock_test": ("clock_test",),
     "analysis._combine": ("Combined", "combine"),
+    "analysis._mean_change": ("MeanChange",),
+    "analysis._mean_change_cusum": ("mean_change_cusum",),
+    "analysis._mean_change_lr": ("mean_change_lr",),
     "analysis._regressors": (
         "additive_outlier",
         "easter",
