@@ -88,14 +88,13 @@ def find_times(
     calendar, dated = named(table, CALENDAR_NAME), np.flatnonzero(table.dated).tolist()
     parts = {name: found[0] for name, form in _PARTS.items() if (found := named(table, form))}
     counters = _counters(table, blank)
-    if dated or time:
-        # Beside dates, numbers headed "time" or "period" are measurements.
-        calendar = [i for i in calendar if not table.numeric[i] or i in parts.values()]
-    elif not calendar and table.numeric.sum() > 1:
+    if not (dated or calendar or time) and table.numeric.sum() > 1:
         counters = [*named(table, "t"), *counters]
-    spent = [*calendar, *counters, *dated, *(parts.values() if "year" in parts else ())]
+    # Beside the time, numbers headed "time" or "period" are measurements.
+    spent = [i for i in calendar if not table.numeric[i] or i in parts.values()]
+    spent += [*counters, *dated, *(parts.values() if "year" in parts else ())]
     if time is False:
-        return None, spent
+        return None, spent + calendar
     if time is None and not dated and "year" in parts and {"quarter", "month"} & set(parts):
         return _from_parts(table, parts).rename("date"), spent
     if time is not None:

@@ -18,6 +18,7 @@ CALENDAR_NAME = (
 COUNTER_NAME = r"t|index|obs|rownames|unnamed: 0"
 
 _TOTAL = r"(?:grand )?(?:totals?|sum|summe|gesamt|insgesamt|average|mean)\b.{0,20}"
+_ALMOST_NUMBER = r"[-+<>~]?\d[\d.,]* ?\S{0,3}"
 _SAMPLE = 200
 
 
@@ -86,7 +87,7 @@ def _header(cells: Cells, first: int, numeric: np.ndarray, used: np.ndarray) -> 
         return (
             (kind[numeric] >= NUMBER).mean() > 0.5,
             cells[row].matches(f"{CALENDAR_NAME}|{COUNTER_NAME}").any(),
-            not (kind[numeric] == NUMBER).any(),
+            not cells[row, numeric].matches(_ALMOST_NUMBER).any(),
             (kind[used] >= NUMBER).sum(),
             len(set(names)),
             not any(re.fullmatch(r"[(\[].*[)\]]", name) for name in names),
@@ -134,6 +135,7 @@ def find_table(cells: Cells, header: int | None, delimiter: str | None, note: No
     # A row with numbers next to the data is data, even if faulty: it must not vanish as a note.
     kind = cells.kind
     counts = (kind[:, numeric] == NUMBER).any(1)
+    counts[~records] |= cells[~records][:, numeric].matches(_ALMOST_NUMBER).any(1)
     if dated.any():
         times = cells[:, np.argmax(dated)]
         counts = (counts & ~times.matches(r"\D{4,}")) | times.matches(DATE)
@@ -177,6 +179,7 @@ def _aligned(names: list[str], body: Cells, delimiter: str) -> list[str]:
     # R leaves out the name of its column of row names.
     labels = body[:, 0]
     counted = np.array_equal(labels.numbers("."), np.arange(len(kind)) + 1)
+    counted &= delimiter != ","  # Else "1,5" and "2,25" would pass for numbered rows.
     timed = any(re.fullmatch(CALENDAR_NAME, name, re.IGNORECASE) for name in names)
     if (counted or (labels.matches(DATE).all() and not timed)) and width == len(names) - 1:
         return ["", *names[:-1]]
