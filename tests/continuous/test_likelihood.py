@@ -60,6 +60,7 @@ def test_gradient_and_hessian_match_differences(method):
     data = tg.Sampled(y, t, z=rng.normal(size=8))
     at, unravel = ravel_pytree(model.params(A=[[-1, 2], [-1, -0.5]], sigma=[1, 2], c=[0.3]))
     way, h = rng.normal(size=at.shape), 1e-4
+    way[10:14] = 0  # This model has no slope and no noise.
     gradient = jax.grad(lambda x: model.loglik(unravel(x), data))
     first, second = jax.jit(lambda x: jax.jvp(gradient, (x,), (way,)))(at)
     down, here, up = (reference.loglik(unravel(at + k * h * way), data) for k in (-1, 0, 1))
