@@ -145,7 +145,7 @@ def plot(draws, orders, folder):
     for row, (table, name, top) in enumerate([(0, "likelihood ratio", 5), (2, "CUSUM", 10)]):
         for ax, phi, sample in zip(axes[row], PHIS, draws, strict=True):
             for m, column in zip(orders, sample[:, table].T, strict=True):
-                ax.hist(column, 50, (0, top), density=True, histtype="step", label=f"m = {m}")
+                ax.hist(column, 50, range=(0, top), density=True, histtype="step", label=f"m = {m}")
             ax.set(title=f"phi = {phi}", xlabel=name, yticks=[])
     axes[1, -1].legend(frameon=False)
     folder.mkdir(parents=True, exist_ok=True)

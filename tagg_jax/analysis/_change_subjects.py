@@ -35,7 +35,7 @@ class Subjects(NamedTuple):
         """The peaks of the parts, in the order of the call."""
         if not isinstance(self.data, Ragged):
             peak = take(peaks[0], 0) if self.single else peaks[0]
-            return MeanChange(*peak, test, self.data.dates, self.names)
+            return MeanChange(**peak._asdict(), test=test, dates=self.data.dates, names=self.names)
         series: Any = self.data.series
         gaps = max(len(one.x) for one in series) - 1
 
@@ -49,7 +49,8 @@ class Subjects(NamedTuple):
         )
         order = np.argsort(np.concatenate([part.positions for part in self.parts]))
         peak = jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *even)
-        return MeanChange(*peak, test, tuple(one.dates for one in series), self.names)
+        dates = tuple(one.dates for one in series)
+        return MeanChange(**peak._asdict(), test=test, dates=dates, names=self.names)
 
 
 def subjects(model: AbstractModel, data: Any) -> Subjects:

@@ -98,7 +98,7 @@ def _test_part(part: Group, reps: int, seed: int, driver: Driver) -> Peak:
         return _peaks(series, series == 1, data)
 
     size, lanes = chunk_shape(series, n, driver.hardware) if series > 1 else (1, 1)
-    chunks = cut_rows(series, size, lambda *span: (take(data, filled(*span, size)),))
+    chunks = cut_rows(series, size, lambda first, stop: (take(data, filled(first, stop, size)),))
     peak = Peak(*driver.run(functools.partial(_peaks, lanes, False), chunks, unit="series"))
     if not reps:
         return peak

@@ -75,9 +75,10 @@ def _peak(form: _Form, flat: Array, data: AbstractWindowed) -> Peak:
         fitted, _, inverse = least_squares(found.whitened[:, 1:], found.whitened[:, 0])
         product = product - matvec(found.products[:, 1:], fitted)
         left = square - (matmul(found.products[:, 1:], inverse) ** 2).sum(1)
-        square = jnp.where(left > _EXPLAINED * square, left, jnp.nan)
-    product, spread = product[1:], 1 / jnp.sqrt(square[1:])
-    path = jnp.where(jnp.isfinite(columns[:, 0]).all(), jnp.abs(product) * spread, jnp.nan)
+        square = jnp.where(left > _EXPLAINED * square, left, 0.0)
+    product, usable = product[1:], square[1:] > 0
+    spread = 1 / jnp.sqrt(jnp.where(usable, square[1:], 1.0))
+    path = jnp.where(usable & jnp.isfinite(columns[:, 0]).all(), jnp.abs(product) * spread, jnp.nan)
     errors = params.sigma * spread
     return find_peak(path, found.periods[1:], product * spread * errors, errors)
 
@@ -121,17 +122,18 @@ def _test_part(
     model: ARIMA, part: Group, flat: Any, call: Request | None, reps: int, seed: int, driver: Driver
 ) -> tuple[Peak, Estimate | None]:
     """The tests of one regular batch, and the fits behind them."""
-    series, plan = len(part.positions), model.plan(part.data)
+    data: Any = part.data
+    series, plan = len(part.positions), model.plan(data)
     fitter = None if call is None else Fitter.of(model, call)
-    if is_traced(flat, part.data):
+    if is_traced(flat, data):
         form = _Form(model, plan, series, call is not None, series == 1 and call is None)
-        return _Tester(form, fitter).observed(flat, part.data, np.ones(series, bool))
-    rows, workload = series * max(reps, 1), model.workload(part.data.select(0), plan)
+        return _Tester(form, fitter).observed(flat, data, np.ones(series, bool))
+    rows, workload = series * max(reps, 1), model.workload(data.select(0), plan)
     size, lanes = chunk_shape(rows, workload, driver.hardware) if rows > 1 else (1, 1)
     tester = _Tester(_Form(model, plan, lanes, call is not None), fitter)
 
     def observed(first: int, stop: int) -> tuple:
-        return *take((flat, part.data), filled(first, stop, size)), np.arange(size) < stop - first
+        return *take((flat, data), filled(first, stop, size)), np.arange(size) < stop - first
 
     leaves = driver.run(tester.observed, cut_rows(series, size, observed), unit="series")
     peak, fits = Peak(*leaves[: len(Peak._fields)]), None
@@ -142,7 +144,7 @@ def _test_part(
     def replicated(first: int, stop: int) -> tuple:
         index, number = np.divmod(filled(first, stop, size), reps)
         numbers = np.full(size, seed), part.positions[index], number
-        return *take((flat, part.data), index), np.arange(size) < stop - first, numbers
+        return *take((flat, data), index), np.arange(size) < stop - first, numbers
 
     if reps and not np.isnan(peak.statistic).all():
         (draws,) = driver.run(tester.replicated, cut_rows(rows, size, replicated), unit="reps")

@@ -44,12 +44,13 @@ def cusum_path(
 ) -> tuple[Float[Array, " n-1"], Float[Array, " n-1"]]:
     """The statistic for a change after each value, and the change in `totals` per unit of weight.
 
-    `totals` should be centred and of moderate size. A value of weight zero must be zero; it is
-    skipped, and the results for a change just before it are NaN.
+    `totals` should be near zero and of moderate size. A value of weight zero must be zero; it is
+    skipped, and the statistic for a change just before it is NaN.
     """
     head, time, early = (a[:-1] for a in _bridges(totals, weights, False))
     tail, left, late = (a[1:] for a in _bridges(totals, weights, True))
     whole, possible = weights.sum(), (time > 0) & (weights[1:] > 0)
     excess = (head * left - tail * time) / whole
-    path = jnp.abs(excess) / jnp.sqrt((early + late) / whole)
+    squares, time, left = (jnp.where(possible, a, 1.0) for a in (early + late, time, left))
+    path = jnp.abs(excess) / jnp.sqrt(squares / whole)
     return jnp.where(possible, path, jnp.nan), tail / left - head / time

@@ -40,7 +40,7 @@ class Shifts(NamedTuple):
     products: Float[Array, "n c"]
     """`z' inv(S) X`."""
     squares: Float[Array, " n"]
-    """`z' inv(S) z`; NaN where there is no such step or the data cannot show it."""
+    """`z' inv(S) z`; zero where there is no such step or the data cannot show it."""
     periods: Int[Array, " n"]
     """The first fine period of each step."""
     whitened: Float[Array, "steps c"]
@@ -123,7 +123,7 @@ def scan_shifts(
         product = product + along_step(linear)
         form = _pull(system, step, _pull(system, step, form).T)
         mixed, linear = _pull(system, step, mixed + loaded), _pull(system, step, linear)
-        found = jnp.where(square > _LOST * size, square, jnp.nan)
+        found = jnp.where(square > _LOST * size, square, 0.0)
         return ((form + form.T) / 2, mixed, square, size, linear, product), (product, found)
 
     zero = jnp.zeros(())
@@ -136,4 +136,4 @@ def scan_shifts(
             a.at[periods * plan.ties].get(mode="clip") for a in (products, squares)
         )
     whitened = innovations * jnp.sqrt(precisions)[:, None]
-    return Shifts(products, jnp.where(possible, squares, jnp.nan), periods, whitened)
+    return Shifts(products, jnp.where(possible, squares, 0.0), periods, whitened)

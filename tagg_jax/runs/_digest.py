@@ -13,6 +13,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -31,7 +32,7 @@ _known: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 def is_key(leaf: Any) -> bool:
     """Whether `leaf` is an array of random keys, or has the dtype of one."""
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:

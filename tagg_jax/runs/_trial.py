@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import core, lax
 from jaxtyping import Array
 
 from .._compile import compiled
@@ -54,7 +54,7 @@ def _replicate(jaxpr: Any, size: int, tile: int) -> Callable[..., list[Array]]:
         root = jax.random.key(seed)
 
         def one(number: Array) -> list[Array]:
-            found = jax.core.eval_jaxpr(jaxpr, constants, jax.random.fold_in(root, number))
+            found = core.eval_jaxpr(jaxpr, constants, jax.random.fold_in(root, number))
             return [jax.random.key_data(a) if is_key(a) else jnp.asarray(a) for a in found]
 
         @jax.jit
