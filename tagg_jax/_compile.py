@@ -12,7 +12,7 @@ from ._trees import is_traced
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# These programs are hundreds of tiny fused operations. jaxlib 0.10 compiles them three times
+# These programs are hundreds of tiny fused operations. jaxlib 0.10 compiles them much
 # faster with its older code generator, which later versions no longer have.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
@@ -22,13 +22,19 @@ def _options() -> dict[str, Any]:
     return _CPU_OPTIONS if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11) else {}
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """`equinox.filter_jit`. JAX allows options on an outermost `jit` only, so there are two."""
+def compiled(function: Callable[P, R], *, quick: bool = False) -> Callable[P, R]:
+    """`equinox.filter_jit`. JAX allows options on an outermost `jit` only, so there are two.
+
+    `quick` skips LLVM's optimiser, which halves the wait for a program that runs for milliseconds.
+    """
     nested = eqx.filter_jit(function)
 
     @functools.cache
     def outermost() -> Callable[P, R]:
-        return eqx.filter_jit(function, compiler_options=_options()) if _options() else nested  # type: ignore[call-overload]
+        options = _options()
+        if quick and jax.default_backend() == "cpu":
+            options = options | {"xla_backend_optimization_level": 0}
+        return eqx.filter_jit(function, compiler_options=options) if options else nested  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -1,6 +1,7 @@
 """The Python blocks of the manual run. Those of one page share a namespace."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -49,3 +50,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([\w./-]+\.\w+)[#)]", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
+    assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")

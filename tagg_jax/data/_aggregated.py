@@ -62,11 +62,10 @@ class Aggregated(AbstractWindowed):
         self.unit = isinstance(k, int) and k == 1
         self.dates, self.names = None, None
         if is_pandas(x):
-            from ._calendar import row_dates
+            from ._calendar import fine_dates, row_dates
 
             x, dates = row_dates(x, fill_gaps=self.unit)
-            if not is_traced(k) and np.all(np.asarray(k) == 1):
-                self.dates = dates
+            self.dates = None if is_traced(k) else fine_dates(dates, _window_lengths(k, len(x)))
             if is_pandas(x, "DataFrame"):
                 x, self.names = x.T, tuple(x.columns)
         self.x = as_floats("x", x)
@@ -142,6 +141,7 @@ class Aggregated(AbstractWindowed):
             self,
             x=pad_rows(self.x, n, np.nan),
             k=pad_rows(self.k, n, 0),
+            unit=self.unit and is_traced(self.k),
             weights=pad_rows(self.weights, n, 0),
             exog=pad_rows(self.exog, periods, 0),
         )

@@ -54,6 +54,21 @@ def row_dates(values: Any, *, fill_gaps: bool) -> tuple[Any, Dates]:
     return values.reindex(full), Dates(full)
 
 
+def fine_dates(rows: Dates, k: Any) -> Dates | None:
+    """Labels for the fine grid, if a usual frequency cuts each dated row into just `k` periods."""
+    if np.all(k == 1):
+        return rows
+    periods = as_periods(rows.index, None, None) if is_dated(rows.index) else None
+    if periods is None or np.any(periods[1:] != periods[:-1] + 1):
+        return None
+    for fine in map(frequency, ("Q", "M", "D", "B", "h")):
+        if fine.nests(periods):
+            start, stop = fine.nest(periods)
+            if np.all(stop - start == k):
+                return grid_dates(fine, start[0], stop[-1])
+    return None
+
+
 def align_exog(exog: Any, dates: Dates | None) -> pd.DataFrame:
     """Regressors as a frame. If they and the data are dated, row 0 is the data's first period."""
     exog = exog.to_frame() if isinstance(exog, pd.Series) else exog

@@ -111,23 +111,25 @@ def kalman_step(
     pivot: tuple[Bool[Array, ""], Float[Array, " m"]] | None = None,
     *,
     draws: bool = False,
+    symmetrise: bool = True,
 ) -> tuple[State, Update]:
     """Advance, and condition on `values` if they are `seen`. Unseen values must be finite.
 
-    With `draws`, the values are standardised innovations, so the filter simulates.
+    With `draws`, the values are standardised innovations, so the filter simulates. To
+    `symmetrise` the covariance costs a third more, and stops rounding errors from growing.
     """
     mean = system.push(step, state.mean)
     joint = system.push(step, system.push(step, state.cov).T) + system.noise(step)
     cross, variance = joint[:-1, -1], jnp.where(seen, joint[-1, -1], 1.0)
     innovation = values * jnp.sqrt(variance) if draws else values - mean[-1]
     gain = jnp.where(seen, cross / variance, 0.0)
-    if pivot is not None:
-        # For any gain K the new covariance is P - K M' - M K' + F K K'. Its symmetric part is
-        # taken below, which for the optimal gain leaves the familiar P - K M'.
+    if pivot is None:
+        cov = joint[:-1, :-1] - outer(gain, cross)
+    else:
+        # For any gain K the new covariance is P - K M' - M K' + F K K'.
         gain = jnp.where(pivot[0], pivot[1], gain)
-        cross = 2 * cross - variance * gain
-    cov = joint[:-1, :-1] - outer(gain, cross)
-    cov = (cov + cov.T) / 2 if len(cov) > 1 else cov
+        cov = joint[:-1, :-1] - outer(gain, cross) - outer(cross - variance * gain, gain)
+    cov = (cov + cov.T) / 2 if symmetrise and len(cov) > 1 else cov
     return State(mean[:-1] + outer(gain, innovation), cov), Update(
         innovation, variance, gain, mean[-1]
     )
@@ -141,11 +143,14 @@ def kalman_filter(
     pivots: Pivots | None = None,
     *,
     draws: bool = False,
+    symmetrise: bool = True,
 ) -> tuple[State, Float[Array, "n c"], Float[Array, " n"]]:
     """The last state, and each step's innovations (with `draws`, its values) and their variance."""
 
     def advance(state: State, at: Any) -> tuple[State, tuple[Array, Array]]:
-        state, update = kalman_step(system, at[0], state, *at[1:], draws=draws)
+        state, update = kalman_step(
+            system, at[0], state, *at[1:], draws=draws, symmetrise=symmetrise
+        )
         found = update.predicted + update.innovation if draws else update.innovation
         return state, (found, update.variance)
 

@@ -67,7 +67,13 @@ class Whitener(eqx.Module):
         """The innovations of each column, and the state after the last window."""
         system = self.timeline.system(self.orders, coefficients, self.forward_only)
         start = self.start(coefficients, laid_out.shape[1])
-        state, values, variances = kalman_filter(system, start, laid_out, self.seen, self.pivots)
+        # Rounding leaves the covariance a little skew. No observation damps that part, so it grows
+        # as a power of time that depends on the roots which can be on or near the unit circle.
+        o = self.orders
+        symmetrise = len(self.seen) ** (o.d + o.D + min(o.p + o.P, 2) - 0.5) > 1e6
+        state, values, variances = kalman_filter(
+            system, start, laid_out, self.seen, self.pivots, symmetrise=symmetrise
+        )
         values = jnp.where(self.counted[:, None], _collect(self.timeline, values), 0.0)
         variances = jnp.where(self.counted, _collect(self.timeline, variances), 1.0)
         m = self.orders.size

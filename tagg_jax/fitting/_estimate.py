@@ -145,8 +145,7 @@ def _standard_errors(
     return jnp.where(loose, jnp.inf, jnp.where(pinned, jnp.nan, se)), loose.any()
 
 
-@compiled
-def estimate(
+def _estimate(
     model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
 ) -> Estimate:
     """Fit every row. The result has the same leading axis."""
@@ -157,3 +156,7 @@ def estimate(
         return _finish(settings, model.has_terms, problem, found, fixed)
 
     return map_tiles(finish, settings.lanes, problems, found, rows.fixed)
+
+
+estimate = compiled(_estimate)
+estimate_quickly = compiled(_estimate, quick=True)

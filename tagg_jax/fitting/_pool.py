@@ -22,6 +22,10 @@ _STALLED_GAIN, _STALL = 1e-4, 8
 """The same after so many rejections in a row; with more to gain, the search has failed."""
 
 
+MARGIN = 1e-3
+"""A retry is dropped once it cannot beat the best optimum so far by this much."""
+
+
 class Evaluation(NamedTuple):
     """The negative log-likelihood at a point, with what comes from the same pass."""
 
@@ -48,6 +52,8 @@ class Job(NamedTuple):
     evaluate: Callable[[Array], Evaluation]
     value: Callable[[Array], Array]
     nobs: Int[Array, ""]
+    to_beat: Float[Array, ""]
+    """The value of a sound optimum that is already known; infinite if there is none."""
 
 
 class _Lane(NamedTuple):
@@ -75,6 +81,8 @@ def _turn(
         lost = (own.rejections >= _STALL) | jnp.isinf(own.value)
         enough = jnp.where(lost, _STALLED_GAIN, jnp.where(own.rejections, _NOISY_GAIN, _GAIN))
         converged = (own.gain >= 0) & (own.gain < enough)
+        # The predicted gain can fall far short of the real one, hence the factor.
+        lost |= (own.gain < MARGIN) & (own.value - 100 * own.gain > job.to_beat - MARGIN)
     else:
         # Learning rates are meant for a mean, so other optimisers see one.
         gradient = found.gradient / job.nobs

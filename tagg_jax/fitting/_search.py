@@ -16,7 +16,7 @@ from ..models._objective import AbstractObjective, Params, Review
 from ..runs._tiles import map_tiles
 from ._bfgs import bfgs
 from ._coordinates import Coordinates
-from ._pool import Evaluation, Job, Outcome, not_run, run_pool
+from ._pool import MARGIN, Evaluation, Job, Outcome, not_run, run_pool
 from ._settings import Settings
 
 RETRIES = 4
@@ -64,7 +64,7 @@ def starting_points(
     return jnp.concatenate([points, points[0] + noise])
 
 
-def _job(problem: Problem, has_terms: bool) -> Job:
+def _job(problem: Problem, has_terms: bool, to_beat: Array) -> Job:
     def terms(objective: AbstractObjective, point: Array) -> tuple[Array, Array]:
         params = problem.coordinates.params(point)
         stats = objective.filter(params)
@@ -84,7 +84,7 @@ def _job(problem: Problem, has_terms: bool) -> Job:
         curvature = jnp.diag(jnp.abs(jnp.diagonal(hessian)))
         return Evaluation(total, gradient, curvature, terms(problem.objective, point)[1])
 
-    return Job(by_terms if has_terms else by_total, value, problem.objective.nobs())
+    return Job(by_terms if has_terms else by_total, value, problem.objective.nobs(), to_beat)
 
 
 def _judge(problem: Problem, outcomes: Outcome, thorough: bool) -> tuple[Found, Int[Array, ""]]:
@@ -95,7 +95,7 @@ def _judge(problem: Problem, outcomes: Outcome, thorough: bool) -> tuple[Found, 
     ) & jnp.isfinite(outcomes.value)
     eligible = admissible | ~admissible.any()
     # Of equal optima the earliest start wins, and one that converged beats one that did not.
-    handicap = 1e-3 * (1 - outcomes.converged) + 1e-6 * (jnp.arange(len(eligible)) > 0)
+    handicap = MARGIN * (1 - outcomes.converged) + 1e-6 * (jnp.arange(len(eligible)) > 0)
     chosen = jnp.argmin(jnp.where(eligible, outcomes.value + handicap, jnp.inf))
     best = take(outcomes, chosen)._replace(steps=outcomes.steps.sum())
     review = objective.review(problem.params(best.params), -best.value, -outcomes.value)
@@ -114,9 +114,6 @@ def search(problems: Problem, settings: Settings, max_steps: Array, has_terms: b
     optimizer = optax.with_extra_args_support(settings.optimizer or _DEFAULT)
     first = jnp.arange(starts) < settings.starts
 
-    def job_at(job: Array) -> Job:
-        return _job(eqx.combine(take(arrays, job // starts), static), has_terms)
-
     def judge(outcomes: Outcome) -> tuple[Found, Array]:
         grouped = jax.tree.map(lambda a: a.reshape(series, starts, *a.shape[1:]), outcomes)
         return map_tiles(
@@ -124,7 +121,15 @@ def search(problems: Problem, settings: Settings, max_steps: Array, has_terms: b
         )
 
     def run_round(carry: tuple) -> tuple:
-        wanted, outcomes, _ = carry
+        wanted, outcomes, known = carry
+        to_beat = jnp.where(
+            known.admissible & (known.outcome.converged > 0), known.outcome.value, jnp.inf
+        )
+
+        def job_at(job: Array) -> Job:
+            problem, value = take((arrays, to_beat), job // starts)
+            return _job(eqx.combine(problem, static), has_terms, value)
+
         outcomes = run_pool(
             job_at,
             problems.starts.reshape(series * starts, d),

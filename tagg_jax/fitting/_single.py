@@ -14,11 +14,14 @@ from .._warnings import FitWarning, warn
 from ..models._base import AbstractModel
 from ..models._objective import Defect, Params
 from ._batches import pad
-from ._estimate import Estimate, Rows, estimate
+from ._estimate import Estimate, Rows, estimate, estimate_quickly
 from ._fit import Fit
 from ._settings import CovKind, Request, request
 
 _LANES = 16
+
+_SMALL = 10_000
+"""Up to this workload, over all starts, compiling a fit takes far longer than running it."""
 
 
 def check_model(model: Any) -> None:
@@ -91,7 +94,10 @@ def fit(
     (padded,) = pad(model, [data])
     settings = dataclasses.replace(call.settings, plan=model.plan(padded), lanes=_LANES)
     rows = take(Rows(padded, call.fixed, call.init, np.ones((), bool)), None)  # type: ignore[arg-type]
-    found = estimate(model, settings, call.key, call.max_steps, rows)  # type: ignore[arg-type]
+    small = model.workload(padded, settings.plan) * settings.starts <= _SMALL
+    found = (estimate_quickly if small else estimate)(
+        model, settings, call.key, call.max_steps, rows
+    )  # type: ignore[arg-type]
     if is_traced(found):
         return assemble(model, data, call, take(found, 0))
     result = assemble(model, data, call, take(jax.device_get(found), (0, ...)))

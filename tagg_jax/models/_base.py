@@ -21,6 +21,7 @@ _DEFECTS = {
     Defect.TOO_SHORT: "the series is too short: it needs more usable values than free parameters",
     Defect.CONSTANT: "the series is constant, or its deterministic part leaves nothing to explain",
     Defect.SPURIOUS: "every start ended at a spurious optimum, such as a collapsed variance",
+    Defect.OUT_OF_RANGE: "the values span over 1e130 or under 1e-130; change their units",
     Defect.INFINITE: "the data hold an infinite value or an invalid window length",
 }
 

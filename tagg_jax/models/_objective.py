@@ -25,6 +25,7 @@ class Defect(enum.IntEnum):
     CONSTANT = 3
     INFINITE = 4
     SPURIOUS = 5
+    OUT_OF_RANGE = 6
     MODEL = 16
 
 
@@ -165,7 +166,7 @@ class PlainObjective(AbstractObjective):
 
 
 def defect_of(values: Float[Array, "n *columns"]) -> Int[Array, ""]:
-    """The defects that need no model to see: no values, infinite ones, or a constant column."""
+    """The defects that need no model to see: no values, infinite ones, or an unusable range."""
     seen = ~jnp.isnan(values)
     highest = jnp.where(seen, values, -jnp.inf).max(0)
     lowest = jnp.where(seen, values, jnp.inf).min(0)
@@ -174,6 +175,7 @@ def defect_of(values: Float[Array, "n *columns"]) -> Int[Array, ""]:
         (jnp.isinf(values).any(), Defect.INFINITE),
         (seen.sum(0).min() < 2, Defect.TOO_SHORT),
         ((highest == lowest).any(), Defect.CONSTANT),
+        ((jnp.abs(jnp.log10(highest - lowest)) > 130).any(), Defect.OUT_OF_RANGE),
     )
 
 

@@ -102,6 +102,12 @@ def test_a_bare_series_keeps_its_skipped_periods():
             assert np.isnan(tg.Aggregated(dated(index)).x).tolist() == [False, False, True, False]
 
 
+def test_dates_carry_over_when_the_lengths_fit_a_frequency():
+    quarters = dated(pd.period_range("2020Q1", periods=8, freq="Q"))
+    assert tg.Aggregated(quarters, 3, how="sum").dates.index.equals(MONTHS)
+    assert tg.Aggregated(quarters, 2, how="sum").dates is None
+
+
 def test_regressors_are_matched_by_date():
     years = dated(pd.period_range("2021", periods=1, freq="Y"))
     data = tg.Aggregated.from_pandas(years, how="sum", exog=dated(MONTHS.to_timestamp()))

@@ -86,6 +86,7 @@ def test_regressors_of_any_size_and_ones_that_add_nothing(rng):
         (np.full(N, 3.0), tg.Status.DEGENERATE, "constant"),
         (np.full(N, np.nan), tg.Status.DEGENERATE, "no observed value"),
         (np.r_[1.0, 3, 2, np.full(N - 3, np.nan)], tg.Status.DEGENERATE, "too short"),
+        (1e200 * np.sin(np.arange(N)), tg.Status.DEGENERATE, "change their units"),
         (np.r_[np.inf, np.arange(N - 1)], tg.Status.NOT_FINITE, "infinite"),
     ],
 )

@@ -44,7 +44,9 @@ def coefficients(params: ARIMAParams) -> Float[Array, " count"]:
 
 def slopes(params: ARIMAParams, has_mean: bool) -> Float[Array, " columns"]:
     """The coefficients of the columns of `design`."""
-    return jnp.asarray(join([params.mean[None], params.beta]) if has_mean else params.beta)
+    return jnp.asarray(
+        join([jnp.reshape(params.mean, 1), params.beta]) if has_mean else params.beta
+    )
 
 
 def design(
