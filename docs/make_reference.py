@@ -23,7 +23,7 @@ SECTIONS = {
     "Warnings": ("_warnings",),
 }
 HOOKS = """
-    at_bound check_params default_starts describe describe_defect entry_labels given has_terms in_logs
+    ranks at_bound check_params default_starts describe describe_defect entry_labels given has_terms in_logs
     objective observation_index overlap padded plan prepare prepare_one regressor_name regressors
     response sizes span template unlabelled used windows with_response workload
 """.split()  # noqa: SIM905
