@@ -17,7 +17,9 @@ from ._sizes import check_cells
 from ._text import Note
 from ._times import DATE_ORDERS, refuse
 
-_SERIES_NAME = r"(?:(?:series|unique|item|store|product)[ _]?)?(?:id|name)|series|variable|sku"
+_SERIES_NAME = (
+    r"(?:(?:series|unique|item|store|product)[ _]?)?(?:id|name)|series|variable|sku|ticker|symbol"
+)
 
 
 def read_table(
@@ -161,7 +163,8 @@ def _series_columns(table: Table, index: pd.Index | None, spent: list[int]) -> l
 def _value_columns(table: Table, spent: list[int], note: Note) -> list[int]:
     free = [i for i in range(len(table.names)) if i not in spent]
     if texts := [repr(table.names[i]) for i in free if not table.numeric[i]]:
-        note(f"left out the text in {', '.join(texts[:8])}{', ...' * (len(texts) > 8)}")
+        shown = ", ".join(texts[:8]) + ", ..." * (len(texts) > 8)
+        note(f"left out the text in {shown}; if it tells series apart, give series=")
     if not (values := [i for i in free if table.numeric[i]]):
         raise ValueError("no column of numbers is left beside the time; name one in columns=")
     return values
