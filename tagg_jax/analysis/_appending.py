@@ -42,7 +42,7 @@ def appended(old: Any, new: Any, k: Any, exog: Any, names: tuple | None) -> Any:
         exog = _joined_exog(old, added, old.span() if offset is None else offset)
     if (exog is not None) and old.exog is None:
         raise ValueError("exog is given, but the fit has no regressors")
-    join = _follow if isinstance(old, Aggregated) else _merge
+    join: Any = _follow if isinstance(old, Aggregated) else _merge
     data = join(old, added.broadcast(), offset)
     dates = span_of(old.dates, 0, data.span()) if data.span() else None
     ends = data.k.cumsum(-1) if isinstance(data, Aggregated) else data.stop

@@ -67,7 +67,7 @@ def _running(totals: Aggregated, values: Array, se: Array, offset: Array) -> tup
 
 @compiled
 def _balance(
-    values: Array, errors: tuple, identities: Array, equals: Array, totals: Any, offset: Array
+    values: Array, errors: tuple, identities: Array, equals: Array, totals: Any, offset: Any
 ) -> tuple[Balanced, Array]:
     given, rho, correlation = errors
     se = jnp.sqrt(jnp.abs(values) + (values == 0)) * (values != 0) if given is None else given

@@ -109,13 +109,13 @@ def refuse_conflict(conflict: Conflict, y: Any, labels: Sequence[str] | None = N
         return
     labels = labels or [f"row {i} of C" for i in range(len(y))]
     if conflict.undetermined.any():
-        name = labels[np.argmax(conflict.undetermined)]
+        name = labels[int(np.argmax(conflict.undetermined))]
         raise ValueError(f"{name} restricts values that the data leave undetermined")
     if conflict.contradicted.any():
         i = int(np.argmax(conflict.contradicted))
         contrast = conflict.rows.contrasts[i]
         share = np.abs(contrast) * conflict.rows.size
-        others = [labels[j] for j in np.flatnonzero(share[:i] > 1e-6 * share.max())]
+        others = [labels[j] for j in np.flatnonzero(share[:i] > 1e-6 * share.max()).tolist()]
         source = ", ".join(others[:6]) + ", ..." * (len(others) > 6) or "what is known exactly"
         raise ValueError(
             f"{labels[i]} contradicts {source}: it asks for {y[i]:.12g} where "

@@ -54,7 +54,7 @@ def arima_part(fit: Any, caller: str) -> Fit:
 
 def refit(fit: Fit, data: Any, *, quiet: bool = False, **held: Any) -> Fit:
     """The same model on other data, with the same entries fixed. `held` replaces some of those."""
-    values = np.where(np.array(fit._fixed) & np.array(fit._used), 1.0, np.nan)
+    values: Any = np.where(np.array(fit._fixed) & np.array(fit._used), 1.0, np.nan)
     leaves = jax.tree.leaves(unflatten(fit.params, values * flatten(fit.params)))
     masks = jax.tree.leaves(unflatten(fit.params, values == 1))
     named = zip(leaf_names(fit.params), leaves, masks, strict=True)

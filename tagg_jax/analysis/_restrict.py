@@ -20,8 +20,8 @@ from ..data._checks import (
     check_integer,
     is_pandas,
 )
+from ..data._windowed import AbstractWindowed
 from ..filters._windows import weighted_span
-from ..fitting._batches import Ragged
 from ..fitting._fit import Fit
 from ..fitting._portmanteau import ChiSquaredTest
 from ..models._projection import Projection
@@ -103,8 +103,11 @@ def _target_span(label: Any, data: Any, h: int) -> tuple[int, int]:
         start = check_integer("a target's position", label)
         stop = start + 1
     else:
-        edges = span_of_date("a target", label, getattr(data, "dates", None))
-        start, stop = (edge - data.span() for edge in edges)
+        k = getattr(data, "k", 0)
+        uneven = np.ndim(k) == 2 and not is_traced(k) and np.ptp(np.sum(k, -1))
+        if not isinstance(data, AbstractWindowed) or (span := data.span()) is None or uneven:
+            raise ValueError(f"the forecast has no common calendar, so give {label!r} by position")
+        start, stop = (edge - span for edge in span_of_date("a target", label, data.dates))
     if stop <= max(start, 0):
         raise ValueError(f"the target {label!r} covers no period of the forecast")
     if stop > h:
@@ -116,8 +119,6 @@ def _target_span(label: Any, data: Any, h: int) -> tuple[int, int]:
 def _from_targets(targets: Any, how: How, data: Any, h: int) -> _Targets:
     if not len(targets):
         raise ValueError("there must be at least one target")
-    if isinstance(data, Ragged):
-        raise ValueError("these series end in different periods: restrict each fit by itself")
     if how == "sum" and getattr(data, "in_logs", False):
         raise ValueError("this model is in logs, where a total is not linear; use how='mean'")
     labels, values = zip(*targets.items(), strict=True)
@@ -193,7 +194,7 @@ def restrict(
     if targets.back or change == "parameters":
         fit = arima_part(fit, "a target inside the data, or change='parameters',")
     if targets.back:
-        span = fit.data.span() or 0
+        span = (isinstance(fit.data, AbstractWindowed) and fit.data.span()) or 0
         if targets.back > span:
             raise ValueError("a target begins before the data, or their length is not known")
     if change == "parameters":
@@ -206,7 +207,8 @@ def restrict(
         raise ValueError("a vector process is restricted by C and y, with no change")
     entries, batch = (targets.back + h) * variables, np.shape(fit.loglik)
     given = check_restrictions(targets.C, targets.y, noise, entries, batch)
-    after, sizes = np.arange(entries) >= targets.back, (h, targets.back, span)
+    after: Any = np.arange(entries) >= targets.back
+    sizes = (h, targets.back, span)
     rate, alpha = None if delta is None else as_parameter("delta", delta, ()), check_alpha(alpha)
 
     def one(fit: Fit) -> Restricted:

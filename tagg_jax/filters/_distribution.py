@@ -85,7 +85,7 @@ def _filter_inputs(
     variance = jnp.where(problem.stationary, rho**2 / (1 - rho**2), 0.0)
     means = jnp.zeros((len(response), 1 + len(problem.used)))
     start = State(means, variance * outer(response, response))
-    return PeriodSystem(dynamics, ticks._replace(weight=weight)), start
+    return PeriodSystem(dynamics=dynamics, steps=ticks._replace(weight=weight)), start
 
 
 def observed_columns(problem: Problem, slots: int) -> Float[Array, "n 1+c"]:

@@ -62,7 +62,8 @@ def eliminate(cov: Float[Array, "m m"], size: Float[Array, " m"] | None = None) 
         value = jnp.where(kept, lax.rsqrt(jnp.where(kept, variance, 1.0)), 0.0)
         return contrasts.at[i].set(row), precision.at[i].set(value)
 
-    return Elimination(*lax.fori_loop(0, m, step, (jnp.zeros((m, m)), jnp.zeros(m))), size)
+    contrasts, precision = lax.fori_loop(0, m, step, (jnp.zeros((m, m)), jnp.zeros(m)))
+    return Elimination(contrasts, precision, size)
 
 
 def explained(

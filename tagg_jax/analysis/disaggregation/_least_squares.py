@@ -11,7 +11,7 @@ from ...data._base import bucket, pad_rows
 from ...data._windowed import AbstractWindowed
 from ...filters import _distribution as gls
 from ...filters._by_period import Grid
-from ...filters._polynomials import differencing, pad_to
+from ...filters._polynomials import differencing
 from ...filters._process import Orders
 from ...filters._scalar_search import Scalar
 from ...filters._windows import Windows
@@ -76,7 +76,7 @@ def pose(data: AbstractWindowed, form: Form, periods: int, grid: Grid) -> gls.Pr
         pad_rows(scale, grid.periods, 1),
         pad_rows(design, grid.periods, 0),
         jnp.arange(design.shape[1]) < count,
-        jnp.asarray(pad_to(differencing(form.differences, 0, 1), 3)),
+        jnp.asarray(pad_rows(differencing(form.differences, 0, 1), 3, 0)),
         jnp.eye(1, 3)[0],
         jnp.asarray(form.stationary),
     )
@@ -137,8 +137,8 @@ def least_squares_method(
     found = to_host(run(solve, batched, problem, value, spare, grid))
     remarks, fields = 0 * found.failure, {}
     if rho_min is not None:
-        bounds = int(Remark.FLOORED) * (rho <= rho_min) + int(Remark.CAPPED) * (
-            rho >= gls.RHO_LIMIT
+        bounds = int(Remark.FLOORED) * (value <= rho_min) + int(Remark.CAPPED) * (
+            value >= gls.RHO_LIMIT
         )
         remarks = array_module(found).where(found.regression.exact, int(Remark.EXACT), bounds)
     names = ("the level of the indicator", "the trend of the indicator")

@@ -85,16 +85,16 @@ def _impulses(periods: int, position: Array, kind: Array) -> Array:
 
 
 @compiled
-def signature(found: Scan, position: Array, kind: Array) -> Float[Array, " steps"]:
+def signature(found: Scan, position: Any, kind: Any) -> Float[Array, " steps"]:
     """The effect of one unit outlier on the standardised innovations."""
     impulses = _impulses(len(found.searched), position[None], kind[None])
     return found.probe.respond(impulses).whitened[:, 0]
 
 
 @compiled
-def scores(found: Scan, columns: Float[Array, "steps c"]) -> Float[Array, "periods 4 c"]:
-    """The products of `columns` with every signature."""
-    return found.probe.scores(columns)
+def scores(found: Scan, column: Float[np.ndarray, " steps"]) -> Float[Array, "periods 4"]:
+    """The product of `column` with every signature."""
+    return found.probe.scores(jnp.asarray(column)[:, None])[..., 0]
 
 
 @compiled

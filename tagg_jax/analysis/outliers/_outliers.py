@@ -191,7 +191,7 @@ def outliers(
     xp = array_module(effects)
     return Outliers(
         position,  # type: ignore[arg-type]
-        kind,
+        kind,  # type: ignore[arg-type]
         effects.size[:count],
         effects.se[:count],
         xp.minimum(tests * effects.pvalue[:count], 1.0),

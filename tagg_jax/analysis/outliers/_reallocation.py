@@ -56,7 +56,7 @@ class Reallocation(eqx.Module):
 
 @compiled
 def _reallocate(
-    of: Setting, params: ARIMAParams, data: AbstractWindowed, rows: Int[Array, " block"]
+    of: Setting, params: ARIMAParams, data: AbstractWindowed, rows: Int[np.ndarray, " block"]
 ) -> tuple[Projection, Projection, ChiSquaredTest, ChiSquaredTest, Float[Array, " n"]]:
     series, block = regression(of.orders, of.has_mean, data), len(rows)
     whitener = series.whitener(of.orders, of.grid)

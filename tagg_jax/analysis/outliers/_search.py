@@ -22,61 +22,83 @@ def _strongest(strength: np.ndarray) -> tuple[int, int]:
     return int(np.flatnonzero(tied[:, kind])[-1]), kind
 
 
+class _Stepwise:
+    """A regression on some outliers, with the score and information of every other one."""
+
+    def __init__(self, found: Scan, allowed: Bool[np.ndarray, "periods 4"]) -> None:
+        self.found, self.allowed = found, allowed
+        self.chosen: list[tuple[int, int]] = []
+        self.design = np.zeros((len(found.residuals), 0))
+        self.residuals, self.information = np.array(found.residuals), np.array(found.information)
+        self.scores = np.array(scores(found, self.residuals))
+
+    def best(self) -> tuple[tuple[int, int], float]:
+        """The outlier that would explain most, and the root of how much."""
+        visible = self.allowed & (self.information > self.found.least)
+        z = np.abs(self.scores) / np.sqrt(np.where(visible, self.information, np.inf))
+        return _strongest(z), z.max()
+
+    def add(self, outlier: tuple[int, int]) -> None:
+        column = np.asarray(signature(self.found, *map(np.asarray, outlier)))
+        column = column - self.found.basis @ (column @ self.found.basis)
+        self.chosen.append(outlier)
+        self.design = np.column_stack([self.design, column])
+        self._project(-1, 1)
+
+    def drop(self, i: int) -> None:
+        self._project(i, -1)
+        del self.chosen[i]
+        self.design = np.delete(self.design, i, 1)
+
+    def _project(self, i: int, sign: int) -> None:
+        """Take out, or put back, the direction that only column `i` spans."""
+        own = self.design @ self.inverse()[i]
+        own = own / np.linalg.norm(own)
+        share, products = sign * own @ self.found.residuals, np.asarray(scores(self.found, own))
+        self.residuals -= share * own
+        self.scores -= share * products
+        self.information -= sign * products**2
+
+    def inverse(self) -> np.ndarray:
+        """The covariance of the chosen sizes, for a unit variance."""
+        return np.linalg.inv(self.design.T @ self.design)
+
+    def grow(self, threshold: float) -> None:
+        """Add outliers while one stands out. A robust scale keeps them from masking each other."""
+        found = self.found
+        counted, negligible = found.probe.precision > 0, 1e-20 * (found.residuals @ found.residuals)
+        while len(self.chosen) < most_outliers(found):
+            (outlier, z), squares = self.best(), self.residuals @ self.residuals
+            t = studentise(z, squares, found.spare - len(self.chosen), found.sigma, np)
+            robust = _MAD * np.median(np.abs(self.residuals[counted])) * (found.sigma is None)
+            if squares <= negligible or not (t > threshold or z > threshold * robust > 0):
+                return
+            self.add(outlier)
+
+    def review(self) -> None:
+        """Choose each outlier again given the others, which may change its kind or date."""
+        for _ in range(len(self.chosen)):
+            self.drop(0)
+            self.add(self.best()[0])
+
+    def prune(self, threshold: float) -> None:
+        """Drop the weakest while it is not significant at the joint regression's own scale."""
+        while self.chosen:
+            inverse, scale = self.inverse(), self.found.sigma
+            z = np.abs(inverse @ (self.found.residuals @ self.design)) / np.sqrt(inverse.diagonal())
+            if scale is None:
+                spare = self.found.spare - len(self.chosen)
+                scale = np.sqrt(self.residuals @ self.residuals / spare)
+            if z.min() > threshold * scale:
+                return
+            self.drop(int(np.argmin(z)))
+
+
 def search(found: Scan, kinds: Bool[np.ndarray, " 4"], threshold: float) -> list[tuple[int, int]]:
-    """Positions and kinds, by forward selection and then backward elimination.
-
-    Going forward, a robust scale keeps outliers from masking each other. Going back, the ordinary
-    scale of the joint regression keeps the false alarms at their nominal rate.
-    """
-    residuals, basis = np.array(found.residuals), np.asarray(found.basis)
-    information, counted = np.array(found.information), np.asarray(found.probe.precision) > 0
-    allowed = np.asarray(found.searched)[:, None] & kinds
-    chosen, columns, newest = [], [], np.zeros(len(residuals))
-    negligible = 1e-20 * (residuals @ residuals)
-    while len(chosen) < most_outliers(found) and (squares := residuals @ residuals) > negligible:
-        products = np.asarray(scores(found, np.column_stack([residuals, newest])))
-        information -= products[..., 1] ** 2
-        visible = allowed & (information > found.least)
-        z = np.abs(products[..., 0]) / np.sqrt(np.where(visible, information, np.inf))
-        best = _strongest(z)
-        t = studentise(z[best], squares, found.spare - len(chosen), found.sigma, np)
-        robust = _MAD * np.median(np.abs(residuals[counted])) if found.sigma is None else 0
-        if not (t > threshold or z[best] > threshold * robust > 0):
-            break
-        chosen.append(best)
-        columns.append(np.asarray(signature(found, *map(np.asarray, best))))
-        newest = columns[-1]
-        for _ in range(2):
-            newest = newest - basis @ (newest @ basis)
-        newest = newest / np.linalg.norm(newest)
-        residuals, basis = (
-            residuals - newest * (newest @ residuals),
-            np.column_stack([basis, newest]),
-        )
-    return sorted(_significant(found, chosen, columns, threshold))
-
-
-def _significant(found: Scan, chosen: list, columns: list, threshold: float) -> list:
-    if not chosen:
-        return chosen
-    design = np.column_stack(columns)
-    design = design - found.basis @ (found.basis.T @ design)
-    orthogonal, triangle = np.linalg.qr(design)
-    target = found.residuals @ orthogonal
-    squares = ((found.residuals - orthogonal @ target) ** 2).sum()
-    root = np.linalg.inv(triangle)
-    size, cov = root @ target, root @ root.T
-    while chosen:
-        z = np.abs(size) / np.sqrt(np.diagonal(cov))
-        i = int(np.argmin(z))
-        scale = (
-            np.sqrt(squares / (found.spare - len(chosen))) if found.sigma is None else found.sigma
-        )
-        if z[i] > threshold * scale:
-            break
-        # Dropping a term is the restriction that its size is zero.
-        gain, rest = cov[i] / cov[i, i], np.arange(len(chosen)) != i
-        size, cov = (size - gain * size[i])[rest], (cov - np.outer(gain, cov[i]))[rest][:, rest]
-        squares += z[i] ** 2
-        del chosen[i]
-    return chosen
+    """The positions and kinds of the outliers whose joint statistics exceed `threshold`."""
+    state = _Stepwise(found, np.asarray(found.searched)[:, None] & kinds)
+    state.grow(threshold)
+    for _ in range(2):
+        state.review()
+        state.prune(threshold)
+    return sorted(state.chosen)

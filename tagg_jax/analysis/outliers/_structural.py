@@ -115,7 +115,7 @@ def _examine(
     of: Setting,
     params: ARIMAParams,
     data: AbstractWindowed,
-    at: Array,
+    at: Any,
     estimated: bool,
     level: tuple,
 ) -> dict[str, Any]:
@@ -161,7 +161,9 @@ def _examine(
     def with_noise(added: Array) -> Array:
         timeline: Any = whitener.timeline
         system = timeline.system(of.orders, arma)
-        noisy = Contaminated(system, (system.steps, added * jnp.repeat(later, of.grid.ties)))
+        noisy = Contaminated(
+            system=system, steps=(system.steps, added * jnp.repeat(later, of.grid.ties))
+        )
         inputs = (whitener.start(arma, 1), whitener.lay_out(errors), whitener.seen, whitener.pivots)
         _, values, variances = kalman_filter(noisy, *inputs)
         counts = timeline.spread(whitener.counted & after)
