@@ -15,7 +15,7 @@ from ._trial import Trial, check_seed
 _TILE, _TILE_VALUES = 32, 1 << 18
 """The most replications that run side by side on the CPU, and the most numbers in their arrays."""
 
-_CHUNK, _CHUNK_WORK, _CHUNK_OUTPUTS = 1 << 14, 1 << 28, 1 << 22
+_CHUNK, _CHUNK_WORK, _CHUNK_OUTPUTS = 1 << 14, 1 << 32, 1 << 22
 """The most replications in a chunk on the CPU, and the most numbers it computes and returns."""
 
 _CHUNKS_A_SLOT = 4

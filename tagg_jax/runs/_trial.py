@@ -6,6 +6,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,8 @@ _TURNS = 20
 
 _KEPT_PROGRAMS = 16
 _programs: OrderedDict[tuple, Callable[..., Any]] = OrderedDict()
-_lock = threading.RLock()
+_lock = threading.Lock()
+_measured: WeakKeyDictionary[Any, tuple[int, int]] = WeakKeyDictionary()
 
 
 def check_seed(seed: Any) -> int:
@@ -37,13 +39,16 @@ def check_seed(seed: Any) -> int:
 
 def _measure(jaxpr: Any) -> tuple[int, int]:
     """Roughly how many numbers a program computes in all, and the size of its largest array."""
-    work, largest = 0, 1
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+    jaxpr, work, largest = getattr(jaxpr, "jaxpr", jaxpr), 0, 1
+    if jaxpr in _measured:
+        return _measured[jaxpr]
+    for equation in jaxpr.eqns:
         sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
         inner = [_measure(one) for one in inner_jaxprs(equation.params)]
         turns = _TURNS if equation.primitive.name == "while" else equation.params.get("length", 1)
         work += turns * sum(one[0] for one in inner) if inner else sum(sizes)
         largest = max(largest, *sizes, *(one[1] for one in inner), 1)
+    _measured[jaxpr] = work, largest
     return work, largest
 
 
