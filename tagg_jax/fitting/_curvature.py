@@ -89,8 +89,9 @@ def derivatives(objective: AbstractObjective, params: Params, plane: Plane) -> D
         scores = value_and_jacobian(exact, zero)[1] if plane.has_terms else gradient[:, None]
         return Derivatives(gradient, -hessian, scores @ scores.T)
 
-    fast = objective.for_search()
-    value, first, second = _second_order(lambda by: fast.filter(plane.moved(params, by)), searched)
+    value, first, second = _second_order(
+        lambda by: objective.filter(plane.moved(params, by)), searched
+    )
 
     def linearised(by: Array) -> Array:
         stats = jax.tree.map(lambda a, b: a + jnp.tensordot(by[:searched], b, 1), value, first)

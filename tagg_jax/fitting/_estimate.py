@@ -99,7 +99,7 @@ def _finish(
         singular = (invert(best.curvature, skipped)[1] != 0).any()
     else:
         values, slopes = value_and_jacobian(natural, jnp.zeros(len(plane.held)))
-        local = derivatives(objective, params, plane)
+        local = derivatives(objective if settings.traced else objective.for_search(), params, plane)
         inner, flat = covariance(local, plane.held, settings.cov)
         cov = matmul(slopes.T, matmul(inner, slopes))
         se, singular = _standard_errors(cov, slopes, flat, plane.held)

@@ -35,6 +35,8 @@ class Settings:
     cov: CovKind
     plan: Hashable = None
     lanes: int = 1
+    traced: bool = False
+    """Whether the caller may differentiate the result, standard errors included."""
 
 
 class Request(NamedTuple):

@@ -92,7 +92,8 @@ def fit(
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     call = request(model, data, None, init=init, fixed=fixed, key=key, **options)
     (padded,) = pad(model, [data])
-    settings = dataclasses.replace(call.settings, plan=model.plan(padded), lanes=_LANES)
+    plan, traced = model.plan(padded), is_traced(padded, call.fixed)
+    settings = dataclasses.replace(call.settings, plan=plan, lanes=_LANES, traced=traced)
     rows = take(Rows(padded, call.fixed, call.init, np.ones((), bool)), None)  # type: ignore[arg-type]
     small = model.workload(padded, settings.plan) * settings.starts <= _SMALL
     found = (estimate_quickly if small else estimate)(

@@ -156,11 +156,11 @@ def test_derivatives_with_respect_to_the_data():
     data = sample(0)
 
     def numbers(found):
-        return jax.numpy.stack([found.params.ar[0], found.params.mean, found.loglik])
+        return jax.numpy.stack(
+            [found.params.ar[0], found.se.ar[0], found.params.mean, found.loglik]
+        )
 
-    jacobian = jax.jit(jax.jacrev(lambda x: numbers(tg.fit(AR1, with_values(data, x), cov=None))))(
-        data.x
-    )
+    jacobian = jax.jacrev(lambda x: numbers(tg.fit(AR1, with_values(data, x))))(data.x)
     for i in (0, 57):
         up, down = (
             tg.fit(AR1, with_values(data, data.x + h * np.eye(N)[i])) for h in (0.01, -0.01)
