@@ -96,8 +96,7 @@ def windowed(o: Any, inputs: Inputs, default: str, *, ragged: bool = False) -> A
             data = Aggregated.from_pandas(pieces[0], o.to, **dates)
     longest = np.max(data.k if isinstance(data, Aggregated) else data.stop - data.start)
     if o.how is None and longest > 1:
-        taken = "last value" if how == "last" else how
-        note(f"each value is taken as the {taken} of its window; else give --how")
+        note(f"assumed --how {how}; the choices are sum, mean, first and last")
     return data
 
 

@@ -29,7 +29,7 @@ class Report(NamedTuple):
     summary: Callable[[], str]
     table: pd.DataFrame
     """What `-o` writes. Without `-o` it is printed below the summary, if `shown`."""
-    records: Callable[[], list[dict[str, Any]]]
+    records: Callable[[], list[Any]]
     draw: Callable[[], Any]
     """Draws a figure and returns its axes."""
     shown: bool = False

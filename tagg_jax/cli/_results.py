@@ -47,7 +47,8 @@ def fit_table(fits: Fit, said: list[list[str]]) -> pd.DataFrame:
 
 def fit_records(fits: Fit, said: list[list[str]]) -> list[dict[str, Any]]:
     """One object per series, with the parameters that the model has."""
-    used = jax.tree.leaves(unflatten(fits[0].params, np.array(fits._used)))
+    flat: Any = np.array(fits._used)
+    used = jax.tree.leaves(unflatten(fits[0].params, flat))
 
     def by_name(tree: Any) -> dict[str, Any]:
         leaves = zip(leaf_names(tree), jax.tree.leaves(tree), used, strict=True)
@@ -83,7 +84,7 @@ def fit_text(fits: Fit, said: list[list[str]], filed: bool) -> str:
     if len(fits) == 1:
         lines = fits[0].summary().splitlines()
         lines = [one_line(line) if "=" in line and " = " not in line else line for line in lines]
-        return "\n".join([str((fits.names or ())[0]), *lines])
+        return "\n".join([*(fits.names or ()), *lines])
     table, summary = fit_table(fits, said), fits.summary()
     labels = [name for name in table if f"se({name})" in table]
     columns = ["series", "status", "nobs", "loglik"]

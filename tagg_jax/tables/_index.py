@@ -138,7 +138,7 @@ def _grid(index: Any) -> Any:
     if (ends := index.is_month_end.all()) or index.day.nunique() == 1:
         step = np.diff(months).min()
         counts = spaced(0, months[-1] - months[0], step) if step else None
-        day = {"day": 31} if ends else {}
+        day: Any = {"day": 31} if ends else {}
         if counts is not None:
             return pd.DatetimeIndex(
                 [index[0] + pd.DateOffset(months=int(n), **day) for n in counts]

@@ -88,7 +88,7 @@ def _header(cells: Cells, first: int, numeric: np.ndarray, used: np.ndarray) -> 
             (kind[numeric] >= NUMBER).mean() > 0.5,
             cells[row].matches(f"{CALENDAR_NAME}|{COUNTER_NAME}").any(),
             not cells[row, numeric].matches(_ALMOST_NUMBER).any(),
-            (kind[used] >= NUMBER).sum(),
+            ((kind[used] >= NUMBER) & cells[row, used].matches(r"(?s).*[\pL\d].*")).sum(),
             len(set(names)),
             not any(re.fullmatch(r"[(\[].*[)\]]", name) for name in names),
             row,
@@ -126,19 +126,24 @@ def find_table(cells: Cells, header: int | None, delimiter: str | None, note: No
     numeric, dated = _roles(cells[int(known) :])
     records = _records(cells, numeric, dated)
     records[0] &= not known
-    if not numeric.any() or not records.any():
+    anchors = np.flatnonzero(records & (cells.kind[:, numeric] == NUMBER).any(1))
+    if not len(anchors):
         raise ValueError("no column holds numbers in most of its rows")
-    first, last = np.flatnonzero(records)[[0, -1]]
+    first, last = anchors[[0, -1]]
     used = (cells[records].kind != EMPTY).any(0)
     top = 0 if known else None if header == 0 else _header(cells, first, numeric, used)
 
     # A row with numbers next to the data is data, even if faulty: it must not vanish as a note.
     kind = cells.kind
-    counts = (kind[:, numeric] == NUMBER).any(1)
+    counts = records | (kind[:, numeric] == NUMBER).any(1)
     counts[~records] |= cells[~records][:, numeric].matches(_ALMOST_NUMBER).any(1)
     if dated.any():
         times = cells[:, np.argmax(dated)]
         counts = (counts & ~times.matches(r"\D{4,}")) | times.matches(DATE)
+    if top is not None and not dated.any():
+        # Dashes in a row of units are no missing values if the time is one of them.
+        times = cells[top].matches(CALENDAR_NAME)
+        counts &= (kind == NUMBER).any(1) | ~(kind[:, times] < NUMBER).any(1)
     while first - 1 > (-1 if top is None else top) and counts[first - 1]:
         first -= 1
     while last + 1 < len(kind) and counts[last + 1]:

@@ -1,6 +1,7 @@
 """`read_table`: a file of series as a frame of floats, oldest row first."""
 
 import os
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -130,14 +131,17 @@ def _with_names(table: Table) -> Table:
 
 
 def _labels(table: Table, keys: list[int]) -> Any:
-    """The series of each row. Spellings that differ in letter case alone take the first."""
+    """The series of each row. Spellings that differ only in case or Unicode form are one."""
     parts = []
     for column in keys:
         cells = table.body[:, column]
         refuse(cells, cells.kind == EMPTY, f"names no series in column {table.names[column]!r}")
         parts.append(pd.Series(cells.text()).str.removeprefix("'"))
     labels = parts[0].str.cat(parts[1:], sep="/") if len(parts) > 1 else parts[0]
-    return labels.groupby(labels.str.lower()).transform("first")
+    codes, spellings = pd.factorize(labels)
+    keys_of = pd.Series([unicodedata.normalize("NFKC", one).casefold() for one in spellings])
+    firsts = pd.Series(spellings).groupby(keys_of).transform("first")
+    return firsts.iloc[codes].reset_index(drop=True)
 
 
 def _series_columns(table: Table, index: pd.Index | None, spent: list[int]) -> list[int]:
@@ -191,7 +195,7 @@ def _by_time(frame: pd.DataFrame, table: Table, index: Any, keys: list[int], not
     return frame.set_axis(index).sort_index()
 
 
-def _widened(frame: pd.DataFrame, index: pd.Index, labels: Any) -> pd.DataFrame:
+def _widened(frame: pd.DataFrame, index: Any, labels: Any) -> pd.DataFrame:
     """A long table with its series side by side, in the order in which they first appear."""
     (rows, times), (places, names) = index.factorize(sort=True), pd.factorize(labels)
     check_cells(len(times) * len(names) * frame.shape[1], "the size of the series side by side")

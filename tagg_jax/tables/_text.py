@@ -58,25 +58,29 @@ def decode(data: bytes, encoding: str | None, note: Note) -> str:
         try:
             return data.decode()
         except UnicodeDecodeError:
-            name = _code_page(data, note)
+            # Text that is UTF-8 but for a few bytes is damaged, and not in a code page.
+            text = data.decode(errors="replace")
+            damaged = len(re.findall(r"[^\x00-\x7f]", text)) > 4 * text.count("\ufffd")
+            name = "UTF-8" if damaged else _code_page(data, note)
     try:
         return data.decode(name)
     except LookupError as error:
         raise ValueError(f"unknown encoding {name!r}; try one like encoding='cp1252'") from error
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not valid {name}; give the right encoding=") from error
+        raise ValueError(f"line {line} is not valid {name}; mend it, or give encoding=") from error
 
 
 def _delimiter(text: str, decimal: str | None) -> str:
     lines = [line for line in text[:2_000_000].splitlines() if line.strip()]
     lines = lines[:: len(lines) // 60 + 1]
     lines = [re.sub(r'"[^"]*"', "x", line)[:300] for line in lines]
-    common = [mark for mark in "\t;|," if 3 * sum(mark in line for line in lines) > len(lines)]
+    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+    common = [mark for mark, count in counts.items() if 3 * count > len(lines)]
     if "," in common and decimal == "," and (len(common) > 1 or '"' not in text):
         common.remove(",")
-    # A tab is never part of a date or a number.
-    if len(common) < 2 or common[0] == "\t":
+    # Commas also stand in dates and numbers, so they do not outrank a mark on as many lines.
+    if len(common) < 2 or common[0] == "\t" or counts[common[0]] == max(counts.values()):
         return common[0] if common else _NO_DELIMITER
     import clevercsv
 

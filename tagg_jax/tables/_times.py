@@ -89,7 +89,8 @@ def read_times(cells: Cells, calendar: bool, order: str | None, note: Note) -> p
     """Periods, time stamps or plain numbers. `calendar` says whether numbers may be dates."""
     if (cells.kind == NUMBER).all():
         point, comma = cells.numbers("."), cells.numbers(",")
-        numbers = comma if np.isnan(point).any() else point
+        grouped_years = calendar and cells.matches(r"[12]\.\d{3}").all()
+        numbers = comma if grouped_years or np.isnan(point).any() else point
         refuse(cells, ~np.isfinite(numbers), "is not a time")
         found = _numbered_dates(cells, numbers, note) if calendar else None
         if found is not None:

@@ -106,7 +106,7 @@ def test_a_column_of_lengths(tagg, frames):
     (found,) = run.json
     model, data = tg.ARIMA((1, 0, 0)), tg.Aggregated(trades.price.to_numpy(), trades.k.to_numpy())
     assert_allclose(found["loglik"], model.loglik(model.params(**found["params"]), data))
-    assert "taken as the last value" in run.err
+    assert "assumed --how last" in run.err
     assert tagg("fit trades.csv --order 1,0,0 --k-column k --json -q").err == ""
 
 

@@ -228,6 +228,21 @@ def test_tables_without_times():
     assert list(read("101,102\n5,6\n7,8\n", header=1)[0]) == ["101", "102"]
 
 
+def test_small_tables_among_other_lines():
+    clean = read("year,gdp\n2005,2715.5\n2006,2867.25\n")[0]
+    for text in (
+        "year;gdp\n2 005;2 715,5\n2 006;2 867,25\n",
+        "year;gdp\n2.005;2.715,5\n2.006;2.867,25\n",
+        "year,gdp\n-,-\n2005,2715.5\n2006,2867.25\n",
+        "GDP, real, final\nyear;gdp\n2005;2715,5\n2006;2867,25\nSource: A, B\n",
+    ):
+        same(read(text)[0], clean)
+    for text in 'Report\n""\nx\nNA\n1\n2\n', "x\n$\nNA\n1\n2\n":
+        np.testing.assert_array_equal(read(text)[0].x, [np.nan, 1, 2])
+    long = "year,id,x\n2020,é,1\n2021,E\u0301,2\n2020,b,3\n2021,b,4\n"
+    assert list(read(long, series="id")[0]) == ["é", "b"]
+
+
 def test_values_with_the_names_of_counters_are_kept():
     text = "date,Index,T,time,1001\n2020,101.5,3,7,1\n2021,103,9,2,2\n2022,102,4,5,4\n"
     assert list(read(text)[0]) == ["Index", "T", "time", "1001"]
@@ -288,6 +303,7 @@ def test_any_doubles_survive_each_text_form(rng):
 
 REFUSED = [
     ("", "empty"),
+    ("x,Продажи\n1,2\n".encode() + b"3,\xe9", "line 3 is not valid UTF-8"),
     ("date,x\n", "no rows with numbers"),
     (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a table"),
     (b"PK\x03\x04 cut short", "damaged"),
