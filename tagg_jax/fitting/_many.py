@@ -1,7 +1,7 @@
 """`fit_many`: a batch cut into chunks, each of which runs one compiled program."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -54,6 +54,15 @@ class Fitter(NamedTuple):
         settings = dataclasses.replace(self.settings, optimizer=None)
         options = digest(settings, self.key, self.max_steps, call.fixed, call.init)
         return {"model": digest(self.model), "options": options, "program": digest(program)}
+
+
+def run_fits(
+    driver: Driver, compute: Any, chunks: list[Chunk], identity: Callable[[], Identity]
+) -> Estimate:
+    """Run chunks whose results are estimates."""
+    lasting = [Estimate._fields.index(name) for name in ("params", "se", "loglik", "nobs")]
+    leaves: Any = driver.run(compute, chunks, unit="fits", identity=identity, lasting=lasting)
+    return Estimate(*leaves)
 
 
 def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray, live: int) -> Rows:
@@ -144,9 +153,12 @@ def fit_many(
         chunks += _chunks(model, call, group, chunks[-1].stop if chunks else 0, driver)
 
     def identity() -> Identity:
-        return fitter.identity(call, parts[0].data) | {"data": digest(parts)}
+        return fitter.identity(call, parts[0].data) | {
+            "data": digest(jax.tree.leaves(parts)),
+            "layout": digest(parts),
+        }
 
-    found = Estimate(*driver.run(fitter, chunks, unit="fits", identity=identity))  # type: ignore[arg-type]
+    found = run_fits(driver, fitter, chunks, identity)
     if len(parts) > 1 or np.any(np.diff(parts[0].positions) < 0):
         found = take(found, np.argsort(np.concatenate([group.positions for group in parts])))
     fits = assemble(model, batch, call, found, names)

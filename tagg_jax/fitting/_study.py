@@ -24,7 +24,7 @@ from ..runs._trial import Trial, check_seed
 from ._batches import Ragged
 from ._estimate import Estimate
 from ._fit import Fit
-from ._many import Fitter, chunk_rows, report
+from ._many import Fitter, chunk_rows, report, run_fits
 from ._settings import CovKind, Request, request
 from ._single import assemble, check_model
 from ._status import Status
@@ -227,7 +227,7 @@ def study(
         return trial.identity("simulation") | fitter.identity(call, first)
 
     chunks = cut_rows(reps, size, lambda *span: span)
-    found = Estimate(*driver.run(compute, chunks, unit="fits", identity=identity))  # type: ignore[arg-type]
+    found = run_fits(driver, compute, chunks, identity)
     if reps * trial.outputs <= _KEPT_VALUES:
         data = run_trial(trial, reps, Driver(progress=False), size)
     else:

@@ -1,17 +1,23 @@
 """A folder of finished chunks.
 
-`tagg-run.json` holds `format`, `version` and `run`, the digests that identify the run. Each
+`tagg-run.json` holds `format`, `version`, `software` and `run`, the digests of the run. Each
 `rows-FIRST-STOP.npz` is a NumPy archive with no pickle. Its `header` is that JSON again, with the
 `rows` and the dtype and shape of each of the `leaves`; its entries `0`, `1`, ... hold their bytes.
 The archive's checksums cover both.
+
+Digests of programs and options hold for one `software` only. Chunks from another must have the same
+`_LASTING` digests, and are then accepted if computing some of their rows again gives their numbers.
 """
 
+import functools
+import hashlib
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 
 from .._files import atomic_write
@@ -21,12 +27,22 @@ FORMAT, VERSION = "tagg_jax.checkpoint", 1
 
 _MANIFEST = "tagg-run.json"
 _CHUNKS = "rows-*-*.npz"
+_LASTING = ("seed", "generator", "data")
 
 Identity: TypeAlias = dict[str, str]
 """A digest for each thing that decides the numbers, under the name that a user knows it by."""
 
 Stored: TypeAlias = tuple[int, int, list[np.ndarray]]
 """The rows `[first, stop)`, and their arrays."""
+
+
+@functools.cache
+def _software() -> str:
+    """A name for this package's source, the version of JAX and the kind of device."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    return f"tagg_jax {source.hexdigest()[:12]}, jax {jax.__version__}, {jax.default_backend()}"
 
 
 def _parse(text: bytes) -> dict[str, Any]:
@@ -65,7 +81,12 @@ class Checkpoint:
 
     def __init__(self, folder: str | os.PathLike[str], identity: Identity) -> None:
         self.folder = Path(folder).expanduser()
-        self.header = {"format": FORMAT, "version": VERSION, "run": identity}
+        self.header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "software": _software(),
+            "run": identity,
+        }
         if not os.fspath(folder) or (self.folder.exists() and not self.folder.is_dir()):
             raise ValueError(f"checkpoint must be a folder, but {os.fspath(folder)!r} is not one")
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -77,13 +98,18 @@ class Checkpoint:
                 f"release reads up to {VERSION}; upgrade tagg_jax"
             )
         ours, theirs = self.header["run"], header["run"]
-        if ours != theirs:
-            changed = [part for part in ours if ours[part] != theirs.get(part)]
-            cause = "kind" if ours.keys() != theirs.keys() else " and ".join(changed)
-            raise ValueError(
-                f"checkpoint {self.folder} belongs to another run: by {name}, it differs in its "
-                f"{cause}. Nothing in it was changed; choose another folder, or delete this one"
-            )
+        if ours.keys() != theirs.keys():
+            raise self._refusal(name, "kind")
+        same_software = header.get("software") == self.header["software"]
+        compared = [part for part in ours if same_software or part in _LASTING]
+        if changed := [part for part in compared if ours[part] != theirs[part]]:
+            raise self._refusal(name, " and ".join(changed))
+
+    def _refusal(self, name: str, cause: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {self.folder} belongs to another run: by {name}, it differs in its "
+            f"{cause}. Nothing in it was changed; choose another folder, or delete this one"
+        )
 
     def _is_claimed(self) -> bool:
         try:
@@ -93,15 +119,19 @@ class Checkpoint:
         self._check(header, _MANIFEST)
         return True
 
-    def read(self) -> Iterator[Stored]:
+    def read(self, reproduces: Callable[[Stored], bool]) -> Iterator[Stored]:
         """Every sound chunk. Only after all have proved to be this run's is the folder touched."""
-        claimed, damaged = self._is_claimed(), []
+        claimed, damaged, trusted = self._is_claimed(), [], [self.header["run"]]
         for path in sorted(self.folder.glob(_CHUNKS)):
             if (found := _read_chunk(path)) is None:
                 damaged.append(path)
                 continue
             self._check(found[0], path.name)
             assert found[1] is not None
+            if found[0]["run"] not in trusted:
+                if not reproduces(found[1]):
+                    raise self._refusal(path.name, "results, which this call does not reproduce")
+                trusted.append(found[0]["run"])
             yield found[1]
         if not claimed:
             with atomic_write(self.folder / _MANIFEST) as file:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._limits import MAX_CELLS, check_size
-from ._checkpoint import Checkpoint, Identity
+from ._checkpoint import Checkpoint, Identity, Stored
 from ._devices import Hardware
 from ._workers import Compute, Pool, check_executor, find_hardware, open_pool
 
@@ -80,6 +80,17 @@ def _as_finished(pool: Pool, chunks: list[Chunk]) -> Iterator[tuple[Chunk, list[
             future.cancel()
 
 
+def _agree(stored: np.ndarray, fresh: np.ndarray) -> bool:
+    """Whether nine entries in ten match, as closely as two releases' optimisers should."""
+    if stored.shape != fresh.shape or stored.dtype != fresh.dtype:
+        return False
+    if not np.issubdtype(fresh.dtype, np.inexact):
+        return np.array_equal(stored, fresh)
+    size = np.where(np.isfinite(fresh), np.abs(fresh), 0).mean(0)
+    near = np.isclose(stored, fresh, rtol=1e-4, atol=1e-4 * size, equal_nan=True)
+    return bool(np.all(near.mean(0) >= 0.9))
+
+
 class Driver:
     """The options that say where a run is computed, kept and shown.
 
@@ -104,18 +115,32 @@ class Driver:
         *,
         unit: str,
         identity: Callable[[], Identity] = dict,
+        lasting: Sequence[int] | None = None,
     ) -> list[np.ndarray]:
         """The leaves of `compute(*chunk.inputs())`, joined over chunks that cover rows from 0 on.
 
         Args:
             compute: For an executor it must be picklable. It is sent with every chunk.
             identity: What tells this run from others. Only a checkpoint asks for it.
+            lasting: The leaves that every release computes alike; by default, all.
         """
         from tqdm.auto import tqdm
 
+        def reproduces(stored: Stored) -> bool:
+            first, stop, leaves = stored
+            if (chunk := next((c for c in chunks if c.first <= first < c.stop), None)) is None:
+                return True
+            with open_pool(compute, self.executor) as pool:
+                fresh = pool.submit(chunk.inputs()).result()
+            rows, at = min(stop, chunk.stop) - first, first - chunk.first
+            return len(fresh) == len(leaves) and all(
+                _agree(leaves[i][:rows], fresh[i][at : at + rows])
+                for i in lasting or range(len(leaves))
+            )
+
         results = _Results(chunks[-1].stop)
         store = None if self.checkpoint is None else Checkpoint(self.checkpoint, identity())
-        for stored in store.read() if store else ():
+        for stored in store.read(reproduces) if store else ():
             results.put(*stored)
         missing = [chunk for chunk in chunks if not results.done[chunk.first : chunk.stop].all()]
         bar = tqdm(

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -67,6 +70,19 @@ def test_a_wide_frame_a_warm_refit_and_progress(capsys):
     close(warm.loglik, fits.loglik)
     assert warm.steps.max() <= 2
     assert [ax.get_title() for ax in fits.plot()] == ["ar[0]", "mean", "sigma"]
+
+
+def stored_batch():
+    t = np.arange(20 * LENGTH).reshape(20, LENGTH)
+    return tg.Aggregated((t * t % 101 + t % 50) / 8, 1 + t % 3)
+
+
+def test_a_version_1_checkpoint_is_resumed(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "saved" / "v1_checkpoint", tmp_path / "run")
+    written = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
+    resumed = tg.fit_many(AR1, stored_batch(), checkpoint=folder)
+    assert written == {path: path.stat().st_mtime_ns for path in folder.iterdir()}
+    close(resumed.params.ar, tg.fit_many(AR1, stored_batch()).params.ar, 1e-5)
 
 
 @pytest.mark.parametrize(

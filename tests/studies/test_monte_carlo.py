@@ -177,7 +177,7 @@ def test_another_run_is_refused_and_nothing_is_touched(tmp_path):
 
 def test_version_1_is_read_and_a_later_one_refused(tmp_path):
     folder = shutil.copytree(FIXTURE, tmp_path / "copy")
-    ((first, stop, leaves),) = _checkpoint.Checkpoint(folder, {"seed": "0"}).read()
+    ((first, stop, leaves),) = _checkpoint.Checkpoint(folder, {"seed": "0"}).read(lambda _: False)
     assert (first, stop) == (2, 4)
     assert [leaf.tolist() for leaf in leaves] == [[[0.5, 1.0], [1.5, 2.0]], [True, False]]
     (folder / "tagg-run.json").write_text(json.dumps({"format": _checkpoint.FORMAT, "version": 2}))
@@ -225,3 +225,21 @@ def test_three_devices_share_a_run_that_is_killed_and_resumed(tmp_path, computed
     resumed = tg.monte_carlo(trial, 500, chunk=20, checkpoint=tmp_path)
     assert sorted(computed) == [400, 420, 440, 460, 480]
     assert_array_equal(resumed, tg.monte_carlo(trial, 500, chunk=20))
+
+
+def test_a_checkpoint_outlives_an_upgrade_but_not_a_change_of_trial(
+    tmp_path, monkeypatch, computed
+):
+    before = tg.monte_carlo(jax.random.normal, 40, chunk=8, checkpoint=tmp_path)
+    monkeypatch.setattr(_checkpoint, "_software", lambda: "a later release")
+    stored = contents(tmp_path)
+    with pytest.raises(ValueError, match="does not reproduce"):
+        tg.monte_carlo(jax.random.uniform, 40, chunk=8, checkpoint=tmp_path)
+    assert contents(tmp_path) == stored
+
+    def rewritten(key):
+        return jax.random.normal(key) * 2 / 2
+
+    computed.clear()
+    assert_array_equal(tg.monte_carlo(rewritten, 48, chunk=8, checkpoint=tmp_path)[:40], before)
+    assert computed == [0, 40]
