@@ -55,7 +55,7 @@ def compare(quarters, months):
         )
         times.append(1e6 * min(seconds for seconds, _ in calls) / LANES)
     print(
-        f"{quarters:3} quarters, {months:3} months: filter {times[0]:6.0f} us, dense {times[1]:6.0f} us"
+        f"{quarters} quarters, {months} months: filter {times[0]:.0f} us, dense {times[1]:.0f} us"
     )
 
 

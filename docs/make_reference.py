@@ -8,7 +8,7 @@ import tagg_jax as tg
 
 INTRODUCTION = """# Reference
 
-Every public name, with its arguments and the first paragraph of its docstring; `help()` has the rest.
+Every public name, with its arguments and the start of its docstring; `help()` has the rest.
 These names and arguments keep working in later releases. Modules and names that start with an
 underscore are private, and so are the hooks by which the built-in models and containers talk to the
 engine, which are left out here.
@@ -23,7 +23,8 @@ SECTIONS = {
     "Warnings": ("_warnings",),
 }
 HOOKS = """
-    ranks at_bound check_params default_starts describe describe_defect entry_labels given has_terms in_logs
+    ranks at_bound check_params default_starts describe describe_defect entry_labels given
+    has_terms in_logs
     objective observation_index overlap padded plan prepare prepare_one regressor_name regressors
     response sizes span template unlabelled used windows with_response workload
 """.split()  # noqa: SIM905

@@ -94,7 +94,8 @@ def main():
     imputed = fit.smooth().levels().to_frame()[unseen]
     errors = imputed["mean"] - y[unseen]
     print(
-        f"\n{unseen.sum()} imputed months: root mean squared error {np.sqrt((errors**2).mean()):.3f} "
+        f"\n{unseen.sum()} imputed months: "
+        f"root mean squared error {np.sqrt((errors**2).mean()):.3f} "
         f"ppm, against {np.sqrt((imputed.se**2).mean()):.3f} predicted; "
         f"{y[unseen].between(imputed.lower, imputed.upper).mean():.0%} lie in their 95% bands"
     )

@@ -32,7 +32,7 @@ class DatedWindows(NamedTuple):
 
 def row_dates(values: Any, *, fill_gaps: bool) -> tuple[Any, Dates]:
     """A series or frame that holds one value per row, and the labels of its rows."""
-    index = values.index
+    index: Any = values.index
     if not is_dated(index):
         return values, Dates(index)
     check_order(index)
@@ -49,7 +49,7 @@ def row_dates(values: Any, *, fill_gaps: bool) -> tuple[Any, Dates]:
         full = index
     if not fill_gaps or len(full) == len(index) or not index.isin(full).all():
         return values, Dates(full if len(full) == len(index) else index)
-    skipped = full.difference(index)
+    skipped = full[~full.isin(index)]
     warn(f"{len(skipped)} skipped periods, from {skipped[0]}, count as missing", DataWarning)
     return values.reindex(full), Dates(full)
 

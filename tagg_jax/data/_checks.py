@@ -3,7 +3,7 @@
 import numbers
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +65,7 @@ def as_floats(name: str, values: Any) -> Any:
     if is_traced(values):
         return jnp.asarray(values, dtype=float)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -80,7 +80,7 @@ def as_floats(name: str, values: Any) -> Any:
         if entry is None or entry is absent:
             result[index] = np.nan
         elif isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, complex):
-            result[index] = entry
+            result[index] = cast(float, entry)
         else:
             raise TypeError(f"{name} must hold numbers, but {position(name, index)} is {entry!r}")
     return result

@@ -111,7 +111,7 @@ class MixedFrequency(AbstractWindowed):
         self.x, self.dropped = drop_redundant(
             values, low, high, scale, shortest_first, tolerance, window
         )
-        active = np.ones(len(first), bool)
+        active: Any = np.ones(len(first), bool)
         if not is_traced(values):
             active = np.atleast_2d(~np.isnan(values) & ~self.dropped).any(0)
         slot = _assign_slots(low, last, active)
@@ -211,7 +211,7 @@ class MixedFrequency(AbstractWindowed):
         )
 
 
-def _spans(start: Any, stop: Any, kind: Any) -> tuple[Any, Any, Any]:
+def _spans(start: Any, stop: Any, kind: Any) -> tuple[Any, ...]:
     """`weighted_span` for windows of mixed kinds."""
     options = zip(*(weighted_span(start, stop, how) for how in HOWS), strict=True)
     select = np.select if isinstance(start, np.ndarray) else jnp.select

@@ -65,7 +65,7 @@ class ByPeriod(eqx.Module):
         self, orders: Orders, coefficients: Array, forward_only: bool = False
     ) -> PeriodSystem:
         """The step of each period."""
-        return PeriodSystem(orders.dynamics(coefficients), self.ticks)
+        return PeriodSystem(dynamics=orders.dynamics(coefficients), steps=self.ticks)
 
     def spread(self, rows: Array) -> Array:
         """From one row per window to one per step, zero where nothing is observed."""

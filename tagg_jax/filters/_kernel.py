@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import core, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
@@ -28,7 +28,8 @@ _FUSIBLE = frozenset(
     abs add add_any and atan2 broadcast_in_dim clamp complex concatenate conj convert_element_type
     copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2 expm1 gather ge gt
     imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
-    real reshape rev rsqrt scan select_n shift_right_arithmetic sign sin slice split sqrt square squeeze stack
+    real reshape rev rsqrt scan select_n
+    shift_right_arithmetic sign sin slice split sqrt square squeeze stack
     stop_gradient sub tanh tile transpose unstack while
     """.split()  # noqa: SIM905
 )
@@ -53,13 +54,13 @@ def as_one_kernel(loop: Callable[[], T]) -> T:
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
     structure, constants = jax.tree.structure(shapes), traced.consts
     if not _fusible(traced):
-        return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, constants))
+        return structure.unflatten(core.eval_jaxpr(traced.jaxpr, constants))
     inputs = {i: c for i, c in enumerate(constants) if is_traced(c) and c.size}
 
     @jax.jit
     def kernel(inputs: dict[int, Array]) -> tuple[list[Array], Array]:
         known = (c if c.size else jnp.zeros(c.shape, c.dtype) for c in constants)
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, [inputs.get(i, c) for i, c in enumerate(known)])
+        outputs = core.eval_jaxpr(traced.jaxpr, [inputs.get(i, c) for i, c in enumerate(known)])
         corners = (jnp.real(a[(0,) * a.ndim]).astype(float) for a in inputs.values())
         total = sum(corners, jnp.zeros(()))
         return outputs, jnp.square(jnp.where(jnp.abs(total) < 1, total, 0.0))

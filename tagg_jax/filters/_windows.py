@@ -27,8 +27,8 @@ class Windows(NamedTuple):
 
     def shifted(self, periods: Array | int) -> "Windows":
         """The same windows, `periods` later."""
-        moved = (edge + periods for edge in (self.start, self.stop, self.low, self.high))
-        return Windows(*moved, self.scale, self.slot, self.weights)
+        edges = ("start", "stop", "low", "high")
+        return self._replace(**{edge: getattr(self, edge) + periods for edge in edges})
 
     def weight_norm(self, power: int) -> Float[Array, " n"]:
         """The sum of each window's absolute weights, raised to `power`."""

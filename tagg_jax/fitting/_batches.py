@@ -68,7 +68,7 @@ def as_batch(model: AbstractModel, data: Any) -> tuple[AbstractData | Ragged, tu
         batch = jax.device_get(model.prepare(data))
         if not batch.batch_size:
             raise ValueError(
-                "fit_many needs a batch, a list of series or a wide DataFrame; for one series use fit"
+                "fit_many needs a batch, a list or a wide DataFrame; for one series use fit"
             )
         return batch.broadcast(), getattr(batch, "names", None)
     if not data:

@@ -60,8 +60,9 @@ def _set_up(model: AbstractModel, settings: Settings, key: Array, row: Rows) -> 
     standard = objective.units.inward(fixed) if any(settings.mask) else fixed
     space = coordinates(model.constraints(row.data), standard, mask, objective.profiled)
     init = None if row.init is None else unflatten(template, row.init)
-    frozen = _without_gradient((objective, space, init))
-    starts = starting_points(*frozen, key, settings.starts + RETRIES)
+    starts = starting_points(
+        *_without_gradient((objective, space, init, key, settings.starts + RETRIES))
+    )
     own = objective.defect()
     defect = first_defect(
         (~row.live, Defect.EMPTY),
@@ -134,7 +135,7 @@ def _finish(
 def _standard_errors(
     cov: Array, slopes: Float[Array, "d entries"], flat: Array, held: Array
 ) -> tuple[Float[Array, " entries"], Bool[Array, ""]]:
-    """Zero for a fixed entry, NaN for one on a bound, infinite for one that a flat direction moves."""
+    """Zero for a fixed entry, NaN for one on a bound, infinite where a flat direction moves it."""
     variance = jnp.diagonal(cov)
     se = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0 * variance)
     reach = jnp.abs(slopes).max(0, initial=0)

@@ -117,7 +117,7 @@ def search(problems: Problem, settings: Settings, max_steps: Array, has_terms: b
     def judge(outcomes: Outcome) -> tuple[Found, Array]:
         grouped = jax.tree.map(lambda a: a.reshape(series, starts, *a.shape[1:]), outcomes)
         return map_tiles(
-            lambda *a: _judge(*a, settings.thorough), settings.lanes, problems, grouped
+            lambda one, own: _judge(one, own, settings.thorough), settings.lanes, problems, grouped
         )
 
     def run_round(carry: tuple) -> tuple:

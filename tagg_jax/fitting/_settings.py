@@ -46,7 +46,7 @@ class Request(NamedTuple):
     fixed: Float[Array, "*series entries"]
     init: Float[Array, "*series entries"] | None
     key: Any
-    max_steps: np.ndarray
+    max_steps: Any
     template: Params
     used: tuple[bool, ...]
     """Which parameter entries the model has."""

@@ -37,7 +37,7 @@ class AbstractModel(eqx.Module):
     """Remarks that the objective's `review` can attach to a fit. Saved fits keep their numbers."""
 
     dynamics: ClassVar[tuple[str, ...]] = ("ar", "ma", "sar", "sma")
-    """The parameters whose free entries cost a residual autocorrelation test a degree of freedom."""
+    """The parameters whose free entries each cost the Ljung-Box test a degree of freedom."""
 
     ignores_padding: ClassVar[bool] = False
     """Whether trailing missing values change nothing, so that lengths can share a compilation."""
@@ -120,7 +120,7 @@ class AbstractModel(eqx.Module):
         `mask` is a parameter pytree of NumPy booleans, true where `fixed` gives an entry. Override
         this to standardise the data, to profile parameters out or to offer several starts.
         """
-        return PlainObjective(self, data, NaturalUnits())
+        return PlainObjective(model=self, data=data, units=NaturalUnits())
 
     def describe_defect(self, code: int, data: Any) -> str:
         """Say what a defect code means. Codes from `Defect.MODEL` up are mistakes in the call."""

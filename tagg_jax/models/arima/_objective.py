@@ -216,13 +216,13 @@ def arima_objective(
         join([series.errors(units.centre), matmul(series.design, units.basis)], 1) / units.scale
     )
     return ARIMAObjective(
-        whitener,
-        whitener.lay_out(columns),
-        units,
-        arma_starts(orders, residuals, whitener.counted, series.windows.high),
-        defect,
-        jnp.asarray(hides_sign(orders, series.windows, series.seen, free_coefficients)),
-        tuple(free_coefficients.tolist()),
-        tuple(free.tolist()),
-        not mask.sigma,
+        whitener=whitener,
+        columns=whitener.lay_out(columns),
+        units=units,
+        candidates=arma_starts(orders, residuals, whitener.counted, series.windows.high),
+        problem=defect,
+        sign_hidden=jnp.asarray(hides_sign(orders, series.windows, series.seen, free_coefficients)),
+        free_coefficients=tuple(free_coefficients.tolist()),
+        free_slopes=tuple(free.tolist()),
+        free_sigma=not mask.sigma,
     )
