@@ -140,7 +140,9 @@ def read_inputs(o: Any) -> Inputs:
     refused = _without_logs(pieces) if o.log else {}
     if len(refused) == pieces[0].shape[1]:
         raise ValueError("{}: {}".format(*next(iter(refused.items()))))
-    for piece in pieces if refused else ():
-        piece[list(refused)] = np.nan
+    if refused:
+        name, reason = next(iter(refused.items()))
+        note(f"the values of {len(refused)} series were left out; in {name!r}, {reason}")
+        pieces = [piece * np.where(piece.columns.isin(refused), np.nan, 1) for piece in pieces]
     exog = o.exog and _flat(read_table(_source(o.exog), columns=o.exog_columns, **spelling))
     return Inputs(pieces, k, exog, refused)

@@ -1,6 +1,7 @@
 """The entry point: a mistake becomes one line on standard error and an exit code."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -14,6 +15,9 @@ from ._messages import one_line
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run `tagg` and return its exit code: 1 for unusable input, 2 for a malformed command."""
+    if args is None:
+        # The process is ours. Imports and tracing make lasting objects, which are slow to sweep.
+        gc.set_threshold(100_000, 20, 100)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -164,6 +164,9 @@ def test_options_choose_the_data(call, frames):
     assert_array_equal(data.exog, frames["retail"])
     assert list(options["fixed"]["ar"]) == [0.5]
 
+    Path("zero.csv").write_text("year,a,b\n2020,1,2\n2021,0,3\n")
+    assert_array_equal(call("fit zero.csv --order 1,0,0 --log")[1].x, [[np.nan] * 2, [2, 3]])
+
     Path("long.csv").write_text("t,id,x,k\n1,a,5,1\n2,a,6,2\n2,b,1,3\n3,a,4,1\n3,b,2,4\n")
     data = call("fit long.csv --order 1,0,0 --k-column k")[1]
     assert_array_equal(data.k, [[1, 2, 1], [0, 3, 4]])
