@@ -6,6 +6,7 @@ Scripps Institution of Oceanography; public domain), as shipped with statsmodels
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import jax
@@ -84,11 +85,15 @@ def main():
     quarters = mixed[:"1996"].dropna()
     pieces = [quarters.set_axis(quarters.index.asfreq("Q")), mixed["1997":]]
     fit = tg.fit(MODEL, tg.MixedFrequency.from_pandas(pieces, how="last", log=True))
-    full = tg.fit(MODEL, tg.MixedFrequency.from_pandas(y, how="last", log=True))
+    with warnings.catch_warnings(action="ignore", category=tg.FitWarning):
+        full = tg.fit(MODEL, tg.MixedFrequency.from_pandas(y, how="last", log=True))
     both = {"all months": full, "mixed sample": fit}
     print(
         pd.concat({k: f.to_frame()[["estimate", "se"]] for k, f in both.items()}, axis=1).round(5)
     )
+
+    for message in full.messages:
+        print(f"With all months, {message}.")
 
     unseen = mixed.isna()
     imputed = fit.smooth().levels().to_frame()[unseen]
@@ -104,8 +109,8 @@ def main():
         draw(arguments.out, y, mixed, fit, adjustment)
 
     spans, reps = ((2, 14), 16) if arguments.quick else ((1, 2, 3, 5, 8, 14), 1000)
-    print(f"\n{reps} series simulated from the fit to all months\n")
-    print(span_study(y, full.params, spans, reps).round(3).to_string())
+    print(f"\n{reps} series simulated from the fit to the mixed sample\n")
+    print(span_study(y, fit.params, spans, reps).round(3).to_string())
 
 
 if __name__ == "__main__":

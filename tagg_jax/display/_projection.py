@@ -35,6 +35,8 @@ def plot_projection(p: "Projection", level: float, ax: Any, label: str | None) -
         band = None if label else f"{level:.0%} band"
         shade = {"color": line.get_color(), "alpha": 0.25, "lw": 0, "label": band}
         one.fill_between(at, lower[:, column], upper[:, column], **shade)
+        if rows == 1:
+            one.vlines(at, lower[:, column], upper[:, column], color=line.get_color(), alpha=0.4)
         one.set_ylabel(p.columns[column] if p.columns else "log value" if p.in_logs else "")
     axes[0].legend(frameon=False)
     return axes[0] if len(axes) == 1 else axes
