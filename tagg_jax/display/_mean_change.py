@@ -66,5 +66,5 @@ def plot_change(result: "MeanChange", ax: Any = None) -> Any:
     ax.set(title=f"Change in the mean: {title}", ylabel=f"{result.test} statistic", ylim=(0, None))
     ax.set_xlabel("first fine period after the change")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+        ax.legend(edgecolor="none", framealpha=0.9)
     return ax
