@@ -5,6 +5,7 @@ import pytest
 from dense_reference import Process, close, observation_matrix
 
 import tagg_jax as tg
+from tagg_jax.filters._dense import pays
 
 MODEL = tg.ARIMA((0, 1, 1), (0, 1, 1, 4))
 VALUES = {"ma": [-0.3], "sma": [-0.5], "sigma": 0.7}
@@ -133,3 +134,16 @@ def test_frames_are_matched_by_column():
 def test_mistakes_are_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         tg.MixedFrequency(*arguments, how="sum", **options)
+
+
+def test_short_series_are_fitted_through_the_dense_form(rng):
+    model, stop = tg.ARIMA((0, 1, 1), (0, 1, 1, 12), mean=True), np.r_[3:19:3, 19:43, 5]
+    start = np.r_[0, stop[:-2], 4]
+    truth = model.params(ma=[-0.3], sma=[-0.3], sigma=1.0, mean=0.1)
+    matrix = observation_matrix(start, stop, "sum", 42)
+    x = matrix @ Process(model, truth, 42).draw(rng)
+    x[[0, 20]] = np.nan
+    data = tg.MixedFrequency(x, start, stop, how="sum")
+    assert pays(model._orders, 32, 48) and not pays(model._orders, 88, 144)
+    fit = tg.fit(model, data, fixed={"sma": [-0.3]})
+    close(fit.loglik, Process(model, fit.params, 42).loglik(x[data.order], matrix[data.order]))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._trees import cut, join, replace
 from ...data._windowed import AbstractWindowed
 from ...filters._by_period import Grid
+from ...filters._dense import DenseForm, dense_form, pays
 from ...filters._process import Orders
 from ...filters._small import least_squares, matmul, matvec, solve_positive
 from ...filters._whitening import Innovations, Table, Whitener
@@ -80,6 +81,7 @@ class ARIMAObjective(AbstractObjective):
 
     whitener: Whitener
     columns: Float[Array, "steps 1+columns"]
+    dense: DenseForm | None
     units: RegressionUnits
     candidates: Float[Array, "starts count"]
     problem: Int[Array, ""]
@@ -94,6 +96,8 @@ class ARIMAObjective(AbstractObjective):
         return replace(self, whitener=replace(self.whitener, forward_only=True))
 
     def filter(self, params: ARIMAParams) -> Innovations:
+        if self.dense is not None:
+            return self.dense.innovations(coefficients(params))
         return self.whitener.run(coefficients(params), self.columns)[0]
 
     def _errors(self, values: Float[Array, " columns"], stats: Innovations) -> Float[Array, " n"]:
@@ -215,7 +219,11 @@ def arima_objective(
     columns = (
         join([series.errors(units.centre), matmul(series.design, units.basis)], 1) / units.scale
     )
+    dense = None
+    if isinstance(plan, Grid) and pays(orders, len(columns), plan.periods):
+        dense = dense_form(whitener, series.windows, columns, plan.periods, plan.slots)
     return ARIMAObjective(
+        dense=dense,
         whitener=whitener,
         columns=whitener.lay_out(columns),
         units=units,
