@@ -136,6 +136,7 @@ def test_mistakes_are_named(arguments, options, message):
         tg.MixedFrequency(*arguments, how="sum", **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*on a boundary")
 def test_short_series_are_fitted_through_the_dense_form(rng):
     model, stop = tg.ARIMA((0, 1, 1), (0, 1, 1, 12), mean=True), np.r_[3:19:3, 19:43, 5]
     start = np.r_[0, stop[:-2], 4]
