@@ -25,7 +25,7 @@ def _options() -> dict[str, Any]:
 def compiled(function: Callable[P, R], *, quick: bool = False) -> Callable[P, R]:
     """`equinox.filter_jit`. JAX allows options on an outermost `jit` only, so there are two.
 
-    `quick` skips LLVM's optimiser, which halves the wait for a program that runs for milliseconds.
+    `quick` skips LLVM's optimiser, which halves the time to compile and slows the program.
     """
     nested = eqx.filter_jit(function)
 
