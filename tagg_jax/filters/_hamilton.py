@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ._kernel import scan
+from ._small import add_up
 
 NEVER = -1e200
 """Stands for log 0, whose infinity would turn gradients into NaN."""
@@ -157,11 +158,6 @@ def hamilton_smoother(forward: HamiltonFiltered) -> Float[Array, "n regimes"]:
     """The probability of each regime given all the observations."""
     sources = np.indices(forward.origins.shape[1:])[0]
     return trace_back(forward.filtered[-1], forward.origins, sources)
-
-
-def add_up(values: Iterable[Array]) -> Array:
-    """The sum of some arrays."""
-    return functools.reduce(operator.add, values)
 
 
 def _dot(a: Iterable[Array], b: Iterable[Array]) -> Array:

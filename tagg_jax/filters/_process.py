@@ -10,8 +10,6 @@ enter it in a way that does not depend on the parameters.
 """
 
 import dataclasses
-import functools
-import operator
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,7 +26,7 @@ from ._polynomials import (
     multiply,
     pad_to,
 )
-from ._small import matmul, total
+from ._small import add_up, matmul, total
 
 _WRITTEN_OUT = 32
 
@@ -137,5 +135,5 @@ class Dynamics(eqx.Module):
             last = total(self.ar[::-1, None] * states)
         else:
             terms = (self.ar[lag - 1] * states[m - lag] for lag in self.lags)
-            last = functools.reduce(operator.add, terms)
+            last = add_up(terms)
         return jnp.concatenate([states[1:], last[None]]) if m > 1 else last[None]

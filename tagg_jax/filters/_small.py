@@ -4,6 +4,8 @@ A library call costs more than these products do, and under `vmap` it runs once 
 """
 
 import functools
+import operator
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,8 +31,9 @@ def total(terms: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
     return functools.reduce(lax.add, rows)
 
 
-def _spread(array: Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
-    return lax.broadcast_in_dim(array, shape, axes)
+def add_up(values: Iterable[Array]) -> Array:
+    """The sum of some arrays, written out."""
+    return functools.reduce(operator.add, values)
 
 
 def matmul(a: Float[Array, "n m"], b: Float[Array, "m c"]) -> Float[Array, "n c"]:
@@ -38,20 +41,22 @@ def matmul(a: Float[Array, "n m"], b: Float[Array, "m c"]) -> Float[Array, "n c"
     (n, m), c = a.shape, b.shape[1]
     if n * m * c == 0:
         return jnp.zeros((n, c))
-    return total(_spread(a.T, (m, n, c), (0, 1)) * _spread(b, (m, n, c), (0, 2)))
+    return total(
+        lax.broadcast_in_dim(a.T, (m, n, c), (0, 1)) * lax.broadcast_in_dim(b, (m, n, c), (0, 2))
+    )
 
 
 def matvec(a: Float[Array, "n m"], v: Float[Array, " m"]) -> Float[Array, " n"]:
     """`a @ v`."""
     if a.size == 0:
         return jnp.zeros(len(a))
-    return total(a.T * _spread(v, a.shape[::-1], (0,)))
+    return total(a.T * lax.broadcast_in_dim(v, a.shape[::-1], (0,)))
 
 
 def outer(a: Float[Array, " n"], b: Float[Array, " m"]) -> Float[Array, "n m"]:
     """`a b'`."""
     shape = (len(a), len(b))
-    return _spread(a, shape, (0,)) * _spread(b, shape, (1,))
+    return lax.broadcast_in_dim(a, shape, (0,)) * lax.broadcast_in_dim(b, shape, (1,))
 
 
 def solve_positive(a: Float[Array, "n n"], b: Float[Array, "n c"]) -> Float[Array, "n c"]:

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import choose, take
-from ..filters._hamilton import add_up, hamilton_filter, scaled_filter, scaled_smoother
-from ..filters._small import solve_positive
+from ..filters._hamilton import hamilton_filter, scaled_filter, scaled_smoother
+from ..filters._small import add_up, solve_positive
 from ._objective import AbstractObjective, AbstractUnits, Defect, Review, defect_of, first_defect
 
 SIGMA_FLOOR = 1e-4
