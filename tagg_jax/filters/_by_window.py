@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import choose
 from ._derivatives import by_jacobian, largest_in_batch
-from ._kalman import DenseSystem
+from ._kalman import DenseSystem, TabledSystem
 from ._kernel import as_one_kernel
 from ._process import Dynamics, Orders
 from ._small import matmul, outer
@@ -50,9 +50,9 @@ def _period(dynamics: Dynamics, keep: float, weight: Array | float) -> _Stretch:
 
 def _tabulate(
     orders: Orders, how: str, coefficients: Array, increments: Array, trips: Array
-) -> _Stretch:
-    """Row 0 is an empty window; row `j + 1` is `increments[j]` periods longer than the last."""
-    dynamics = orders.dynamics(coefficients)
+) -> Float[Array, "rows m+1 2*m+1"]:
+    """`[G W]` of an empty window, then of windows that each add `increments[j]` periods."""
+    dynamics, m = orders.dynamics(coefficients), orders.size
     first = _period(dynamics, 0.0, 1.0)
     further = _period(dynamics, float(how != "last"), float(how != "first"))
 
@@ -60,14 +60,18 @@ def _tabulate(
         window, power, bits = carry
         return choose(bits & 1 == 1, window.then(power), window), power.then(power), bits >> 1
 
-    def extend(j: Array, carry: tuple[_Stretch, _Stretch]) -> tuple[_Stretch, _Stretch]:
-        window = lax.fori_loop(0, trips[1], square, (carry[0], further, increments[j]))[0]
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=j + 1, axis=0)
-        return window, jax.tree.map(put, carry[1], window)
+    def extend(j: Array, carry: tuple[_Stretch, Array, Array]) -> tuple[_Stretch, Array, Array]:
+        window, length, table = carry
+        window = lax.fori_loop(0, trips[1], square, (window, further, increments[j]))[0]
+        length, row = length + increments[j], jnp.hstack([window.transition[:, :-1], window.noise])
+        if how == "mean":
+            scale = jnp.where(np.arange(2 * m + 1) == 2 * m, 1 / length, 1.0)
+            row *= outer(scale[m:], scale)
+        return window, length, lax.dynamic_update_index_in_dim(table, row, j + 1, 0)
 
-    rows = len(increments) + 1
-    table = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), _nothing(orders.size))
-    return as_one_kernel(lambda: lax.fori_loop(0, trips[0], extend, (first, table))[1])
+    empty = np.eye(m + 1, 2 * m + 1) * (np.arange(2 * m + 1) < m)
+    init = (first, jnp.ones(()), jnp.broadcast_to(empty, (len(increments) + 1, *empty.shape)))
+    return as_one_kernel(lambda: lax.fori_loop(0, trips[0], extend, init)[2])
 
 
 class ByLength(eqx.Module):
@@ -78,24 +82,19 @@ class ByLength(eqx.Module):
     increments: Int[Array, " capacity"]
     trips: Int[Array, " 2"]
     """The number of distinct lengths, and the bits in the largest increment."""
-    scale: Float[Array, " n"] | None
     how: str = eqx.field(static=True)
 
-    def system(self, orders: Orders, coefficients: Array, forward_only: bool) -> DenseSystem:
+    def system(
+        self, orders: Orders, coefficients: Array, forward_only: bool
+    ) -> DenseSystem | TabledSystem:
         """The step of each window."""
         tabulate = functools.partial(_tabulate, orders, self.how)
-        if not forward_only:
-            tabulate = functools.partial(by_jacobian, tabulate)
-        table = tabulate(coefficients, self.increments, largest_in_batch(self.trips))
-        move, noise = (
-            part.at[self.row].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for part in (table.transition[..., :-1], table.noise)
-        )
-        if self.scale is not None:
-            last = np.arange(orders.size + 1) == orders.size
-            scale = jnp.where(last, self.scale[:, None], 1.0)[..., None]
-            move, noise = scale * move, scale * noise * scale.mT
-        return DenseSystem((move, noise))
+        arguments = (coefficients, self.increments, largest_in_batch(self.trips))
+        if forward_only:
+            return TabledSystem(tabulate(*arguments), self.row)
+        rows = by_jacobian(tabulate, *arguments).at[self.row]
+        steps = rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return DenseSystem((steps[..., : orders.size], steps[..., orders.size :]))
 
 
 def by_length(k: Int[Array, " n"], how: str, capacity: int) -> ByLength:
@@ -113,8 +112,7 @@ def by_length(k: Int[Array, " n"], how: str, capacity: int) -> ByLength:
     init = (jnp.int32(0), jnp.int32(0), jnp.zeros_like(k), jnp.zeros(capacity, jnp.int32))
     count, _, row, increments = lax.while_loop(lambda carry: carry[1] < k.max(), add, init)
     trips = jnp.stack([count, 32 - lax.clz(increments.max())])
-    scale = 1 / jnp.maximum(k, 1).astype(float) if how == "mean" else None
-    return ByLength(row, increments, trips, scale, how)
+    return ByLength(row, increments, trips, how)
 
 
 class ByWeights(eqx.Module):

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from .._trees import take
 from ._kernel import scan
 from ._small import matmul, matvec, outer, total
 
@@ -43,6 +44,19 @@ class DenseSystem(AbstractSystem):
 
     def noise(self, step: Any) -> Float[Array, "m+1 m+1"]:
         return step[1]
+
+
+class TabledSystem(AbstractSystem):
+    """A few distinct `[G W]`, and the row of each step. Its reverse derivative is slow."""
+
+    table: Float[Array, "rows m+1 2*m+1"]
+    steps: Int[Array, " n"]
+
+    def push(self, step: Any, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
+        return matmul(take(self.table, step)[:, : len(states)], states)
+
+    def noise(self, step: Any) -> Float[Array, "m+1 m+1"]:
+        return take(self.table, step)[:, -self.table.shape[1] :]
 
 
 class State(NamedTuple):

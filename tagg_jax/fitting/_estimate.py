@@ -58,7 +58,8 @@ def _set_up(model: AbstractModel, settings: Settings, key: Array, row: Rows) -> 
     fixed = unflatten(template, row.fixed)
     objective = model.objective(row.data, fixed, mask, settings.plan)
     standard = objective.units.inward(fixed) if any(settings.mask) else fixed
-    space = coordinates(model.constraints(row.data), standard, mask, objective.profiled)
+    constraints = objective.constraints(model.constraints(row.data))
+    space = coordinates(constraints, standard, mask, objective.profiled)
     init = None if row.init is None else unflatten(template, row.init)
     starts = starting_points(
         *_without_gradient((objective, space, init, key, settings.starts + RETRIES))

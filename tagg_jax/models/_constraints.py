@@ -160,18 +160,43 @@ class Invertible(AbstractConstraint):
         # Roots on the circle move just off it, where the recursion is defined.
         return to_partials(-value * (1 - 1e-9) ** jnp.arange(1, len(value) + 1))
 
+    @staticmethod
+    def _bounded(free: Free) -> Free:
+        return jnp.sin(free)
+
+    @staticmethod
+    def _angles(partials: Free) -> Free:
+        edge = math.cos(_INSIDE)
+        return jnp.arcsin(jnp.clip(partials, -edge, edge))
+
     def constrain(self, free: Free, shape: Shape) -> Value:
-        return -from_partials(jnp.sin(free))
+        return -from_partials(self._bounded(free))
 
     def unconstrain(self, value: Value) -> Free:
-        edge = math.cos(_INSIDE)
-        return jnp.arcsin(jnp.clip(self._partials(value), -edge, edge))
+        return self._angles(self._partials(value))
 
     def contains(self, value: Value) -> Bool[Array, ""]:
         return (jnp.abs(self._partials(value)) <= 1).all()
 
     def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
-        return jnp.abs(jnp.sin(free)) > 1 - _NEAR
+        return jnp.abs(self._bounded(free)) > 1 - _NEAR
+
+
+class Mirrored(Invertible):
+    """The same, for a likelihood that does not change when a root is inverted.
+
+    Such a likelihood is already level on the unit circle. A sine would flatten it to fourth order,
+    where a search crawls. Here a partial is the tangent of its coordinate or, past the bound, the
+    inverse of that.
+    """
+
+    @staticmethod
+    def _bounded(free: Free) -> Free:
+        return jnp.sin(2 * free) / (1 + jnp.abs(jnp.cos(2 * free)))
+
+    @staticmethod
+    def _angles(partials: Free) -> Free:
+        return jnp.arctan(jnp.clip(partials, _INSIDE - 1, 1 - _INSIDE))
 
 
 class PartlyFixed(AbstractConstraint):

@@ -47,6 +47,9 @@ class JointObjective(AbstractObjective):
     def for_search(self) -> "JointObjective":
         return replace(self, arima=self.arima.for_search())
 
+    def constraints(self, declared: Any) -> Any:
+        return replace(declared, arima=self.arima.constraints(declared.arima))
+
     def filter(self, params: JointParams) -> tuple[Any, Array]:
         return self.arima.filter(params.arima), self.aci.filter(params.aci)
 

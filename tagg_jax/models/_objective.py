@@ -130,6 +130,10 @@ class AbstractObjective(eqx.Module):
         """The same objective, free to be faster by supporting forward derivatives only."""
         return self
 
+    def constraints(self, declared: Any) -> Any:
+        """The model's constraints, or equal ones whose coordinates suit this objective better."""
+        return declared
+
     def admissible(self, params: Params) -> Bool[Array, ""] | bool:
         """False for a spurious optimum, such as a collapsed variance. Any other one beats it."""
         return True

@@ -17,6 +17,7 @@ from ...filters._dense import DenseForm, dense_form, pays
 from ...filters._process import Orders
 from ...filters._small import least_squares, matmul, matvec, solve_positive
 from ...filters._whitening import Innovations, Table, Whitener
+from .._constraints import Mirrored
 from .._objective import (
     AbstractObjective,
     AbstractUnits,
@@ -94,6 +95,10 @@ class ARIMAObjective(AbstractObjective):
 
     def for_search(self) -> "ARIMAObjective":
         return replace(self, whitener=replace(self.whitener, forward_only=True))
+
+    def constraints(self, declared: Any) -> Any:
+        # Inverting the roots of an MA factor only rescales sigma.
+        return replace(declared, ma=Mirrored(), sma=Mirrored()) if self.free_sigma else declared
 
     def filter(self, params: ARIMAParams) -> Innovations:
         if self.dense is not None:
