@@ -5,7 +5,7 @@ flattens near a bound does not distort them.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,15 +15,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._trees import flatten, unflatten
 from ..filters._derivatives import value_and_jacobian
-from ..filters._small import matmul, matvec, outer
+from ..filters._small import add_up, matvec, outer, total
 from ..models._objective import AbstractObjective, Params, Scalar
 from ._coordinates import Coordinates
 
 _FLAT = 1e-7
 """The share of its curvature that a direction must keep, given the others, not to be flat."""
-
-_FORWARD = 8
-"""The most directions for which two forward passes beat forward over reverse."""
 
 
 class Plane(eqx.Module):
@@ -66,44 +63,65 @@ def _second_order(function: Callable[[Array], Any], d: int) -> tuple[Any, Any, A
     return value, first, second
 
 
-class Derivatives(NamedTuple):
-    """Of the log-likelihood along a plane."""
-
-    gradient: Float[Array, " d"]
-    information: Float[Array, "d d"]
-    """Minus the Hessian."""
-    outer: Float[Array, "d d"]
-    """The outer product of the observations' scores."""
-
-
-def derivatives(objective: AbstractObjective, params: Params, plane: Plane) -> Derivatives:
-    """Differentiate twice. The filter is differentiated along the searched directions only."""
+def _by_chain_rule(objective: AbstractObjective, params: Params, plane: Plane) -> tuple[Array, ...]:
+    """The gradient and Hessian, with the filter differentiated along searched directions only."""
     d, searched = len(plane.held), plane.searched
-    zero = jnp.zeros(d)
-
-    def exact(by: Array) -> Array:
-        return _terms(objective, plane.moved(params, by))
-
-    if searched > _FORWARD or not plane.has_terms:
-        gradient, hessian = value_and_jacobian(jax.grad(lambda by: exact(by).sum()), zero)
-        scores = value_and_jacobian(exact, zero)[1] if plane.has_terms else gradient[:, None]
-        return Derivatives(gradient, -hessian, scores @ scores.T)
-
-    value, first, second = _second_order(
+    stats, first, second = _second_order(
         lambda by: objective.filter(plane.moved(params, by)), searched
     )
 
-    def linearised(by: Array) -> Array:
-        stats = jax.tree.map(lambda a, b: a + jnp.tensordot(by[:searched], b, 1), value, first)
-        return objective.terms(plane.moved(params, by), stats)
+    def pulls(by: Array) -> tuple[Array, Any]:
+        def loglik(by: Array, stats: Any) -> Scalar:
+            return objective.terms(plane.moved(params, by), stats).sum()
 
-    # By the chain rule the filter's own curvature enters through the gradient in its outputs.
-    pull = jax.grad(lambda stats: objective.terms(params, stats).sum())(value)
-    bends = jax.tree.map(lambda g, h: jnp.tensordot(h, g, g.ndim), pull, second)
-    gradient, hessian = value_and_jacobian(jax.grad(lambda by: linearised(by).sum()), zero)
-    hessian = hessian.at[:searched, :searched].add(sum(jax.tree.leaves(bends)))
-    scores = value_and_jacobian(linearised, zero)[1]
-    return Derivatives(gradient, -hessian, scores @ scores.T)
+        def shifted(value: Array, slopes: Array) -> Array:
+            if not slopes.size:
+                return value
+            return value + total(slopes * jnp.expand_dims(by[:searched], range(1, slopes.ndim)))
+
+        return jax.grad(loglik, (0, 1))(by, jax.tree.map(shifted, stats, first))
+
+    (gradient, pull), (hessian, pull_changes) = value_and_jacobian(pulls, jnp.zeros(d))
+    if not searched:
+        return gradient, hessian
+    rest = (0, d - searched)
+    return (
+        gradient + jnp.pad(_inner(first, pull, pull), rest),
+        hessian + jnp.pad(_inner(pull_changes, first, pull), ((0, 0), rest))
+        + jnp.pad(_inner(second, pull, pull), rest),
+    )
+
+
+def _inner(left: Any, right: Any, like: Any) -> Array:
+    """Inner products over the trailing axes that each leaf shares with `like`."""
+    products = (
+        jnp.tensordot(a, b, [tuple(range(-c.ndim, 0))] * 2)
+        for a, b, c in zip(*map(jax.tree.leaves, (left, right, like)), strict=True)
+        if c.size
+    )
+    return add_up(products)
+
+
+def derivatives(
+    objective: AbstractObjective, params: Params, plane: Plane, *, final: bool = False
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The gradient of the log-likelihood along a plane, and minus its Hessian.
+
+    They may be faster if they are `final`: not to be differentiated in turn.
+    """
+    if plane.has_terms and plane.searched <= objective.forward_directions:
+        gradient, hessian = _by_chain_rule(objective.for_search() if final else objective, params, plane)
+    else:
+        slope = jax.grad(lambda by: _terms(objective, plane.moved(params, by)).sum())
+        gradient, hessian = value_and_jacobian(slope, jnp.zeros(len(plane.held)))
+    return gradient, -hessian
+
+
+def outer_product(objective: AbstractObjective, params: Params, plane: Plane, *, final: bool) -> Float[Array, "d d"]:
+    """The outer product of the observations' scores along a plane."""
+    objective, zero = objective.for_search() if final else objective, jnp.zeros(len(plane.held))
+    scores = value_and_jacobian(lambda by: _terms(objective, plane.moved(params, by)), zero)[1]
+    return scores @ scores.T
 
 
 def invert(information: Float[Array, "d d"], held: Bool[Array, " d"]) -> tuple[Array, Array]:
@@ -135,14 +153,6 @@ def invert(information: Float[Array, "d d"], held: Bool[Array, " d"]) -> tuple[A
     return inverse, jnp.where(flat[:, None], along * scale, 0.0)
 
 
-def covariance(found: Derivatives, held: Bool[Array, " d"], kind: str) -> tuple[Array, Array]:
-    """The covariance along a plane, and rows that span its flat directions."""
-    inverse, flat = invert(found.outer if kind == "opg" else found.information, held)
-    if kind == "sandwich":
-        return matmul(matmul(inverse, found.outer), inverse), flat
-    return inverse, flat
-
-
 @eqx.filter_custom_jvp
 def at_optimum(
     objective: AbstractObjective, params: Params, loglik: Scalar, plane: Plane, valid: Array
@@ -169,7 +179,7 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple:
         )
 
     change, pull = eqx.filter_jvp(value_and_gradient, (objective, params), tangents[:2])[1]
-    inverse = invert(derivatives(objective, params, plane).information, plane.held)[0]
+    inverse = invert(derivatives(objective, params, plane)[1], plane.held)[0]
     poison = jnp.where(valid, 1.0, jnp.nan)
     given = jax.tree.map(
         lambda t, p: jnp.zeros_like(p) if t is None else t,

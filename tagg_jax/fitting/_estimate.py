@@ -17,7 +17,7 @@ from ..models._base import AbstractModel
 from ..models._objective import Defect, first_defect
 from ..runs._tiles import map_tiles
 from ._coordinates import coordinates
-from ._curvature import at_optimum, covariance, derivatives, invert, tangent_plane
+from ._curvature import at_optimum, derivatives, invert, outer_product, tangent_plane
 from ._search import RETRIES, Found, Problem, search, starting_points
 from ._settings import Settings
 from ._status import Status
@@ -101,13 +101,17 @@ def _finish(
         singular = (invert(best.curvature, skipped)[1] != 0).any()
     else:
         values, slopes = value_and_jacobian(natural, jnp.zeros(len(plane.held)))
-        local = derivatives(objective if settings.traced else objective.for_search(), params, plane)
-        inner, flat = covariance(local, plane.held, settings.cov)
+        gradient, information = derivatives(objective, params, plane, final=not settings.traced)
+        inner, flat = invert(information, plane.held)
+        gain = total(gradient * matvec(inner, gradient)) / 2
+        if settings.cov != "hessian":
+            scatter = outer_product(objective, params, plane, final=not settings.traced)
+            if settings.cov == "opg":
+                inner, flat = invert(scatter, plane.held)
+            else:
+                inner = matmul(matmul(inner, scatter), inner)
         cov = matmul(slopes.T, matmul(inner, slopes))
         se, singular = _standard_errors(cov, slopes, flat, plane.held)
-        if settings.cov != "hessian":
-            inner = invert(local.information, plane.held)[0]
-        gain = total(local.gradient * matvec(inner, local.gradient)) / 2
         converged &= boundary | singular | ~(gain > _UNFINISHED)
 
     searched = jnp.isfinite(best.value) & (problem.defect == 0)

@@ -99,6 +99,10 @@ class AbstractObjective(eqx.Module):
     profiled: ClassVar[tuple[str, ...]] = ()
     """Leaves that `profile` finds in closed form. `filter` must not read them."""
 
+    forward_directions: ClassVar[int] = 8
+    """The most coordinates for which two forward passes find the Hessian faster than one forward
+    and one in reverse."""
+
     @abc.abstractmethod
     def filter(self, params: Params) -> Any:
         """The costly pass over the data: a pytree of float arrays."""

@@ -1,6 +1,6 @@
 """The likelihood of a switching autoregression as it is optimised, with its starts."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -121,6 +121,8 @@ class SwitchingObjective(AbstractObjective):
     problem: Int[Array, ""]
     switches: Switches = eqx.field(static=True)
     free_chain: bool = eqx.field(static=True)
+
+    forward_directions: ClassVar[int] = 4
 
     def filter(self, params: SwitchingParams) -> Float[Array, " n"]:
         if not self.free_chain:

@@ -1,7 +1,7 @@
 """The ARIMA likelihood in standard units, with the regression and the variance profiled out."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ...data._windowed import AbstractWindowed
 from ...filters._by_period import Grid
 from ...filters._dense import DenseForm, dense_form, pays
 from ...filters._process import Orders
-from ...filters._small import least_squares, matmul, matvec, solve_positive
+from ...filters._small import least_squares, matmul, matvec, solve_positive, total
 from ...filters._whitening import Innovations, Table, Whitener
 from .._constraints import Mirrored
 from .._objective import (
@@ -48,7 +48,7 @@ def gaussian_terms(
     errors: Float[Array, " n"], variances: Float[Array, " n"], sigma: Scalar, counted: Array
 ) -> Float[Array, " n"]:
     """Normal log densities of `errors` with variances `sigma^2 variances`, where they count."""
-    squares = (errors / sigma) ** 2 / variances
+    squares = errors**2 * (1 / variances) * sigma**-2
     terms = -0.5 * (math.log(2 * math.pi) + jnp.log(variances) + squares) - jnp.log(sigma)
     return jnp.where(counted, terms, 0.0)
 
@@ -77,6 +77,25 @@ class RegressionUnits(AbstractUnits):
         return _with_slopes(params, values, self.has_mean, params.sigma / self.scale)
 
 
+class Whitened(NamedTuple):
+    """Innovations with time along the last axis, where XLA vectorises."""
+
+    response: Float[Array, " n"]
+    design: Float[Array, "columns n"]
+    variances: Float[Array, " n"]
+
+    def errors(self, slopes: Float[Array, " columns"]) -> Float[Array, " n"]:
+        """The innovations of the response less the regression."""
+        if not len(slopes):
+            return self.response
+        return self.response - total(self.design * slopes[:, None])
+
+
+def _regress(design: Array, target: Array, weights: Array) -> Float[Array, " columns"]:
+    weighted = design * weights
+    return solve_positive(weighted @ design.T, weighted @ target[:, None])[:, 0]
+
+
 class ARIMAObjective(AbstractObjective):
     """Least-squares residuals of unit variance, beside orthonormal regressors."""
 
@@ -100,31 +119,29 @@ class ARIMAObjective(AbstractObjective):
         # Inverting the roots of an MA factor only rescales sigma.
         return replace(declared, ma=Mirrored(), sma=Mirrored()) if self.free_sigma else declared
 
-    def filter(self, params: ARIMAParams) -> Innovations:
-        if self.dense is not None:
-            return self.dense.innovations(coefficients(params))
-        return self.whitener.run(coefficients(params), self.columns)[0]
+    def filter(self, params: ARIMAParams) -> Whitened:
+        if self.dense is None:
+            values, variances = self.whitener.run(coefficients(params), self.columns)[0]
+        else:
+            values, variances = self.dense.innovations(coefficients(params))
+        return Whitened(values[:, 0], cut(values, 1, values.shape[1]).T, variances)
 
-    def _errors(self, values: Float[Array, " columns"], stats: Innovations) -> Float[Array, " n"]:
-        return stats.values[:, 0] - matvec(cut(stats.values, 1, 1 + len(values)), values)
-
-    def terms(self, params: ARIMAParams, stats: Innovations) -> Float[Array, " n"]:
-        errors = self._errors(slopes(params, self.units.has_mean), stats)
+    def terms(self, params: ARIMAParams, stats: Whitened) -> Float[Array, " n"]:
+        errors = stats.errors(slopes(params, self.units.has_mean))
         return gaussian_terms(errors, stats.variances, params.sigma, self.whitener.counted)
 
-    def profile(self, params: ARIMAParams, stats: Innovations) -> ARIMAParams:
+    def profile(self, params: ARIMAParams, stats: Whitened) -> ARIMAParams:
         values, sigma = slopes(params, self.units.has_mean), params.sigma
+        precisions = 1 / stats.variances
         if self.free_slopes:
             free = np.array(self.free_slopes)
-            design = stats.values[:, 1:] if len(free) == len(values) else stats.values[:, 1 + free]
-            both = jnp.column_stack([design, self._errors(values, stats)])
-            gram = (design / stats.variances[:, None]).T @ both
-            change = solve_positive(gram[:, :-1], gram[:, -1:])[:, 0]
-            values = values + change if len(free) == len(values) else values.at[free].add(change)
+            if len(free) == len(values):
+                values = _regress(stats.design, stats.response, precisions)
+            else:
+                change = _regress(stats.design[free], stats.errors(values), precisions)
+                values = values.at[free].add(change)
         if self.free_sigma:
-            sigma = jnp.sqrt(
-                (self._errors(values, stats) ** 2 / stats.variances).sum() / self.nobs()
-            )
+            sigma = jnp.sqrt((stats.errors(values) ** 2 * precisions).sum() / self.nobs())
         return _with_slopes(params, values, self.units.has_mean, sigma)
 
     def _at(self, values: Float[Array, " count"]) -> ARIMAParams:
