@@ -14,12 +14,24 @@ R = TypeVar("R")
 
 # These programs are hundreds of tiny fused operations. jaxlib 0.10 compiles them much
 # faster with its older code generator, which later versions no longer have.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_OLD = {"xla_cpu_use_fusion_emitters": False}
+
+_QUICK = {"xla_backend_optimization_level": 0}
+
+# That generator's time follows the size of the code, which these keep down. The newer one pays
+# for each fused operation, and they would make more.
+_OLD_AND_QUICK = {
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
 
 
-@functools.cache
-def _options() -> dict[str, Any]:
-    return _CPU_OPTIONS if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11) else {}
+def _options(quick: bool = False) -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    if jax.__version_info__ >= (0, 11):
+        return _QUICK if quick else {}
+    return _OLD | _QUICK | _OLD_AND_QUICK if quick else _OLD
 
 
 def compiled(function: Callable[P, R], *, quick: bool = False) -> Callable[P, R]:
@@ -31,9 +43,7 @@ def compiled(function: Callable[P, R], *, quick: bool = False) -> Callable[P, R]
 
     @functools.cache
     def outermost() -> Callable[P, R]:
-        options = _options()
-        if quick and jax.default_backend() == "cpu":
-            options = options | {"xla_backend_optimization_level": 0}
+        options = _options(quick)
         return eqx.filter_jit(function, compiler_options=options) if options else nested  # type: ignore[call-overload]
 
     @functools.wraps(function)

@@ -1,7 +1,6 @@
 """Small helpers for pytrees, traced or not."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -65,14 +64,19 @@ def take(tree: T, index: Any) -> T:
         return jax.tree.map(lambda leaf: leaf[index], tree)
     if index.ndim:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
-    row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-    return jax.tree.map(lambda leaf: row(leaf, index), tree)
+
+    def row(leaf: Any) -> Array:
+        return lax.squeeze(lax.dynamic_slice_in_dim(leaf, index, 1, allow_negative_indices=False), [0])
+
+    return jax.tree.map(row, tree)
 
 
 def choose(condition: Bool[Array, "*lead"], yes: T, no: T) -> T:
     """`where` on every leaf, with `condition` along the leading axes."""
 
     def pick(a: Any, b: Any) -> Array:
+        if not jnp.ndim(condition) and jax.typeof(a) == jax.typeof(b):
+            return lax.select(condition, a, b)
         extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
 

@@ -56,13 +56,18 @@ def _tabulate(
     first = _period(dynamics, 0.0, 1.0)
     further = _period(dynamics, float(how != "last"), float(how != "first"))
 
-    def square(_: Array, carry: tuple[_Stretch, _Stretch, Array]) -> tuple:
-        window, power, bits = carry
-        return choose(bits & 1 == 1, window.then(power), window), power.then(power), bits >> 1
+    turns = 2 * trips[1] - 1
+
+    def multiply(turn: Array, carry: tuple[_Stretch, _Stretch, Array]) -> tuple:
+        # Turns alternate between using a power and squaring it, so one product is compiled.
+        (window, power, bits), squaring = carry, turn & 1 == 1
+        product = choose(squaring, power, window).then(power)
+        window = choose(~squaring & (bits & 1 == 1), product, window)
+        return window, choose(squaring, product, power), bits >> squaring
 
     def extend(j: Array, carry: tuple[_Stretch, Array, Array]) -> tuple[_Stretch, Array, Array]:
         window, length, table = carry
-        window = lax.fori_loop(0, trips[1], square, (window, further, increments[j]))[0]
+        window = lax.fori_loop(0, turns, multiply, (window, further, increments[j]))[0]
         length, row = length + increments[j], jnp.hstack([window.transition[:, :-1], window.noise])
         if how == "mean":
             scale = jnp.where(np.arange(2 * m + 1) == 2 * m, 1 / length, 1.0)
@@ -86,12 +91,12 @@ class ByLength(eqx.Module):
 
     def system(
         self, orders: Orders, coefficients: Array, forward_only: bool
-    ) -> DenseSystem | TabledSystem:
+    ) -> DenseSystem:
         """The step of each window."""
         tabulate = functools.partial(_tabulate, orders, self.how)
         arguments = (coefficients, self.increments, largest_in_batch(self.trips))
         if forward_only:
-            return TabledSystem(tabulate(*arguments), self.row)
+            return TabledSystem(self.row, tabulate(*arguments))
         rows = by_jacobian(tabulate, *arguments).at[self.row]
         steps = rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
         return DenseSystem((steps[..., : orders.size], steps[..., orders.size :]))

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from .._trees import take
 from ._kernel import scan
@@ -23,7 +24,11 @@ class AbstractSystem(eqx.Module):
     """The matrices `G` and `W` of every step."""
 
     steps: eqx.AbstractVar[Any]
-    """A pytree with one row per step, each of which the methods take as `step`."""
+    """A pytree with one row per step, from which `fetch` makes the `step` of the methods."""
+
+    def fetch(self, row: Any) -> Any:
+        """The `step` that a row of `steps` stands for."""
+        return row
 
     @abc.abstractmethod
     def push(self, step: Any, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
@@ -37,7 +42,8 @@ class AbstractSystem(eqx.Module):
 class DenseSystem(AbstractSystem):
     """`G` and `W` held in full."""
 
-    steps: tuple[Float[Array, "n m+1 m"], Float[Array, "n m+1 m+1"]]
+    steps: Any
+    """A pair of arrays with a leading axis."""
 
     def push(self, step: Any, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
         return matmul(step[0], states)
@@ -46,17 +52,14 @@ class DenseSystem(AbstractSystem):
         return step[1]
 
 
-class TabledSystem(AbstractSystem):
+class TabledSystem(DenseSystem):
     """A few distinct `[G W]`, and the row of each step. Its reverse derivative is slow."""
 
     table: Float[Array, "rows m+1 2*m+1"]
-    steps: Int[Array, " n"]
 
-    def push(self, step: Any, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
-        return matmul(take(self.table, step)[:, : len(states)], states)
-
-    def noise(self, step: Any) -> Float[Array, "m+1 m+1"]:
-        return take(self.table, step)[:, -self.table.shape[1] :]
+    def fetch(self, row: Any) -> Any:
+        size = self.table.shape[1]
+        return lax.split(take(self.table, row), [size - 1, size], 1)
 
 
 class State(NamedTuple):
@@ -102,7 +105,7 @@ def find_pivots(
 
     def advance(carry: tuple[Array, Array, Array], at: Any) -> tuple[tuple, tuple]:
         (states, projector, left), (step, seen, tolerance) = carry, at
-        pushed = system.push(step, states)
+        pushed = system.push(system.fetch(step), states)
         states, loading = pushed[:-1], pushed[-1]
         square = total(loading * loading)
         used = seen & (left > 0) & (square > tolerance**2)
@@ -132,6 +135,7 @@ def kalman_step(
     With `draws`, the values are standardised innovations, so the filter simulates. To
     `symmetrise` the covariance costs a third more, and stops rounding errors from growing.
     """
+    step = system.fetch(step)
     mean = system.push(step, state.mean)
     joint = system.push(step, system.push(step, state.cov).T) + system.noise(step)
     cross, variance = joint[:-1, -1], jnp.where(seen, joint[-1, -1], 1.0)

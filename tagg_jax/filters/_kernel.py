@@ -43,6 +43,11 @@ def _fusible(jaxpr: Any) -> bool:
     return True
 
 
+def _corner(array: Array) -> Array:
+    first = lax.reshape(lax.slice(array, [0] * array.ndim, [1] * array.ndim), ())
+    return lax.convert_element_type(lax.real(first) if jnp.iscomplexobj(first) else first, float)
+
+
 def as_one_kernel(loop: Callable[[], T]) -> T:
     """Run `loop`, hinting that it and its forward derivatives are a single kernel.
 
@@ -61,8 +66,7 @@ def as_one_kernel(loop: Callable[[], T]) -> T:
     def kernel(inputs: dict[int, Array]) -> tuple[list[Array], Array]:
         known = (c if c.size else jnp.zeros(c.shape, c.dtype) for c in constants)
         outputs = core.eval_jaxpr(traced.jaxpr, [inputs.get(i, c) for i, c in enumerate(known)])
-        corners = (jnp.real(a[(0,) * a.ndim]).astype(float) for a in inputs.values())
-        total = sum(corners, jnp.zeros(()))
+        total = sum(map(_corner, inputs.values()), jnp.zeros(()))
         return outputs, jnp.square(jnp.where(jnp.abs(total) < 1, total, 0.0))
 
     # XLA aborts the process if it simplifies away every use of a kernel's argument. So barriers

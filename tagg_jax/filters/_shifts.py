@@ -70,7 +70,7 @@ def with_shared_mask(function: Callable[[Array], T], seen: Bool[Array, " n"]) ->
 def _pull(system: AbstractSystem, step: Any, rows: Float[Array, "m+1 c"]) -> Float[Array, "m c"]:
     """`G' @ rows`."""
     if isinstance(system, DenseSystem):
-        return matmul(step[0].T, rows)
+        return matmul(system.fetch(step)[0].T, rows)
     return jax.linear_transpose(lambda states: system.push(step, states), rows[:-1])(rows)[0]
 
 

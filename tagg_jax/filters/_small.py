@@ -23,11 +23,7 @@ def total(terms: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
         return jnp.zeros(terms.shape[1:], terms.dtype)
     if n > UNROLL:
         return terms.sum(0)
-    rows = (
-        [lax.index_in_dim(terms, i, keepdims=False) for i in range(n)]
-        if n > 1
-        else [lax.squeeze(terms, [0])]
-    )
+    rows = jnp.unstack(terms) if n > 1 else [lax.squeeze(terms, [0])]
     return functools.reduce(lax.add, rows)
 
 
@@ -41,9 +37,11 @@ def matmul(a: Float[Array, "n m"], b: Float[Array, "m c"]) -> Float[Array, "n c"
     (n, m), c = a.shape, b.shape[1]
     if n * m * c == 0:
         return jnp.zeros((n, c))
-    return total(
-        lax.broadcast_in_dim(a.T, (m, n, c), (0, 1)) * lax.broadcast_in_dim(b, (m, n, c), (0, 2))
-    )
+    if m > UNROLL:
+        return (a.T[:, :, None] * b[:, None]).sum(0)
+    if m == 1:
+        return jnp.multiply(a, b)
+    return add_up(map(operator.mul, lax.split(a, [1] * m, 1), lax.split(b, [1] * m)))
 
 
 def matvec(a: Float[Array, "n m"], v: Float[Array, " m"]) -> Float[Array, " n"]:

@@ -1,15 +1,16 @@
 """Many searches on a few lanes: one flat loop in which a finished lane takes the next job."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import choose, flatten, take, unflatten
+from ..runs._tiles import map_tiles
 from ._bfgs import BFGSState, newton, regularised
 
 _GAIN = 1e-10
@@ -125,16 +126,19 @@ def run_pool(
     queue = jnp.zeros(jobs, int).at[jnp.where(wanted, jnp.cumsum(wanted) - 1, jobs)]
     queue = queue.set(jnp.arange(jobs), mode="drop")
 
+    def across(function: Callable[..., Any]) -> Callable[..., Any]:
+        return functools.partial(map_tiles, function, lanes)
+
     def job_of(place: Array) -> Array:
         # An idle lane repeats the last job, and its results are dropped.
         return queue[jnp.minimum(place, count - 1)]
 
-    @jax.vmap
+    @across
     def fresh(place: Array) -> _Lane:
         start = starts[job_of(place)]
         return _Lane(start, optimizer.init(start), blank)
 
-    @jax.vmap
+    @across
     def turn(place: Array, lane: _Lane) -> tuple[_Lane, Array]:
         return _turn(job_at(job_of(place)), lane, optimizer, max_steps)
 

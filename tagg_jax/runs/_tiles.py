@@ -26,7 +26,8 @@ def map_tiles(function: Callable[..., Any], width: int, *args: Any) -> Any:
         return found
 
     if rows == 1:
-        found = jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], arrays)))
+        row = jax.tree.map(lambda a: lax.squeeze(a, [0]), arrays)
+        found = jax.tree.map(lambda a: lax.expand_dims(a, [0]), one(row))
     elif rows <= width:
         found = jax.vmap(one)(arrays)
     else:
