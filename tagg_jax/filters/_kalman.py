@@ -74,7 +74,7 @@ class Pivots(NamedTuple):
 
     used: Bool[Array, " n"]
     gains: Float[Array, "n m"]
-    """The gain at each such step, in the limit of an infinite prior variance."""
+    """The gain at each such step, in the limit of an infinite prior variance; else zero."""
     open_states: Float[Array, "m starts"]
     """How the last state moves with the starting values that remain open."""
     open_starts: Float[Array, "starts starts"]
@@ -144,9 +144,10 @@ def kalman_step(
     if pivot is None:
         cov = joint[:-1, :-1] - outer(gain, cross)
     else:
-        # For any gain K the new covariance is P - K M' - M K' + F K K'.
+        # For any gain K the new covariance is P - K M' - (M - F K) K'. The last term is zero unless
+        # K is a pivot's gain, which has no derivative to carry.
         gain = jnp.where(pivot[0], pivot[1], gain)
-        cov = joint[:-1, :-1] - outer(gain, cross) - outer(cross - variance * gain, gain)
+        cov = joint[:-1, :-1] - outer(gain, cross) - outer(cross - variance * gain, pivot[1])
     cov = (cov + cov.T) / 2 if symmetrise and len(cov) > 1 else cov
     return State(mean[:-1] + outer(gain, innovation), cov), Update(
         innovation, variance, gain, mean[-1]
