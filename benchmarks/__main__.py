@@ -7,6 +7,7 @@ import argparse
 import importlib
 import json
 import pkgutil
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -26,7 +27,9 @@ def parse():
     parser.add_argument("--one-core", action="store_true", help="skip the run on every core")
     parser.add_argument("--extras", action="store_true", help="also errors, single fits, CUDA")
     parser.add_argument("--json", type=Path, help="append each job's figures to this file")
-    parser.add_argument("--child", choices=["pinned", "free"], help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--child", choices=["measure", "serve", "serve-pinned"], help=argparse.SUPPRESS
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.jobs) - set(JOBS):
         parser.error(f"unknown job {unknown.pop()!r}")
@@ -34,16 +37,15 @@ def parse():
 
 
 def child(arguments):
-    if arguments.child == "pinned":
+    if arguments.child != "serve":
         pin()
     from benchmarks import harness
 
     job = importlib.import_module(f"benchmarks.jobs.{arguments.jobs[0]}").job(arguments.series)
-    if arguments.child == "free":
-        found = harness.throughput(job, rounds=arguments.rounds)
-    else:
-        found = harness.measure(job, rounds=arguments.rounds, peer_seconds=arguments.peer_seconds)
-        found |= harness.extras(job, rounds=arguments.rounds) if arguments.extras else {}
+    if arguments.child != "measure":
+        return harness.serve(job)
+    found = harness.measure(job, rounds=arguments.rounds, peer_seconds=arguments.peer_seconds)
+    found |= harness.extras(job, rounds=arguments.rounds) if arguments.extras else {}
     print(json.dumps(found))
 
 
@@ -54,8 +56,25 @@ def spawn(name, mode, arguments):
     ]
     options += ["--extras"] * arguments.extras
     command = [sys.executable, "-m", "benchmarks", name, f"--child={mode}", *options]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def answer(process):
+    if not (line := process.stdout.readline()):
+        sys.exit("the measurement failed")
+    return json.loads(line)
+
+
+def gain_from_cores(name, arguments):
+    """How many times faster a process with every core is than a pinned one, taking turns."""
+
+    def seconds(process):
+        print(file=process.stdin, flush=True)
+        return answer(process)
+
+    with spawn(name, "serve-pinned", arguments) as one, spawn(name, "serve", arguments) as every:
+        gains = [seconds(one) / seconds(every) for _ in range(1 + arguments.rounds)]
+    return statistics.median(gains[1:])
 
 
 def main():
@@ -63,7 +82,8 @@ def main():
     if arguments.child:
         return child(arguments)
     for name in arguments.jobs or JOBS:
-        r = spawn(name, "pinned", arguments)
+        with spawn(name, "measure", arguments) as process:
+            r = answer(process)
         print(
             f"{r['title']} (jax {r['jax']}, {r['device']})\n"
             f"  tagg_jax  {r['ms']:8.3f} ms a fit; {r['converged']} of {r['series']} converged, "
@@ -75,12 +95,13 @@ def main():
         )
         if arguments.extras:
             print(
-                f"  one fit   {r['single_ms']:8.3f} ms with standard errors, which add "
-                f"{r['errors_add']:.0%} in a batch; lowers for CUDA: {r['cuda']}"
+                f"  errors    {r['errors_add']:8.0%} more time in a batch (target 50%)\n"
+                f"  one fit   {r['single_ms']:8.3f} ms with errors, against "
+                f"{r['single_statsmodels_ms']:.1f} in statsmodels; lowers for CUDA: {r['cuda']}"
             )
         if not arguments.one_core:
-            r["all_cores_ms"] = ms = spawn(name, "free", arguments)
-            print(f"  all cores {ms:8.3f} ms a fit, {r['ms'] / ms:.2f} times one core")
+            r["cores_gain"] = gain_from_cores(name, arguments)
+            print(f"  all cores {r['cores_gain']:8.2f} times one core (target 1.7 for two)")
         if arguments.json:
             with arguments.json.open("a") as file:
                 print(json.dumps(r), file=file)

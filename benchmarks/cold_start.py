@@ -6,10 +6,10 @@ a fresh process using `fit_many` finishes first.
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
+from statistics import median
 
 from benchmarks.timing import pin, timed
 
@@ -29,30 +29,36 @@ for row in y:
 """
 
 
-def seconds(script, series, rounds, **environment):
+def seconds(script, series, **environment):
     command = [sys.executable, "-W", "ignore", "-c", DATA.format(series=series) + script]
-
-    def run():
-        subprocess.run(command, check=True, env=os.environ | environment)
-
-    return statistics.median(timed(run)[0] for _ in range(rounds))
+    return timed(lambda: subprocess.run(command, check=True, env=os.environ | environment))[0]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--all-cores", action="store_true", help="do not pin to one core")
     arguments = parser.parse_args()
     if not arguments.all_cores:
         pin()
-    peer, ours = (seconds(script, 1, arguments.rounds) for script in (PEER, ONE))
-    print(f"one series: {ours:.1f} s against {peer:.1f} s, {ours / peer:.1f} times (target 3)")
     with tempfile.TemporaryDirectory() as folder:
-        seconds(ONE, 1, 1, JAX_COMPILATION_CACHE_DIR=folder)
-        cached = seconds(ONE, 1, arguments.rounds, JAX_COMPILATION_CACHE_DIR=folder)
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder}
+        seconds(ONE, 1, **cache)
+        # Every script runs in every round, so that a drifting machine affects them alike.
+        rounds = [
+            (
+                seconds(PEER, 1),
+                seconds(ONE, 1),
+                seconds(ONE, 1, **cache),
+                seconds(PEER, 201),
+                seconds(MANY, 200),
+            )
+            for _ in range(arguments.rounds)
+        ]
+    peer, ours, cached, loop, many = map(median, zip(*rounds, strict=True))
+    print(f"one series: {ours:.1f} s against {peer:.1f} s, {ours / peer:.1f} times (target 3)")
     print(f"with the compilation cache: {cached:.1f} s, {cached / peer:.1f} times")
-    each = (seconds(PEER, 101, 1) - peer) / 100
-    print(f"break-even: about {1 + (seconds(MANY, 200, 1) - peer) / each:.0f} series")
+    print(f"break-even: about {1 + 200 * (many - peer) / (loop - peer):.0f} series")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Timing one job beside its peer, and checking that our optimum is no worse."""
 
 import dataclasses
+import functools
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -32,21 +34,22 @@ class Job:
     peer_params: Callable[[Any], Any]
     target: float
     options: dict = dataclasses.field(default_factory=dict)
+    statsmodels: Callable[[int], Any] | None = None
+    """What single fits are compared with, if `peer` is another tool."""
+
+    def fit_many(self, cov):
+        return tg.fit_many(self.model, self.data, cov=cov, progress=False, **self.options)
 
 
 def measure(job, *, rounds, peer_seconds):
     """Alternate between us and the peer, so that a drifting machine affects both alike."""
     series = job.data.batch_size
-
-    def ours(**options):
-        return tg.fit_many(job.model, job.data, progress=False, **job.options, **options)
-
     warnings.simplefilter("ignore")
-    cold, fits = timed(lambda: ours(cov=None))
+    cold, fits = timed(lambda: job.fit_many(cov=None))
     job.peer(0)
     warm, peer_times, peer_results = [], [], []
     for _ in range(rounds):
-        warm.append(timed(lambda: ours(cov=None))[0])
+        warm.append(timed(lambda: job.fit_many(cov=None))[0])
         until = time.perf_counter() + peer_seconds / rounds
         while time.perf_counter() < until and len(peer_results) < series:
             seconds, result = timed(lambda: job.peer(len(peer_results)))
@@ -78,12 +81,10 @@ def measure(job, *, rounds, peer_seconds):
 
 
 def extras(job, *, rounds):
-    """What standard errors add, one warm `fit` of one series, and whether it lowers for CUDA."""
+    """What standard errors add, one warm `fit` beside statsmodels, and whether it lowers for CUDA."""
 
     def many(cov):
-        return timed(
-            lambda: tg.fit_many(job.model, job.data, cov=cov, progress=False, **job.options)
-        )[0]
+        return timed(lambda: job.fit_many(cov))[0]
 
     def one(data):
         return tg.fit(job.model, data, **job.options)
@@ -91,20 +92,22 @@ def extras(job, *, rounds):
     many("hessian")
     ratio = np.median([many("hessian") / many(None) for _ in range(rounds)])
     series = [job.data.select(i) for i in range(min(job.data.batch_size, 20))]
-    one(series[0])
-    single = np.mean([timed(lambda data=data: one(data))[0] for data in series])
+    sides = (lambda i: one(series[i]), job.statsmodels or job.peer)
+    turns = [[timed(functools.partial(f, i))[0] for f in sides] for i in [0, *range(len(series))]]
+    ours_ms, theirs_ms = 1e3 * np.mean(turns[1:], axis=0)
     leaves, structure = jax.tree.flatten(series[0])
     program = jax.jit(lambda *leaves: one(structure.unflatten(leaves)).loglik)
     lowered = jax.export.export(program, platforms=["cuda"])(*leaves).platforms == ("cuda",)
-    return {"errors_add": ratio - 1, "single_ms": 1e3 * single, "cuda": lowered}
+    return {
+        "errors_add": ratio - 1,
+        "single_ms": ours_ms,
+        "single_statsmodels_ms": theirs_ms,
+        "cuda": lowered,
+    }
 
 
-def throughput(job, *, rounds):
-    """Our warm milliseconds a fit, on whatever cores and devices the process has."""
-
-    def ours():
-        return tg.fit_many(job.model, job.data, progress=False, cov=None, **job.options)
-
+def serve(job):
+    """Print the seconds of one batch for each line of input, on whatever cores the process has."""
     warnings.simplefilter("ignore")
-    ours()
-    return 1e3 * np.median([timed(ours)[0] for _ in range(rounds)]) / job.data.batch_size
+    for _ in sys.stdin:
+        print(timed(lambda: job.fit_many(cov=None))[0], flush=True)

@@ -1,54 +1,65 @@
 """Time and memory against the length and the number of series, for ARMA(1,1) with gaps.
 
-Each size runs in a process of its own, so that its peak memory is its own.
+Each tenfold step runs in a process of its own. The smaller size runs before and after the larger,
+so that a drifting machine affects both alike.
 """
 
 import argparse
-import json
 import resource
 import subprocess
 import sys
+from statistics import mean
 
 from benchmarks.timing import pin, timed
 
-SIZES = [(1_000, 200), (10_000, 200), (100_000, 200), (1_000, 2_000), (100, 2_000), (100, 20_000)]
+STEPS = [
+    (1_000, 200, 10_000, 200),
+    (10_000, 200, 100_000, 200),
+    (1_000, 200, 1_000, 2_000),
+    (100, 2_000, 100, 20_000),
+]
 
 
-def measure(series, length):
-    pin()
+def warm_fit(series, length):
+    """A function that fits a batch of this size, and the peak megabytes once it has."""
     import numpy as np
 
     import tagg_jax as tg
     from benchmarks.jobs.arma_gaps import gappy_samples
 
     rng = np.random.default_rng(0)
-    pieces = [gappy_samples(rng, 100, length) for _ in range(series // 100)]
-    data, model = (
-        tg.Aggregated(*map(np.concatenate, zip(*pieces, strict=True))),
-        tg.ARIMA((1, 0, 1)),
-    )
-    del pieces
+    pieces = (gappy_samples(rng, 100, length) for _ in range(series // 100))
+    data = tg.Aggregated(*map(np.concatenate, zip(*pieces, strict=True)))
 
-    def fit(rows):
-        return tg.fit_many(model, data.select(slice(rows)), cov=None, progress=False)
+    def fit():
+        return tg.fit_many(tg.ARIMA((1, 0, 1)), data, cov=None, progress=False)
 
-    fit(min(series, 2048))
-    seconds = min(timed(lambda: fit(series))[0] for _ in range(1 if series > 10_000 else 2))
+    fit()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps([seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)]))
+    return fit, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def measure(step):
+    pin()
+    (small, low), (large, high) = warm_fit(*step[:2]), warm_fit(*step[2:])
+    turns = [timed(fit)[0] for fit in ([small] * 3 + [large]) * 2 + [small] * 3]
+    after = mean(turns[3::4])
+    before = mean(seconds for i, seconds in enumerate(turns) if i % 4 != 3)
+    print(
+        "{:,} series of {:,} to {:,} of {:,}: ".format(*step)
+        + f"{before:.2f} to {after:.2f} s, {after / before:.1f} times (target 12); "
+        f"peak {low:,.0f} to {high:,.0f} MB"
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, nargs=2, metavar=("SERIES", "LENGTH"))
-    if size := parser.parse_args().size:
-        return measure(*size)
-    print("  series   length   seconds   peak MB")
-    for series, length in SIZES:
-        command = [sys.executable, "-m", "benchmarks.scaling", "--size", str(series), str(length)]
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-        seconds, peak = json.loads(output.splitlines()[-1])
-        print(f"{series:8,} {length:8,} {seconds:9.2f} {peak:9,.0f}", flush=True)
+    parser.add_argument("--step", type=int, nargs=4, metavar=("SERIES", "LENGTH") * 2)
+    if step := parser.parse_args().step:
+        return measure(step)
+    for step in STEPS:
+        command = [sys.executable, "-m", "benchmarks.scaling", "--step", *map(str, step)]
+        subprocess.run(command, check=True)
 
 
 if __name__ == "__main__":

@@ -66,7 +66,9 @@ def take(tree: T, index: Any) -> T:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
 
     def row(leaf: Any) -> Array:
-        return lax.squeeze(lax.dynamic_slice_in_dim(leaf, index, 1, allow_negative_indices=False), [0])
+        return lax.squeeze(
+            lax.dynamic_slice_in_dim(leaf, index, 1, allow_negative_indices=False), [0]
+        )
 
     return jax.tree.map(row, tree)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import rustima
+from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import tagg_jax as tg
 from benchmarks.harness import Job
@@ -15,5 +16,8 @@ def job(series):
     def peer(i):
         return rustima.sarimax_fit(y[i], (1, 0, 1), (0, 0, 0, 0), trend="c")["params"]
 
-    title = "ARMA(1,1), 200 complete values"
-    return Job(title, model, tg.Aggregated(y), "rustima", peer, arma11_params, 5)
+    def sarimax(i):
+        return SARIMAX(y[i], order=(1, 0, 1), trend="c").fit(disp=False, cov_type="none")
+
+    title, data = "ARMA(1,1), 200 complete values", tg.Aggregated(y)
+    return Job(title, model, data, "rustima", peer, arma11_params, 5, statsmodels=sarimax)

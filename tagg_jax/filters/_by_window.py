@@ -89,9 +89,7 @@ class ByLength(eqx.Module):
     """The number of distinct lengths, and the bits in the largest increment."""
     how: str = eqx.field(static=True)
 
-    def system(
-        self, orders: Orders, coefficients: Array, forward_only: bool
-    ) -> DenseSystem:
+    def system(self, orders: Orders, coefficients: Array, forward_only: bool) -> DenseSystem:
         """The step of each window."""
         tabulate = functools.partial(_tabulate, orders, self.how)
         arguments = (coefficients, self.increments, largest_in_batch(self.trips))

@@ -87,7 +87,8 @@ def _by_chain_rule(objective: AbstractObjective, params: Params, plane: Plane) -
     rest = (0, d - searched)
     return (
         gradient + jnp.pad(_inner(first, pull, pull), rest),
-        hessian + jnp.pad(_inner(pull_changes, first, pull), ((0, 0), rest))
+        hessian
+        + jnp.pad(_inner(pull_changes, first, pull), ((0, 0), rest))
         + jnp.pad(_inner(second, pull, pull), rest),
     )
 
@@ -110,14 +111,18 @@ def derivatives(
     They may be faster if they are `final`: not to be differentiated in turn.
     """
     if plane.has_terms and plane.searched <= objective.forward_directions:
-        gradient, hessian = _by_chain_rule(objective.for_search() if final else objective, params, plane)
+        gradient, hessian = _by_chain_rule(
+            objective.for_search() if final else objective, params, plane
+        )
     else:
         slope = jax.grad(lambda by: _terms(objective, plane.moved(params, by)).sum())
         gradient, hessian = value_and_jacobian(slope, jnp.zeros(len(plane.held)))
     return gradient, -hessian
 
 
-def outer_product(objective: AbstractObjective, params: Params, plane: Plane, *, final: bool) -> Float[Array, "d d"]:
+def outer_product(
+    objective: AbstractObjective, params: Params, plane: Plane, *, final: bool
+) -> Float[Array, "d d"]:
     """The outer product of the observations' scores along a plane."""
     objective, zero = objective.for_search() if final else objective, jnp.zeros(len(plane.held))
     scores = value_and_jacobian(lambda by: _terms(objective, plane.moved(params, by)), zero)[1]

@@ -12,7 +12,7 @@ import jax
 _CHUNKS = (1, 16, 128, 512)
 """The chunk sizes that fits are compiled for on the CPU: few, so that calls share programs."""
 
-_TILES = (16, 4, 1)
+_TILES = (8, 4, 1)
 """The widths at which the fits of a chunk run side by side on the CPU, best first."""
 
 _CHUNK_VALUES = 1 << 20
