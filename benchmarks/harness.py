@@ -81,7 +81,7 @@ def measure(job, *, rounds, peer_seconds):
 
 
 def extras(job, *, rounds):
-    """What standard errors add, one warm `fit` beside statsmodels, and whether it lowers for CUDA."""
+    """What standard errors add, one warm `fit` beside statsmodels, and lowering for CUDA."""
 
     def many(cov):
         return timed(lambda: job.fit_many(cov))[0]

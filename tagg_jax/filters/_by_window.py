@@ -55,7 +55,6 @@ def _tabulate(
     dynamics, m = orders.dynamics(coefficients), orders.size
     first = _period(dynamics, 0.0, 1.0)
     further = _period(dynamics, float(how != "last"), float(how != "first"))
-
     turns = 2 * trips[1] - 1
 
     def multiply(turn: Array, carry: tuple[_Stretch, _Stretch, Array]) -> tuple:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from dense_reference import close
 from engine_reference import ARMA, N, sample, with_values
-from scipy import stats
+from scipy import signal, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.arima.model import ARIMA as PeerARIMA
 
@@ -39,6 +39,14 @@ def test_optimum_and_errors_match_statsmodels(fit):
     close(peer.model.score(peer.params), 0, 1e-3)
     close(vector(fit.se), se, 1e-4)
     close([fit.aic, fit.bic], np.array([2, np.log(N)]) * 4 - 2 * peer.llf)
+
+
+def test_errors_of_many_coefficients_match_statsmodels(rng):
+    """Beyond eight, the Hessian is taken in reverse mode."""
+    ar, ma = [0.3, 0.2, -0.2, -0.5, 0.3], [0.6, 0.1, 0.2, 0.5]
+    y = signal.lfilter([1, *ma], [1, *-np.array(ar)], rng.normal(size=1000))
+    fit = tg.fit(tg.ARIMA((5, 0, 4)), y, init={"ar": ar, "ma": ma}, starts=1)
+    close(vector(fit.se), peer_at(fit, (5, 0, 4), cov_type="approx")[1], 1e-3)
 
 
 def test_sandwich_and_outer_product():
@@ -109,6 +117,17 @@ def test_boundary_estimates_are_flagged(rng):
         over_differenced = tg.fit(ARMA, tg.Aggregated(np.diff(rng.normal(size=N + 1)), np.ones(N)))
     assert over_differenced.converged
     close(over_differenced.params.ma, -1, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::tagg_jax.FitWarning")
+def test_a_unit_ma_root_is_reached_quickly_and_with_sigma_fixed(rng):
+    model, y = tg.ARIMA((0, 0, 1)), np.diff(rng.normal(size=N + 1))
+    free = tg.fit(model, y, starts=1, cov=None)
+    assert free.converged and free.boundary and free.steps <= 14
+    # Too small a sigma pushes the root against the circle, where the likelihood is not level.
+    held = tg.fit(model, y, fixed={"sigma": 0.5}, starts=1, cov=None)
+    assert held.converged and held.boundary
+    close([free.params.ma, held.params.ma], -1, 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from dense_reference import close
 from scipy import stats
 
 import tagg_jax as tg
-from tagg_jax.models._constraints import Invertible, Stationary
+from tagg_jax.models._constraints import Invertible, Mirrored, Stationary
 
 
 class GammaParams(NamedTuple):
@@ -46,9 +46,17 @@ def test_a_users_model_is_fitted_and_saved(rng, tmp_path):
     close(tg.load(tmp_path / "gamma", types=[Gamma, GammaParams]).params, fit.params, 0)
 
 
-@pytest.mark.parametrize(("constraint", "sign"), [(Stationary(), -1), (Invertible(), 1)])
-def test_any_coordinates_give_roots_outside_the_circle(rng, constraint, sign):
-    free = rng.uniform(-1.4, 1.4, (50, 4))
+def test_mirrored_coordinates_invert_a_root_past_the_bound():
+    angles = np.array([[0.9], [1.3], [-1.0]])
+    close(jax.vmap(lambda angle: Mirrored().constrain(angle, (1,)))(angles), -1 / np.tan(angles))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "sign", "reach"),
+    [(Stationary(), -1, 1.4), (Invertible(), 1, 1.4), (Mirrored(), 1, 0.77)],
+)
+def test_any_coordinates_give_roots_outside_the_circle(rng, constraint, sign, reach):
+    free = rng.uniform(-reach, reach, (50, 4))
 
     def there_and_back(free):
         value = constraint.constrain(free, (4,))
