@@ -60,7 +60,8 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
     """Minimise a negative log-likelihood over a vector.
 
     `update` needs the keyword `value`, and takes `curvature`: a positive semi-definite estimate of
-    the Hessian, such as the outer product of the scores, which seeds the quadratic model.
+    the Hessian, such as the outer product of the scores, which seeds the quadratic model and
+    refreshes it after steps that gain much.
     """
 
     def init(params: Any) -> BFGSState:
@@ -83,12 +84,16 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
         finite = jnp.isfinite(value + total(gradient))
         accept = finite & (rise <= 1e-4 * slope)
 
-        # A rejected point teaches curvature too, unless it lies where the model means nothing.
-        learned, sound = _secant(state.hessian, step, gradient - state.gradient)
-        hessian = jnp.where(sound & finite & (rise < 1 - 4 * slope), learned, state.hessian)
+        hessian, stale = state.hessian, jnp.zeros(())
         if curvature is not None:
-            reseed = accept & (rise < -_RESEED_GAIN)
-            hessian = jnp.where(reseed, regularised(curvature, params), hessian)
+            # Along a curved valley, what was learned goes out of date as fast as the value falls.
+            stale = jnp.where(accept, jnp.sqrt(jnp.clip(-rise / _RESEED_GAIN, 0, 1)), 0.0)
+            blend = (1 - stale) * hessian + stale * regularised(curvature, params)
+            hessian = jnp.where(accept, blend, hessian)
+        # A rejected point teaches curvature too, unless it lies where the model means nothing.
+        learned, sound = _secant(hessian, step, gradient - state.gradient)
+        teaches = sound & finite & (rise < 1 - 4 * slope) & (stale < 1)
+        hessian = jnp.where(teaches, learned, hessian)
 
         shrink = jnp.where(finite, jnp.clip(-slope / (2 * (rise - slope)), 0.1, 0.5), 0.25)
         grown = jnp.maximum(state.radius, 2 * length)

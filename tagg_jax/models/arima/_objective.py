@@ -17,7 +17,7 @@ from ...filters._dense import DenseForm, dense_form, pays
 from ...filters._process import Orders
 from ...filters._small import least_squares, matmul, matvec, solve_positive, total
 from ...filters._whitening import Innovations, Table, Whitener
-from .._constraints import Mirrored
+from .._constraints import Invertible, Mirrored
 from .._objective import (
     AbstractObjective,
     AbstractUnits,
@@ -117,7 +117,10 @@ class ARIMAObjective(AbstractObjective):
 
     def constraints(self, declared: Any) -> Any:
         # Inverting the roots of an MA factor only rescales sigma.
-        return replace(declared, ma=Mirrored(), sma=Mirrored()) if self.free_sigma else declared
+        plain = (name for name in ("ma", "sma") if type(getattr(declared, name)) is Invertible)
+        return (
+            replace(declared, **dict.fromkeys(plain, Mirrored())) if self.free_sigma else declared
+        )
 
     def filter(self, params: ARIMAParams) -> Whitened:
         if self.dense is None:
