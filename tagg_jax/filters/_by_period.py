@@ -40,7 +40,13 @@ class PeriodSystem(AbstractSystem):
     """The process and the running totals."""
 
     dynamics: Dynamics
+    shock_cov: Float[Array, "m m"]
+    """`psi psi'`, formed once since its derivatives are costly."""
     steps: Tick
+
+    def __init__(self, dynamics: Dynamics, steps: Tick) -> None:
+        self.dynamics, self.steps = dynamics, steps
+        self.shock_cov = outer(dynamics.psi, dynamics.psi)
 
     def push(self, step: Tick, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
         m = len(self.dynamics.ar)
@@ -50,8 +56,9 @@ class PeriodSystem(AbstractSystem):
 
     def noise(self, step: Tick) -> Float[Array, "m+1 m+1"]:
         psi = jnp.where(step.advance, self.dynamics.psi, 0.0)
-        shock = jnp.concatenate([psi, step.weight, total(step.read * step.weight)[None]])
-        return outer(shock, shock)
+        rest = jnp.concatenate([step.weight, total(step.read * step.weight)[None]])
+        top = jnp.hstack([jnp.where(step.advance, self.shock_cov, 0.0), outer(psi, rest)])
+        return jnp.vstack([top, outer(rest, jnp.concatenate([psi, rest]))])
 
 
 class ByPeriod(eqx.Module):

@@ -25,15 +25,19 @@ def value_and_jacobian(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def by_jacobian(function: Callable[..., Any], x: Float[Array, " d"], *integers: Any) -> Any:
-    """`function(x, *integers)`, differentiable in reverse even if it holds a `while` loop."""
-    return function(x, *integers)
+def by_jacobian(function: Callable[..., Any], x: Float[Array, " d"], *constants: Any) -> Any:
+    """`function(x, *constants)`, differentiated along the entries of `x` only.
+
+    That works in reverse even if it holds a `while` loop, and saves time if the caller has more
+    directions than `x` has entries.
+    """
+    return function(x, *constants)
 
 
 @by_jacobian.defjvp
 def _by_jacobian_jvp(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple:
-    def both(x: Array, *integers: Any) -> tuple[Any, Any]:
-        return value_and_jacobian(lambda x: function(x, *integers), x)
+    def both(x: Array, *constants: Any) -> tuple[Any, Any]:
+        return value_and_jacobian(lambda x: function(x, *constants), x)
 
     value, jacobian = by_jacobian(both, *primals)
     return value, jax.tree.map(lambda leaf: jnp.tensordot(tangents[0], leaf, 1), jacobian)

@@ -138,7 +138,7 @@ def kalman_step(
     step = system.fetch(step)
     mean = system.push(step, state.mean)
     joint = system.push(step, system.push(step, state.cov).T) + system.noise(step)
-    cross, variance = joint[:-1, -1], jnp.where(seen, joint[-1, -1], 1.0)
+    cross, variance = joint[-1, :-1], jnp.where(seen, joint[-1, -1], 1.0)
     innovation = values * jnp.sqrt(variance) if draws else values - mean[-1]
     gain = jnp.where(seen, cross / variance, 0.0)
     if pivot is None:

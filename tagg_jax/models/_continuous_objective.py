@@ -1,5 +1,6 @@
 """The likelihood of a continuous-time autoregression in the form that is optimised."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import replace, take
 from ..data._sampled import Sampled
+from ..filters._derivatives import by_jacobian
 from ..filters._diffusion import companion, semidefinite_factor
 from ..filters._doubling import Doubling, root_bound
 from ..filters._layout import Layout, pace
 from ..filters._small import matvec, solve_positive
 from ..filters._stable import abscissa
-from ..filters._stock_flow import run_filter
+from ..filters._stock_flow import System, run_filter
 from ._continuous_filter import Method, build_system, log_densities
 from ._continuous_params import ContinuousParams
 from ._continuous_starts import candidates, first_rates, plausible_count
@@ -103,12 +105,24 @@ class ContinuousObjective(AbstractObjective):
     def for_search(self) -> "ContinuousObjective":
         return replace(self, forward_only=True)
 
+    def _system(self, params: ContinuousParams, speed: Array, noise: Array) -> System:
+        build = functools.partial(build_system, self.method, forward_only=self.forward_only)
+        if not (self.forward_only and self.relative and self.noise and self.z is None):
+            return build(params, self.layout, speed, noise)
+
+        def of_drift(A: Array, params: ContinuousParams, *rest: Any) -> System:
+            return replace(build(replace(params, A=A.reshape(params.A.shape)), *rest), seen=None)
+
+        # Only `A` moves the costly discretisation, which need carry no derivative for the noise.
+        system = by_jacobian(of_drift, params.A.ravel(), params, self.layout, speed, noise)
+        return replace(system, noise=noise, seen=self.seen)
+
     def filter(self, params: ContinuousParams) -> Stats:
         speed, (rows, n) = pace(params.c, self.z, self.layout.dt).speed, self.values.shape
         if self.relative:
             params = replace(params, sigma=jnp.eye(1))
         noise = params.noise**2 * self.noise_scale
-        system = build_system(self.method, params, self.layout, speed, noise, self.forward_only)
+        system = self._system(params, speed, noise)
         unit = system.start[0, 0] if self.relative else 1.0
         columns = [self.values[..., None], jnp.broadcast_to(np.eye(n), (rows, n, n))]
         if self.trend:
