@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.timing import pin
+from benchmarks.timing import pin, timed
 
 SCRIPT = """
 rows <- lapply(strsplit(readLines(commandArgs(TRUE)[1]), " "), as.numeric)
@@ -15,13 +15,18 @@ cat(seconds[["elapsed"]] / length(rows))
 """
 
 
+def warm_ms(job):
+    job.fit_many(cov=None)
+    seconds = sorted(timed(lambda: job.fit_many(cov=None))[0] for _ in range(3))[1]
+    return 1e3 * seconds / job.data.batch_size
+
+
 def main():
     if not shutil.which("Rscript"):
         sys.exit("R is not installed")
     pin()
     import numpy as np
 
-    from benchmarks.harness import throughput
     from benchmarks.jobs.arma_gaps import job
 
     gaps = job(1024)
@@ -33,7 +38,7 @@ def main():
                 grid[k.cumsum() - 1] = x
                 print(*grid, file=file)
         done = subprocess.run(["Rscript", "-e", SCRIPT, path], check=True, capture_output=True)
-    theirs, ours = 1e3 * float(done.stdout), throughput(gaps, rounds=3)
+    theirs, ours = 1e3 * float(done.stdout), warm_ms(gaps)
     print(f"R {theirs:.2f} ms a fit, tagg_jax {ours:.3f} ms: {theirs / ours:.0f} times")
 
 
