@@ -48,7 +48,7 @@ def gaussian_terms(
     errors: Float[Array, " n"], variances: Float[Array, " n"], sigma: Scalar, counted: Array
 ) -> Float[Array, " n"]:
     """Normal log densities of `errors` with variances `sigma^2 variances`, where they count."""
-    squares = errors**2 * (1 / variances) * sigma**-2
+    squares = (errors * (1 / sigma)) ** 2 * (1 / variances)
     terms = -0.5 * (math.log(2 * math.pi) + jnp.log(variances) + squares) - jnp.log(sigma)
     return jnp.where(counted, terms, 0.0)
 
