@@ -66,16 +66,16 @@ from .data._multivariate import Multivariate as Multivariate
 from .data._regroup import aggregate as aggregate
 from .data._sampled import Sampled as Sampled
 from .display._result import Result as Result
-from .fitting._compare import lr_test as lr_test
-from .fitting._fit import Fit as Fit
-from .fitting._load import load as load
-from .fitting._many import fit_many as fit_many
-from .fitting._portmanteau import ChiSquaredTest as ChiSquaredTest
-from .fitting._resampling._bands import Bands as Bands
-from .fitting._resampling._bootstrap import Bootstrap as Bootstrap
-from .fitting._single import fit as fit
-from .fitting._status import Status as Status
-from .fitting._study import Study as Study, study as study
+from .estimation._compare import lr_test as lr_test
+from .estimation._fit import Fit as Fit
+from .estimation._load import load as load
+from .estimation._many import fit_many as fit_many
+from .estimation._portmanteau import ChiSquaredTest as ChiSquaredTest
+from .estimation._resampling._bands import Bands as Bands
+from .estimation._resampling._bootstrap import Bootstrap as Bootstrap
+from .estimation._single import fit as fit
+from .estimation._status import Status as Status
+from .estimation._study import Study as Study, study as study
 from .models._base import AbstractModel as AbstractModel
 from .models._constraints import (
     AbstractConstraint as AbstractConstraint,

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import tagg_jax as tg
-from tagg_jax.fitting import _fitter
-from tagg_jax.fitting._stationary import _tables
+from tagg_jax.estimation import _fitter
+from tagg_jax.estimation._stationary import _tables
 from tagg_jax.runs import _devices, _memory, _workers
 
 SERIES, N = 48, 32

@@ -54,5 +54,5 @@ def test_no_layer_imports_from_a_later_one():
 
 def test_no_imports_run_in_a_circle():
     graph = {module: set(imports(module, annotations=False)) for module in MODULES}
-    assert {"fitting._status", "fitting._summary"} <= graph["fitting._fit"]
+    assert {"estimation._status", "estimation._summary"} <= graph["estimation._fit"]
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)

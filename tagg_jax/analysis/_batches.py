@@ -11,9 +11,9 @@ from jaxtyping import Int
 
 from .._limits import bucket
 from .._trees import replace, take
-from ..fitting._batches import Ragged, groups
-from ..fitting._fit import Fit
-from ..fitting._stationary._tables import NARROW
+from ..estimation._batches import Ragged, groups
+from ..estimation._fit import Fit
+from ..estimation._stationary._tables import NARROW
 from ..runs._chunks import cut_rows
 from ..runs._driver import Driver
 from ..runs._tiles import filled

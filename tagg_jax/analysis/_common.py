@@ -13,10 +13,10 @@ from .._compile import compiled
 from .._trees import flatten, is_traced, leaf_names, replace, unflatten
 from .._warnings import FitWarning
 from ..data._multivariate import Multivariate
-from ..fitting._batches import Ragged
-from ..fitting._fit import Fit
-from ..fitting._many import fit_many
-from ..fitting._single import fit as fit_one
+from ..estimation._batches import Ragged
+from ..estimation._fit import Fit
+from ..estimation._many import fit_many
+from ..estimation._single import fit as fit_one
 from ..models._projection import Projection
 from ..models.arima._model import ARIMA
 from ..models.joint._model import Joint

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._trees import leaf_names, unflatten
-from ..fitting._fit import Fit
-from ..fitting._status import Status
+from ..estimation._fit import Fit
+from ..estimation._status import Status
 from ._messages import one_line
 from ._tables import readable
 

@@ -19,7 +19,7 @@ from stored_runs import (
     run_trial,
 )
 
-from tagg_jax.fitting import _many
+from tagg_jax.estimation import _many
 from tagg_jax.runs import _checkpoint
 
 SAVED = Path(__file__).parent / "saved"
@@ -80,7 +80,7 @@ def test_another_kind_of_run_is_refused(saved):
 @pytest.mark.parametrize("name", DESCRIBED)
 def test_every_model_and_container_is_recognised(saved, name, monkeypatch):
     monkeypatch.setattr(
-        "tagg_jax.fitting._run_identity._fit_program", lambda *_: _checkpoint.Program({})
+        "tagg_jax.estimation._run_identity._fit_program", lambda *_: _checkpoint.Program({})
     )
     manifest = json.loads((saved / "manifests.json").read_text())[name]
     (saved / "tagg-run.json").write_text(json.dumps(manifest))

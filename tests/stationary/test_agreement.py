@@ -10,7 +10,7 @@ import pytest
 
 import tagg_jax as tg
 from tagg_jax._trees import flatten
-from tagg_jax.fitting import _fitter
+from tagg_jax.estimation import _fitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::tagg_jax.FitWarning")
 
@@ -179,7 +179,7 @@ def test_an_equal_optimiser_finds_the_optimum_without_compiling(make, compilatio
 
 
 def test_optimisers_that_differ_are_told_apart():
-    from tagg_jax.fitting._optimizers import usable
+    from tagg_jax.estimation._optimizers import usable
 
     rates = [0.1, 0.2, lambda step: 0.1 / (1 + step), lambda step: 0.1 / (2 + step)]
     assert len({id(usable(optax.adam(rate), 3)) for rate in rates}) == len(rates)

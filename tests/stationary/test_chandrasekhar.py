@@ -10,8 +10,8 @@ from example_runner import run_example
 from scipy import linalg, signal
 
 import tagg_jax as tg
-from tagg_jax.fitting._stationary import _programs
-from tagg_jax.fitting._stationary._tables import DeviceBatch
+from tagg_jax.estimation._stationary import _programs
+from tagg_jax.estimation._stationary._tables import DeviceBatch
 from tagg_jax.models.arima._differenced import Differenced
 
 FORM = Differenced(tg.ARIMA((2, 0, 1), (1, 0, 1, 4))._orders, 1, False)

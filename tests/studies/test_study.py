@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tagg_jax as tg
-from tagg_jax.fitting import _fitter, _study
+from tagg_jax.estimation import _fitter, _study
 from tagg_jax.runs import _checkpoint
 
 MODEL = tg.ARIMA((1, 0, 0))

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._trees import take
-from ...fitting._covariance import no_errors
-from ...fitting._pool import Outcome
-from ...fitting._records import defect_before_search
-from ...fitting._stationary._programs import Design
-from ...fitting._stationary._tables import NARROW, DeviceBatch
+from ...estimation._covariance import no_errors
+from ...estimation._pool import Outcome
+from ...estimation._records import defect_before_search
+from ...estimation._stationary._programs import Design
+from ...estimation._stationary._tables import NARROW, DeviceBatch
 from ...models.arima._differenced import Differenced
 from ...models.arima._model import ARIMA
 from ...models.arima._regular import Standardised, observed, standardise

@@ -18,10 +18,10 @@ from ..._compile import compiled
 from ..._numerics.linalg import total
 from ..._numerics.polynomials import to_partials
 from ..._trees import flatten, join, take
-from ...fitting._coordinates import Coordinates, coordinates
-from ...fitting._pool import Evaluation, Jobs, Outcome, not_run, run_pool
-from ...fitting._search import Problem, evaluate_problem
-from ...fitting._stationary._programs import Buffer, Design, evaluate_lanes
+from ...estimation._coordinates import Coordinates, coordinates
+from ...estimation._pool import Evaluation, Jobs, Outcome, not_run, run_pool
+from ...estimation._search import Problem, evaluate_problem
+from ...estimation._stationary._programs import Buffer, Design, evaluate_lanes
 from ...models.arima._model import ARIMA
 from ...runs._tiles import map_tiles
 from ...statespace._arima import Orders

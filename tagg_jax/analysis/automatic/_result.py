@@ -19,9 +19,9 @@ from ...data._dates import span_of
 from ...data._mixed import MixedFrequency
 from ...display._axes import panels
 from ...display._result import Result, Text
-from ...fitting._batches import Ragged, one_or_many
-from ...fitting._fit import Fit
-from ...fitting._projections import (
+from ...estimation._batches import Ragged, one_or_many
+from ...estimation._fit import Fit
+from ...estimation._projections import (
     Part,
     forecast_labels,
     forecasts,
@@ -29,10 +29,10 @@ from ...fitting._projections import (
     side_by_side,
     smoothed,
 )
-from ...fitting._records import Estimate
-from ...fitting._settings import request
-from ...fitting._single import assemble, fit_one
-from ...fitting._status import Status
+from ...estimation._records import Estimate
+from ...estimation._settings import request
+from ...estimation._single import assemble, fit_one
+from ...estimation._status import Status
 from ...models._objective import Defect
 from ...models._projection import Projection
 from ...models.arima._model import ARIMA
@@ -338,7 +338,7 @@ class AutoARIMA(eqx.Module, Result):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its data, to a file that `load` reads."""
-        from ...fitting._storage import save
+        from ...estimation._storage import save
 
         save(self, path)
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._limits import MAX_STATE
 from ..._trees import take
-from ...fitting._batches import Group, Ragged, groups, rounded
-from ...fitting._run_identity import data_digest
-from ...fitting._stationary._routes import by_form
-from ...fitting._stationary._tables import BUFFER, NARROW
+from ...estimation._batches import Group, Ragged, groups, rounded
+from ...estimation._run_identity import data_digest
+from ...estimation._stationary._routes import by_form
+from ...estimation._stationary._tables import BUFFER, NARROW
 from ...models.arima._model import ARIMA
 from ...runs._chunks import Chunk, check_chunk, cut_rows
 from ...runs._devices import Hardware, wide_chunk

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._trees import replace, take
 from ...data._aggregated import Aggregated
-from ...fitting._status import Status
+from ...estimation._status import Status
 from ...models._objective import Defect
 from ...models.arima._differenced import Differenced
 from ...models.arima._regular import sorted_windows

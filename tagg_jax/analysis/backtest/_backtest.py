@@ -17,10 +17,10 @@ from jaxtyping import Array, Float, Int
 from ..._trees import replace, take
 from ..._warnings import FitWarning, warn
 from ...data._checks import check_integer
-from ...fitting._batches import Ragged, groups, one_or_many, rounded
-from ...fitting._many import fit_many
-from ...fitting._projections import map_series
-from ...fitting._single import check_model
+from ...estimation._batches import Ragged, groups, one_or_many, rounded
+from ...estimation._many import fit_many
+from ...estimation._projections import map_series
+from ...estimation._single import check_model
 from ...models._base import AbstractModel
 from ...models.aci._model import ACI
 from ...models.linear._base import AbstractLinearModel, innovations

@@ -16,7 +16,7 @@ from ..._trees import array_module, is_traced, replace
 from ...data._checks import as_floats, refuse_where
 from ...data._dates import Dates
 from ...data._frames import as_series, is_pandas
-from ...fitting._portmanteau import ChiSquaredTest, chi_squared_test
+from ...estimation._portmanteau import ChiSquaredTest, chi_squared_test
 from ...models._projection import Projection, projection
 from .._common import AbstractResult, extend, to_host
 from ._conditioning import Adjusted, Elimination, eliminate

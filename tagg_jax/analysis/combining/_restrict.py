@@ -21,9 +21,9 @@ from ...data._checks import (
 )
 from ...data._frames import as_series, is_pandas
 from ...data._windowed import AbstractWindowed
-from ...fitting._fit import Fit
-from ...fitting._portmanteau import ChiSquaredTest
-from ...fitting._resampling._null import (
+from ...estimation._fit import Fit
+from ...estimation._portmanteau import ChiSquaredTest
+from ...estimation._resampling._null import (
     Replicas,
     check_null,
     doubts,

@@ -16,9 +16,9 @@ from ...data._multivariate import Multivariate
 from ...data._vintages import check_alike, in_both, on_one_grid, only
 from ...data._windowed import AbstractWindowed
 from ...display._result import Result, frame_of
-from ...fitting._fit import Fit
-from ...fitting._portmanteau import ChiSquaredTest
-from ...fitting._resampling._null import (
+from ...estimation._fit import Fit
+from ...estimation._portmanteau import ChiSquaredTest
+from ...estimation._resampling._null import (
     Replicas,
     check_null,
     doubts,

@@ -15,11 +15,11 @@ from ..._warnings import FitWarning, warn
 from ...data._checks import check_integer
 from ...data._sampled import Sampled
 from ...display._result import Result, frame_of
-from ...fitting._compare import lr_test
-from ...fitting._fit import Fit
-from ...fitting._many import fit_many
-from ...fitting._resampling._null import simulated_pvalue
-from ...fitting._single import fit as fit_one
+from ...estimation._compare import lr_test
+from ...estimation._fit import Fit
+from ...estimation._many import fit_many
+from ...estimation._resampling._null import simulated_pvalue
+from ...estimation._single import fit as fit_one
 from ...models.continuous._model import ContinuousAR
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ from ...data._base import AbstractData
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._dates import date_note
 from ...data._windowed import AbstractWindowed
-from ...fitting._batches import Ragged
-from ...fitting._fit import Fit
-from ...fitting._resampling._null import check_null
+from ...estimation._batches import Ragged
+from ...estimation._fit import Fit
+from ...estimation._resampling._null import check_null
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
 from ._finish import finish

@@ -12,9 +12,9 @@ from ..._numerics.polynomials import differencing, multiply, pad_to
 from ..._trees import array_module, flatten, is_traced, replace, take, unflatten
 from ...data._aggregated import Aggregated
 from ...data._windowed import AbstractWindowed
-from ...fitting._delta import check_covariance
-from ...fitting._portmanteau import chi_squared_test
-from ...fitting._resampling._null import (
+from ...estimation._delta import check_covariance
+from ...estimation._portmanteau import chi_squared_test
+from ...estimation._resampling._null import (
     Replicas,
     null_draws,
     refitted,

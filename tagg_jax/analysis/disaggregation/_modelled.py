@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._trees import array_module, is_traced, replace
 from ...data._windowed import AbstractWindowed
-from ...fitting._fit import Fit
-from ...fitting._many import fit_many
-from ...fitting._single import fit as fit_one
+from ...estimation._fit import Fit
+from ...estimation._many import fit_many
+from ...estimation._single import fit as fit_one
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel, beta_of
 from .._common import extend, linear_part, to_host

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._trees import replace, take
-from ...fitting._fit import Fit
-from ...fitting._portmanteau import ChiSquaredTest
-from ...fitting._resampling._null import doubts
+from ...estimation._fit import Fit
+from ...estimation._portmanteau import ChiSquaredTest
+from ...estimation._resampling._null import doubts
 from .._common import AbstractResult
 from ._gls import RHO_LIMIT
 

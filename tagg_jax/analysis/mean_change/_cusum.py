@@ -12,9 +12,9 @@ from ..._compile import compiled
 from ..._precision import require_x64
 from ..._trees import is_traced, take
 from ...data._windowed import AbstractWindowed
-from ...fitting._batches import Group
-from ...fitting._many import fit_many
-from ...fitting._resampling._null import Replicas, null_draws
+from ...estimation._batches import Group
+from ...estimation._many import fit_many
+from ...estimation._resampling._null import Replicas, null_draws
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
 from ...runs._devices import chunk_shape

@@ -13,13 +13,13 @@ from ..._precision import require_x64
 from ..._trees import flatten, is_traced, leaf_names, take, unflatten
 from ..._warnings import FitWarning, warn
 from ...data._windowed import AbstractWindowed
-from ...fitting._batches import Group
-from ...fitting._fit import Fit
-from ...fitting._fitter import Fitter
-from ...fitting._records import Estimate, Rows
-from ...fitting._settings import Request, request
-from ...fitting._single import assemble
-from ...fitting._status import Status
+from ...estimation._batches import Group
+from ...estimation._fit import Fit
+from ...estimation._fitter import Fitter
+from ...estimation._records import Estimate, Rows
+from ...estimation._settings import Request, request
+from ...estimation._single import assemble
+from ...estimation._status import Status
 from ...models._objective import Defect, Params
 from ...models.linear._base import AbstractLinearModel, draw
 from ...models.linear._regression import regression

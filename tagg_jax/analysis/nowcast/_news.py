@@ -24,7 +24,7 @@ from ...data._frames import is_dated
 from ...data._multivariate import Multivariate
 from ...data._vintages import first_period, in_both, on_one_grid, only
 from ...display._result import Result
-from ...fitting._fit import Fit
+from ...estimation._fit import Fit
 from ...models._objective import Params
 from .._common import to_host
 from ._nowcast import for_each_fit, reaching

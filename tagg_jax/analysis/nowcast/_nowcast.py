@@ -11,9 +11,9 @@ from ..._limits import MAX_CELLS, check_size
 from ..._trees import is_traced, replace
 from ...data._multivariate import Multivariate
 from ...data._vintages import check_alike
-from ...fitting._batches import Ragged, pad
-from ...fitting._delta import check_covariance, with_parameter_error
-from ...fitting._fit import Fit
+from ...estimation._batches import Ragged, pad
+from ...estimation._delta import check_covariance, with_parameter_error
+from ...estimation._fit import Fit
 from ...models._objective import Params
 from ...models._projection import Projection
 from .._common import check_multivariate, to_host

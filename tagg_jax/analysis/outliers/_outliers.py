@@ -12,7 +12,7 @@ from ..._warnings import FitWarning, warn
 from ...data._base import pad_rows
 from ...data._checks import as_parameter, check_choice, refuse_where
 from ...data._dates import date_note
-from ...fitting._fit import Fit
+from ...estimation._fit import Fit
 from ...models.arima._model import ARIMA
 from .._batches import parts_of, unstack
 from .._common import check_alpha, linear_part, run, to_host

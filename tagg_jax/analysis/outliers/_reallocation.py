@@ -14,8 +14,8 @@ from ..._trees import is_traced
 from ...data._dates import date_note
 from ...data._windowed import AbstractWindowed
 from ...display._result import Result
-from ...fitting._fit import Fit
-from ...fitting._portmanteau import ChiSquaredTest
+from ...estimation._fit import Fit
+from ...estimation._portmanteau import ChiSquaredTest
 from ...models._objective import Params
 from ...models._projection import Projection
 from .._common import linear_part, one_at_a_time, to_host

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._trees import is_traced, unchecked
 from ...display._result import Result
-from ...fitting._fit import Fit
+from ...estimation._fit import Fit
 from ._passes import Found, Outcome
 from ._signatures import KINDS, Kind
 

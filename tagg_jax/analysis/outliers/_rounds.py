@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int
 
 from ..._trees import replace, take
-from ...fitting._fit import Fit
+from ...estimation._fit import Fit
 from ...models.arima._model import ARIMA
 from .._batches import in_chunks, in_tiles, numbers_of, put, refit_rows
 from ._passes import WARY, Found, Outcome, Search, measure

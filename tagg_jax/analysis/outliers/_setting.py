@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import betainc
 from jaxtyping import Array, Float
 
-from ...fitting._fit import Fit
+from ...estimation._fit import Fit
 from ...models.linear._base import AbstractLinearModel
 from ...statespace._timeline import Grid, checked_grid
 from ..combining._combine import compatibility

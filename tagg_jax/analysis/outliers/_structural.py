@@ -17,9 +17,9 @@ from ...data._dates import date_note, span_of
 from ...data._windowed import AbstractWindowed
 from ...display._axes import row_index
 from ...display._result import Result, frame_of
-from ...fitting._fit import Fit
-from ...fitting._portmanteau import ChiSquaredTest
-from ...fitting._resampling._null import (
+from ...estimation._fit import Fit
+from ...estimation._portmanteau import ChiSquaredTest
+from ...estimation._resampling._null import (
     Replicas,
     check_null,
     null_draws,

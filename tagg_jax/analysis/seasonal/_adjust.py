@@ -15,9 +15,9 @@ from ..._trees import array_module, flatten, is_tracing, replace, unchecked, unf
 from ..._warnings import FitWarning, warn
 from ...data._base import pad_rows
 from ...data._dates import date_note, span_of
-from ...fitting._batches import Ragged
-from ...fitting._delta import check_covariance
-from ...fitting._fit import Fit
+from ...estimation._batches import Ragged
+from ...estimation._delta import check_covariance
+from ...estimation._fit import Fit
 from ...models._projection import Projection, mean_and_se
 from ...models.linear._base import beta_of
 from ...models.linear._regression import LinearForm

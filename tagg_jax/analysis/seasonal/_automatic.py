@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from ..._trees import entry_names, replace
 from ..._warnings import FitWarning
-from ...fitting._fit import Fit
-from ...fitting._many import fit_many
+from ...estimation._fit import Fit
+from ...estimation._many import fit_many
 from ...models.arima._model import ARIMA
 from ...models.linear._base import beta_of
 from .._batches import in_tiles

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..._limits import bucket
 from ..._numerics.polynomials import autocovariance, differencing
 from ..._trees import cut
-from ...fitting._stationary._fit import AMPLIFICATION
+from ...estimation._stationary._fit import AMPLIFICATION
 from ...models.arima._regular import observed
 from ...models.linear._regression import LinearForm
 from ...statespace._arima import Orders

@@ -12,8 +12,8 @@ from ..._limits import MAX_CELLS, check_size
 from ..._trees import entry_names, is_tracing, replace, take
 from ...data._checks import check_integer
 from ...display._result import Result
-from ...fitting._fit import Fit
-from ...fitting._portmanteau import ChiSquaredTest
+from ...estimation._fit import Fit
+from ...estimation._portmanteau import ChiSquaredTest
 from ...models._projection import mean_and_se
 from ...models.arima._model import ARIMA
 from .._batches import Part, in_tiles, parts_of, put, refit_rows

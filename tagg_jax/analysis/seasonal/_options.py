@@ -9,8 +9,8 @@ from jaxtyping import Bool
 
 from ..._trees import is_tracing, replace
 from ...data._checks import check_choice
-from ...fitting._batches import Ragged
-from ...fitting._fit import Fit
+from ...estimation._batches import Ragged
+from ...estimation._fit import Fit
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
 from .._batches import numbers_of

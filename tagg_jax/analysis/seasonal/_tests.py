@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...fitting._portmanteau import ChiSquaredTest
+from ...estimation._portmanteau import ChiSquaredTest
 
 Rows = Float[np.ndarray, "series periods"]
 

@@ -9,8 +9,8 @@ from jaxtyping import Array
 from ..._numerics.linalg import solve_positive
 from ..._trees import flatten
 from ...data._checks import find_variables
-from ...fitting._fit import Fit
-from ...fitting._portmanteau import ChiSquaredTest, chi_squared_test
+from ...estimation._fit import Fit
+from ...estimation._portmanteau import ChiSquaredTest, chi_squared_test
 from ...models.var._model import VAR
 from .._common import check_fit, data_of_one, run, to_host
 

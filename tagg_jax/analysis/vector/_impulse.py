@@ -18,7 +18,7 @@ from ..._numerics.derivatives import value_and_jacobian
 from ..._trees import flatten, replace, unflatten
 from ...data._checks import check_integer
 from ...display._result import Result
-from ...fitting._fit import Fit
+from ...estimation._fit import Fit
 from ...models._objective import Params
 from ...models._projection import normal_quantile
 from ...models.factor._model import DynamicFactor
