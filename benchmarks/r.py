@@ -29,10 +29,10 @@ def run(call, series, setup=""):
     return float(seconds) / len(series), [list(map(float, line.split())) for line in lines]
 
 
-def arima(order, seasonal=None, more=""):
-    """The call of `arima` that gives its log-likelihood."""
+def arima(order, seasonal=None, more="", part="loglik"):
+    """The call of `arima` that gives a `part` of its result."""
     season = ", list(order = c({}, {}, {}), period = {})".format(*seasonal) if seasonal else ""
-    return f"arima(y, c{tuple(order)}{season}{more})$loglik"
+    return f"arima(y, c{tuple(order)}{season}{more})${part}"
 
 
 def has(library):

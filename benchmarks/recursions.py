@@ -17,8 +17,9 @@ from tagg_jax._trees import replace
 from tagg_jax.filters._scaled_hamilton import scaled_filter
 from tagg_jax.filters._stock_flow import ColumnSteps, run_filter
 from tagg_jax.filters.continuous import discretise, measured
+from tagg_jax.filters.variable_k import whitener
 from tagg_jax.statespace._arima import Orders
-from tagg_jax.statespace._innovations import gaussian_terms, whitener
+from tagg_jax.statespace._innovations import gaussian_terms
 from tagg_jax.statespace._kalman import State, kalman_filter
 from tagg_jax.statespace._timeline import Grid, Table
 from tagg_jax.statespace._windows import consecutive

@@ -65,3 +65,9 @@ def compiled(
         return store.call(function, options(), args, kwargs)
 
     return call
+
+
+@functools.cache
+def program(function: Callable[P, R], quick: bool) -> Callable[P, R]:
+    """`compiled`, for a function over lanes."""
+    return compiled(function, quick=quick, wide_vectors=True)

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 import tagg_jax as tg
-from tagg_jax.estimation import _fitter
-from tagg_jax.estimation._stationary import _tables
+from tagg_jax.estimation import _fitter, _tables
 from tagg_jax.runs import _devices, _memory, _workers
 
 SERIES, N = 48, 32
@@ -47,7 +46,8 @@ class Exported(Exception):
 
 
 def lanes(args):
-    return next(arg.lanes for arg in args if hasattr(arg, "lanes"))
+    sizes = (getattr(arg, "width", arg) for arg in args)
+    return next(one.lanes for one in sizes if hasattr(one, "lanes"))
 
 
 def intercept(function):

@@ -10,18 +10,19 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
 
+def along_each(function: Callable[[Any], Any], x: Any, directions: Any) -> tuple[Any, Any]:
+    """A function's value, and its derivatives along `directions`, which have a leading axis."""
+    return jax.vmap(lambda one: jax.jvp(function, (x,), (one,)), out_axes=(None, 0))(directions)
+
+
 def value_and_jacobian(
     function: Callable[[Float[Array, " d"]], Any], x: Float[Array, " d"]
 ) -> tuple[Any, Any]:
     """A function's value, and its derivatives along a new leading axis, from a single pass."""
-
-    def along(direction: Array) -> tuple[Any, Any]:
-        return jax.jvp(function, (x,), (direction,))
-
     if len(x) == 0:
         value = function(x)
         return value, jax.tree.map(lambda leaf: jnp.zeros((0, *jnp.shape(leaf))), value)
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x)))
+    return along_each(function, x, jnp.eye(len(x)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -7,10 +7,13 @@ import functools
 import operator
 from collections.abc import Callable, Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from .._arrays import namespace
 
 UNROLL = 8
 """The longest sum that is written out term by term."""
@@ -64,6 +67,26 @@ def matvec(a: Float[Array, "n m"], v: Float[Array, " m"]) -> Float[Array, " n"]:
     if a.size == 0:
         return jnp.zeros(len(a))
     return total(a.T * lax.broadcast_in_dim(v, a.shape[::-1], (0,)))
+
+
+def product(*matrices: Float[Array, "*batch _ _"]) -> Float[Array, "*batch _ _"]:
+    """The product of matrices with any leading axes, by NumPy if all of them are its arrays."""
+    plain = namespace(matrices) is np or max(one.ndim for one in matrices) > 2
+    return functools.reduce(operator.matmul if plain else matmul, matrices)
+
+
+def times_vector(a: Float[Array, "*batch n m"], v: Float[Array, "*batch m"]) -> Array:
+    """`a @ v` with any leading axes, likewise."""
+    if namespace(a, v) is np:
+        return np.einsum("...nm,...m->...n", a, v)  # type: ignore[return-value]
+    return total(jnp.moveaxis(a * v[..., None, :], -1, 0))
+
+
+def solve_each(a: Float[Array, "batch n n"], b: Float[Array, "batch n c"]) -> Array:
+    """`solve_positive` for each row, likewise."""
+    if namespace(a, b) is jnp:
+        return jax.vmap(solve_positive)(a, b)
+    return np.linalg.pinv(np.nan_to_num(a), 0.0, hermitian=True) @ b
 
 
 def outer(a: Float[Array, " n"], b: Float[Array, " m"]) -> Float[Array, "n m"]:

@@ -13,7 +13,7 @@ from .._limits import bucket
 from .._trees import replace, take
 from ..estimation._batches import Ragged, groups
 from ..estimation._fit import Fit
-from ..estimation._stationary._tables import NARROW
+from ..filters._lanes import NARROW
 from ..runs._chunks import cut_rows
 from ..runs._driver import Driver
 from ..runs._tiles import filled

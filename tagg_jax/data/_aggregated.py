@@ -152,16 +152,16 @@ class Aggregated(AbstractWindowed, metaclass=_QuickToBuild):
                     DataWarning,
                 )
 
-    def windows(self) -> Windows:
+    def windows(self, xp: Any = jnp) -> Windows:
         if self.how == "growth" and self.weights is not None:
-            return growth_windows(jnp.asarray(self.k), self.weights.shape[-1])
-        return consecutive(jnp.asarray(self.k), self.how, self.weights)
+            return growth_windows(xp.asarray(self.k), self.weights.shape[-1])
+        return consecutive(xp.asarray(self.k), self.how, self.weights)
 
-    def response(self) -> Float[Array, " n"]:
-        x = jnp.where(self.k == 0, jnp.nan, self.x)
+    def response(self, xp: Any = jnp) -> Float[Array, "*batch n"]:
+        x = xp.where(self.k == 0, np.nan, self.x)
         if self.how == "growth":
-            x = jnp.where(growth_weights(self.k, 1)[0] < 0, jnp.nan, x)
-        return jnp.where(self.k < 0, jnp.inf, x)
+            x = xp.where(growth_weights(self.k, 1)[0] < 0, np.nan, x)
+        return xp.where(self.k < 0, np.inf, x)
 
     def with_response(self, values: Float[Array, " n"]) -> Self:
         return replace(self, x=values)

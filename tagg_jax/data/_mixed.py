@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._arrays import gather
 from .._limits import MAX_GRID, MAX_OVERLAP, check_size
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace
@@ -172,22 +173,25 @@ class MixedFrequency(AbstractWindowed):
         if self.inexact:
             raise ValueError(self.conflict or "some values contradict others, which needs noise")
 
-    def windows(self) -> Windows:
+    def _sorted(self, xp: Any, array: Any) -> Any:
+        return gather(*xp.broadcast_arrays(xp.asarray(array), xp.asarray(self.order)))
+
+    def windows(self, xp: Any = jnp) -> Windows:
         arrays = (self.start, self.stop, self.kind, self.slot)
-        start, stop, kind, slot = (jnp.asarray(array)[self.order] for array in arrays)
+        start, stop, kind, slot = (self._sorted(xp, array) for array in arrays)
         low, high, scale = mixed_spans(start, stop, kind)
-        scale = 1 / jnp.maximum(high - low, 1) if self.log else scale
-        return Windows(jnp.where(slot < 0, stop, low), stop, low, high, scale, jnp.maximum(slot, 0))
+        scale = 1 / xp.maximum(high - low, 1) if self.log else scale
+        return Windows(xp.where(slot < 0, stop, low), stop, low, high, scale, xp.maximum(slot, 0))
 
-    def _summed(self) -> Array:
-        return jnp.where(self.kind == HOWS.index("sum"), jnp.maximum(self.stop - self.start, 1), 1)
+    def _summed(self, xp: Any = jnp) -> Array:
+        return xp.where(self.kind == HOWS.index("sum"), xp.maximum(self.stop - self.start, 1), 1)
 
-    def response(self) -> Float[Array, " n"]:
+    def response(self, xp: Any = jnp) -> Float[Array, "*batch n"]:
         x = self.x
         if self.log:
-            fallback = jnp.where(jnp.isnan(x), jnp.nan, jnp.inf)
-            x = jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0) / self._summed()), fallback)
-        return jnp.where(self.dropped | (self.slot < 0), jnp.nan, x)[self.order]
+            fallback = xp.where(xp.isnan(x), np.nan, np.inf)
+            x = xp.where(x > 0, xp.log(xp.where(x > 0, x, 1.0) / self._summed(xp)), fallback)
+        return self._sorted(xp, xp.where(self.dropped | (self.slot < 0), np.nan, x))
 
     def with_response(self, values: Float[Array, " n"]) -> Self:
         x = jnp.zeros(len(values)).at[self.order].set(values)

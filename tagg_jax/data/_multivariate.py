@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -170,17 +171,20 @@ class Multivariate(AbstractData):
         columns = len(self.hows)
         return columns + self.hows.count("growth"), columns + -columns % self.dim
 
-    def windows(self) -> Windows:
+    def windows(self, xp: Any = jnp) -> Windows:
         """A window for each cell of one series, on a grid that starts `lead` periods early."""
         if {"growth", "weights"} & set(self.hows):
             cells = 2 * self.x.size * self.longest
             check_size("the number of cells times the longest window", cells, MAX_CELLS // 8)
         k = jnp.pad(self.k, ((self.lead, 0), (0, 0)))
-        return take(windows_of(self._panel(), k, self.longest), slice(self.lead * k.shape[1], None))
+        found = take(
+            windows_of(self._panel(), k, self.longest), slice(self.lead * k.shape[1], None)
+        )
+        return jax.tree.map(xp.asarray, found)
 
-    def response(self) -> Float[Array, " cells"]:
+    def response(self, xp: Any = jnp) -> Float[Array, " cells"]:
         """What those windows observe."""
-        return jnp.where(self.k > 0, self.x, jnp.nan).ravel()
+        return xp.where(self.k > 0, self.x, np.nan).ravel()
 
     def with_response(self, values: Float[Array, " cells"]) -> Self:
         """The same windows with another response."""

@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -54,11 +55,11 @@ class AbstractWindowed(AbstractData):
         """Warn of values that `response` leaves out, and that no constructor has reported."""
 
     @abc.abstractmethod
-    def windows(self) -> Windows:
-        """The windows of one series."""
+    def windows(self, xp: Any = jnp) -> Windows:
+        """The windows of one series, or of a `broadcast` batch, as arrays of JAX or NumPy."""
 
     @abc.abstractmethod
-    def response(self) -> Float[Array, " n"]:
+    def response(self, xp: Any = jnp) -> Float[Array, "*batch n"]:
         """What the windows observe: NaN for an empty window, infinity for an invalid one."""
 
     @abc.abstractmethod

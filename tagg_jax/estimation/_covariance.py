@@ -1,6 +1,6 @@
 """From the curvature at an estimate to its covariance and standard errors.
 
-These functions take one traced series, or a NumPy batch with leading axes.
+These functions take one series or a batch with leading axes, traced or not.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.linalg import matmul
+from .._numerics.linalg import product
 from .._trees import array_module, is_traced
 
 _FLAT = 1e-7
@@ -39,10 +39,6 @@ class Errors(NamedTuple):
     se: Float[Array, "*batch entries"]
     singular: Bool[Array, "*batch"]
     unfinished: Bool[Array, "*batch"]
-
-
-def _product(a: Any, b: Any) -> Any:
-    return matmul(a, b) if is_traced(a, b) else a @ b
 
 
 def _outer(a: Any, b: Any) -> Any:
@@ -99,13 +95,13 @@ def errors(kind: str, at: Curvature) -> Errors:
     if kind == "opg":
         inner, flat = invert(at.scatter, at.held)  # type: ignore[arg-type]
     elif kind == "sandwich":
-        inner = _product(_product(inner, at.scatter), inner)
-    cov = _product(at.slopes.swapaxes(-2, -1), _product(inner, at.slopes))
+        inner = product(inner, at.scatter, inner)
+    cov = product(at.slopes.swapaxes(-2, -1), inner, at.slopes)
 
     variance = cov.diagonal(axis1=-2, axis2=-1)
     se = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), 0 * variance)
     reach = abs(at.slopes).max(-2, initial=0)
-    drift = abs(_product(flat, at.slopes)).max(-2, initial=0)
+    drift = abs(product(flat, at.slopes)).max(-2, initial=0)
     # Rounding leaks a little of a flat direction into entries that it does not move.
     loose = drift > 1e-3 * xp.maximum(se, 1e-6 * reach)
     pinned = abs(at.slopes * ~at.held[..., None]).max(-2, initial=0) < 1e-3 * reach

@@ -1,25 +1,22 @@
-"""Fitting a chunk of series, on the stationary path or with the general filter."""
+"""Fitting a chunk of series along its route."""
 
 import dataclasses
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .._trees import take
+from .._trees import is_traced, is_tracing, take
 from ..models._base import AbstractModel
-from ..models.arima._differenced import Differenced
-from ..runs._devices import Hardware, chunk_shape
+from ..models.arima._by_window import ByWindow
 from ..runs._memory import narrowed, within_memory
 from ..runs._tiles import filled
-from ._batches import pad, stack
-from ._estimate import estimate, estimate_quickly
+from ._arima._problem import fit_arima
+from ._arima._traced import fit_traced
+from ._objective_problem import estimate, estimate_quickly
 from ._records import Estimate, Rows
+from ._routes import Route, shaped
 from ._settings import Request, Settings
-from ._stationary._fit import fit_regular
-
-_LANES_OF_ONE = 16
-"""How many starts of a single series run side by side."""
 
 _SMALL = 10_000
 """Up to this workload, over all starts, compiling a fit takes far longer than running it."""
@@ -38,42 +35,42 @@ class Fitter(NamedTuple):
         """The fitter for a checked call."""
         return cls(model, call.settings, call.key, call.max_steps)
 
-    def __call__(self, plan: Hashable, lanes: int, rows: Rows) -> Estimate:
-        """`plan` is the model's own, or the `Differenced` process of the stationary path."""
-        lanes = narrowed(lanes)
-        if isinstance(plan, Differenced):
-            settings = dataclasses.replace(self.settings, lanes=lanes)
-            found, done = fit_regular(self.model, plan, settings, self.key, self.max_steps, rows)
-            self._finish(found, rows, np.flatnonzero(rows.live & ~done))
-            return found
-        lanes = min(lanes, len(rows.live))
-        settings = dataclasses.replace(self.settings, plan=plan, lanes=lanes)
-        return within_memory(estimate, self.model, settings, self.key, self.max_steps, rows)
-
-    def one(self, rows: Rows, traced: bool = False) -> Estimate:
-        """Fit the only row with the general filter. It may be `traced`."""
-        data = take(rows.data, 0)
-        (padded,) = pad(self.model, [data])
-        plan = self.model.plan(padded)
-        settings = dataclasses.replace(self.settings, plan=plan, lanes=_LANES_OF_ONE, traced=traced)
-        small = self.model.workload(padded, plan) * settings.starts <= _SMALL
-        rows = rows._replace(data=take(padded, None))
-        program = estimate_quickly if small else estimate
-        return program(self.model, settings, self.key, self.max_steps, rows)
-
-    def _finish(self, found: Any, rows: Rows, left: np.ndarray) -> None:
-        """Fit the rows `left` with the general filter, and write them into `found`."""
-        if not len(left):
-            return
-        rows = take(rows, left)
-        series = pad(self.model, [rows.data.select(i) for i in range(len(left))])
-        rows = rows._replace(data=stack(series))
-        plan = self.model.plan(rows.data)
-        size, lanes = chunk_shape(len(left), self.model.workload(series[0], plan), Hardware(1))
-        for first in range(0, len(left), size):
-            live = min(size, len(left) - first)
-            some = take(rows, filled(first, first + live, size))
-            some = some._replace(live=np.arange(size) < live)
-            part = self.one(take(some, [0])) if len(left) == 1 else self(plan, lanes, some)
+    def __call__(self, route: Route, rows: Rows) -> Estimate:
+        """An estimate for each row. Those that are not live get arbitrary ones."""
+        if not route.recursions:
+            return self._by_objective(route, rows)
+        if is_tracing(rows, self.key):
+            settings = dataclasses.replace(self.settings, plan=self.model.plan(rows.data))
+            return fit_traced((self.model, settings, route), self.key, self.max_steps, rows)
+        rows = jax.tree.map(np.asarray, rows)
+        found, left = None, np.arange(len(rows.live))
+        for recursion in route.recursions:
+            some = rows if found is None else take(rows, left)
+            if isinstance(recursion, ByWindow):
+                some = some._replace(data=shaped(self.model, some.data, route.fits))
+            width = route.width(recursion, narrowed(route.lanes))
+            part, done = fit_arima(self.model, recursion, width, *self[1:], some)
+            if found is None:
+                found = jax.tree.map(np.array, part)
             for whole, own in zip(found, part, strict=True):
-                whole[left[first : first + live]] = np.asarray(own)[:live]
+                whole[left] = own
+            if not len(left := left[some.live & ~done]):
+                break
+        assert found is not None
+        return found
+
+    def _by_objective(self, route: Route, rows: Rows) -> Estimate:
+        """One program does all, so the chunk is grown to the shapes that it is compiled for."""
+        count, traced = len(rows.live), is_traced(rows.data, rows.fixed)
+        if not traced or route.fits == 1:
+            rows = rows._replace(data=shaped(self.model, rows.data, route.fits))
+        if not traced and count < (size := narrowed(route.size)):
+            rows = take(rows, filled(0, count, size))
+            rows = rows._replace(live=rows.live & (np.arange(size) < count))
+        plan = self.model.plan(rows.data) if route.plan is None else route.plan
+        lanes = route.lanes if route.fits == 1 else min(narrowed(route.lanes), len(rows.live))
+        settings = dataclasses.replace(self.settings, plan=plan, lanes=lanes, traced=traced)
+        work = route.fits == 1 and self.model.workload(take(rows.data, 0), plan) * settings.starts
+        program = estimate_quickly if 0 < work <= _SMALL else estimate
+        found = within_memory(program, self.model, settings, self.key, self.max_steps, rows)
+        return found if len(rows.live) == count else take(jax.device_get(found), slice(count))

@@ -1,7 +1,7 @@
-"""`fit_many`: a batch cut into chunks, each of which runs one compiled program."""
+"""`fit_many`: a batch cut into chunks, which take one route."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,21 +14,19 @@ from .._warnings import FitWarning, warn
 from ..data._base import AbstractData
 from ..models._base import AbstractModel
 from ..models._objective import Defect, Params
-from ..models.arima._differenced import Differenced
 from ..runs._chunks import Chunk, check_chunk, cut_rows
-from ..runs._devices import Hardware, chunk_shape
+from ..runs._devices import Hardware
 from ..runs._driver import Driver, Folder
 from ..runs._identity import Identity
 from ..runs._memory import Compute
-from ..runs._tiles import filled
-from ._batches import Group, Ragged, as_batch, groups, rounded
+from ._batches import Group, Ragged, as_batch, groups
 from ._fit import Fit
 from ._fitter import Fitter
 from ._records import Estimate, Rows
+from ._routes import route
 from ._run_identity import many_identity
 from ._settings import CovKind, Request, request
 from ._single import assemble, check_model
-from ._stationary._routes import by_form, regular_shape
 from ._status import Status
 
 if TYPE_CHECKING:
@@ -43,21 +41,21 @@ def run_fits(
     return Estimate(*leaves)
 
 
-def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray, live: int) -> Rows:
-    """The inputs for the series at `positions` of a call. Only the first `live` are fitted."""
+def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
+    """The inputs for the series at `positions` of a call."""
 
     def per_series(values: Any) -> Any:
         if values is None:
             return None
         return np.tile(values, (len(positions), 1)) if values.ndim == 1 else values[positions]
 
-    wanted: Any = np.arange(len(positions)) < live
+    wanted: Any = np.ones(len(positions), bool)
     return Rows(data, per_series(call.fixed), per_series(call.init), wanted)
 
 
 def _chunks(
     model: AbstractModel, call: Request, group: Group, hardware: Hardware, chunk: int | None
-) -> Iterator[Chunk]:
+) -> list[Chunk]:
     example = group.data.select(0)
     shapes = jax.tree.map(np.shape, (model.template(example), call.template))
     if shapes[0] != shapes[1]:
@@ -65,35 +63,14 @@ def _chunks(
             f"series {group.positions[0]} needs parameters of other shapes than series 0; "
             "every series of a batch must have the same number of regressors and variables"
         )
-    for form, index in by_form(model, group.data).items():
-        whole = len(index) == len(group.positions)
-        part = group if whole else take(group, index)
-        yield from _cut(model, call, part, form, hardware, chunk)
-
-
-def _cut(
-    model: AbstractModel,
-    call: Request,
-    group: Group,
-    form: Differenced | None,
-    hardware: Hardware,
-    chunk: int | None,
-) -> list[Chunk]:
-    """The chunks of series that share a `form` of the stationary path, or that have none."""
-    series, data = len(group.positions), group.data
-    if form is None:
-        data = rounded(model, data, series)
-        plan = model.plan(data)
-        size, lanes = chunk_shape(series, model.workload(data.select(0), plan), hardware, chunk)
-    else:
-        plan, (size, lanes) = form, regular_shape(series, data.select(0), form, hardware, chunk)
+    series = len(group.positions)
+    way = route(model, group.data, series, hardware, chunk)
 
     def inputs(first: int, stop: int) -> tuple:
-        index = filled(first, stop, stop - first if form else size)
-        rows = chunk_rows(call, take(data, index), group.positions[index], stop - first)
-        return plan, lanes, rows
+        own = slice(first, stop)
+        return way, chunk_rows(call, take(group.data, own), group.positions[own])
 
-    return cut_rows(series, size, inputs, group.positions)
+    return cut_rows(series, way.size, inputs, group.positions)
 
 
 def fit_batch(

@@ -32,7 +32,7 @@ def _with_slow_weights(inner: optax.GradientTransformation) -> Transformation:
     return Transformation(init, update)
 
 
-def _first_step(method: Transformation, size: int) -> Any:
+def first_step(method: Transformation, size: int) -> Any:
     """The program of the optimiser's first step, with everything that the search passes."""
 
     def step(point: Any, gradient: Any, value: Any) -> Any:
@@ -64,7 +64,7 @@ def usable(optimizer: Any, size: int) -> Transformation:
     plain = Transformation(*optax.with_extra_args_support(optimizer))
     for candidate in (plain, _with_slow_weights(optimizer)):
         try:
-            digest = Digest().add(_first_step(candidate, size))
+            digest = Digest().add(first_step(candidate, size))
         except Exception:
             continue
         return _first_seen(str(digest) if digest.complete else optimizer, candidate)

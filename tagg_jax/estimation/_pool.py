@@ -1,7 +1,6 @@
 """Many searches on a few lanes: one flat loop in which a finished lane takes the next job."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._trees import choose, flatten, take, unflatten
 from ..runs._tiles import map_tiles
 from ._bfgs import BFGSState, Transformation, bfgs, newton, regularised
+from ._problem import AbstractLikelihood, Evaluation, Jobs, Outcome
 
 _GAIN = 1e-10
 """A search has converged when it expects less log-likelihood than this from another step."""
@@ -28,61 +28,24 @@ MARGIN = 1e-3
 _DEFAULT = bfgs()
 
 
-class Evaluation(NamedTuple):
-    """The negative log-likelihood at a point, with what comes from the same pass."""
-
-    value: Float[Array, ""]
-    gradient: Float[Array, " d"]
-    curvature: Float[Array, "d d"]
-    params: Float[Array, " entries"]
-    nobs: Int[Array, ""]
-
-
-class Outcome(NamedTuple):
-    """The best point of one search. Every field is a float, so that a row can hold them all."""
-
-    value: Float[Array, ""]
-    point: Float[Array, " d"]
-    params: Float[Array, " entries"]
-    curvature: Float[Array, "d d"]
-    steps: Float[Array, ""]
-    converged: Float[Array, ""]
-
-
-class Jobs(NamedTuple):
-    """Searches by number."""
-
-    evaluate: Callable[[Int[Array, " lanes"], Float[Array, "lanes d"]], Evaluation]
-    """Evaluates some jobs side by side, each at its own point."""
-    value: Callable[[Int[Array, ""], Float[Array, " d"]], Float[Array, ""]] | None
-    """The value of one job, for the line search of a user's optimiser."""
-    starts: Float[Array, "jobs d"]
-    queue: Int[Array, " jobs"]
-    """The jobs in the order to run them."""
-    wanted: Int[Array, ""]
-    """How many of those to run."""
-    to_beat: Float[Array, " jobs"]
-    """The value of a sound optimum that is already known; infinite if there is none."""
-
-
 class _Lane(NamedTuple):
     point: Float[Array, " d"]
     state: Any
     best: Outcome
 
 
-def not_run(d: int, entries: int, *batch: int) -> Outcome:
+def not_run(d: int, entries: int, *batch: int, xp: Any = jnp) -> Outcome:
     """The outcome of searches that have not started."""
     shapes = ((), (d,), (entries,), (d, d), (), ())
-    blank = Outcome(*(jnp.zeros(batch + shape) for shape in shapes))
-    return blank._replace(value=jnp.full(batch, jnp.inf, float))
+    blank = Outcome(*(xp.zeros(batch + shape) for shape in shapes))
+    return blank._replace(value=xp.full(batch, jnp.inf, float))
 
 
 def _turn(
-    jobs: Jobs,
+    likelihood: AbstractLikelihood,
     optimizer: Transformation,
     max_steps: Array,
-    job: Array,
+    job: Jobs,
     lane: _Lane,
     found: Evaluation,
 ) -> tuple[_Lane, Bool[Array, ""]]:
@@ -96,20 +59,17 @@ def _turn(
         enough = jnp.where(lost, _STALLED_GAIN, jnp.where(own.rejections, _NOISY_GAIN, _GAIN))
         converged = (own.gain >= 0) & (own.gain < enough)
         # The predicted gain can fall far short of the real one, hence the factor.
-        lost |= (own.gain < MARGIN) & (
-            own.value - 100 * own.gain > take(jobs.to_beat, job) - MARGIN
-        )
+        lost |= (own.gain < MARGIN) & (own.value - 100 * own.gain > job.to_beat - MARGIN)
     else:
         # Learning rates are meant for a mean, so other optimisers see one.
-        gradient, value = found.gradient / found.nobs, jobs.value
-        assert value is not None
+        gradient = found.gradient / found.nobs
         updates, state = optimizer.update(
             gradient,
             lane.state,
             lane.point,
             value=found.value / found.nobs,
             grad=gradient,
-            value_fn=lambda point: value(job, point) / found.nobs,
+            value_fn=lambda point: likelihood.value(job.rows, point) / found.nobs,
         )
         # The outer product vanishes on a bound, where the true curvature does not.
         floor = jnp.diag(1e-2 / (1 + lane.point**2))
@@ -127,37 +87,38 @@ def _turn(
 
 
 def run_pool(
+    likelihood: AbstractLikelihood,
     jobs: Jobs,
-    outcomes: Outcome,
-    *,
+    live: Int[Array, ""],
     optimizer: Transformation | None,
     max_steps: Int[Array, ""],
-    lanes: int,
 ) -> Outcome:
-    """Run the wanted jobs from their starts, and write their rows of `outcomes`."""
-    (size, d), queue, count = jobs.starts.shape, jobs.queue, jobs.wanted
-    method = optimizer or _DEFAULT
-    blank = not_run(d, outcomes.params.shape[1])
+    """Run the first `live` jobs, whose starts are coordinates."""
+    (size, d), lanes, method = jobs.starts.shape, likelihood.width.lanes, optimizer or _DEFAULT
+    blank, turn = (
+        not_run(d, likelihood.entries),
+        functools.partial(_turn, likelihood, method, max_steps),
+    )
 
-    def job_of(places: Array) -> Array:
+    def jobs_at(places: Array) -> Jobs:
         # An idle lane repeats the last job, and its results are dropped.
-        return queue[jnp.minimum(places, count - 1)]
+        return take(jobs, jnp.minimum(places, live - 1))
 
     def fresh(places: Array) -> _Lane:
-        starts = jobs.starts[job_of(places)]
+        starts = jobs_at(places).starts
         return map_tiles(lambda start: _Lane(start, method.init(start), blank), lanes, starts)
 
     def body(carry: tuple) -> tuple:
         places, following, current, rows = carry
-        running, turn = job_of(places), functools.partial(_turn, jobs, method, max_steps)
-        found = jobs.evaluate(running, current.point)
+        running, active = jobs_at(places), places < live
+        found = likelihood.evaluate(running.rows, current.point, active)
         current, over = map_tiles(turn, lanes, running, current, found)
-        written = jnp.where(over & (places < count), running, size)
+        written = jnp.where(over & active, places, size)
         rows = rows.at[written].set(flatten(current.best, (lanes,)), mode="drop")
         places = jnp.where(over, following + jnp.cumsum(over) - 1, places)
         return places, following + over.sum(), choose(over, fresh(places), current), rows
 
-    places = jnp.arange(lanes)
-    init = (places, jnp.asarray(lanes), fresh(places), flatten(outcomes, (size,)))
-    rows = lax.while_loop(lambda carry: (carry[0] < count).any(), body, init)[-1]
-    return unflatten(take(outcomes, 0), rows)
+    places, outcomes = jnp.arange(lanes), not_run(d, likelihood.entries, size)
+    init = (places, jnp.asarray(lanes), fresh(places), jnp.asarray(flatten(outcomes, (size,))))
+    rows = lax.while_loop(lambda carry: (carry[0] < live).any(), body, init)[-1]
+    return unflatten(blank, rows)

@@ -1,15 +1,15 @@
-"""What goes into the fit of a chunk of series and what comes out, whichever path fits it."""
+"""What goes into the fit of a chunk of series and what comes out, along any route."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._trees import array_module
+from .._arrays import namespace
 from ..data._base import AbstractData
 from ..models._objective import Defect, first_defect
 from ._covariance import Errors
-from ._search import Found
+from ._problem import Found
 from ._status import Status
 
 
@@ -52,8 +52,8 @@ def defect_before_search(live: Any, own: Any, nobs: Any, free: int) -> Any:
 def conclude(
     found: Found, values: Any, loglik: Any, errors: Errors, boundary: Any, defect: Any, nobs: Any
 ) -> Estimate:
-    """Give the status of one traced series or of a NumPy batch, with NaN where there is no fit."""
-    xp, best = array_module(found), found.outcome
+    """Give the status of one series or of a batch, with NaN where there is no fit."""
+    xp, best = namespace(found), found.outcome
     converged = (best.converged > 0) & (boundary | errors.singular | ~errors.unfinished)
     searched = xp.isfinite(best.value) & (defect == 0)
     defect = xp.where(searched & ~found.admissible, int(Defect.SPURIOUS), defect)

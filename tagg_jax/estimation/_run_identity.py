@@ -19,8 +19,10 @@ from ..runs._digest import Digest, PlainDigest, plain_digest
 from ..runs._identity import Digests, Format1, Identity, Leaves, Positions, Program, same_numbers
 from ..runs._trial import Trial
 from ._batches import Ragged, pad
-from ._estimate import Estimate, Rows, estimate
+from ._bfgs import Transformation
 from ._format1 import FIT_NAMES, fit_inputs, many_as_format1
+from ._objective_problem import estimate
+from ._records import Estimate, Rows
 from ._redrawn import drawn
 from ._settings import Request
 
@@ -46,6 +48,16 @@ def data_digest(batch: AbstractData | Ragged) -> str:
     """The series in the order of the call, without their labels."""
     series = batch.series if isinstance(batch, Ragged) else [batch]
     return plain_digest(*(one.unlabelled() for one in series))
+
+
+def optimizer_program(optimizer: Transformation | None) -> Program:
+    """What a caller's optimiser computes."""
+    if optimizer is None:
+        return Program({})
+    from ._optimizers import first_step
+
+    seen = Digest().add(first_step(optimizer, 2))
+    return Program({"optimizer": str(seen)}, seen.opaque)
 
 
 def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> Program:

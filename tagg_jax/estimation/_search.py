@@ -1,172 +1,126 @@
-"""The search for the best optimum of each series in a chunk: starts, retries and the choice."""
+"""The one search: which starts each series gets, and which of their optima wins.
 
-import functools
-import math
-from typing import Any, NamedTuple
+A round runs some starts of every series in one pool. Under `jit` the rounds are a `while` loop.
+With known data the host starts each round, so that the number of series compiles nothing.
+"""
 
-import equinox as eqx
+from collections.abc import Callable
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._numerics.derivatives import value_and_jacobian
-from .._trees import array_module, flatten, take, unflatten
-from ..models._objective import AbstractObjective, Params, Review
-from ..runs._tiles import map_tiles
-from ._coordinates import Coordinates
-from ._pool import MARGIN, Evaluation, Jobs, Outcome, not_run, run_pool
+from .._arrays import namespace, where_rows, while_loop
+from .._compile import compiled
+from .._trees import take
+from ..models._objective import RETRIES, Review
+from ._bfgs import Transformation
+from ._pool import MARGIN, not_run, run_pool
+from ._problem import AbstractLikelihood, AbstractProblem, Found, Jobs, Optimum
 from ._settings import Settings
+from ._tables import run_table
 
-RETRIES = 4
-"""Further starts for a series whose first ones failed or left doubt."""
+_TURNS = 64
 
-
-class Problem(eqx.Module):
-    """One series, ready to be searched."""
-
-    objective: AbstractObjective
-    coordinates: Coordinates
-    starts: Float[Array, "starts d"]
-    defect: Int[Array, ""]
-
-    def params(self, flat: Float[Array, " entries"]) -> Params:
-        """Standard parameters from their entries."""
-        return unflatten(jax.eval_shape(self.coordinates.params, self.starts[0]), flat)
+_SCATTER = 0.7
+"""The standard deviation of a random start's coordinates, about those of the first start."""
 
 
-class Found(NamedTuple):
-    """The best search of one series, with the steps of all of them."""
-
-    outcome: Outcome
-    admissible: Bool[Array, ""]
-    review: Review
+def most_starts(settings: Settings, retries: int) -> int:
+    """How many starts a problem must offer, if a doubtful estimate is worth so many `retries`."""
+    return settings.starts + max(RETRIES, retries * settings.automatic)
 
 
-def starting_points(
-    objective: AbstractObjective, space: Coordinates, init: Params | None, key: Array, count: int
-) -> Float[Array, "count d"]:
-    """`init`, where its NaN entries come from the data; the model's starts; then random ones."""
-    own, scatter = jax.random.split(key)
-    starts = objective.starts(own, count)
-    if init is not None:
-        first = objective.units.outward(take(starts, 0))
-        merged = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), init, first)
-        given = objective.units.inward(merged)
-        starts = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), given, starts)
-    points = jax.vmap(space.locate)(take(starts, slice(count)))
-    if len(points) == count:
-        return points
-    noise = 0.7 * jax.random.normal(scatter, (count - len(points), points.shape[1]))
-    return jnp.concatenate([points, points[0] + noise])
+@compiled
+def scatter_of(key: UInt32[Array, " 2"], count: int, d: int) -> Float[Array, "count d"]:
+    """How far from the first start lie those that the model has not chosen."""
+    own = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))[1]
+    return _SCATTER * jax.random.normal(own, (count, d))
 
 
-def _terms(problem: Problem, objective: AbstractObjective, point: Array) -> tuple[Array, Array]:
-    params = problem.coordinates.params(point)
-    stats = objective.filter(params)
-    params = objective.profile(params, stats)
-    return objective.terms(params, stats), flatten(params)
+def _minimise(
+    likelihood: AbstractLikelihood,
+    jobs: Jobs,
+    live: Int[Array, ""],
+    optimizer: Transformation | None,
+    max_steps: Int[Array, ""],
+) -> Optimum:
+    jobs = jobs._replace(starts=likelihood.locate(jobs.rows, jobs.starts))
+    return likelihood.inspect(jobs.rows, run_pool(likelihood, jobs, live, optimizer, max_steps))
 
 
-def _value(problem: Problem, point: Array) -> Array:
-    return -_terms(problem, problem.objective, point)[0].sum()
+def minimise(
+    likelihood: AbstractLikelihood,
+    jobs_at: Callable[[Int[Array, " rows"]], Jobs],
+    wanted: Bool[Array, " jobs"],
+    optimizer: Transformation | None,
+    max_steps: Any,
+) -> Optimum:
+    """One round: run the `wanted` jobs, each from its start. See `run_table`."""
+    return run_table(
+        _minimise,
+        likelihood,
+        jobs_at,
+        wanted,
+        _TURNS,
+        optimizer,
+        namespace(max_steps).asarray(max_steps),
+    )
 
 
-def evaluate_problem(problem: Problem, point: Array, has_terms: bool) -> Evaluation:
-    """The negative log-likelihood at `point`, with its gradient and a curvature."""
-    objective = problem.objective
-    if objective.has_score:
-        params, pull = problem.coordinates.linearised(point)
-        value, gradient, information = objective.score(params)
-        slope = pull(flatten(gradient)[:, None])[:, 0]
-        found = -value, -slope, pull(pull(information).T), flatten(params)
-    elif has_terms:
-        terms = functools.partial(_terms, problem, objective.for_search())
-        (values, params), (scores, _) = value_and_jacobian(terms, point)
-        found = -values.sum(), -scores.sum(1), scores @ scores.T, params
-    else:
-        slope = jax.value_and_grad(functools.partial(_value, problem))
-        (total, gradient), (_, hessian) = value_and_jacobian(slope, point)
-        curvature = jnp.diag(jnp.abs(jnp.diagonal(hessian)))
-        found = total, gradient, curvature, _terms(problem, objective, point)[1]
-    return Evaluation(*found, objective.nobs())
-
-
-def best_start(outcomes: Outcome, admissible: Any) -> Any:
-    """The position of the best search along the last axis of `admissible`."""
-    eligible = admissible | ~admissible.any(-1, keepdims=True)
+def _best(optima: Optimum, series: int) -> Optimum:
+    """The best of each series' searches, with the steps of them all."""
+    xp, own = namespace(optima), optima.outcome
+    each = (own.value, own.converged, own.steps, optima.admissible)
+    value, converged, steps, admissible = (a.reshape(series, -1) for a in each)
+    eligible, count = admissible | ~admissible.any(1, keepdims=True), value.shape[1]
     # Of equal optima the earliest start wins, and one that converged beats one that did not.
-    handicap = MARGIN * (1 - outcomes.converged) + 1e-6 * (np.arange(eligible.shape[-1]) > 0)
-    return array_module(outcomes).where(eligible, outcomes.value + handicap, np.inf).argmin(-1)
+    handicap = MARGIN * (1 - converged) + 1e-6 * (np.arange(count) > 0)
+    chosen = xp.where(eligible, value + handicap, np.inf).argmin(1)
+    best = take(optima, count * np.arange(series) + chosen)
+    return best._replace(outcome=best.outcome._replace(steps=steps.sum(1)))
 
 
-def retries(found: Found, bounded: Any, thorough: bool) -> Any:
+def _retries(problem: AbstractProblem, found: Found, settings: Settings) -> Int[Array, " series"]:
     """How many more starts to try, after the first ones ended at `found`."""
-    again = ~found.admissible | (found.outcome.converged == 0) | (thorough & found.review.doubtful)
+    xp, d = namespace(found), problem.dimension
     # A boundary may hide a better optimum inside, and more so in more dimensions.
-    more = 1 if found.outcome.point.shape[-1] <= 2 else RETRIES
-    return array_module(found).where(again, RETRIES, (thorough & bounded) * more)
+    more = found.at_bound.any(1) * (1 if d <= 2 else RETRIES)
+    more = settings.thorough * xp.where(found.review.doubtful, problem.retries, more)
+    failed = ~found.admissible | (found.outcome.converged == 0)
+    return xp.maximum(more, RETRIES * failed) * (d > 0)
 
 
-def _judge(problem: Problem, outcomes: Outcome, thorough: bool) -> tuple[Found, Int[Array, ""]]:
-    """Choose among one series' searches, and say how many more starts to try."""
-    objective = problem.objective.for_search()
-    admissible = jax.vmap(lambda flat: jnp.asarray(objective.admissible(problem.params(flat))))(
-        outcomes.params
-    ) & jnp.isfinite(outcomes.value)
-    chosen = best_start(outcomes, admissible)
-    best = take(outcomes, chosen)._replace(steps=outcomes.steps.sum())
-    review = objective.review(problem.params(best.params), -best.value, -outcomes.value)
-    review = Review(*map(jnp.asarray, review, (bool, bool, int)))
-    found = Found(best, admissible[chosen], review)
-    return found, retries(found, problem.coordinates.at_bound(best.point).any(), thorough)
+def search(problem: AbstractProblem, settings: Settings, max_steps: Any) -> Found:
+    """Search every series that has no defect: from its first starts, then from more if in doubt."""
+    xp, (series, count) = namespace(problem.defect), jax.tree.leaves(problem.starts)[0].shape[:2]
+    starts = jax.tree.map(lambda a: a.reshape(series * count, *a.shape[2:]), problem.starts)
+    later = np.arange(count) - settings.starts
 
-
-def _positions(wanted: Bool[Array, " jobs"]) -> Int[Array, " jobs"]:
-    """The positions of the true entries, followed by zeros."""
-    places = jnp.where(wanted, jnp.cumsum(wanted) - 1, len(wanted))
-    return jnp.zeros(len(wanted), int).at[places].set(jnp.arange(len(wanted)), mode="drop")
-
-
-def search(problems: Problem, settings: Settings, max_steps: Array, has_terms: bool) -> Found:
-    """Search every series of `problems`, whose arrays have a leading axis, that has no defect."""
-    series, starts, d = problems.starts.shape
-    arrays, static = eqx.partition(problems, eqx.is_array)
-    lanes = min(settings.lanes, series * settings.starts)
-    first = jnp.arange(starts) < settings.starts
-
-    def judge(outcomes: Outcome) -> tuple[Found, Array]:
-        grouped = jax.tree.map(lambda a: a.reshape(series, starts, *a.shape[1:]), outcomes)
-        return map_tiles(
-            lambda one, own: _judge(one, own, settings.thorough), settings.lanes, problems, grouped
-        )
-
-    def problem_of(job: Array) -> Problem:
-        return eqx.combine(take(arrays, job // starts), static)
-
-    def evaluate(job: Array, point: Array) -> Evaluation:
-        return evaluate_problem(problem_of(job), point, has_terms)
-
-    def run_round(carry: tuple) -> tuple:
-        wanted, outcomes, known = carry
+    def run_round(state: tuple) -> tuple:
+        wanted, optima, known = state
         sound = known.admissible & (known.outcome.converged > 0)
-        jobs = Jobs(
-            functools.partial(map_tiles, evaluate, lanes),
-            lambda job, point: _value(problem_of(job), point),
-            problems.starts.reshape(series * starts, d),
-            _positions(wanted.ravel()),
-            wanted.sum(),
-            jnp.repeat(jnp.where(sound, known.outcome.value, jnp.inf), starts),
-        )
-        outcomes = run_pool(
-            jobs, outcomes, optimizer=settings.optimizer, max_steps=max_steps, lanes=lanes
-        )
-        found, more = judge(outcomes)
-        further = ~first & (jnp.arange(starts) < settings.starts + more[:, None])
-        return further & wanted[:, :1], outcomes, found
+        to_beat = xp.where(sound, known.outcome.value, np.inf)
 
-    entries, no = sum(map(math.prod, problems.coordinates.shapes)), jnp.zeros(series, bool)
-    nothing = Found(not_run(d, entries, series), no, Review(no, no, jnp.zeros(series, int)))
-    init = ((problems.defect == 0)[:, None] & first, not_run(d, entries, series * starts), nothing)
-    return lax.while_loop(lambda carry: carry[0].any(), run_round, init)[2]
+        def jobs_at(index: Array) -> Jobs:
+            own = index // count
+            return Jobs(take(problem.rows, own), take(starts, index), to_beat[own])
+
+        new = minimise(problem.likelihood, jobs_at, wanted.ravel(), settings.optimizer, max_steps)
+        optima = where_rows(wanted.ravel(), new, optima)
+        best, searched = _best(optima, series), wanted.any(1)
+        review = problem.review(best, optima.outcome.value.reshape(series, count), searched)
+        found = Found(*best, where_rows(searched, review, known.review))
+        further = (later >= 0) & (later < _retries(problem, found, settings)[:, None])
+        return further & wanted[:, :1], optima, found
+
+    def blank(rows: int) -> Optimum:
+        d, no = problem.dimension, xp.zeros(rows, bool)
+        outcome = not_run(d, problem.likelihood.entries, rows, xp=xp)
+        return Optimum(outcome, no, xp.zeros((rows, d), bool))
+
+    no = xp.zeros(series, bool)
+    nothing = Found(*blank(series), Review(no, no, xp.zeros(series, int)))
+    state = ((problem.defect == 0)[:, None] & (later < 0), blank(series * count), nothing)
+    return while_loop(lambda state: state[0].any(), run_round, state)[2]

@@ -136,6 +136,15 @@ def _words(key: Array | None) -> Any:
     return words if len(words) == 2 else words[:2] + 3 * words[2:]
 
 
+def as_transformation(optimizer: "Optimizer | None", size: int) -> Transformation | None:
+    """A caller's optimiser, checked, for about `size` coordinates. Only then is optax imported."""
+    if optimizer is None:
+        return None
+    from ._optimizers import usable
+
+    return usable(optimizer, size)
+
+
 def request(
     model: AbstractModel,
     example: AbstractData,
@@ -184,11 +193,7 @@ def request(
         mask += np.ravel(held).tolist()
         used += np.ravel(constraint.used(shape)).tolist()
     values = _joined(given["fixed"], shapes)
-    method = None
-    if optimizer is not None:
-        from ._optimizers import usable
-
-        method = usable(optimizer, df)
+    method = as_transformation(optimizer, df)
     return Request(
         Settings(tuple(mask), count, thorough or (starts or 0) > 1, method, cov, thorough),
         array_module(values).where(np.array(mask), values, 0.0),

@@ -11,12 +11,12 @@ from .._trees import is_traced, is_tracing, take, unflatten
 from .._warnings import FitWarning, warn
 from ..models._base import AbstractModel
 from ..models._objective import Defect, Params
+from ..runs._devices import Hardware, local_hardware
 from ._fit import Fit
 from ._fitter import Fitter
 from ._records import Estimate, Rows
+from ._routes import route
 from ._settings import CovKind, Request, request
-from ._stationary._routes import by_form
-from ._stationary._tables import NARROW
 
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
@@ -60,10 +60,9 @@ def fit_one(model: AbstractModel, data: Any, **options: Any) -> Fit:
     """`fit` of a prepared series, with every option given and with no warning."""
     call = request(model, data, None, **options)
     rows = take(Rows(data.unlabelled(), call.fixed, call.init, np.ones((), bool)), None)  # type: ignore[arg-type]
-    fitter, form = Fitter.of(model, call), None
-    if not is_tracing(model, rows, call.key):
-        (form,) = by_form(model, rows.data)
-    found = fitter(form, NARROW, rows) if form else fitter.one(rows, is_traced(data, call.fixed))
+    traced = is_tracing(model, rows, call.key)
+    hardware = local_hardware() if traced else Hardware(1)
+    found = Fitter.of(model, call)(route(model, rows.data, 1, hardware, traced=traced), rows)
     found = take(found, 0) if is_traced(found) else take(jax.device_get(found), (0, ...))
     return assemble(model, data, call, found)
 

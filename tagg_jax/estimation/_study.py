@@ -15,24 +15,21 @@ from ..data._base import AbstractData
 from ..display._result import Result
 from ..models._base import AbstractModel
 from ..models._objective import Params
-from ..models.arima._differenced import Differenced
 from ..runs._chunks import check_chunk, cut_rows
-from ..runs._devices import chunk_shape
 from ..runs._driver import Driver, Folder
 from ..runs._identity import Positions
 from ..runs._monte_carlo import check_reps, run_trial, trial_shape
 from ..runs._tiles import filled
 from ..runs._trial import Trial, check_seed
-from ._batches import rounded
 from ._fit import Fit
 from ._fitter import Fitter
 from ._many import chunk_rows, report, run_fits
 from ._records import Estimate
 from ._redrawn import Redrawn, drawn
+from ._routes import Route, route
 from ._run_identity import study_identity
 from ._settings import CovKind, Request, request
 from ._single import assemble, check_model
-from ._stationary._routes import by_form, regular_shape
 from ._status import Status
 
 if TYPE_CHECKING:
@@ -57,15 +54,13 @@ class _Replicator(NamedTuple):
     fitter: Fitter
     call: Request
     tile: int
-    lanes: int
-    form: Differenced | None
-    reps: int
+    route: Route
 
     def __call__(self, numbers: Positions) -> Estimate:
         data = drawn(self.trial, numbers, self.tile).unlabelled()
-        data = data if self.form else rounded(self.fitter.model, data, self.reps)
-        rows = chunk_rows(self.call, data, numbers, int(numbers[-1] - numbers[0]) + 1)
-        return self.fitter(self.form or self.fitter.model.plan(data), self.lanes, rows)
+        rows = chunk_rows(self.call, data, numbers)
+        live: Any = np.arange(len(numbers)) <= numbers[-1] - numbers[0]
+        return self.fitter(self.route, rows._replace(live=live))
 
 
 @compiled
@@ -197,15 +192,9 @@ def study(
     first = drawn(trial, [0], 1).unlabelled()
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     call = request(fit_as, take(first, 0), None, init=init, fixed=fixed, key=None, **options)
-    (form,) = by_form(fit_as, first)
-    if form is None:
-        first = rounded(fit_as, first, reps)
-        workload = fit_as.workload(take(first, 0), fit_as.plan(first))
-        size, lanes = chunk_shape(reps, workload, driver.hardware, chunk)
-    else:
-        size, lanes = regular_shape(reps, take(first, 0), form, driver.hardware, chunk)
-    tile = trial_shape(trial, size, driver.hardware, size)[1]
-    compute = _Replicator(trial, Fitter.of(fit_as, call), call, tile, lanes, form, reps)
+    way = route(fit_as, first, reps, driver.hardware, chunk, complete=False)
+    size, tile = way.size, trial_shape(trial, way.size, driver.hardware, way.size)[1]
+    compute = _Replicator(trial, Fitter.of(fit_as, call), call, tile, way)
     layout = like.unlabelled() if isinstance(like, AbstractData) else None
     truth, given = (model, params, layout), options | {"key": None}
     identity = functools.partial(study_identity, trial, truth, fit_as, call, given)

@@ -1,5 +1,6 @@
 """What the two filters of windowed data share: their checks, and their result."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._compile import compiled
-from .._trees import array_module, flatten, is_traced
-from ..statespace._innovations import gaussian_terms, whitener
+from .._limits import MAX_GRID
+from .._trees import array_module, flatten, is_traced, take
+from ..statespace._innovations import gaussian_terms, whitener_with
 from ..statespace._linear_gaussian import LinearGaussian, SystemProcess
-from ..statespace._timeline import Grid, Table
-from ..statespace._windows import HOWS, Windows
+from ..statespace._overlap import assign_slots, find_cycles
+from ..statespace._timeline import AbstractTimeline, Grid, Table
+from ..statespace._windows import HOWS, Windows, mixed_spans
 
 
 class KalmanFiltered(NamedTuple):
@@ -72,14 +75,53 @@ def as_indices(name: str, given: Any, n: int, limit: int) -> Any:
     return given.astype(int)
 
 
+def sorted_windows(
+    n: int, start: Any, stop: Any, how: Any, variable: Any, variables: int
+) -> tuple[Any, np.ndarray]:
+    """Checked windows in the order of their ends, and that order."""
+    if is_traced(start, stop, variable):
+        raise TypeError("start, stop and variable set the size of the filter and cannot be traced")
+    start, stop = as_indices("start", start, n, MAX_GRID), as_indices("stop", stop, n, MAX_GRID)
+    if (stop <= start).any():
+        raise ValueError(f"stop[{np.argmax(stop <= start)}] must be greater than start")
+    hows = list(how) if np.ndim(how) else [how]
+    kind = as_indices("how", np.squeeze([HOWS.index(check_how(one)) for one in hows]), n, len(HOWS))
+    read = None if variable is None else as_indices("variable", variable, n, variables - 1)
+    low, high, scale = mixed_spans(start, stop, kind)
+    slot, order = assign_slots(low, stop, np.ones(n, bool)), np.lexsort((stop - start, stop))
+    return take(Windows(low, stop, low, high, scale, slot, None, read), order), order
+
+
+def without_repeats(system: LinearGaussian, x: Any, windows: Any, order: np.ndarray) -> Any:
+    """Refuse an exact value that others determine; if that shows only when traced, poison it."""
+    read = np.zeros(len(x), int) if windows.variable is None else windows.variable
+    rows = np.arange(len(x)) if is_traced(x) else np.flatnonzero(~np.isnan(x))
+    apart = read * (windows.stop.max() + 1)
+    noise = system.noise.reshape(-1) if is_traced(system.noise) else np.ravel(system.noise)
+    for row, parts, _ in find_cycles(windows.low + apart, windows.high + apart, rows):
+        if is_traced(x, noise):
+            exact = (noise[read[row]] == 0) & ~jnp.isnan(x[np.r_[row, parts]]).any()
+            x = jnp.where(exact & (np.arange(len(x)) == row), jnp.inf, x)
+        elif noise[read[row]] == 0:
+            raise ValueError(
+                f"x[{order[row]}] follows from other values: set it to NaN, or give noise"
+            )
+    return x
+
+
 @compiled
 def filter_windows(
-    process: SystemProcess, system: LinearGaussian, x: Array, windows: Windows, plan: Grid | Table
+    timeline: Callable[..., AbstractTimeline],
+    process: SystemProcess,
+    system: LinearGaussian,
+    x: Array,
+    windows: Windows,
+    plan: Grid | Table,
 ) -> KalmanFiltered:
-    """Filter the values of windows that are sorted by their ends."""
+    """Filter the values of windows that are sorted by their ends, in the steps of `timeline`."""
     seen, entries = ~jnp.isnan(x), flatten(system)
     mean = system.mean.reshape(-1)[0 if windows.variable is None else windows.variable]
     errors = jnp.where(seen, x, 0.0) - mean * windows.polynomial(0)
-    filters = whitener(process, windows, seen, plan, entries)
+    filters = whitener_with(timeline, process, windows, seen, plan, entries)
     values, variances = filters.innovations(entries, errors[:, None])
     return KalmanFiltered.of(values[:, 0], variances, filters.counted)

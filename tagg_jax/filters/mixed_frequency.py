@@ -9,29 +9,41 @@ determine the starting values give contrasts that are free of them,
 
 where `S` is the covariance of `W`. With no diffuse state this is their (1). Here (5) is factored
 into one-step predictions, in time linear in length. The state gets a running total for each window
-that is open, and each period takes
+that is open (the cumulator of Harvey, 1989), and each period takes
 
-    state = transition state + shock e,    total = total + weight y,
+    state = transition state + shock e,    total = keep total + weight y,
 
-then a Kalman update for every window that ends in it. A value that moves with starting values which
-are still open fixes one of them, and has no term. `statespace/_period_steps.py` has the totals,
-`statespace/_kalman.py` the update, and `_dense.py` here the literal form of (5).
+where `keep` is 0 as a window opens. Then comes a Kalman update for every window that ends in it.
+With the innovation `v`, its variance `F` and its covariance `M` with the state,
+
+    mean = mean + K v,    P = P - K M' - M K' + F K K'.
+
+The gain `K` is `M / F`, but for a pivot: a value that moves with starting values which are still
+open. That fixes one of them, has a gain that no parameter changes, and has no term in (5).
+
+`BY_PERIOD` is this recursion as the search runs it for ARIMA, on many series at once and in O(m^2)
+operations a period. For any other process, and for the smoother, `statespace/_period_steps.py`
+gives the same steps as matrices.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
-from .._limits import MAX_GRID, MAX_OVERLAP, check_size
-from .._trees import is_traced, take
+from .._limits import MAX_OVERLAP, check_size
+from .._numerics.linalg import add_up, fold, total
+from .._trees import join, take
+from ..statespace._arima import Orders
 from ..statespace._linear_gaussian import LinearGaussian, process_of
-from ..statespace._overlap import assign_slots, find_cycles
+from ..statespace._period_steps import period_timeline
 from ..statespace._timeline import Grid, checked_grid
-from ..statespace._windows import HOWS, Windows, mixed_spans
-from ._windowed import KalmanFiltered, as_indices, as_values, check_how, filter_windows
+from ._lanes import Innovation, Recursion, Steps
+from ._windowed import KalmanFiltered, as_values, filter_windows, sorted_windows, without_repeats
 
 
 def mixed_frequency_filter(
@@ -58,43 +70,154 @@ def mixed_frequency_filter(
     process, values, variables = process_of(system), as_values("x", x, (1,)), system.mean.size
     if variable is None and variables > 1:
         raise ValueError(f"the system has {variables} variables: say which is read, in variable=")
-    windows, order = _sorted_windows(len(values), start, stop, how, variable, variables)
+    windows, order = sorted_windows(len(values), start, stop, how, variable, variables)
     ties = int(np.unique_counts(windows.stop).counts.max())
     grid = Grid(int(windows.stop.max()), int(windows.slot.max()) + 1, ties)
     check_size("the number of windows that cover one period", grid.slots, MAX_OVERLAP)
-    values = _without_repeats(system, values[order], windows, order)
-    found = filter_windows(process, system, values, windows, checked_grid(process.size, grid))
+    values = without_repeats(system, values[order], windows, order)
+    grid = checked_grid(process.size, grid)
+    found = filter_windows(period_timeline, process, system, values, windows, grid)
     return KalmanFiltered(found.loglik, *take(found[1:], np.argsort(order)))
 
 
-def _sorted_windows(
-    n: int, start: Any, stop: Any, how: Any, variable: Any, variables: int
-) -> tuple[Any, np.ndarray]:
-    if is_traced(start, stop, variable):
-        raise TypeError("start, stop and variable set the size of the filter and cannot be traced")
-    start, stop = as_indices("start", start, n, MAX_GRID), as_indices("stop", stop, n, MAX_GRID)
-    if (stop <= start).any():
-        raise ValueError(f"stop[{np.argmax(stop <= start)}] must be greater than start")
-    hows = list(how) if np.ndim(how) else [how]
-    kind = as_indices("how", np.squeeze([HOWS.index(check_how(one)) for one in hows]), n, len(HOWS))
-    read = None if variable is None else as_indices("variable", variable, n, variables - 1)
-    low, high, scale = mixed_spans(start, stop, kind)
-    slot, order = assign_slots(low, stop, np.ones(n, bool)), np.lexsort((stop - start, stop))
-    return take(Windows(low, stop, low, high, scale, slot, None, read), order), order
+class Forecasts(eqx.Module):
+    """An ARIMA in each lane, whose state is the forecasts of `statespace/_arima.py`."""
+
+    orders: Orders = eqx.field(static=True)
+    ar: Float[Array, "lags lanes"] | None
+    """The whole autoregression at `orders.lags()`; `None` if it is the differencing alone."""
+    psi: Float[Array, "m lanes"]
+    cov: Float[Array, "size size lanes"]
+    """The covariance of the first state, with a row of zeros for each running total."""
 
 
-def _without_repeats(system: LinearGaussian, x: Any, windows: Any, order: np.ndarray) -> Any:
-    """Refuse an exact value that others determine; if that shows only when traced, poison it."""
-    read = np.zeros(len(x), int) if windows.variable is None else windows.variable
-    rows = np.arange(len(x)) if is_traced(x) else np.flatnonzero(~np.isnan(x))
-    apart = read * (windows.stop.max() + 1)
-    noise = system.noise.reshape(-1) if is_traced(system.noise) else np.ravel(system.noise)
-    for row, parts, _ in find_cycles(windows.low + apart, windows.high + apart, rows):
-        if is_traced(x, noise):
-            exact = (noise[read[row]] == 0) & ~jnp.isnan(x[np.r_[row, parts]]).any()
-            x = jnp.where(exact & (np.arange(len(x)) == row), jnp.inf, x)
-        elif noise[read[row]] == 0:
-            raise ValueError(
-                f"x[{order[row]}] follows from other values: set it to NaN, or give noise"
-            )
-    return x
+class Totals(NamedTuple):
+    """What a step does with the running totals. It observes `read @ totals`."""
+
+    keep: Float[Array, "slots lanes"]
+    weight: Float[Array, "slots lanes"]
+    read: Float[Array, "slots lanes"]
+    waits: Float[Array, "1 lanes"] | None
+    """One at a step that does not move the clock, since windows end together."""
+
+
+class Period(NamedTuple):
+    """What the windows make of a step."""
+
+    totals: Totals | None
+    """`None` if every value is that of a single period."""
+    counted: Float[Array, "1 lanes"]
+    pivot: Float[Array, "starts+slots lanes"] | None
+    """A pivot's gain on the first `starts` forecasts and on the totals; zero at other steps."""
+
+
+class State(NamedTuple):
+    """The forecasts above the totals: a mean for each column of data, and their covariance."""
+
+    mean: Float[Array, "columns size lanes"]
+    cov: Float[Array, "size size lanes"]
+
+
+class Prediction(NamedTuple):
+    """The next state, and the value that may be observed with it."""
+
+    state: State
+    values: Float[Array, "columns lanes"]
+    cross: Float[Array, "size lanes"]
+    variance: Float[Array, " lanes"]
+
+
+def _new_rows(process: Forecasts, totals: Totals | None, rows: Array, axis: int) -> Array:
+    """The last forecast and the totals that follow from the states along `axis`, with no shock."""
+    orders, m = process.orders, len(process.psi)
+    lags, spread = orders.lags(), (1,) * (rows.ndim - axis - 2) + (-1,)
+
+    def row(first: int, count: int = 1) -> Array:
+        return jax.lax.slice_in_dim(rows, first, first + count, axis=axis)
+
+    ar = -orders.differencing()[list(lags)] if process.ar is None else jnp.unstack(process.ar)
+    terms = [row(m - lag) * weight for lag, weight in zip(lags, ar, strict=True)]
+    last = add_up(terms) if terms else jnp.zeros_like(row(0))
+    if totals is None:
+        return last
+    keep, weight = (a.reshape(len(a), *spread) for a in totals[:2])
+    return jnp.concatenate([last, keep * row(m, len(keep)) + weight * row(0)], axis)
+
+
+def _push(process: Forecasts, totals: Totals | None, states: Array) -> Array:
+    """The transition of each row of `states`. All but the last forecast only move up."""
+    return join([states[:, 1 : len(process.psi)], _new_rows(process, totals, states, 1)], 1)
+
+
+def predict(process: Forecasts, totals: Totals | None, state: State) -> Prediction:
+    """Move on by a period."""
+    (mean, cov), m = state, len(process.psi)
+    shock = process.psi if totals is None else jnp.concatenate([process.psi, totals.weight])
+    bottom = _push(process, totals, _new_rows(process, totals, cov, 0))
+    moved = bottom
+    if m > 1:
+        top = jnp.concatenate([cov[1:m, 1:m], bottom[:, : m - 1].swapaxes(0, 1)], 1)
+        moved = jnp.concatenate([top, bottom])
+    ahead = State(_push(process, totals, mean), moved + shock[:, None] * shock)
+    if totals is None:
+        return Prediction(
+            ahead, mean[:, 0], _push(process, None, cov[:1])[0] + shock, cov[0, 0] + 1
+        )
+    rows = bottom[1:] + totals.weight[:, None] * shock
+    if totals.waits is not None:
+        rows = jnp.where(totals.waits > 0, cov[m:], rows)
+        ahead = jax.tree.map(lambda old, new: jnp.where(totals.waits > 0, old, new), state, ahead)
+    cross = total(totals.read[:, None] * rows)
+    values = total((totals.read * ahead.mean[:, m:]).swapaxes(0, 1))
+    return Prediction(ahead, values, cross, total(totals.read * cross[m:]))
+
+
+@jax.custom_jvp
+def _conditioned(cov: Array, gain: Array, half: Array, variance: Array, cross: Array) -> Array:
+    """`P - K M' - M K' + F K K'`, as `P - K U' - U K'` with `half = U = M - F K / 2`."""
+    return cov - (gain[:, None] * half + half[:, None] * gain)
+
+
+@_conditioned.defjvp
+def _conditioned_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The gain either minimises the result or is constant, so its own change drops out.
+    gain, (cov, _, _, variance, cross) = primals[1], tangents
+    half = cross - gain * (variance / 2)
+    return _conditioned(*primals), cov - (gain[:, None] * half + half[:, None] * gain)
+
+
+def update(
+    ahead: Prediction, values: Array, counted: Array, pivot: Array | None
+) -> tuple[State, Innovation]:
+    """Condition on `values` where they are `counted` or have a `pivot` gain."""
+    (mean, cov), errors = ahead.state, values - ahead.values
+    variance = jnp.where(counted > 0, ahead.variance, 1.0)
+    gain = ahead.cross * (counted * (1 / variance))
+    gain = gain if pivot is None else gain + pivot
+    half = ahead.cross - gain * (ahead.variance / 2)
+    cov = _conditioned(cov, gain, half, ahead.variance, ahead.cross)
+    return State(mean + gain * errors[:, None], cov), Innovation(errors, variance)
+
+
+def _whole_gain(orders: Orders, pivot: Float[Array, "starts+slots lanes"]) -> Array:
+    """A pivot moves the forecasts by a series that differencing turns into zero."""
+    r, basis = orders.starts, orders.start_basis()
+    if r == orders.size:
+        return pivot
+    later = np.linalg.solve(basis[:r].T, basis[r:].T).round()
+    return join([pivot[:r], fold(jnp.add, later[..., None] * pivot[:r, None]), pivot[r:]])
+
+
+def _start(process: Forecasts, columns: int) -> tuple[Forecasts, State]:
+    return process, State(jnp.zeros((columns, *process.cov.shape[1:])), process.cov)
+
+
+def _step(
+    process: Forecasts, state: State, at: Steps, live: Array
+) -> tuple[State, Innovation, Array]:
+    totals, (counted,), pivot = at.fields
+    pivot = None if pivot is None else _whole_gain(process.orders, pivot)
+    return *update(predict(process, totals, state), at.values, counted, pivot), counted
+
+
+BY_PERIOD = Recursion(_start, _step)

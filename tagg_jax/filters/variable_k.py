@@ -14,21 +14,34 @@ With `g` picking the total, a window's value `x` then updates the mean `c` and t
     c = c + P g v / h,    P = P - P g g' P / h                            (8.4)
 
 The log-likelihood is the sum of `-(log(2 pi h) + v^2 / h) / 2`. The paper prints a plus in the last
-line, and leaves `w` out. `statespace/_window_steps.py` forms `D` and `Q` once for each length, and
-`statespace/_kalman.py` has the update.
+line, and leaves `w` out.
+
+`tabulate` forms `D` and `Q` once for each distinct length, by repeated squaring, so the cost
+follows the number of observations and the logarithm of their lengths. Where windows are short
+beside the state, a step a period costs less, and `mixed_frequency.py` takes them.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._limits import MAX_WINDOW
-from .._trees import is_traced
+from .._numerics.derivatives import by_jacobian, largest_in_batch
+from .._numerics.kernel import as_one_kernel
+from .._numerics.linalg import matmul, outer
+from .._trees import choose, is_traced
+from ..statespace._innovations import Whitener, whitener_with
+from ..statespace._kalman import DenseSystem
 from ..statespace._linear_gaussian import LinearGaussian, process_of
-from ..statespace._timeline import plan_consecutive
-from ..statespace._windows import consecutive
+from ..statespace._period_steps import period_timeline
+from ..statespace._process import AbstractDynamics, AbstractProcess, Coefficients
+from ..statespace._timeline import AbstractTimeline, Grid, Table, plan_consecutive
+from ..statespace._windows import Windows, consecutive
 from ._windowed import KalmanFiltered, as_indices, as_values, check_how, filter_windows
 from .mixed_frequency import mixed_frequency_filter
 
@@ -56,7 +69,8 @@ def variable_k_filter(system: LinearGaussian, x: ArrayLike, k: Any, *, how: str)
         return _by_column(system, values, k, how)
     plan = plan_consecutive(process, k, how, None if is_traced(k) else int(k.sum()))
     values = jnp.where(k == 0, jnp.nan, jnp.where(k < 0, jnp.inf, values))
-    return filter_windows(process, system, values, consecutive(jnp.asarray(k), how), plan)
+    windows = consecutive(jnp.asarray(k), how)
+    return filter_windows(_timeline, process, system, values, windows, plan)
 
 
 def _by_column(system: LinearGaussian, x: Any, k: Any, how: str) -> KalmanFiltered:
@@ -68,3 +82,161 @@ def _by_column(system: LinearGaussian, x: Any, k: Any, how: str) -> KalmanFilter
     stop = start + np.maximum(k, 1)[row]
     found = mixed_frequency_filter(system, values, start, stop, how=how, variable=variable)
     return KalmanFiltered(found.loglik, *(part.reshape(x.shape) for part in found[1:]))
+
+
+def whitener(
+    process: AbstractProcess,
+    windows: Windows,
+    seen: Bool[Array, " n"],
+    plan: Grid | Table,
+    coefficients: Coefficients | None = None,
+) -> Whitener:
+    """The same filter as the models hold it: laid out once, and then run at any coefficients."""
+    return whitener_with(_timeline, process, windows, seen, plan, coefficients)
+
+
+def _timeline(
+    windows: Windows, seen: Bool[Array, " n"], plan: Grid | Table, first: Int[Array, ""]
+) -> AbstractTimeline:
+    """The steps from period `first` on: one for each window or, on a `Grid`, for each period."""
+    if isinstance(plan, Grid):
+        return period_timeline(windows, seen, plan, first)
+    k = jnp.where(windows.start >= first, windows.stop - windows.start, 0)
+    if windows.weights is None:
+        return window_timeline(k, plan.how, plan.capacity)
+    return WeightedTimeline(windows.weights, jnp.arange(windows.weights.shape[1]) < k[:, None])
+
+
+class Transition(NamedTuple):
+    """How some fine periods move the state and its running total, and the covariance they add."""
+
+    matrix: Float[Array, "m+1 m+1"]
+    cov: Float[Array, "m+1 m+1"]
+
+    def then(self, later: "Transition") -> "Transition":
+        """These periods followed by the `later` ones."""
+        cov = matmul(later.matrix, matmul(later.matrix, self.cov).T) + later.cov
+        return Transition(matmul(later.matrix, self.matrix), cov)
+
+
+def cumulate(
+    dynamics: AbstractDynamics, keep: Any, weight: Any
+) -> tuple[Float[Array, "m+1 m+1"], Float[Array, "m+1 shocks"]]:
+    """The matrix and the shock of a period that makes the total `keep * total + weight * y`."""
+    m = len(dynamics.shock)
+    moved, values = dynamics.advance(jnp.eye(m, m + 1))
+    matrix = jnp.concatenate([moved, weight * values + keep * np.eye(1, m + 1, m)])
+    return matrix, jnp.concatenate([dynamics.shock, weight * dynamics.impact])
+
+
+def later_weights(how: str) -> tuple[float, float]:
+    """`keep` and `weight` for the periods after a window's first, which has 0 and 1."""
+    return float(how != "last"), float(how != "first")
+
+
+def _period(dynamics: AbstractDynamics, keep: Any, weight: Any) -> Transition:
+    matrix, shock = cumulate(dynamics, keep, weight)
+    return Transition(matrix, matmul(shock, shock.T))
+
+
+def _with_noise(dynamics: AbstractDynamics, rows: Array) -> Array:
+    """Add the variance of the measurement error to the last entry of each matrix."""
+    if dynamics.noise is None:
+        return rows
+    return rows + jnp.pad(dynamics.noise[None], [(side - 1, 0) for side in rows.shape[-2:]])
+
+
+def tabulate(
+    dynamics: AbstractDynamics, how: str, increments: Array, trips: Any
+) -> Float[Array, "rows m+1 2*m+1"]:
+    """`[G W]` of an empty window, then of windows that each add `increments[j]` periods to 1.
+
+    `trips` holds the number of increments, and the bits in the largest. Unless these are Python
+    integers, there is no reverse derivative.
+    """
+    m, turns = len(dynamics.shock), 2 * trips[1] - 1
+    first, further = _period(dynamics, 0.0, 1.0), _period(dynamics, *later_weights(how))
+
+    def multiply(turn: Array, carry: tuple[Transition, Transition, Array]) -> tuple:
+        # Turns alternate between using a power and squaring it, so one product is compiled.
+        (window, power, bits), squaring = carry, turn & 1 == 1
+        product = choose(squaring, power, window).then(power)
+        window = choose(~squaring & (bits & 1 == 1), product, window)
+        return window, choose(squaring, product, power), bits >> squaring
+
+    def extend(j: Array, carry: tuple[Transition, Array, Array]) -> tuple[Transition, Array, Array]:
+        window, length, table = carry
+        window = lax.fori_loop(0, turns, multiply, (window, further, increments[j]))[0]
+        length, row = length + increments[j], jnp.hstack([window.matrix[:, :-1], window.cov])
+        if how == "mean":
+            scale = jnp.where(np.arange(2 * m + 1) == 2 * m, 1 / length, 1.0)
+            row *= outer(scale[m:], scale)
+        row = _with_noise(dynamics, row)
+        return window, length, lax.dynamic_update_index_in_dim(table, row, j + 1, 0)
+
+    empty = np.eye(m + 1, 2 * m + 1) * (np.arange(2 * m + 1) < m)
+    init = (first, jnp.ones(()), jnp.broadcast_to(empty, (len(increments) + 1, *empty.shape)))
+    return as_one_kernel(lambda: lax.fori_loop(0, trips[0], extend, init)[2])
+
+
+class WindowTimeline(AbstractTimeline):
+    """Windows that differ only in length."""
+
+    row: Int[Array, " n"]
+    """Each window's row in the table of distinct lengths."""
+    increments: Int[Array, " capacity"]
+    trips: Int[Array, " 2"]
+    how: str = eqx.field(static=True)
+
+    def system(
+        self, process: AbstractProcess, coefficients: Coefficients, forward_only: bool = False
+    ) -> DenseSystem:
+        def table(coefficients: Array, increments: Array, trips: Array) -> Array:
+            return tabulate(process.dynamics(coefficients), self.how, increments, trips)
+
+        arguments = (coefficients, self.increments, largest_in_batch(self.trips))
+        if forward_only:
+            return DenseSystem(self.row, table(*arguments))
+        rows = by_jacobian(table, *arguments).at[self.row]
+        steps = rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return DenseSystem((steps[..., : process.size], steps[..., process.size :]))
+
+
+def window_timeline(k: Int[Array, " n"], how: str, capacity: int) -> WindowTimeline:
+    """List the distinct positive lengths, of which there may be up to `capacity`."""
+
+    def add(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, length, row, increments = carry
+        longer = k > length
+        following = jnp.where(longer, k, k.max()).min()
+        increment = following - jnp.maximum(length, 1)
+        increments = jnp.where(jnp.arange(capacity) == count, increment, increments)
+        return count + 1, following, row + longer, increments
+
+    k = k.astype(jnp.int32)
+    init = (jnp.int32(0), jnp.int32(0), jnp.zeros_like(k), jnp.zeros(capacity, jnp.int32))
+    count, _, row, increments = lax.while_loop(lambda carry: carry[1] < k.max(), add, init)
+    trips = jnp.stack([count, 32 - lax.clz(increments.max())])
+    return WindowTimeline(row, increments, trips, how)
+
+
+class WeightedTimeline(AbstractTimeline):
+    """Windows with weights of their own, which are multiplied out period by period."""
+
+    weights: Float[Array, "n width"]
+    inside: Bool[Array, "n width"]
+
+    def system(
+        self, process: AbstractProcess, coefficients: Coefficients, forward_only: bool = False
+    ) -> DenseSystem:
+        dynamics, side = process.dynamics(coefficients), process.size + 1
+
+        def add(window: Transition, at: tuple[Array, Array]) -> tuple[Transition, None]:
+            return choose(at[1], window.then(_period(dynamics, 1.0, at[0])), window), None
+
+        def multiply_out(weights: Array, inside: Array) -> Transition:
+            nothing = Transition(jnp.eye(side), jnp.zeros((side, side)))
+            return lax.scan(add, nothing, (weights, inside))[0]
+
+        windows = jax.vmap(multiply_out)(self.weights, self.inside)
+        return DenseSystem((windows.matrix[..., :-1], _with_noise(dynamics, windows.cov)))

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._trees import array_module
+from .._arrays import namespace
 
 if TYPE_CHECKING:
     from ._base import AbstractModel
 
 Params = PyTree[Float[Array, "..."]]
 Scalar = Float[Array, ""]
+
+RETRIES = 4
+"""Further starts for a series whose first ones failed or left doubt."""
 
 
 class Defect(enum.IntEnum):
@@ -109,6 +112,11 @@ class AbstractObjective(eqx.Module):
     has_score: ClassVar[bool] = False
     """Whether `score` replaces a forward pass for each coordinate. Nothing is then profiled."""
 
+    @property
+    def retries(self) -> int:
+        """How many more starts a doubtful estimate is worth."""
+        return RETRIES
+
     def score(self, params: Params) -> tuple[Scalar, Params, Float[Array, "entries entries"]]:
         """The log-likelihood, its gradient, and a positive definite guess at the information."""
         raise NotImplementedError
@@ -186,9 +194,9 @@ class PlainObjective(AbstractObjective):
 def defect_of(values: Float[Array, "n *columns"], *, each: bool = False) -> Any:
     """The defects that need no model to see: no values, infinite ones, or an unusable range.
 
-    With `each`, the columns are separate series of a NumPy batch, and each gets a code.
+    With `each`, the columns are separate series, and each gets a code.
     """
-    xp = np if each else jnp
+    xp = namespace(values) if each else jnp
     seen = ~xp.isnan(values)
     count = seen.sum(0)
     spread = xp.where(seen, values, -np.inf).max(0) - xp.where(seen, values, np.inf).min(0)
@@ -204,7 +212,7 @@ def defect_of(values: Float[Array, "n *columns"], *, each: bool = False) -> Any:
 
 def first_defect(*checks: tuple[Any, Any]) -> Any:
     """The code of the first (condition, code) pair whose condition holds."""
-    xp, code = array_module(checks), np.zeros((), int)
+    xp, code = namespace(checks), np.zeros((), int)
     for condition, found in reversed(checks):
         code = xp.where(condition, int(found) if isinstance(found, enum.IntEnum) else found, code)
     return code

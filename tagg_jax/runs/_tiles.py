@@ -4,15 +4,19 @@ On the CPU a loop over narrow `vmap`s keeps its arrays in cache, and beats one w
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Int
 
-from .._trees import take
+from .._trees import is_traced, take
+
+T = TypeVar("T")
 
 
 def filled(first: int, stop: int, size: int) -> Int[np.ndarray, " size"]:
@@ -50,3 +54,31 @@ def map_tiles(function: Callable[..., Any], width: int, *args: Any) -> Any:
         if room > rows:
             found = take(found, slice(rows))
     return eqx.combine(found, rest[0])
+
+
+def over_rows(function: Callable[[Any, Any], T], shared: Any, rows: Any) -> T:
+    """`function(shared, rows)`, which maps rows to rows. A caller's `vmap` gives it more of them.
+
+    A search can then refill its lanes, where under `vmap` every row would wait for the slowest.
+    """
+    once = jax.jit(function)
+    if is_traced(jax.make_jaxpr(once)(shared, rows).consts):
+        return once(shared, rows)  # It closes over a value that the caller may be mapping.
+    merging = custom_vmap(once)
+
+    @merging.def_vmap
+    def _(size: int, batched: list, shared: Any, rows: Any) -> tuple[T, Any]:
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda one: 0 if one else None, tuple(batched))
+            found = jax.vmap(once, axes)(shared, rows)
+        else:
+
+            def merged(leaf: Any, own: bool) -> Any:
+                leaf = leaf if own else jnp.broadcast_to(leaf, (size, *leaf.shape))
+                return leaf.reshape(size * leaf.shape[1], *leaf.shape[2:])
+
+            found = merging(shared, jax.tree.map(merged, rows, batched[1]))
+            found = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return merging(shared, rows)

@@ -57,6 +57,11 @@ class Orders(AbstractProcess):
         return self.p + self.q + self.P + self.Q
 
     @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """The lengths of `ar`, `ma`, `sar` and `sma`."""
+        return self.p, self.q, self.P, self.Q
+
+    @property
     def starts(self) -> int:
         """The number of starting values that differencing leaves open."""
         return self.d + self.D * self.s
@@ -86,7 +91,7 @@ class Orders(AbstractProcess):
 
     def split(self, coefficients: Float[Array, " count"]) -> list[Float[Array, " _"]]:
         """`ar`, `ma`, `sar` and `sma`."""
-        edges = np.cumsum([0, self.p, self.q, self.P, self.Q]).tolist()
+        edges = np.cumsum([0, *self.sizes]).tolist()
         return [cut(coefficients, edges[i], edges[i + 1]) for i in range(4)]
 
     def polynomials(self, coefficients: Float[Array, " count"]) -> tuple[Array, Array]:
@@ -97,12 +102,21 @@ class Orders(AbstractProcess):
             multiply(lag_polynomial(ma), lag_polynomial(sma, self.s)),
         )
 
-    def integration(self) -> Float[np.ndarray, "m m"]:
-        """The matrix that undoes the differencing on `size` values, from a zero start."""
-        column = np.eye(1, self.size)[0]
+    def differencing(self) -> Float[np.ndarray, " starts+1"]:
+        """The polynomial `(1 - B)^d (1 - B^s)^D`."""
+        return differencing(self.d, self.D, self.s)
+
+    def response(self, terms: int) -> Float[np.ndarray, " terms"]:
+        """The first terms of the series 1 over that polynomial."""
+        column = np.eye(1, terms)[0]
         for step in [1] * self.d + [self.s] * self.D:
             for phase in range(step):
                 column[phase::step] = column[phase::step].cumsum()
+        return column
+
+    def integration(self) -> Float[np.ndarray, "m m"]:
+        """The matrix that undoes the differencing on `size` values, from a zero start."""
+        column = self.response(self.size)
         lag = np.subtract.outer(np.arange(self.size), np.arange(self.size))
         return np.where(lag >= 0, column[np.maximum(lag, 0)], 0.0)
 
@@ -122,7 +136,7 @@ class Orders(AbstractProcess):
         """The transition from one fine period to the next."""
         left, right = self.polynomials(coefficients)
         if self.starts:
-            left = multiply(left, jnp.asarray(differencing(self.d, self.D, self.s)))
+            left = multiply(left, jnp.asarray(self.differencing()))
         psi = divide(right, left, self.size + 1)[1:]
         ar = -jnp.asarray(pad_to(_tail(left), self.size))
         return Companion(ar, jnp.asarray(psi), self.lags())

@@ -7,11 +7,10 @@ periods before is a weighted sum of `y`, whose weights rise as `1/j, ..., (j-1)/
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._arrays import lagged, namespace, running_max
 from .._trees import array_module
 from ._windows import Windows
 
@@ -24,9 +23,7 @@ def growth_weights(
     The window before the first is taken to be as long as it, so the first start may be negative.
     """
     xp = array_module(k)
-    marks = xp.where(k > 0, np.arange(k.shape[-1]), -1)
-    latest = np.maximum.accumulate(marks, -1) if xp is np else lax.cummax(marks, k.ndim - 1)
-    latest = xp.concatenate([0 * latest[..., :1] - 1, latest[..., :-1]], -1)
+    latest = lagged(running_max(xp.where(k > 0, np.arange(k.shape[-1]), -1)), -1)
     before = xp.where((latest < 0) | (k <= 0), k, xp.take_along_axis(k, xp.maximum(latest, 0), -1))
     j, own = (xp.maximum(a, 1)[..., None] for a in (before, k))
     step = np.arange(1, width + 1)
@@ -34,8 +31,8 @@ def growth_weights(
     return k.cumsum(-1) - k - xp.maximum(before - 1, 0), weights
 
 
-def growth_windows(k: Int[Array, " n"], width: int) -> Windows:
+def growth_windows(k: Int[Array, "*batch n"], width: int) -> Windows:
     """Windows in two alternating slots. One that reaches before period 0 is empty."""
-    (start, weights), stop = growth_weights(k, width), jnp.cumsum(k)
-    start, weights = jnp.where(start < 0, stop, start), weights * (start >= 0)[:, None]
-    return Windows(start, stop, start, stop, jnp.ones(len(k)), jnp.cumsum(k > 0) % 2, weights)
+    xp, (start, weights), stop = namespace(k), growth_weights(k, width), k.cumsum(-1)
+    start, weights = xp.where(start < 0, stop, start), xp.asarray(weights * (start >= 0)[..., None])
+    return Windows(start, stop, start, stop, xp.ones(k.shape), (k > 0).cumsum(-1) % 2, weights)

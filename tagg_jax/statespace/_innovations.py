@@ -4,6 +4,7 @@
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,28 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._arrays import namespace
 from ._kalman import AbstractSystem, Pivots, State, find_pivots, kalman_filter
-from ._period_steps import period_timeline
 from ._process import AbstractProcess, Coefficients
 from ._smoother import ForwardPass
 from ._timeline import AbstractTimeline, Grid, Table
-from ._window_steps import WeightedTimeline, window_timeline
 from ._windows import Windows
 
-_PIVOT = 1e-10
+PIVOT = 1e-10
 """A dependence on starting values below this, relative to its possible size, is rounding error."""
 
 
 class Innovations(NamedTuple):
     """Prediction errors and their variances; 0 and 1 for observations that do not count."""
 
-    values: Float[Array, "n c"]
-    variances: Float[Array, " n"]
+    values: Float[Array, "*batch n c"]
+    variances: Float[Array, "*batch n"]
 
     @property
-    def standardised(self) -> Float[Array, "n c"]:
+    def standardised(self) -> Float[Array, "*batch n c"]:
         """The errors over their standard deviations."""
-        return self.values / jnp.sqrt(self.variances)[:, None]
+        return self.values / namespace(self).sqrt(self.variances)[..., None]
 
 
 def gaussian_terms(errors: Array, variances: Array, sigma: Any, counted: Array) -> Array:
@@ -117,29 +117,23 @@ class Whitener(eqx.Module):
         return self.timeline.collect(values)
 
 
-def whitener(
+def whitener_with(
+    timeline: Callable[..., AbstractTimeline],
     process: AbstractProcess,
     windows: Windows,
     seen: Bool[Array, " n"],
     plan: Grid | Table,
     coefficients: Coefficients | None = None,
 ) -> Whitener:
-    """Prepare to filter the `seen` windows, by period or by window as `plan` says.
+    """Prepare to filter the `seen` windows in the steps `timeline(windows, seen, plan, first)`.
 
     The `coefficients` decide which observations the starting values use up. ARIMA needs none.
     """
     # The clock starts with the first observation. The likelihood is the same, and no variance
     # builds up over leading gaps only to be cancelled.
     first = jnp.where(seen, windows.start, windows.stop.max()).min()
-    k = jnp.where(windows.start >= first, windows.stop - windows.start, 0)
-    if isinstance(plan, Grid):
-        timeline = period_timeline(windows, seen, plan, first, windows.stop.max())
-    elif windows.weights is None:
-        timeline = window_timeline(k, plan.how, plan.capacity)
-    else:
-        inside = jnp.arange(windows.weights.shape[1]) < k[:, None]
-        timeline = WeightedTimeline(windows.weights, inside)
-    return whitener_on(timeline, process, windows.shifted(-first), seen, coefficients)
+    steps = timeline(windows, seen, plan, first)
+    return whitener_on(steps, process, windows.shifted(-first), seen, coefficients)
 
 
 def whitener_on(
@@ -154,7 +148,7 @@ def whitener_on(
     if not process.starts:
         return Whitener(process, timeline, at_steps, None, seen)
     at = process.for_pivots(coefficients)
-    tolerance = timeline.spread(_PIVOT * windows.weight_norm(1) * process.reach(at, windows.stop))
+    tolerance = timeline.spread(PIVOT * windows.weight_norm(1) * process.reach(at, windows.stop))
     system, basis = timeline.system(process, at, True), _start_basis(process, timeline)
     pivots = find_pivots(system, at_steps, basis, tolerance)
     return Whitener(process, timeline, at_steps, pivots, seen & ~timeline.collect(pivots.used))

@@ -109,9 +109,17 @@ class PeriodTimeline(AbstractTimeline):
 
 
 def period_timeline(
-    windows: Windows, seen: Bool[Array, " n"], grid: Grid, first: Array | int, stop: Array | int
+    windows: Windows,
+    seen: Bool[Array, " n"],
+    grid: Grid,
+    first: Array | int,
+    stop: Array | int | None = None,
 ) -> PeriodTimeline:
-    """Lay the `seen` windows on `grid`. The clock runs over the periods `[first, stop)` only."""
+    """Lay the `seen` windows on `grid`. The clock runs over the periods `[first, stop)` only.
+
+    By default it stops with the last window.
+    """
+    stop = windows.stop.max() if stop is None else stop
     unseen = jnp.where(seen, windows.start, windows.stop)
     row, weight, opens = windows._replace(start=unseen).layout(grid.periods, grid.slots)
     count = jnp.cumsum(seen) - seen

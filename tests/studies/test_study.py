@@ -98,14 +98,14 @@ def test_checkpoints_of_fits(study, params, tmp_path, monkeypatch):
     tg.fit_many(MODEL, data, checkpoint=many)
     tg.study(MODEL, params, LIKE, 600, seed=4, checkpoint=own)
     min(many.glob("rows-*")).unlink()
-    live, estimate = [], _fitter.estimate
+    live, estimate = [], _fitter.fit_arima
 
     def counted(*args):
         if isinstance(args[-1].live, np.ndarray):
             live.append(args[-1].live.sum())
         return estimate(*args)
 
-    monkeypatch.setattr(_fitter, "estimate", counted)
+    monkeypatch.setattr(_fitter, "fit_arima", counted)
     assert_same(tg.fit_many(MODEL, data, checkpoint=many), study.fits)
     assert_same(tg.study(MODEL, params, LIKE, REPS, seed=4, checkpoint=own).fits, study.fits)
     assert sorted(live) == [76, 512, 512]

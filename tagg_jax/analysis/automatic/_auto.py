@@ -1,6 +1,6 @@
 """`auto_arima` and its options."""
 
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -8,6 +8,9 @@ from ...data._checks import check_choice, check_integer
 from ...runs._driver import Folder
 from ._result import AutoARIMA, choose
 from ._run import Options, for_period
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
 
 
 def _span(name: str, given: int | None, most: int, limit: int) -> tuple[int, int]:
@@ -32,6 +35,7 @@ def auto_arima(
     max_Q: int = 2,
     max_d: int = 2,
     max_D: int = 1,
+    optimizer: "Optimizer | None" = None,
     chunk: int | None = None,
     executor: Any = None,
     checkpoint: Folder | None = None,
@@ -41,8 +45,8 @@ def auto_arima(
 
     Tests choose the differences. The stepwise search of Hyndman and Khandakar (2008) then chooses
     the other orders, and the mean or drift, on the exact likelihood. A series that is constant or
-    too short gets a model without dynamics and a message. The options from `chunk` on are those of
-    `fit_many`.
+    too short gets a model without dynamics and a message. The options from `optimizer` on are
+    those of `fit_many`.
 
     Args:
         data: One series, a batch, a list or dict, or a wide or long frame.
@@ -62,4 +66,4 @@ def auto_arima(
     if period is not None:
         options = for_period(options, check_integer("period", period, 1))
     running = {"executor": executor, "checkpoint": checkpoint, "progress": progress}
-    return choose(data, options, None, chunk, running)
+    return choose(data, options, None, chunk, running, optimizer)

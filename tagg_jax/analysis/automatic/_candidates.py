@@ -6,29 +6,36 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._trees import take
+from ..._numerics.polynomials import to_partials
+from ..._trees import join, take
+from ...estimation._arima._likelihood import ARIMALikelihood, Row
+from ...estimation._bfgs import Transformation
 from ...estimation._covariance import no_errors
-from ...estimation._pool import Outcome
+from ...estimation._problem import Jobs, Optimum, Outcome
 from ...estimation._records import defect_before_search
-from ...estimation._stationary._programs import Design
-from ...estimation._stationary._tables import NARROW, DeviceBatch
+from ...estimation._routes import Route, shaped
+from ...estimation._search import minimise
+from ...filters._lanes import Packed, Width
+from ...models.arima._by_window import ByWindow
 from ...models.arima._differenced import Differenced
 from ...models.arima._model import ARIMA
-from ...models.arima._regular import Standardised, observed, standardise
-from ...runs._memory import within_memory
-from ...runs._tiles import filled
+from ...models.arima._recursion import AbstractRecursion, Prepared, Standardised, standardised
 from ...statespace._arima import Orders
-from ._programs import Searches, search_general, search_regular
 from ._stepwise import FittedCandidate, Job, Verdict, Walk, penalty
 
-_MAX_STEPS = 100
-"""A search that needs more is crawling along a ridge, where AR and MA roots cancel."""
+MARGIN = 1.01
+"""A root of a factor, in the factor's own lag, is at the unit circle if its modulus is less."""
 
-_ROWS = 16
-"""The searches in one call of the general filter's program."""
+ANY = ARIMA((0, 0, 0))
+"""Every ARIMA takes the same data."""
+
+_MAX_STEPS, _MAX_OWN_STEPS = 100, 2000
+"""A search that needs more is crawling along a ridge, where AR and MA roots cancel. The second
+figure is for a user's optimiser."""
 
 
 class Space(NamedTuple):
@@ -40,6 +47,7 @@ class Space(NamedTuple):
     many: bool
     """Whether there are enough series to repay a program for each size of candidate."""
     lanes: int
+    optimizer: Transformation | None
 
     def size_class(self, orders: tuple[int, ...], seasonal: bool) -> tuple[Orders, int]:
         """The orders and the slots of the program that fits `(p, q, P, Q)`."""
@@ -52,120 +60,129 @@ class Space(NamedTuple):
         return o, min(slots, o.count)
 
 
-class _Fits(NamedTuple):
-    """Searches in natural units, with the parameters of their class."""
+class CandidateLikelihood(ARIMALikelihood):
+    """Its starts are coordinates, and it admits no root beside the unit circle."""
 
-    outcome: Outcome
-    inside: Bool[np.ndarray, " jobs"]
-    nobs: Int[np.ndarray, " jobs"]
-    defect: Int[np.ndarray, " jobs"]
+    def locate(self, rows: Row, starts: Any) -> Float[Array, "jobs d"]:
+        return starts
+
+    def inspect(self, rows: Row, outcomes: Outcome) -> Optimum:
+        def is_inside(params: Float[Array, " entries"]) -> Bool[Array, ""]:
+            factors = zip((1, -1, 1, -1), self.recursion.orders.split(params), strict=True)
+            partials = [to_partials(s * c * MARGIN ** np.arange(1, len(c) + 1)) for s, c in factors]
+            return (abs(join(partials)) < 1).all()
+
+        inside = jax.vmap(is_inside)(outcomes.params)
+        return Optimum(outcomes, inside, jnp.zeros(outcomes.point.shape, bool))
 
 
-def _both_ways(form: Differenced, seen: Any, exog: Any, n: int) -> Standardised:
-    """Each series without and then with a mean. In the former the mean's column is zero."""
-    ways, regressors = [], 0 if exog is None else exog.shape[-1]
-    for mean in (0, 1):
-        slopes = np.arange(mean + regressors)
-        one = standardise(
-            form, bool(mean), seen, exog, np.zeros((len(seen.k), len(slopes))), slopes
-        )
-        gap, none = (1 - mean, 0), (0, 0)
-        columns = one.columns if mean else np.insert(one.columns, 1, 0.0, axis=1)
-        ways.append(
-            one._replace(
-                columns=np.pad(columns, (none, none, (0, n - columns.shape[-1]))),
-                centre=np.pad(one.centre, (none, gap)),
-                basis=np.pad(one.basis, (none, gap, gap)),
-            )
-        )
-    return jax.tree.map(
-        lambda *both: np.stack(both, 1).reshape(2 * len(seen.k), *both[0].shape[1:]), *ways
-    )
+class _Stored(NamedTuple):
+    """Series that share programs, each without and with a mean."""
+
+    series: Standardised
+    packed: Packed
+    width: Width
+
+
+def _both_ways(batch: Prepared, exog: Any) -> list[Standardised]:
+    """The series without and with a mean. In the former the mean's column is zero."""
+    given = np.zeros((len(batch.count), batch.steps.values.shape[-1] - 1))
+    slopes = np.arange(given.shape[1])
+    bare, whole = (standardised(batch, exog, given, free)[0] for free in (slopes[1:], slopes))
+    steps = bare.steps._replace(values=np.insert(bare.steps.values, 1, 0.0, axis=-1))
+    return [bare._replace(steps=steps, basis=np.insert(bare.basis, 0, 0.0, axis=-1)), whole]
+
+
+def _stacked(*arrays: np.ndarray) -> np.ndarray:
+    """Rows of any lengths, one below the other."""
+    shape = np.max([array.shape for array in arrays], 0)
+    shape[0] = 0
+    grown = (np.pad(a, [(0, max(n, 0)) for n in shape - a.shape]) for a in arrays)
+    return np.concatenate(list(grown))
 
 
 class Candidates:
-    """Series with their differences `d` and `D`, ready for candidates.
+    """Series with their differences `d` and `D`. `seasonal` says which may get such terms."""
 
-    `form` gives the windows of all if they are regular. `seasonal` says which may get such terms.
-    """
-
+    @np.errstate(all="ignore")
     def __init__(
-        self,
-        space: Space,
-        data: Any,
-        form: Differenced | None,
-        d: Any,
-        seasonal_d: Any,
-        seasonal: Any,
+        self, space: Space, data: Any, route: Route, d: Any, seasonal_d: Any, seasonal: Any
     ) -> None:
-        self.space, self.data, self.form, self.seasonal = space, data, form, seasonal
-        self.differences = list(zip(d.tolist(), seasonal_d.tolist(), strict=True))
-        self._on_device: dict[tuple[int, int], tuple[DeviceBatch, Standardised]] = {}
-        self._row = np.zeros(len(d), int)
-        if form is not None:
-            self._lay_out(form)
+        self.space, self.data, self.route, self.seasonal = space, data, route, seasonal
+        self._kind: list[Any] = [None] * len(d)
+        self._rows = np.zeros((len(d), 2), int)
+        parts, differences = defaultdict(list), np.column_stack([d, seasonal_d])
+        for pair in np.unique(differences, axis=0):
+            rows = np.flatnonzero((differences == pair).all(1))
+            for recursion, own, ways in self._prepared(rows, *pair.tolist()):
+                # If every period is observed, the differences leave the same process.
+                if isinstance(recursion, Differenced) and recursion.k == 1:
+                    recursion = dataclasses.replace(recursion, orders=space.largest)
+                for mean, way in enumerate(ways):
+                    before = sum(len(one.nobs) for one in parts[recursion])
+                    self._rows[own, mean] = before + np.arange(len(own))
+                    parts[recursion].append(way)
+                for row in own:
+                    self._kind[row] = recursion
+        self._stored: dict[AbstractRecursion, _Stored] = {}
+        for recursion, own in parts.items():
+            series, width = jax.tree.map(_stacked, *own), route.width(recursion, space.lanes)
+            # Each series is there twice, in chunks of twice the usual size.
+            packed = recursion.store(series, width._replace(room=4 * width.room))
+            self._stored[recursion] = _Stored(series._replace(steps=None), packed, width)
 
-    def _left_to_filter(self, series: int) -> tuple[int, int]:
-        """The differences that shape the process; none if every period is observed."""
-        return (0, 0) if self.form and self.form.k == 1 else self.differences[series]
+    def _prepared(self, rows: np.ndarray, d: int, seasonal_d: int) -> Iterator[tuple]:
+        """Each recursion that takes some of these rows, with those rows both ways."""
+        orders = dataclasses.replace(self.space.largest, d=d, D=seasonal_d)
+        for recursion in self.route.recursions:
+            recursion, data = dataclasses.replace(recursion, orders=orders), take(self.data, rows)
+            if isinstance(recursion, ByWindow):
+                data = shaped(ANY, data, self.route.fits)
+            batch = recursion.prepare(data, True, self.route.width(recursion, self.space.lanes))
+            if (suited := batch.suited).any():
+                yield recursion, rows[suited], take(_both_ways(batch, data.exog), suited)
+            if not len(rows := rows[~suited]):
+                return
 
-    def _process(self, orders: Orders, differences: tuple[int, int]) -> Any:
-        orders = dataclasses.replace(orders, d=differences[0], D=differences[1])
-        if self.form is None:
-            return orders
-        return Differenced(orders, self.form.k, self.form.summed)
-
-    def _lay_out(self, form: Differenced) -> None:
-        seen, parts = observed(self.data), defaultdict(list)
-        n = self.data.x.shape[1] + 2 + self.data.regressors
-        for pair in sorted(set(self.differences)):
-            rows = np.flatnonzero((np.array(self.differences) == pair).all(1))
-            own = parts[self._left_to_filter(rows[0])]
-            self._row[rows] = sum(len(one.nobs) for one in own) + 2 * np.arange(len(rows))
-            process = self._process(self.space.largest, pair)
-            own.append(_both_ways(process, *take((seen, self.data.exog), rows), n))
-        for pair, own in parts.items():
-            series = jax.tree.map(lambda *arrays: np.concatenate(arrays), *own)
-            design = Design(form, (), True, self.space.lanes)
-            self._on_device[pair] = DeviceBatch.of(design, series.columns, series.nobs), series
-
-    def _regular(self, process: Differenced, series: Any, mean: Any, table: Searches) -> _Fits:
-        batch, every = self._on_device[process.orders.d, process.orders.D]
-        count, rows = process.orders.count, self._row[series] + mean
-        design = dataclasses.replace(batch.design, process=process, free=(True,) * count)
-        own = take(every._replace(columns=None), rows)
-        to_beat = table.to_beat + own.offset
-        table = table._replace(first=batch.first[rows], nobs=own.nobs, to_beat=to_beat)
-        run = batch._replace(design=design).run
-        found, inside = run(search_regular, 64, table, np.asarray(_MAX_STEPS))
-        coefficients, standard, sigma, _ = np.split(found.params, [count, -2, -1], 1)
-        slopes = own.centre + np.einsum("sij,sj->si", own.basis, standard)
-        params = np.hstack([coefficients, slopes, sigma * own.scale[:, None]])
-        found = found._replace(value=found.value - own.offset, params=params)
-        return _Fits(found, inside, own.nobs, own.defect)
-
-    def _general(self, o: Orders, series: Any, mean: Any, table: Searches) -> _Fits:
-        model, parts = ARIMA((o.p, o.d, o.q), (o.P, o.D, o.Q, o.s), mean=bool(mean[0])), []
-        plan, lanes = model.plan(self.data), max(self.space.lanes // 4, NARROW)
-        size = max(_ROWS, 2 * lanes)
-        for first in range(0, len(series), size):
-            live = min(size, len(series) - first)
-            rows = filled(first, first + live, size)
-            inputs = (
-                take(self.data, series[rows]),
-                take(table, rows),
-                *map(np.asarray, (live, _MAX_STEPS)),
-            )
-            found = within_memory(search_general, model, plan, lanes, *inputs)
-            parts.append(take(jax.device_get(found), slice(live)))
-        return _Fits(*jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
+    def _search(
+        self,
+        kind: AbstractRecursion,
+        o: Orders,
+        rows: np.ndarray,
+        places: Any,
+        start: Any,
+        needed: Any,
+    ) -> tuple[Optimum, Standardised]:
+        """Searches of the stored `rows` in natural units, with the parameters of the orders `o`."""
+        (every, packed, _), optimizer = self._stored[kind], self.space.optimizer
+        o = dataclasses.replace(o, d=kind.orders.d, D=kind.orders.D)
+        recursion, own = dataclasses.replace(kind, orders=o), take(every, rows)
+        width = self.route.width(recursion, self.space.lanes)
+        likelihood = CandidateLikelihood(packed.blocks, recursion, (False,) * o.count, True, width)
+        given, sigma = np.zeros((len(rows), o.count)), np.ones(len(rows))
+        table = Row(packed.first[rows], packed.count[rows], own.nobs, places, given, sigma)  # type: ignore[arg-type]
+        jobs, steps = (
+            Jobs(table, start, needed + own.offset),
+            _MAX_OWN_STEPS if optimizer else _MAX_STEPS,
+        )
+        found = minimise(
+            likelihood, lambda at: take(jobs, at), np.ones(len(rows), bool), optimizer, steps
+        )
+        coefficients, standard, sigma, _ = np.split(found.outcome.params, [o.count, -2, -1], 1)
+        params: Any = np.hstack([coefficients, own.slopes(standard), sigma * own.scale[:, None]])
+        outcome = found.outcome._replace(value=found.outcome.value - own.offset, params=params)
+        return found._replace(outcome=outcome), own
 
     def _fit_class(
-        self, process: Any, slots: int, series: Int[np.ndarray, " jobs"], jobs: list[Job]
+        self,
+        kind: AbstractRecursion,
+        o: Orders,
+        slots: int,
+        series: Int[np.ndarray, " jobs"],
+        jobs: list[Job],
     ) -> Iterator[FittedCandidate]:
-        o: Orders = getattr(process, "orders", process)
         orders = np.array([job.candidate for job in jobs])
-        blocks = zip(orders.T, (o.p, o.q, o.P, o.Q), strict=False)
+        blocks = zip(orders.T, o.sizes, strict=False)
         present = np.hstack([np.arange(size) < own[:, None] for own, size in blocks])
         counts, mean = present.sum(1), orders[:, 4]
         used = np.arange(slots) < counts[:, None]
@@ -180,29 +197,21 @@ class Candidates:
             posinf=np.inf,
             neginf=-np.inf,
         )
-        table: Any = Searches(*(series, nobs, places, start, needed))  # type: ignore[arg-type]
-        fits = (self._regular if self.form else self._general)(process, series, mean, table)
+        best, own = self._search(kind, o, self._rows[series, mean], places, start, needed)
 
-        found: Any = fits.outcome
-        defect = defect_before_search(counts >= 0, fits.defect, fits.nobs, parameters)
+        found, inside = best.outcome, best.admissible
+        defect = defect_before_search(counts >= 0, own.defect, own.nobs, parameters)
         loglik: Float[np.ndarray, " jobs"] = np.where(defect == 0, -found.value, np.nan)
-        score = penalty(criterion, parameters, fits.nobs) - 2 * loglik
+        score = penalty(criterion, parameters, own.nobs) - 2 * loglik
         converged = found.converged > 0
         # A search that was dropped as hopeless has not failed.
-        failed = ~np.isfinite(score) | (~converged & fits.inside & (score < to_beat - 0.01))
+        failed = ~np.isfinite(score) | (~converged & inside & (score < to_beat - 0.01))
         flat = no_errors(0, np.nan_to_num(found.curvature), ~used).singular
-        verdict = np.select([failed, ~fits.inside, flat], [3, 1, 2])
+        verdict = np.select([failed, ~inside, flat], [3, 1, 2])
         kept = np.hstack([present, np.ones((len(jobs), self.data.regressors + 2), bool)])
         for i, job in enumerate(jobs):
             point, params = found.point[i, : counts[i]], found.params[i, kept[i]]
-            numbers = (
-                loglik[i],
-                fits.nobs[i],
-                score[i],
-                Verdict(verdict[i]),
-                converged[i],
-                defect[i],
-            )
+            numbers = loglik[i], own.nobs[i], score[i], Verdict(verdict[i]), converged[i], defect[i]
             yield FittedCandidate(job.candidate, point, params, *numbers)
 
     @np.errstate(all="ignore")
@@ -214,11 +223,10 @@ class Candidates:
         for series, jobs in wanted.items():
             for place, job in enumerate(jobs):
                 size = self.space.size_class(job.candidate[:4], bool(self.seasonal[series]))
-                mean = None if self.form else job.candidate.mean
-                classes[size, self._left_to_filter(series), mean].append((series, place, job))
-        for ((orders, slots), pair, _), members in classes.items():
+                classes[size, self._kind[series]].append((series, place, job))
+        for ((orders, slots), kind), members in classes.items():
             series, places, jobs = zip(*members, strict=True)
-            fits = self._fit_class(self._process(orders, pair), slots, np.array(series), list(jobs))
+            fits = self._fit_class(kind, orders, slots, np.array(series), list(jobs))
             for one, place, tried in zip(series, places, fits, strict=True):
                 found[one][place] = tried
         return found

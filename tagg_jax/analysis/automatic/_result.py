@@ -36,12 +36,14 @@ from ...estimation._status import Status
 from ...models._objective import Defect
 from ...models._projection import Projection
 from ...models.arima._model import ARIMA
-from ._run import ANY, Options, choose_models
+from ._candidates import ANY
+from ._run import Options, choose_models
 from ._selection import Choices, in_logs
 from ._stepwise import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
+    from optax import GradientTransformation as Optimizer
 
 _VERDICTS = {
     Verdict.ADMISSIBLE: "",
@@ -248,6 +250,7 @@ class AutoARIMA(eqx.Module, Result):
         self,
         data: Any,
         *,
+        optimizer: "Optimizer | None" = None,
         chunk: int | None = None,
         executor: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -255,7 +258,7 @@ class AutoARIMA(eqx.Module, Result):
     ) -> "AutoARIMA":
         """The same models, estimated again on new data for the same series."""
         running = {"executor": executor, "checkpoint": checkpoint, "progress": progress}
-        return choose(data, self._options, self, chunk, running)
+        return choose(data, self._options, self, chunk, running, optimizer)
 
     def candidates(self, index: int | str = 0) -> "pd.DataFrame":
         """The candidates for one series in the order tried, with why any was passed over."""
@@ -356,14 +359,19 @@ class AutoARIMA(eqx.Module, Result):
 
 
 def choose(
-    data: Any, options: Options, earlier: AutoARIMA | None, chunk: int | None, running: dict
+    data: Any,
+    options: Options,
+    earlier: AutoARIMA | None,
+    chunk: int | None,
+    running: dict,
+    optimizer: Any,
 ) -> AutoARIMA:
     """Run the search, or fit the models of an `earlier` result again, and report failures."""
     require_x64()
     batch, names, single = one_or_many(ANY, data)
     series = len(batch if isinstance(batch, Ragged) else batch.values)
     kept = None if earlier is None else earlier._matched(names, series)
-    options, found = choose_models(batch, names, options, kept, chunk, running)
+    options, found = choose_models(batch, names, options, kept, chunk, running, optimizer)
     result = AutoARIMA(batch, names, single, options, found._asdict())
     if np.all(found.defect >= Defect.MODEL):
         raise ValueError(result._said(0)[0])

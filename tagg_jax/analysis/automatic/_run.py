@@ -8,27 +8,30 @@ import numpy as np
 
 from ..._limits import MAX_STATE
 from ..._trees import take
-from ...estimation._batches import Group, Ragged, groups, rounded
-from ...estimation._run_identity import data_digest
-from ...estimation._stationary._routes import by_form
-from ...estimation._stationary._tables import BUFFER, NARROW
+from ...estimation._batches import Group, Ragged, groups
+from ...estimation._routes import route
+from ...estimation._run_identity import data_digest, optimizer_program
+from ...estimation._settings import as_transformation
+from ...filters._lanes import NARROW
+from ...models.arima._differenced import Differenced
 from ...models.arima._model import ARIMA
 from ...runs._chunks import Chunk, check_chunk, cut_rows
 from ...runs._devices import Hardware, wide_chunk
 from ...runs._digest import plain_digest
 from ...runs._driver import Driver
-from ...runs._identity import Format1, Identity, Leaves, Positions, Program, same_numbers
+from ...runs._identity import Format1, Identity, Leaves, Positions, same_numbers
 from ...statespace._arima import Orders
-from ._candidates import Space
+from ._candidates import ANY, Space
 from ._selection import Choices, Selector, is_positive
+
+_VALUES_A_LANE = 1 << 12
+"""Roughly what the search of a large candidate holds, on an accelerator."""
 
 _MANY = 200
 """From this many series on, a program for each size of candidate saves more than it costs."""
 
-_GENERAL_CHUNK = 64
-
-ANY = ARIMA((0, 0, 0))
-"""Every ARIMA takes the same data."""
+_IRREGULAR_CHUNK = 256
+"""Irregular windows take longer, so their chunks are smaller, for progress and checkpoints."""
 
 
 class Options(eqx.Module):
@@ -73,22 +76,19 @@ def _check_logs(batch: Any, names: tuple | None, wanted: Any) -> None:
 
 
 def _chunks(
-    group: Group, kept: Choices | None, hardware: Hardware, chunk: int | None
+    o: Orders, group: Group, kept: Choices | None, hardware: Hardware, chunk: int | None
 ) -> list[Chunk]:
-    chunks = []
-    for form, index in by_form(ANY, group.data).items():
-        positions, data = take(group, index)
-        data = data if form else rounded(ANY, data, len(index))
-        most = max(BUFFER // (data.values.shape[1] + 8), 1) if form else _GENERAL_CHUNK
-        pieces = -(-len(index) // most)
-        pieces += -pieces % hardware.slots if len(index) >= _MANY or not form else 0
+    (positions, data), series = group, len(group.positions)
+    way = route(ARIMA((o.p, 0, o.q), (o.P, 0, o.Q, o.s)), data, series, hardware)
+    regular = isinstance(way.recursions[0], Differenced)
+    most = 2 * way.size if regular else min(way.size, _IRREGULAR_CHUNK)
+    pieces = -(-series // most)
+    pieces += -pieces % hardware.slots if series >= _MANY or not regular else 0
 
-        def inputs(first: int, stop: int, own: Any = (form, data, positions)) -> tuple:
-            form, data, positions = own
-            return form, take(data, slice(first, stop)), take(kept, positions[first:stop])
+    def inputs(first: int, stop: int) -> tuple:
+        return way, take(data, slice(first, stop)), take(kept, positions[first:stop])
 
-        chunks += cut_rows(len(index), chunk or -(-len(index) // pieces), inputs, positions)
-    return chunks
+    return cut_rows(series, chunk or -(-series // pieces), inputs, positions)
 
 
 def _same_choices(rows: Positions, stored: Leaves, fresh: Leaves) -> Any:
@@ -98,7 +98,13 @@ def _same_choices(rows: Positions, stored: Leaves, fresh: Leaves) -> Any:
 
 
 def choose_models(
-    batch: Any, names: Any, options: Options, kept: Choices | None, chunk: Any, running: dict
+    batch: Any,
+    names: Any,
+    options: Options,
+    kept: Choices | None,
+    chunk: Any,
+    running: dict,
+    optimizer: Any,
 ) -> tuple[Options, Choices]:
     """Search, or fit the `kept` models again. The options come back with the period settled."""
     chunk, driver = check_chunk(chunk), Driver(**running)
@@ -113,18 +119,24 @@ def choose_models(
     largest = Orders(p, 0, q, seasonal_p, 0, seasonal_q, options.period)
     lanes, hardware = NARROW if series <= NARROW else 4 * NARROW, driver.hardware
     if hardware.memory is not None:
-        lanes = max(wide_chunk(series, BUFFER // 64, hardware.slots, hardware.memory), lanes)
-    space = Space(largest, options.criterion, series >= _MANY and kept is None, lanes)
+        lanes = max(wide_chunk(series, _VALUES_A_LANE, hardware.slots, hardware.memory), lanes)
+    method = as_transformation(optimizer, largest.count)
+    space = Space(largest, options.criterion, series >= _MANY and kept is None, lanes, method)
     selector = Selector(space, range(*options.d), range(*options.seasonal_d), options.log)
 
     def identity() -> Identity:
         inputs = {"options": plain_digest(options, kept), "data": data_digest(batch)}
+        inputs |= {"options (optimizer)": "the caller's"} if method else {}
         nothing = functools.partial(Format1, frozenset(), {})
         return Identity(
-            "auto_arima", lambda: inputs, functools.partial(Program, {}), nothing, _same_choices
+            "auto_arima",
+            lambda: inputs,
+            functools.partial(optimizer_program, method),
+            nothing,
+            _same_choices,
         )
 
-    chunks = [one for part in parts for one in _chunks(part, kept, hardware, chunk)]
+    chunks = [one for part in parts for one in _chunks(largest, part, kept, hardware, chunk)]
     found = Choices(*driver.run(selector, chunks, unit="series", identity=identity))
     most = (found.tried[..., 0] >= 0).sum(1).max()
     tried, scores = found.tried[:, :most].copy(), found.scores[:, :most].copy()

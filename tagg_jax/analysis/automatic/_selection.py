@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float, Int
 
 from ..._trees import replace, take
 from ...data._aggregated import Aggregated
+from ...estimation._routes import Route
 from ...estimation._status import Status
 from ...models._objective import Defect
-from ...models.arima._differenced import Differenced
-from ...models.arima._regular import sorted_windows
+from ...statespace._windows import consecutive
 from ._candidates import Candidates, Space
 from ._differencing import Differencing, Means, choose_differences, window_means
 from ._stepwise import MOST_CANDIDATES, Candidate, FittedCandidate, Job, fresh, only, stepwise
@@ -60,13 +60,18 @@ def prefers_logs(
     data: Any, levels: np.ndarray, logs: np.ndarray, nobs: np.ndarray
 ) -> Bool[np.ndarray, " series"]:
     """Compare the log-likelihoods of the last `nobs` values and of their logs, by the Jacobian."""
-    seen = ~np.isnan(sorted_windows(data)[0])
+    seen = ~np.isnan(data.response(np))
     counted = seen & (seen[:, ::-1].cumsum(1)[:, ::-1] <= nobs[:, None])
     return logs - np.log(np.where(counted, _sorted_values(data), 1.0)).sum(1) > levels - _FOR_LEVELS
 
 
 def _means(data: Any) -> Iterator[Means]:
-    x, low, high, scale = sorted_windows(data)
+    x, windows = data.response(np), data.windows(np)
+    if getattr(data, "weights", None) is not None:
+        # Unequal weights count as their mean.
+        windows = consecutive(np.asarray(data.k), "sum")
+        windows = windows._replace(scale=np.sum(data.weights, -1) / np.maximum(data.k, 1))
+    low, high, scale = windows[2:5]
     for i in range(len(x)):
         yield window_means(
             x[i], low[i], high[i], scale[i], None if data.exog is None else data.exog[i]
@@ -81,13 +86,13 @@ class Selector(NamedTuple):
     seasonal_d: range
     log: bool | str
 
-    def __call__(self, form: Differenced | None, data: Any, kept: Choices | None) -> Choices:
+    def __call__(self, route: Route, data: Any, kept: Choices | None) -> Choices:
         """With `kept`, fit those models again instead of searching."""
         series, count = len(data.x), self.space.largest.count
         found = Choices(
             np.zeros((series, 6), int),
             np.ones(series, bool),
-            self._logs(form, data) if kept is None else kept.log,
+            self._logs(route, data) if kept is None else kept.log,
             np.zeros((series, count + data.regressors + 2)),
             np.zeros((series, count)),
             np.full(series, np.nan),
@@ -101,12 +106,12 @@ class Selector(NamedTuple):
         for log in np.unique(found.log):
             rows = np.flatnonzero(found.log == log)
             own = take(data, rows)
-            results = self._choose(form, in_logs(own) if log else own, take(kept, rows))
+            results = self._choose(route, in_logs(own) if log else own, take(kept, rows))
             for row, result in zip(rows, results, strict=True):
                 self._write(take(found, slice(row, row + 1)), *result)
         return found
 
-    def _logs(self, form: Differenced | None, data: Any) -> Bool[np.ndarray, " series"]:
+    def _logs(self, route: Route, data: Any) -> Bool[np.ndarray, " series"]:
         """Logs where they fit an airline model about as well as levels do, or better."""
         if self.log != "auto" or data.in_logs:
             return np.full(len(data.x), bool(self.log) or data.in_logs)
@@ -120,7 +125,7 @@ class Selector(NamedTuple):
             probes = (Candidate(0, min(o.q, 1), 0, min(o.Q, int(s)), 0) for s in seasonal)
             walks = {i: only(fresh(probe)) for i, probe in enumerate(probes)}
             ones = np.ones(len(rows), int)
-            ended = Candidates(self.space, version, form, ones, ones * seasonal, seasonal).follow(
+            ended = Candidates(self.space, version, route, ones, ones * seasonal, seasonal).follow(
                 walks
             )
             fits.append([ended[i][1][0] for i in range(len(rows))])
@@ -128,7 +133,7 @@ class Selector(NamedTuple):
         logs[rows] = prefers_logs(data, levels, logged, np.array([one.nobs for one in fits[1]]))
         return logs
 
-    def _choose(self, form: Differenced | None, data: Any, kept: Choices | None) -> Iterator[tuple]:
+    def _choose(self, route: Route, data: Any, kept: Choices | None) -> Iterator[tuple]:
         tests, walks, o = [], {}, self.space.largest
         for i, series in enumerate(_means(data)):
             if kept is None:
@@ -146,7 +151,7 @@ class Selector(NamedTuple):
             if not test.defect:
                 walks[i] = walk
         columns = np.array([test[:3] for test in tests]).T
-        ended = Candidates(self.space, data, form, *columns).follow(walks)
+        ended = Candidates(self.space, data, route, *columns).follow(walks)
         return ((test, *ended.get(i, (None, []))) for i, test in enumerate(tests))
 
     def _bounds(self, series: Means, test: Differencing) -> Candidate:

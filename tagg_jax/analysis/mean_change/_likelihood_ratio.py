@@ -1,5 +1,8 @@
 """The likelihood-ratio test for a change in the mean (Lee and Wei), for any linear model."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,16 +13,18 @@ from jaxtyping import Array
 from ..._compile import compiled
 from ..._numerics.linalg import least_squares, matmul, matvec
 from ..._precision import require_x64
-from ..._trees import flatten, is_traced, leaf_names, take, unflatten
+from ..._trees import flatten, is_traced, is_tracing, leaf_names, take, unflatten
 from ..._warnings import FitWarning, warn
 from ...data._windowed import AbstractWindowed
 from ...estimation._batches import Group
 from ...estimation._fit import Fit
 from ...estimation._fitter import Fitter
 from ...estimation._records import Estimate, Rows
+from ...estimation._routes import route
 from ...estimation._settings import Request, request
 from ...estimation._single import assemble
 from ...estimation._status import Status
+from ...filters.variable_k import whitener
 from ...models._objective import Defect, Params
 from ...models.linear._base import AbstractLinearModel, draw
 from ...models.linear._regression import regression
@@ -28,7 +33,6 @@ from ...runs._driver import Driver, cut_rows, filled
 from ...runs._monte_carlo import check_reps
 from ...runs._tiles import map_tiles
 from ...runs._trial import check_seed, replication_key
-from ...statespace._innovations import whitener
 from ._inputs import TestedSeries, report_untested, tested_series
 from ._result import (
     MeanChange,
@@ -102,13 +106,13 @@ class _Tester(NamedTuple):
     """Tests a chunk of series, or of their replications. With a `fitter` it fits them first."""
 
     form: _Form
-    fitter: Fitter | None
+    fitter: Callable[[Rows], Estimate] | None
 
     def observed(self, flat: Any, data: Any, live: Any) -> tuple[Peak, Estimate | None]:
         if self.fitter is None:
             return _peaks(self.form, flat, data), None
         rows = Rows(data, np.zeros(flat.shape), None, live)  # type: ignore[arg-type]
-        found = self.fitter(self.form.plan, self.form.lanes, rows)
+        found = self.fitter(rows)
         converged = (found.code == int(Status.CONVERGED))[:, None]
         return _peaks(self.form, jnp.where(converged, found.params, jnp.nan), data), found
 
@@ -129,12 +133,16 @@ def _test_part(
     """The tests of one regular batch, and the fits behind them."""
     data: Any = part.data
     series, plan = len(part.positions), model.plan(data)
-    fitter = None if call is None else Fitter.of(model, call)
-    if is_traced(flat, data):
+    rows, traced, fitter = series * max(reps, 1), is_tracing(flat, data), None
+    size, lanes = series, series
+    if not traced and rows > 1:
+        size, lanes = chunk_shape(rows, model.workload(data.select(0), plan), driver.hardware)
+    if call is not None:
+        way = route(model, data, rows, driver.hardware, size, traced=traced)
+        fitter = functools.partial(Fitter.of(model, call), dataclasses.replace(way, size=size))
+    if traced:
         form = _Form(model, plan, series, call is not None, series == 1 and call is None)
         return _Tester(form, fitter).observed(flat, data, np.ones(series, bool))
-    rows, workload = series * max(reps, 1), model.workload(data.select(0), plan)
-    size, lanes = chunk_shape(rows, workload, driver.hardware) if rows > 1 else (1, 1)
     tester = _Tester(_Form(model, plan, lanes, call is not None), fitter)
 
     def observed(first: int, stop: int) -> tuple:

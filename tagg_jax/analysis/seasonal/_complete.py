@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from ..._limits import bucket
 from ..._numerics.polynomials import autocovariance, differencing
 from ..._trees import cut
-from ...estimation._stationary._fit import AMPLIFICATION
-from ...models.arima._regular import observed
+from ...filters._chandrasekhar import AMPLIFICATION
+from ...models.arima._differenced import spacing
 from ...models.linear._regression import LinearForm
 from ...statespace._arima import Orders
 from .._batches import in_tiles
@@ -121,8 +121,12 @@ def complete_components(
     """`components` of a batch, or `None` unless all its fitted series suit this method."""
     (series, periods, _), margin, orders = outliers.shape, filters.shape[1] // 2, form.process
     extended, fitted = periods + 2 * margin, np.isfinite(form.sigma)
-    seen = observed(data) if isinstance(orders, Orders) and extended <= _LONGEST else None
-    if seen is None or np.any(((seen.k != 1) | (seen.count <= orders.starts))[fitted]):
+    if not isinstance(orders, Orders) or extended > _LONGEST:
+        return None
+    if (windows := data.windows(np)).weights is not None:
+        return None
+    seen = spacing(windows, data.response(np))
+    if np.any(((seen.k != 1) | (seen.count <= orders.starts))[fitted]):
         return None
     assert isinstance(orders, Orders)
     memory = bucket(extended) if orders.p + orders.P else orders.q + orders.Q * orders.s + 1
@@ -135,7 +139,7 @@ def complete_components(
     blank = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros((*shape, 0)), np.ones(shape)
     result = Components(*blank, np.full((series, periods, 1), np.nan))  # type: ignore[arg-type]
 
-    spans = np.column_stack([seen.first, seen.first + seen.count])
+    spans = seen.windows.low[:, :1] + np.outer(seen.count, [0, 1])
     for first, stop in np.unique(spans[fitted], axis=0).tolist():
         window = slice(margin + first, margin + stop)
         at = _layout(orders, extended, window, filters if errors else None, memory)

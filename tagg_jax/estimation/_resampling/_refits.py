@@ -14,7 +14,7 @@ from ..._trees import flatten, is_traced, replace, take, unflatten
 from ...models._base import AbstractModel
 from ...models.arima._differenced import Differenced
 from ...runs._chunks import Chunk, cut_rows
-from ...runs._devices import chunk_shape, power_below
+from ...runs._devices import power_below
 from ...runs._digest import plain_digest
 from ...runs._driver import Driver
 from ...runs._identity import Identity
@@ -23,9 +23,9 @@ from ...runs._trial import Trial, replication_key
 from .._batches import Ragged, groups, rounded
 from .._fitter import Fitter
 from .._records import Rows
+from .._routes import Route, route
 from .._run_identity import refits_identity
 from .._settings import Request, request
-from .._stationary._routes import by_form, regular_shape
 from .._status import Status
 
 if TYPE_CHECKING:
@@ -89,13 +89,13 @@ def simulated(model: Any, truth: Points, like: Any, numbers: Numbers) -> Any:
     return map_tiles(one, _LANES, truth, like, numbers)
 
 
-def _refit(fitter: Fitter, form: Any, lanes: int, rows: Rows, drawn: tuple | None) -> tuple:
+def _refit(fitter: Fitter, way: Route, rows: Rows, drawn: tuple | None) -> tuple:
     """Fit a chunk, simulated first if it is to be `drawn`. A fit that fails is NaN."""
     model = fitter.model
     if drawn is not None:
         data = simulated(model, drawn[0], rows.data, drawn[1])
         rows = rows._replace(data=jax.device_get(data).unlabelled())
-    found = jax.device_get(fitter(form or model.plan(rows.data), lanes, rows))
+    found = jax.device_get(fitter(way, rows))
     lost = np.where(found.code == int(Status.CONVERGED), 0.0, np.nan)
     return found.params + lost[:, None], found.loglik + lost
 
@@ -106,9 +106,8 @@ class _Part(NamedTuple):
     row: Int[np.ndarray, " series"]
     """Where each series of the fit lies in `data`; -1 if it is in another part."""
     data: Any
-    form: Differenced | None
+    route: Route
     size: int
-    lanes: int
 
 
 class Refits:
@@ -121,18 +120,17 @@ class Refits:
         self.call, self.driver = request_like(fits, mask, {}), driver
         self.parts, self._trial = list[_Part](), None
         for group in groups(self.model, fits.data):
-            for form, index in by_form(self.model, group.data).items():
-                data, rows = take(group.data, index), len(index) * each
-                if form is None:
-                    data = rounded(self.model, data, rows)
-                    workload = self.model.workload(data.select(0), self.model.plan(data))
-                    size, lanes = chunk_shape(rows, workload, driver.hardware)
-                else:
-                    size, lanes = regular_shape(rows, data.select(0), form, driver.hardware, None)
-                    size = power_below(min(2 * size - 1, max(1 << 12, lanes)))
-                row = np.full(len(fits), -1)
-                row[group.positions[index]] = np.arange(len(index))
-                self.parts.append(_Part(row, data, form, size, lanes))
+            rows = len(group.positions) * each
+            way = route(self.model, group.data, rows, driver.hardware)
+            size, data = way.size, group.data
+            if way.recursions:
+                # The simulation is compiled for the size of a chunk, so there are few of those.
+                size = power_below(min(2 * size - 1, max(1 << 12, way.lanes)))
+            if not way.recursions or not isinstance(way.recursions[0], Differenced):
+                data = rounded(self.model, data, rows)
+            row = np.full(len(fits), -1)
+            row[group.positions] = np.arange(len(group.positions))
+            self.parts.append(_Part(row, data, way, size))
 
     def _chunks(
         self, part: _Part, series: Any, fixed: Points, init: Points, drawn: tuple | None
@@ -143,7 +141,7 @@ class Refits:
             at = own[filled(first, stop, part.size)]
             numbers: Any = fixed[at], init[at], np.arange(part.size) < stop - first
             rows = Rows(take(part.data, part.row[series[at]]), *numbers)
-            return part.form, part.lanes, rows, take(drawn, at)
+            return part.route, rows, take(drawn, at)
 
         return cut_rows(len(own), part.size, inputs, own)
 

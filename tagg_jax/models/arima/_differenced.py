@@ -9,43 +9,63 @@ lemma 3.1). Coefficients have a last axis of lanes.
 import dataclasses
 import functools
 import math
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.linalg import UNROLL, add_up, total
-from ..._numerics.polynomials import divide
-from ..._numerics.wilson import shift
-from ...filters._chandrasekhar import ARMA
-from ...statespace._arima import Orders
+from ..._arrays import gather, namespace, positions
+from ..._numerics.derivatives import along_each
+from ..._numerics.lane_polynomials import Lanes, autocovariances, over, padded, resized, times
+from ..._numerics.linalg import add_up
+from ..._trees import join
+from ...data._windowed import AbstractWindowed
+from ...filters._chandrasekhar import AMPLIFICATION, ARMA, CHANDRASEKHAR
+from ...filters._lanes import Extra, Filtered, Packed, Steps, Width, filter_lanes
+from ...statespace._innovations import Innovations
+from ...statespace._windows import Windows
+from ..linear._profiling import Plain, defect_of_regression
+from ._recursion import AbstractRecursion, Prepared
 
-Lanes = Float[Array, "terms lanes"]
-
-
-def _padded(rows: Lanes, before: int, after: int, between: int = 0) -> Lanes:
-    return lax.pad(rows, 0.0, [(before, after, between), (0, 0, 0)])
-
-
-def _times(polynomial: Lanes | None, coefficients: Lanes, step: int) -> Lanes | None:
-    """`polynomial (1 + c[0] B^step + c[1] B^(2 step) + ...)`, where `None` stands for 1."""
-    n = len(coefficients)
-    if n == 0:
-        return polynomial
-    if polynomial is None:
-        return _padded(coefficients, step, 0, step - 1) + np.eye(n * step + 1, 1)
-    terms = [polynomial, *(polynomial * c for c in lax.split(coefficients, [1] * n))]
-    return add_up(_padded(term, i * step, (n - i) * step) for i, term in enumerate(terms))
+_CANCELLED = 1e8
+"""The limit on `AMPLIFICATION` where an MA root cancels so much of an AR(1)'s variance, but not its
+rounding. With more AR terms every filter starts from the same recursion, and none is better."""
 
 
-def _over(polynomial: Lanes, coefficients: Lanes, step: int, terms: int) -> Lanes:
-    """The first terms of `polynomial / (1 + c[0] B^step + ...)`."""
-    quotient = jax.vmap(functools.partial(divide, n=terms), -1, -1)
-    divisor = _times(None, coefficients, step)
-    assert divisor is not None
-    return quotient(polynomial, divisor)
+class Spacing(NamedTuple):
+    """The observed windows of a batch, moved to the front."""
+
+    windows: Windows
+    values: Float[Array, "series n"]
+    """Zero from `count` on."""
+    count: Int[Array, " series"]
+    k: Int[Array, " series"]
+    """The periods from one observation to the next; 0 if the windows are not regular."""
+    summed: Bool[Array, " series"]
+
+
+def spacing(windows: Windows, x: Float[Array, "series n"]) -> Spacing:
+    """Look at windows that have no weights of their own.
+
+    They are regular if the observed ones are evenly spaced and are all single periods, or all sums
+    or means of the periods since the one before.
+    """
+    xp, seen = namespace(x), ~namespace(x).isnan(x)
+    count = seen.sum(1)
+    inside = np.arange(x.shape[1]) < count[:, None]
+    if xp is jnp or (inside != seen).any():
+        order = positions(seen)
+        x, low, high, scale = (gather(a, order) for a in (x, *windows[2:5]))
+        high = xp.where(inside, high, low)
+        windows = Windows(low, high, low, high, scale, xp.zeros_like(low))
+    low, high, scale = windows[2:5]
+    width, k = high - low, xp.where(count > 1, high[:, :2][:, -1] - high[:, 0], 1)
+    alike = (high - high[:, :1] == k[:, None] * np.arange(x.shape[1])) & (width == width[:, :1])
+    summed = (count > 1) & (width[:, 0] > 1)
+    regular = ((alike & (scale == scale[:, :1])) | ~inside).all(1) & (~summed | (width[:, 0] == k))
+    return Spacing(windows, xp.where(inside, x, 0.0), count, k * regular, summed & regular)
 
 
 def _raise_roots(coefficients: Lanes, power: int) -> Lanes:
@@ -53,31 +73,17 @@ def _raise_roots(coefficients: Lanes, power: int) -> Lanes:
     p = len(coefficients)
     if p == 1:
         return -((-coefficients) ** power)
-    slope = _padded(coefficients * np.arange(1, p + 1)[:, None], 1, 0)
-    sums, raised = _over(slope, coefficients, 1, p * power + 1)[power::power], []
+    slope = padded(coefficients * np.arange(1, p + 1)[:, None], 1, 0)
+    sums, raised = over(slope, times(None, coefficients, 1), p * power + 1)[power::power], []
     for m in range(p):
         raised.append(add_up([sums[m], *(sums[i] * raised[m - 1 - i] for i in range(m))]) / (m + 1))
     return jnp.stack(raised)
 
 
-def _autocovariances(polynomial: Lanes, k: int) -> Lanes:
-    """Those of the moving average `polynomial`, at lags 0, k, 2k, ..."""
-    n = -(-len(polynomial) // k)
-    phases = _padded(polynomial, 0, n * k - len(polynomial)).reshape(n, k, -1).swapaxes(0, 1)
-
-    def add(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        later, sums = carry
-        return (shift(later), sums + later[:, :1] * later), None
-
-    init = (phases, jnp.zeros_like(phases))
-    return total(lax.scan(add, init, length=n, unroll=n <= UNROLL // 2)[0][1])
-
-
 @dataclasses.dataclass(frozen=True)
-class Differenced:
-    """An ARIMA of these `orders`, observed every `k` periods: `summed` over them, or at one."""
+class Differenced(AbstractRecursion):
+    """For an ARIMA that is observed every `k` periods: `summed` over them, or at one."""
 
-    orders: Orders
     k: int
     summed: bool
 
@@ -115,18 +121,59 @@ class Differenced:
         if len(self.weights) > 1:
             weights = self.weights / np.linalg.norm(self.weights)
             right = jnp.broadcast_to(weights[:, None], (len(weights), lanes))
-        right = _times(_times(right, ma, 1), sma, o.s)
+        right = times(times(right, ma, 1), sma, o.s)
         for factor, step in ((-ar, 1), (-sar, o.s)):
             lag = self.lag(step)
             if len(factor) and lag * k > step:
                 own, factor = factor, _raise_roots(factor, lag * k // step)
-                right = _times(right, factor, lag * k)
+                right = times(right, factor, lag * k)
                 assert right is not None
-                right = _over(right, own, step, len(right) - len(own) * step)
-            left = _times(left, factor, lag)
+                right = over(right, times(None, own, step), len(right) - len(own) * step)
+            left = times(left, factor, lag)
+        cov = jnp.ones((1, lanes)) if right is None else autocovariances(right, k)
+        terms = self.size + 1
+        return ARMA(None if left is None else resized(left, terms), resized(cov, terms))
 
-        def grown(rows: Lanes) -> Lanes:
-            return _padded(rows, 0, self.size + 1 - len(rows))
+    def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> Prepared:
+        xp, used, norm = namespace(data), sum(self.lags), np.linalg.norm(self.weights)
+        windows, x = data.windows(xp), data.response(xp)
+        regular, (series, n) = spacing(windows, x), x.shape
+        design = np.zeros((series, n, 0))
+        if data.exog is not None:
+            inside = np.arange(n) < regular.count[:, None]
+            design = xp.where(inside[..., None], regular.windows.observe(data.exog), 0.0)
+        unit = regular.windows.scale[:, 0] * norm
+        levels = join([regular.values[..., None], design], -1) / unit[:, None, None]
+        if n <= used:
+            levels = xp.pad(levels, ((0, 0), (0, used + 1 - n), (0, 0)))
+        columns = levels
+        for lag in self.lags:
+            columns = columns[:, lag:] - columns[:, :-lag]
+        if has_mean:
+            ones = np.full((*columns.shape[:2], 1), self.weights.sum() / norm)
+            columns = join([columns[..., :1], ones, columns[..., 1:]], -1)
+        nobs, steps = xp.maximum(regular.count - used, 0), np.arange(columns.shape[1])
+        counted = steps < nobs[:, None]
+        columns = xp.where(counted[..., None], columns, 0.0)
+        plain = Plain(
+            Innovations(columns, np.ones((1, 1))),  # type: ignore[arg-type]
+            counted,
+            levels[:, used:, 0],
+            (self.k if self.summed else 1) / norm,
+            defect_of_regression(x, design),
+        )
+        suited = ((regular.k == self.k) & (regular.summed == self.summed)) | (regular.count < 2)
+        ends, offset = xp.broadcast_to(self.k * steps, counted.shape), -nobs * xp.log(unit)
+        return Prepared(Steps(columns), nobs, plain, ends, offset, suited, windows, ~xp.isnan(x))
 
-        cov = jnp.ones((1, lanes)) if right is None else _autocovariances(right, k)
-        return ARMA(None if left is None else grown(left), grown(cov))
+    def filter(
+        self, series: Packed, coefficients: Array, directions: Array, extra: Extra, tile: int
+    ) -> Filtered:
+        arma, slopes = along_each(self.arma, coefficients, directions)
+        return filter_lanes(CHANDRASEKHAR, arma, slopes, series, extra, tile)
+
+    def is_precise(self, coefficients: Float[Array, "series count"], amplification: Any) -> Any:
+        precise = amplification < AMPLIFICATION
+        if (self.orders.p, self.orders.P) == (1, 0):
+            precise &= amplification * (1 - coefficients[:, 0] ** 2) * _CANCELLED > 1
+        return precise

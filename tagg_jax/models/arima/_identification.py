@@ -1,21 +1,45 @@
 """Two ways in which ARMA coefficients fail to be identified that curvature does not show."""
 
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.linalg import matmul, solve_positive
-from ..._numerics.polynomials import lag_polynomial, lower_toeplitz, pad_to
+from ..._arrays import namespace
+from ..._numerics.linalg import product, solve_each
 from ..._trees import join
 from ...statespace._arima import Orders
 from ...statespace._windows import Windows
+from .._objective import Review
+
+NOTES = (
+    "the observations are an even number of periods apart, so the signs of the odd-lag "
+    "coefficients cannot be told",
+    "an AR root and an MA root nearly cancel, so lower orders fit about as well",
+)
 
 CANCELLING_GAIN = 5.5
 """Log-likelihood that a pair of roots must add to count as real. Fitted to white noise, a pair
 adds this much about once in a hundred series."""
 
+_CLEAR_GAIN = 50.0
+"""A lone pair of roots that adds this much log-likelihood leaves no room for another optimum."""
 
-def sign_can_hide(orders: Orders, free: Bool[np.ndarray, " count"]) -> bool:
+
+def review_of(orders: Orders, sign_hidden: Any, pair_gain: Any, coarse: Any) -> Review:
+    """The `NOTES` that apply, and whether another optimum is likely.
+
+    Args:
+        pair_gain: The log-likelihood that the least useful pair of an AR and an MA root adds.
+        coarse: Whether the observations lie too far apart to tell some roots from others.
+    """
+    o, cancels = orders, pair_gain < CANCELLING_GAIN
+    # AR and MA roots can pair up in many ways, and each pairing is a local optimum.
+    doubt = (pair_gain < _CLEAR_GAIN) | (o.p * o.q + o.P * o.Q > 1) | coarse
+    return Review(sign_hidden | cancels, doubt, sign_hidden + 2 * cancels)
+
+
+def _sign_can_hide(orders: Orders, free: Bool[np.ndarray, " count"]) -> bool:
     """Whether changing the signs of the odd lags gives another process that the model allows."""
     steps = zip((orders.p, orders.q, orders.P, orders.Q), (1, 1, orders.s, orders.s), strict=True)
     odd = np.concatenate([step * np.arange(1, size + 1) % 2 == 1 for size, step in steps])
@@ -23,45 +47,54 @@ def sign_can_hide(orders: Orders, free: Bool[np.ndarray, " count"]) -> bool:
 
 
 def hides_sign(
-    orders: Orders, windows: Windows, seen: Bool[Array, " n"], free: Bool[np.ndarray, " count"]
-) -> Bool[Array, ""] | bool:
+    orders: Orders,
+    windows: Windows,
+    seen: Bool[Array, "*batch n"],
+    free: Bool[np.ndarray, " count"],
+) -> Bool[Array, "*batch"]:
     """Whether `y[t]` and `(-1)^t y[t]`, whose odd lags have opposite signs, look the same.
 
     They do when every observation is a point sample and all are an even distance apart.
     """
-    if not sign_can_hide(orders, free):
-        return False
+    if not _sign_can_hide(orders, free):
+        return namespace(seen).zeros(seen.shape[:-1], bool)
     if windows.weights is None:
-        on_even = (windows.high - windows.low > 1) | (windows.low % 2 == 0)
-        on_odd = (windows.high - windows.low > 1) | (windows.low % 2 == 1)
+        wide, odd = windows.high - windows.low > 1, windows.low & 1 == 1
+        on_even, on_odd = wide | ~odd, wide | odd
     else:
-        parity = (windows.start[:, None] + jnp.arange(windows.weights.shape[1])) % 2
-        on_even, on_odd = (((windows.weights != 0) & (parity == i)).any(1) for i in (0, 1))
-    return ~((seen & on_even).any() & (seen & on_odd).any())
+        parity = (windows.start[..., None] + np.arange(windows.weights.shape[-1])) % 2
+        on_even, on_odd = (((windows.weights != 0) & (parity == i)).any(-1) for i in (0, 1))
+    return ~((seen & on_even).any(-1) & (seen & on_odd).any(-1))
 
 
-def _without_a_pair(ar: Float[Array, " p"], ma: Float[Array, " q"]) -> tuple[Array, Array]:
+def _without_a_pair(ar: Float[Array, "series p"], ma: Float[Array, "series q"]) -> list[Array]:
     """The ARMA(p - 1, q - 1) nearest to `ar` and `ma`, padded with zeros.
 
     It minimises the coefficients of `A'(B) M(B) - M'(B) A(B)`, which vanish for a common root.
     """
-    p, q = len(ar), len(ma)
+    xp, p, q, zero = namespace(ar), ar.shape[1], ma.shape[1], np.zeros((len(ar), 1))
     if p + q == 2:
-        return jnp.zeros(1), jnp.zeros(1)
-    left, right = (lower_toeplitz(pad_to(lag_polynomial(c), p + q)) for c in (-ar, ma))
-    design = jnp.hstack([right[:, 1:p], left[:, 1:q]])
-    normal = matmul(design.T, design) + 1e-10 * jnp.eye(p + q - 2)
-    found = solve_positive(normal, matmul(design.T, right[:, :1] - left[:, :1]))[:, 0]
-    return pad_to(found[: p - 1], p), pad_to(found[p - 1 :], q)
+        return [xp.asarray(zero)] * 2
+    lag = np.subtract.outer(np.arange(p + q), np.arange(p + q))
+
+    def multiplier(c: Array) -> Array:
+        own = (lag >= 0) & (lag <= c.shape[1])
+        return xp.concatenate([zero + 1, c, zero], 1)[:, np.where(own, lag, -1)]
+
+    left, right = multiplier(-ar), multiplier(ma)
+    design = join([right[..., 1:p], left[..., 1:q]], -1)
+    normal = product(design.mT, design) + 1e-10 * np.eye(p + q - 2)
+    found = solve_each(normal, product(design.mT, right[..., :1] - left[..., :1]))[..., 0]
+    return [join([part, zero], 1) for part in (found[:, : p - 1], found[:, p - 1 :])]
 
 
 def cancelled(
-    orders: Orders, coefficients: Float[Array, " count"], free: Bool[np.ndarray, " count"]
-) -> list[Float[Array, " count"]]:
+    orders: Orders, coefficients: Float[Array, "series count"], free: Bool[np.ndarray, " count"]
+) -> list[Float[Array, "series count"]]:
     """For each factor with free AR and MA terms, the coefficients with one root of each gone."""
     parts, open_parts, rivals = orders.split(coefficients), orders.split(free), []  # type: ignore[arg-type]
     for i in (0, 2):
         if all(len(part) and part.all() for part in open_parts[i : i + 2]):
             reduced = _without_a_pair(parts[i], parts[i + 1])
-            rivals.append(join([*parts[:i], *reduced, *parts[i + 2 :]]))
+            rivals.append(join([*parts[:i], *reduced, *parts[i + 2 :]], 1))
     return rivals

@@ -18,7 +18,8 @@ from ...statespace._arima import Orders
 from .._constraints import Invertible, Positive, Real, Stationary, Unused
 from ..linear._base import AbstractLinearModel, Estimated
 from ..linear._regression import LinearForm
-from ._objective import NOTES, ARIMAObjective, arima_objective
+from ._identification import NOTES
+from ._objective import ARIMAObjective, arima_objective
 from ._structure import (
     ARIMAParams,
     coefficients,
@@ -83,13 +84,6 @@ class ARIMA(AbstractLinearModel):
     @property
     def _orders(self) -> Orders:
         return Orders(*self.order, *(self.seasonal or ()))
-
-    @property
-    def default_starts(self) -> int:
-        # AR and MA roots can pair up in many ways, and each pairing is a local optimum.
-        o = self._orders
-        pairings = o.p * o.q + o.P * o.Q
-        return 1 if pairings <= 1 else 2 if pairings == 2 else 5
 
     def params(
         self,

@@ -1,4 +1,7 @@
-"""The ARIMA likelihood in standard units, with the regression and the variance profiled out."""
+"""The ARIMA likelihood of one series, as an objective that can be differentiated in any way.
+
+It serves subclasses, `Joint`, and the derivatives of an estimate with respect to the data.
+"""
 
 from typing import Any, ClassVar
 
@@ -10,35 +13,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.linalg import matmul, matvec, weighted_regression
-from ..._trees import cut, join, replace
+from ..._trees import cut, join, replace, take
 from ...data._windowed import AbstractWindowed
-from ...filters._dense import DenseForm, dense_form, is_cheaper
 from ...statespace._arima import Orders
-from ...statespace._innovations import Innovations, Whitener, gaussian_terms
+from ...statespace._innovations import Whitener, gaussian_terms
 from ...statespace._timeline import Grid, Table
 from .._constraints import Invertible, Mirrored
-from .._objective import (
-    AbstractObjective,
-    AbstractUnits,
-    Review,
-    Scalar,
-)
-from ..linear._profiling import Whitened, standardise
-from ..linear._regression import Regression, regression
-from ._identification import CANCELLING_GAIN, cancelled, hides_sign
-from ._starts import arma_starts
+from .._objective import AbstractObjective, AbstractUnits, Review, Scalar
+from ..linear._profiling import Plain, Whitened, standardise
+from ..linear._regression import regression
+from ._by_window import white_innovations
+from ._identification import cancelled, hides_sign, review_of
+from ._starts import arma_starts, further_starts
 from ._structure import ARIMAParams, coefficients, slopes
-
-NOTES = (
-    "the observations are an even number of periods apart, so the signs of the odd-lag "
-    "coefficients cannot be told",
-    "an AR root and an MA root nearly cancel, so lower orders fit about as well",
-)
-
-
-def review_of(sign_hidden: Any, cancels: Any) -> Review:
-    """The review that carries each of the `NOTES` where it applies."""
-    return Review(sign_hidden | cancels, cancels, sign_hidden + 2 * cancels)
 
 
 def _with_slopes(params: ARIMAParams, values: Array, has_mean: bool, sigma: Array) -> ARIMAParams:
@@ -71,16 +58,20 @@ class ARIMAObjective(AbstractObjective):
     orders: Orders = eqx.field(static=True)
     whitener: Whitener
     columns: Float[Array, "steps 1+columns"]
-    dense: DenseForm | None
     units: RegressionUnits
     candidates: Float[Array, "starts count"]
     problem: Int[Array, ""]
     sign_hidden: Bool[Array, ""]
+    coarse: Bool[Array, ""]
     free_coefficients: tuple[bool, ...] = eqx.field(static=True)
     free_slopes: tuple[int, ...] = eqx.field(static=True)
     free_sigma: bool = eqx.field(static=True)
 
     profiled: ClassVar[tuple[str, ...]] = ("mean", "beta", "sigma")
+
+    @property
+    def retries(self) -> int:
+        return further_starts(self.orders)
 
     def for_search(self) -> "ARIMAObjective":
         return replace(self, whitener=replace(self.whitener, forward_only=True))
@@ -93,9 +84,7 @@ class ARIMAObjective(AbstractObjective):
         )
 
     def filter(self, params: ARIMAParams) -> Whitened:
-        if self.dense is None:
-            return Whitened.of(self.whitener.run(coefficients(params), self.columns)[0])
-        return Whitened.of(self.dense.innovations(coefficients(params)))
+        return Whitened.of(self.whitener.run(coefficients(params), self.columns)[0])
 
     def terms(self, params: ARIMAParams, stats: Whitened) -> Float[Array, " n"]:
         errors = stats.errors(slopes(params, self.units.has_mean))
@@ -136,18 +125,10 @@ class ARIMAObjective(AbstractObjective):
             stats = self.filter(rival)
             return self.terms(self.profile(rival, stats), stats).sum()
 
-        orders, cancels = self.orders, jnp.zeros((), bool)
-        if rivals := cancelled(orders, coefficients(params), np.array(self.free_coefficients)):
-            cancels = (jax.vmap(loglik_at)(jnp.stack(rivals)) > loglik - CANCELLING_GAIN).any()
-        return review_of(self.sign_hidden, cancels)
-
-
-def _plain_innovations(series: Regression, whitener: Whitener) -> Innovations:
-    """The innovations of the response and the design if the differenced series were white."""
-    columns = join([series.response[:, None], series.design], 1)
-    if whitener.process.starts:
-        return whitener.innovations(jnp.zeros(whitener.process.count), columns)
-    return Innovations(columns, jnp.where(series.seen, series.windows.weight_norm(2), 1.0))
+        orders, gain, free = self.orders, jnp.inf, np.array(self.free_coefficients, bool)
+        if rivals := cancelled(orders, coefficients(params)[None], free):
+            gain = loglik - jnp.nanmax(jax.vmap(loglik_at)(jnp.concatenate(rivals)))
+        return review_of(orders, self.sign_hidden, gain, self.coarse)
 
 
 def arima_objective(
@@ -166,25 +147,23 @@ def arima_objective(
     known, fast, data, given = lax.stop_gradient(
         (series, replace(whitener, forward_only=True), data, slopes(fixed, has_mean))
     )
-    plain = _plain_innovations(known, fast)
-    standard, residuals, defect = standardise(known, plain, fast.counted, data, given, free)
+    plain = Plain.of(known, white_innovations(known, fast), fast.counted, data.response())
+    standard, residuals, defect = standardise(plain, data.exog, given, free)
     offset = -fast.counted.sum() * jnp.log(standard.scale)
     units = RegressionUnits(**standard._asdict(), offset=offset, has_mean=has_mean)
     columns = (
         join([series.errors(units.centre), matmul(series.design, units.basis)], 1) / units.scale
     )
-    dense = None
-    if isinstance(plan, Grid) and is_cheaper(orders, len(columns), plan.periods):
-        dense = dense_form(orders, whitener, series.windows, columns, plan.periods, plan.slots)
+    starts = arma_starts(orders, *take((residuals, fast.counted, series.windows.high), None))
     return ARIMAObjective(
         orders=orders,
-        dense=dense,
         whitener=whitener,
         columns=whitener.lay_out(columns),
         units=units,
-        candidates=arma_starts(orders, residuals, whitener.counted, series.windows.high),
+        candidates=starts.coefficients[0],
+        coarse=starts.coarse[0],
         problem=defect,
-        sign_hidden=jnp.asarray(hides_sign(orders, series.windows, series.seen, free_coefficients)),
+        sign_hidden=hides_sign(orders, series.windows, series.seen, free_coefficients),
         free_coefficients=tuple(free_coefficients.tolist()),
         free_slopes=tuple(free.tolist()),
         free_sigma=not mask.sigma,

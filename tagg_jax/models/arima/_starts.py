@@ -1,74 +1,130 @@
-"""Starting values for the ARMA coefficients, from the autocorrelations of the observations."""
+"""Starting coefficients, spread over the places where ARMA optima lie.
 
-import jax
-import jax.numpy as jnp
+An AR root beside an MA root changes the spectrum near one frequency only, so the likelihood has a
+local optimum for many a peak or trough of the periodogram.
+"""
+
+from typing import Any, NamedTuple
+
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.polynomials import from_partials, sample_partials
-from ..._trees import join
+from ..._arrays import gather, lagged, namespace, running_max
 from ...statespace._arima import Orders
 
-_ELSEWHERE = ((0.95, -0.7), (-0.8, 0.6), (0.3, 0.7))
-"""First AR and MA partials of the later starts: both ends of the ridge where the roots cancel,
-and a strong moving average."""
+_REAL = ((0.9, -0.75), (0.1, 0.1), (-0.9, 0.8), (0.5, -0.9))
+"""First AR and MA coefficients: a peak at frequency zero, next to nothing, a peak at the highest
+frequency, and a trough at zero."""
+
+_PEAK, _TROUGH = (0.9, 0.75), (0.75, 0.95)
+"""Moduli of a complex pair of AR roots and of the MA pair beside it."""
+
+_COMPLEX = ((1 / 12, _TROUGH), (1 / 3, _PEAK), (1 / 2, _TROUGH), (5 / 6, _TROUGH), (1 / 6, _PEAK))
+"""Frequencies of such pairs, over pi."""
+
+_FEW_NEIGHBOURS = 0.1
+"""Where a smaller share of the values follow the one before by a period, roots have aliases."""
+
+Rows = Float[Array, " series"]
 
 
-def _away_from_zero(partials: Array) -> Array:
-    """Zero is a stationary point whenever aggregation hides a sign, so no search starts there."""
-    return jnp.where(partials < 0, -1.0, 1.0) * jnp.clip(jnp.abs(partials), 0.05, 0.98)
+class Starts(NamedTuple):
+    """Where to search."""
+
+    coefficients: Float[Array, "series starts count"]
+    """The most promising come first."""
+    coarse: Bool[Array, " series"]
+    """Whether the observations lie so far apart that the first start cannot be trusted."""
 
 
-def _factor(correlations: Array, p: int, q: int) -> tuple[Array, Array]:
-    """AR partials, and MA partials with the sign of the coefficients, for one factor."""
-    if p + q == 0:
-        return jnp.zeros(0), jnp.zeros(0)
-    if p:
-        partials = sample_partials(correlations)
-        return partials[:p], jnp.where(np.arange(q) == 0, -partials[-1], 0.0)
-    # The first-order relation rho = theta / (1 + theta^2), applied at each lag.
-    rho = jnp.clip(correlations[:q], -0.45, 0.45)
-    return jnp.zeros(0), 2 * rho / (1 + jnp.sqrt(1 - 4 * rho**2))
+def further_starts(orders: Orders) -> int:
+    """How many of its starts, after the first, a series in doubt gets."""
+    o = orders
+    if min(o.p, o.q) > 1:
+        return 1 + len(_REAL) + len(_COMPLEX)
+    return len(_REAL) - (max(o.p * o.q, o.P * o.Q) <= 1)
+
+
+def _root(coefficient: Any, power: Rows) -> Rows:
+    """The real root that shows as `coefficient` in observations `power` lags apart."""
+    return namespace(coefficient, power).sign(coefficient) * abs(coefficient) ** (1 / power)
+
+
+def _moments(rho: Rows, p: int, q: int, power: Rows, signless: Any) -> tuple[list, list]:
+    """The AR(1) or MA(1) with the correlation `rho`: if both may, the AR(1) if that is > 0."""
+    xp = namespace(rho)
+    half, autoregressive = xp.clip(rho, -0.45, 0.45), (p > 0) & ((rho > 0) | (q == 0))
+    ar = xp.where(autoregressive, xp.clip(rho, -0.98, 0.98), 0.0)
+    ma = xp.where(autoregressive, 0.0, 2 * half / (1 + xp.sqrt(1 - 4 * half**2)))
+    # Zero is a stationary point whenever aggregation hides a sign.
+    ar, ma = (xp.where(abs(c) >= 0.05, c, 0.05) for c in (ar, ma))
+    return [_root(xp.where(signless, abs(ar), ar), power)], [ma]
+
+
+def _highest_peak(errors: Float[Array, "series n"], lengths: Int[Array, " series"]) -> Rows:
+    """Where the periodogram is largest, over pi, on a grid that no other series affects."""
+    xp, finest = namespace(errors), 1 << (2 * max(errors.shape[1], 4) - 1).bit_length()
+    strides = finest >> xp.ceil(xp.log2(2 * xp.maximum(lengths, 4)) - 1e-9).astype(int)
+    on_grid = np.arange(1, finest // 2) & (strides[:, None] - 1) == 0
+    power = abs(xp.fft.rfft(errors, finest))[:, 1:-1]
+    return 2 * (xp.where(on_grid, power, -1.0).argmax(1) + 1) / finest
 
 
 def arma_starts(
-    orders: Orders, errors: Float[Array, " n"], counted: Bool[Array, " n"], ends: Int[Array, " n"]
-) -> Float[Array, "starts count"]:
-    """Coefficients to start from, given the differenced and centred `errors` at periods `ends`."""
-    if not orders.count:
-        return jnp.zeros((1, 0))
-    n, count = len(errors), jnp.maximum(counted.sum(), 2)
-    slot = jnp.where(counted, jnp.cumsum(counted) - 1, n)
-    packed = jnp.zeros((n, 2)).at[slot].set(jnp.stack([errors, ends], axis=1), mode="drop")
-    e, at = packed.T
-    e = e / jnp.sqrt((e * e).sum())
-    gaps = jnp.where(jnp.arange(1, n) < count, jnp.maximum(jnp.diff(at), 1), 0)
-    spacing = jnp.maximum(gaps.sum() / (count - 1), 1)
+    orders: Orders,
+    errors: Float[Array, "series n"],
+    counted: Bool[Array, "series n"],
+    ends: Int[Array, "series n"],
+) -> Starts:
+    """Starts for differenced and centred `errors`, which belong to the periods before `ends`.
 
-    def correlations(step: Array | int, p: int, q: int) -> Array:
-        later = jnp.arange(n) + step * jnp.arange(1, (p + (q > 0) if p else q) + 1)[:, None]
-        return (e * e.at[later].get(mode="fill", fill_value=0.0)).sum(1)
+    The errors are zero where they are not `counted`.
+    """
+    xp, o, (series, n) = namespace(errors), orders, errors.shape
+    if not o.count:
+        return Starts(xp.zeros((series, 1, 0)), xp.zeros(series, bool))
+    latest = running_max(xp.where(counted, np.arange(n), -1))
+    before = lagged(latest, -1)
+    paired = counted & (before >= 0)
+    gaps = xp.maximum(ends - gather(ends, before), 1)
+    # Near neighbours say most about the coefficients.
+    nearness, pairs = paired / gaps, xp.maximum(paired.sum(1), 1)
+    spacing = xp.maximum(pairs / xp.maximum(nearness.sum(1), 1 / gaps.max(1)), 1.0)
+    variance = xp.maximum((errors * errors).sum(1) / (pairs + 1), 1e-300)
+    rho = (nearness * errors * gather(errors, before)).sum(1) * spacing / ((pairs + 1) * variance)
+    signless = ~(paired & (gaps & 1 == 1)).any(1)
+    plain = [_moments(rho, o.p, o.q, spacing, signless)]
+    plain += [([_root(ar, spacing)], [_root(ma, spacing)]) for ar, ma in _REAL]
 
-    ar, ma = _factor(correlations(1, orders.p, orders.q), orders.p, orders.q)
-    if orders.p:
-        # Neighbours `spacing` apart correlate like ar^spacing, and only odd gaps show the sign.
-        products = e[1:] * e[:-1] / jnp.maximum(gaps, 1)
-        odd = jnp.where(gaps % 2 == 1, products, 0.0).sum()
-        size = jnp.abs(ar[0]) ** (1 / spacing)
-        first = jnp.where(jnp.where(odd == 0, ar[0], odd) < 0, -size, size)
-        ar = jnp.where(np.arange(orders.p) == 0, first, ar / spacing)
-    season = jnp.maximum(jnp.round(orders.s / spacing), 1).astype(int)
-    sar, sma = _factor(correlations(season, orders.P, orders.Q), orders.P, orders.Q)
-    best = _away_from_zero(jnp.nan_to_num(join([ar, ma, sar, sma])))
+    # The periods from one row of `errors` to the next, and the rows after which a season recurs.
+    edges = xp.stack([counted.argmax(1), latest[:, -1]], 1)
+    rows, periods = (xp.diff(a, axis=1)[:, 0] for a in (edges, gather(ends, edges)))
+    stride = xp.maximum(xp.round(periods / xp.maximum(rows, 1)), 1).astype(int)
+    seasonal: list = [([], [])]
+    if o.P + o.Q:
+        lag = o.s // xp.gcd(stride, o.s)
+        earlier, power = np.arange(n) - lag[:, None], lag * stride // o.s
+        rho = ((earlier >= 0) * errors * gather(errors, earlier)).sum(1) / ((pairs + 1) * variance)
+        # Where the other factor has its own optima, its starts meet other seasonal ones.
+        order = (_REAL[1], _REAL[2], _REAL[3], _REAL[0]) if o.p and o.q else _REAL
+        seasonal = [_moments(rho, o.P, o.Q, power, power & 1 == 0)]
+        seasonal += [([_root(ar, power)], [_root(ma, power)]) for ar, ma in order]
 
-    sizes = (orders.p, orders.q, orders.P, orders.Q)
-    lag = np.concatenate([np.arange(size) for size in sizes])
-    block = np.repeat(np.arange(4), sizes)
-    mirrored = jnp.where((lag % 2 == 0) & (block < 2), -best, best)
-    others = [np.where(lag == 0, np.take(pair, block % 2), 0.05) for pair in _ELSEWHERE]
+    def pair(frequency: Rows, moduli: tuple[float, float]) -> tuple[list, list]:
+        (a, m), twice = (c ** (1 / spacing) for c in moduli), 2 * xp.cos(np.pi * frequency)
+        return [twice * a, -a * a], [-twice * m, m * m]
 
-    def to_coefficients(partials: Array) -> Array:
-        parts = zip(orders.split(partials), (1, -1, 1, -1), strict=True)
-        return join([sign * from_partials(sign * part) for part, sign in parts])
+    if min(o.p, o.q) > 1:
+        found = [pair(_highest_peak(errors, latest[:, -1] + 1) / stride, (0.95, 0.8))]
+        found += [pair(frequency / spacing, moduli) for frequency, moduli in _COMPLEX]
+        plain = [plain[0], *found[:2], *plain[1:], *found[2:]]
 
-    return jax.vmap(to_coefficients)(jnp.stack([best, others[0], mirrored, *others[1:]]))
+    zero = xp.zeros(series)
+    entries = [
+        value
+        for j, own in enumerate(plain)
+        for values, size in zip((*own, *seasonal[j % len(seasonal)]), o.sizes, strict=True)
+        for value in (values + [zero] * size)[:size]
+    ]
+    coarse = (paired & (gaps == 1)).sum(1) < _FEW_NEIGHBOURS * pairs
+    return Starts(xp.stack(entries, 1).reshape(series, len(plain), o.count), coarse)

@@ -14,8 +14,8 @@ from ..._numerics.linalg import matmul
 from ..._numerics.polynomials import ar_autocovariance, lag_polynomial, pad_to
 from ..._trees import choose
 from ...filters._kim import Gaussian, Step
+from ...filters.variable_k import cumulate, later_weights, tabulate
 from ...statespace._process import DenseDynamics
-from ...statespace._window_steps import cumulate, later_weights, tabulate
 
 
 def _size(ar: Array, ma: Array) -> int:

@@ -8,13 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._arrays import gather, namespace
 from ..._limits import bucket
 from ..._numerics.linalg import matvec
 from ..._trees import join
 from ...data._aggregated import Aggregated
 from ...data._multivariate import Multivariate
 from ...data._windowed import AbstractWindowed
-from ...statespace._innovations import Whitener, whitener
+from ...filters.variable_k import whitener
+from ...statespace._innovations import Whitener
 from ...statespace._process import AbstractProcess, Coefficients
 from ...statespace._timeline import Grid, Table, checked_grid, plan_consecutive
 from ...statespace._windows import Windows
@@ -22,27 +24,33 @@ from ...statespace._windows import Windows
 
 def design(
     process: AbstractProcess, has_mean: bool, windows: Windows, exog: Array | None, slots: int = 1
-) -> Float[Array, "n columns"]:
+) -> Float[Array, "*batch n columns"]:
     """Each mean's column, if any, and the regressors, observed through `windows`."""
-    columns: list = [np.zeros((len(windows.start), 0))]
+    xp = namespace(windows, exog)
+    columns: list = [np.zeros((*windows.start.shape, 0))]
     if has_mean:
-        columns.append(process.mean_column(windows)[:, None])
+        columns.append(process.mean_column(windows)[..., None])
     if has_mean and windows.variable is not None:
-        columns[-1] *= windows.variable[:, None] == np.arange(process.variables)
+        columns[-1] *= windows.variable[..., None] == np.arange(process.variables)
     if exog is not None:
         columns.append(windows.observe(exog, slots))
-    return jnp.asarray(join(columns, 1))
+    return xp.asarray(join(columns, -1))
 
 
 class Regression(NamedTuple):
-    """One series as `response = level + design @ slopes + errors`; zero where not seen."""
+    """A series as `response = level + design @ slopes + errors`; zero where not seen."""
 
     windows: Windows
-    seen: Bool[Array, " n"]
-    response: Float[Array, " n"]
-    design: Float[Array, "n columns"]
-    level: Float[Array, ""]
+    seen: Bool[Array, "*batch n"]
+    response: Float[Array, "*batch n"]
+    design: Float[Array, "*batch n columns"]
+    level: Float[Array, "*batch"]
     """A constant that the starting values absorb. It is taken out first, to save digits."""
+
+    @property
+    def columns(self) -> Float[Array, "*batch n 1+columns"]:
+        """The response beside the design."""
+        return join([self.response[..., None], self.design], -1)
 
     def errors(self, slopes: Float[Array, " columns"]) -> Float[Array, "n 1"]:
         """The observations of the process."""
@@ -55,19 +63,22 @@ class Regression(NamedTuple):
         return whitener(process, self.windows, self.seen, plan, coefficients)
 
 
-def regression(process: AbstractProcess, has_mean: bool, data: AbstractWindowed) -> Regression:
-    """Separate the deterministic part of one series."""
-    windows, x = data.windows(), data.response()
-    seen, level = ~jnp.isnan(x), jnp.zeros(())
-    x = jnp.where(seen, x, 0.0)
+def regression(
+    process: AbstractProcess, has_mean: bool, data: AbstractWindowed, xp: Any = jnp
+) -> Regression:
+    """Separate the deterministic part of one series or a `broadcast` batch, by JAX or NumPy."""
+    windows, x = data.windows(xp), data.response(xp)
+    seen, level = ~xp.isnan(x), xp.zeros(x.shape[:-1])
+    x = xp.where(seen, x, 0.0)
     if process.absorbs_level:
-        ones = jnp.where(seen, windows.polynomial(0), 0.0)
-        first = jnp.argmax(jnp.abs(ones) > 0.1 * windows.weight_norm(1))
-        usable = jnp.abs(ones[first]) > 0.1 * windows.weight_norm(1)[first]
-        level = lax.stop_gradient(jnp.where(usable, x[first] / ones[first], 0.0))
-        x = x - level * ones
+        ones = xp.where(seen, windows.polynomial(0), 0.0)
+        usable = abs(ones) > 0.1 * windows.weight_norm(1)
+        value, one = (gather(a, usable.argmax(-1)[..., None])[..., 0] for a in (x, ones))
+        level = xp.where(usable.any(-1), value / xp.where(one == 0, 1.0, one), 0.0)
+        level = level if xp is np else lax.stop_gradient(level)
+        x = x - level[..., None] * ones
     columns = design(process, has_mean, windows, data.exog, data.overlap[0])
-    return Regression(windows, seen, x, jnp.where(seen[:, None], columns, 0.0), level)
+    return Regression(windows, seen, x, xp.where(seen[..., None], columns, 0.0), level)
 
 
 class LinearForm(eqx.Module):

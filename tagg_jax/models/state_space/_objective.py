@@ -16,7 +16,7 @@ from ...statespace._innovations import Whitener, gaussian_terms
 from ...statespace._timeline import Grid, Table
 from .._constraints import AbstractConstraint, Free, NonNegative, Positive, Real, Shape, Value
 from .._objective import AbstractObjective, AbstractUnits, Defect, Params, Scalar, first_defect
-from ..linear._profiling import Whitened, standardise
+from ..linear._profiling import Plain, Whitened, standardise
 from ..linear._regression import Regression, regression
 from ._structure import Structure
 
@@ -187,7 +187,9 @@ def state_space_objective(
     known, fast, data = lax.stop_gradient((series, replace(whitener, forward_only=True), data))
     given = structure.form(lax.stop_gradient(jnp.where(held, flatten(fixed), first))).slopes
     plain = fast.innovations(first, join([known.response[:, None], known.design], 1))
-    standard, _, defect = standardise(known, plain, fast.counted, data, given, free)
+    standard, _, defect = standardise(
+        Plain.of(known, plain, fast.counted, data.response()), data.exog, given, free
+    )
     valid = [c.contains(a) for c, a in zip(constraints, jax.tree.leaves(start), strict=True)]
     invalid = ~jnp.stack([jnp.isfinite(plain.standardised).all(), *valid]).all()
     plain_defect = (defect == Defect.EMPTY) | (defect == Defect.INFINITE)

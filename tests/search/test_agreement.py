@@ -1,4 +1,4 @@
-"""The stationary path against the general filter, for everything that it covers."""
+"""ARIMA's own recursions against its general likelihood, for everything that they cover."""
 
 import warnings
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tagg_jax.FitWarning")
 
 
 class General(tg.ARIMA):
-    """A subclass may have another likelihood, so it is never differenced."""
+    """A subclass may have another likelihood, so it is fitted through its objective."""
 
 
 def general(model):
@@ -25,7 +25,7 @@ def general(model):
 
 @pytest.fixture
 def no_general_fit(monkeypatch):
-    """Make it an error for a plain ARIMA to be fitted by the general filter."""
+    """Make it an error for a plain ARIMA to be fitted through its objective."""
     for name in ("estimate", "estimate_quickly"):
 
         def guarded(model, *args, program=getattr(_fitter, name)):  # noqa: B008
@@ -35,16 +35,29 @@ def no_general_fit(monkeypatch):
         monkeypatch.setattr(_fitter, name, guarded)
 
 
-def draw(model, values, k=1, how="last", regressors=0, n=60, seed=0):
+def draw(model, values, k=1, how="last", regressors=0, missing=(), n=60, seed=0):
     rng = np.random.default_rng(seed)
-    exog = rng.normal(size=(n * k, regressors)).cumsum(0) if regressors else None
-    like = tg.Aggregated(np.zeros(n), k, how=how, exog=exog)
+    exog = rng.normal(size=(n * np.max(k), regressors)).cumsum(0) if regressors else None
+    blank = np.where(np.isin(np.arange(n), missing), np.nan, 0.0)
+    if how == "weights":
+        like = tg.Aggregated(blank, k, weights=rng.uniform(1, 9, (n, np.max(k))), exog=exog)
+    elif isinstance(how, list):
+        # Months with holes, and sums, means and samples of longer windows that end with some.
+        start, stop = np.r_[:n, 0:n:12, 4:n:12], np.r_[1 : n + 1, 6 : n + 1 : 12, 9 : n + 1 : 12]
+        blank = np.r_[np.where(np.arange(n) % 4, 0.0, np.nan), np.zeros(len(start) - n)]
+        blank[1:n:12] = blank[7:n:12] = np.nan
+        like = tg.MixedFrequency(blank, start, stop, how=np.resize(how, len(start)), exog=exog)
+    else:
+        like = tg.Aggregated(blank, k, how=how, exog=exog)
     params = model.params(**{"sigma": 2.0, "beta": np.ones(regressors)} | values)
     return jax.device_get(model.simulate(jax.random.key(seed), params, like))
 
 
 ARMA = tg.ARIMA((1, 0, 1))
 VALUES = {"ar": [0.7], "ma": [0.3], "mean": 5.0}
+DRIFT, UNEVEN = tg.ARIMA((1, 1, 1), mean=True), 1 + np.arange(60) ** 2 % 7 % 3
+SEASONAL = tg.ARIMA((1, 1, 1), (0, 1, 1, 4))
+SEASON = {"ar": [0.6], "ma": [0.3], "sma": [-0.5]}
 CASES = {
     "noise": (tg.ARIMA((0, 0, 0)), {"mean": 3.0}, {}),
     "walk": (tg.ARIMA((0, 1, 0)), {}, {}),
@@ -66,6 +79,14 @@ CASES = {
         {"k": 6, "how": "mean"},
     ),
     "samples": (tg.ARIMA((2, 1, 0)), {"ar": [1.2, -0.5]}, {"k": 2, "how": "first"}),
+    "gaps in a season": (SEASONAL, SEASON, {"missing": [0, 2, 3, 6, 30, 59], "regressors": 1}),
+    "a season hidden at first": (SEASONAL, SEASON, {"k": np.repeat([2, 1], 30), "how": "sum"}),
+    "a season hidden for good": (SEASONAL, SEASON, {"k": np.tile([2, 4], 30), "how": "mean"}),
+    "uneven samples": (ARMA, VALUES, {"k": UNEVEN, "how": "first", "missing": [9]}),
+    "weights": (DRIFT, {"ar": [0.5], "mean": 0.4}, {"k": UNEVEN, "how": "weights"}),
+    "growth": (ARMA, VALUES, {"k": UNEVEN, "how": "growth", "missing": [0]}),
+    "overlaps": (DRIFT, {"ar": [0.5]}, {"how": ["sum", "mean", "sum", "first"], "regressors": 1}),
+    "long windows": (DRIFT, {"ar": [0.9]}, {"k": 20 + UNEVEN, "how": "sum", "regressors": 1}),
 }
 
 
@@ -84,10 +105,12 @@ def test_the_estimate_is_an_optimum_of_the_general_likelihood(name, no_general_f
 
 @pytest.mark.parametrize("cov", ["hessian", "opg", "sandwich"])
 @pytest.mark.parametrize(
-    "fixed", [{}, {"ma": [0.3], "beta": [np.nan, 1.0], "sigma": 2.0}], ids=["free", "fixed"]
+    ("fixed", "k"),
+    [({}, 1), ({"ma": [0.3], "beta": [np.nan, 1.0], "sigma": 2.0}, 1), ({"ma": [0.3]}, UNEVEN)],
+    ids=["free", "fixed", "sums"],
 )
-def test_covariances_are_those_of_autodiff(cov, fixed, no_general_fit):
-    data = draw(ARMA, VALUES, regressors=2)
+def test_covariances_are_those_of_autodiff(cov, fixed, k, no_general_fit):
+    data = draw(ARMA, VALUES, k, "sum", regressors=2)
     fit = tg.fit(ARMA, data, cov=cov, fixed=fixed)
     flat, unravel = jax.flatten_util.ravel_pytree(fit.params)
     free = np.flatnonzero(~np.array(fit._fixed))
@@ -106,8 +129,9 @@ def test_covariances_are_those_of_autodiff(cov, fixed, no_general_fit):
 
 @pytest.mark.parametrize("ar", [0.5, 0.999, 1 - 1e-6, 1 - 1e-9, -1 + 1e-9])
 @pytest.mark.parametrize("ma", [-1 + 1e-9, -0.999, 0.3, 1 - 1e-9])
-def test_agreement_beside_the_unit_circle(ar, ma):
-    data = draw(ARMA, VALUES)
+@pytest.mark.parametrize("missing", [(), (1, 20)])
+def test_agreement_beside_the_unit_circle(ar, ma, missing):
+    data = draw(ARMA, VALUES, missing=missing)
     fit = tg.fit(ARMA, data, fixed={"ar": [ar], "ma": [ma]}, cov=None)
     assert abs(ARMA.loglik(fit.params, data) - fit.loglik) < 1e-8
 
@@ -127,15 +151,15 @@ def test_each_series_of_a_mixed_list_takes_its_own_path(monkeypatch):
     holed[7] = np.nan
     points = tg.MixedFrequency(y[::-1], np.arange(60)[::-1], np.arange(60)[::-1] + 1, how="last")
     series = [y, holed, ends, y[:50], points, np.ones(30), y[:3], np.r_[y, np.inf]]
-    counts, program = [], _fitter.estimate
+    counts, program = [], _fitter.fit_arima
 
     def counted(*args):
-        counts.append(int(args[-1].live.sum()))
+        counts.append((type(args[1]).__name__, int(args[-1].live.sum())))
         return program(*args)
 
-    monkeypatch.setattr(_fitter, "estimate", counted)
+    monkeypatch.setattr(_fitter, "fit_arima", counted)
     fits = tg.fit_many(ARMA, series)
-    assert counts == [1]
+    assert sorted(counts) == [("ByPeriod", 1), ("Differenced", 1), ("Differenced", 7)]
     expected = tg.fit_many(general(ARMA), [one for one in series if one is not points])
     others = fits[[0, 1, 2, 3, 5, 6, 7]]
     np.testing.assert_allclose(others.loglik, expected.loglik, atol=1e-7)
@@ -145,7 +169,7 @@ def test_each_series_of_a_mixed_list_takes_its_own_path(monkeypatch):
     np.testing.assert_allclose(fits.loglik[[2, 4]], fits.loglik[[3, 0]], atol=1e-9)
 
 
-def test_a_series_whose_rounding_errors_grow_goes_to_the_general_filter():
+def test_a_series_whose_rounding_errors_grow_goes_to_the_next_recursion():
     model, t = tg.ARIMA((2, 0, 0)), np.arange(60)
     rng = np.random.default_rng(1)
     series = [np.sin(t / 5) + 1e-5 * rng.normal(size=60), rng.normal(size=60)]
@@ -209,11 +233,38 @@ def test_starts_do_not_depend_on_the_default_generator():
         np.testing.assert_allclose(tg.fit(ARMA, y[0]).loglik, usual[0])
 
 
-def test_a_fit_under_jit_finds_the_same_optimum():
+def test_a_fit_under_jit_finds_the_same_optimum(no_general_fit):
     y = np.asarray(draw(ARMA, VALUES).x)
     with warnings.catch_warnings(action="error"):
         closed = jax.jit(lambda scale: scale * tg.fit(ARMA, y).loglik)(1.0)
     assert abs(closed - tg.fit(ARMA, y).loglik) < 1e-7
+
+
+@pytest.mark.parametrize("k", [1, UNEVEN], ids=["gaps", "sums"])
+def test_under_vmap_each_series_takes_the_same_steps_as_in_a_batch(k, rng, no_general_fit):
+    x = rng.normal(size=(2, 20, 60)).cumsum(-1) + 3 * rng.normal(size=(2, 20, 60))
+    x[0, :9, 11], x[1, 3] = np.nan, 1.0
+
+    def fit(row):
+        found = tg.fit(DRIFT, tg.Aggregated(row, k, how="sum"))
+        return found.loglik, found.steps, found.status, found.se.ar
+
+    loglik, steps, status, se = map(np.ravel, jax.jit(jax.vmap(jax.vmap(fit)))(x))
+    known = tg.fit_many(DRIFT, tg.Aggregated(x.reshape(40, 60), k, how="sum"))
+    np.testing.assert_allclose(loglik, known.loglik, atol=1e-8)
+    np.testing.assert_allclose(se[~known.boundary], known.se.ar[~known.boundary, 0], rtol=1e-4)
+    assert status.tolist() == known.status.tolist() and np.mean(steps == known.steps) > 0.9
+
+
+def test_the_gradient_of_an_estimate_from_sums_is_its_slope(rng):
+    x, way = np.asarray(draw(ARMA, VALUES, UNEVEN, "sum").x), rng.normal(size=60)
+
+    def numbers(step):
+        found = tg.fit(ARMA, tg.Aggregated(x + step * way, UNEVEN, how="sum"))
+        return found.params.ar[0] + found.se.mean + found.loglik
+
+    slope = (numbers(1e-2) - numbers(-1e-2)) / 2e-2
+    np.testing.assert_allclose(jax.grad(numbers)(0.0), slope, rtol=1e-3)
 
 
 def test_a_study_takes_the_path(no_general_fit):

@@ -1,0 +1,83 @@
+"""Operations that NumPy and JAX spell differently.
+
+Code written with these runs on a NumPy batch, where it compiles nothing, and under `jit` alike.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, Shaped
+
+T = TypeVar("T")
+
+
+def namespace(*trees: Any) -> Any:
+    """JAX's `numpy` if any leaf is one of its arrays, traced or not; else NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def gather(values: Shaped[Array, "*batch n"], index: Int[Array, "*batch m"]) -> Any:
+    """`values[..., index]` row by row. An index out of range reads the nearest end."""
+    n = values.shape[-1]
+    if namespace(values, index) is jnp:
+        return jnp.take_along_axis(values, jnp.maximum(index, 0), -1, mode="clip")
+    rows = n * np.arange(np.prod(values.shape[:-1], dtype=int)).reshape(*values.shape[:-1], 1)
+    return np.take(values, np.clip(index, 0, n - 1) + rows)
+
+
+def scatter(
+    size: int, index: Int[Array, "*batch n"], values: Any, fill: float = 0
+) -> Shaped[Any, "*batch size"]:
+    """Rows of `fill`, with `values` at `index`. An index from `size` on writes nothing."""
+    xp = namespace(index, values)
+    values = xp.broadcast_to(values, index.shape)
+    if xp is jnp:
+        blank = jnp.full((*index.shape[:-1], size), fill, values.dtype)
+        return jnp.put_along_axis(blank, index, values, -1, inplace=False, mode="drop")
+    found = np.full((*index.shape[:-1], size + 1), fill, values.dtype)
+    np.put_along_axis(found, np.minimum(index, size), values, -1)
+    return found[..., :size]
+
+
+def running_max(values: Shaped[Array, "..."], axis: int = -1) -> Any:
+    """The largest value so far along an axis."""
+    if namespace(values) is jnp:
+        return lax.cummax(values, axis % values.ndim)
+    return np.maximum.accumulate(values, axis)
+
+
+def lagged(values: Shaped[Array, "*batch n"], first: Any) -> Any:
+    """Each entry's predecessor along the last axis; `first` where there is none."""
+    xp = namespace(values)
+    front = xp.full((*values.shape[:-1], 1), first, values.dtype)
+    return xp.concatenate([front, values[..., :-1]], -1)
+
+
+def positions(wanted: Bool[Array, "*batch n"]) -> Int[Any, "*batch n"]:
+    """The positions of the true entries of each row, followed by zeros."""
+    xp, n = namespace(wanted), wanted.shape[-1]
+    return scatter(n, xp.where(wanted, wanted.cumsum(-1) - 1, n), np.arange(n))
+
+
+def where_rows(wanted: Bool[Array, "*lead"], yes: T, no: T) -> T:
+    """`where` on every leaf, with `wanted` along the leading axes."""
+    xp = namespace(wanted, yes, no)
+
+    def pick(a: Any, b: Any) -> Any:
+        extra = max(np.ndim(a), np.ndim(b)) - wanted.ndim
+        return xp.where(wanted.reshape(wanted.shape + (1,) * extra), a, b)
+
+    return jax.tree.map(pick, yes, no)
+
+
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, or a Python loop if the state is NumPy's."""
+    if namespace(state) is jnp:
+        return lax.while_loop(going, body, state)
+    while going(state):
+        state = body(state)
+    return state

@@ -1,0 +1,1 @@
+"""The problem that `ARIMA` hands the search: sums over lanes, and the curvature from them."""

@@ -1,0 +1,201 @@
+"""From a chunk of series to their estimates by one recursion, in NumPy or under `jit`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._arrays import namespace
+from ..._limits import bucket
+from ..._trees import join, take
+from ...filters._lanes import Width
+from ...models._constraints import Stationary
+from ...models._objective import Review
+from ...models.arima._identification import cancelled, hides_sign, review_of
+from ...models.arima._model import ARIMA
+from ...models.arima._recursion import AbstractRecursion, Standardised, standardised
+from ...models.arima._starts import arma_starts, further_starts
+from ...statespace._arima import Orders
+from .._covariance import Curvature, Errors, errors, no_errors
+from .._problem import AbstractProblem, Found, Jobs, Optimum
+from .._records import Estimate, Rows, conclude, defect_before_search
+from .._search import minimise, most_starts, scatter_of, search
+from .._settings import Settings
+from .._tables import run_table
+from ._information import derivatives
+from ._likelihood import ARIMALikelihood, Points, Row, Start, scatter, second_order
+
+_TURNS = 16
+
+
+class ARIMAProblem(AbstractProblem):
+    """Standardised series, whose free coefficients are searched."""
+
+    likelihood: ARIMALikelihood
+    rows: Row
+    starts: Start
+    defect: Int[Array, " series"]
+    sign_hidden: Bool[Array, " series"]
+    coarse: Bool[Array, " series"]
+    free: tuple[bool, ...] = eqx.field(static=True)
+    settings: Settings = eqx.field(static=True)
+
+    @property
+    def dimension(self) -> int:
+        return sum(self.free)
+
+    @property
+    def retries(self) -> int:
+        return further_starts(self.likelihood.recursion.orders)
+
+    def _values(self, points: Float[Array, "series rivals count"], wanted: Array) -> Array:
+        """The value at some coefficients of each series, by a search that has nothing to move."""
+        xp, (series, rivals, count) = namespace(points), points.shape
+
+        def jobs_at(index: Array) -> Jobs:
+            rows, given = take(self.rows, index // rivals), points.reshape(-1, count)[index]
+            still = Start(given, xp.zeros(rows.places.shape))
+            rows = rows._replace(places=xp.full_like(rows.places, -1), given=given)
+            return Jobs(rows, still, xp.full(len(index), np.inf))
+
+        wanted = xp.repeat(wanted, rivals)
+        found = minimise(self.likelihood, jobs_at, wanted, self.settings.optimizer, 1)
+        return found.outcome.value.reshape(series, rivals)
+
+    def review(self, best: Optimum, others: Array, wanted: Bool[Array, " series"]) -> Review:
+        xp, orders, own = namespace(best), self.likelihood.recursion.orders, best.outcome
+        gain = xp.full(len(wanted), np.inf)
+        if rivals := cancelled(orders, own.params[:, : orders.count], np.array(self.free, bool)):
+            gain = self._values(xp.stack(rivals, 1), wanted).min(1) - own.value
+        return review_of(orders, self.sign_hidden, gain, self.coarse)
+
+
+def _held(orders: Orders, free: Bool[np.ndarray, " count"]) -> Bool[np.ndarray, " count"]:
+    """The fixed coefficients of factors that have free ones too."""
+    return np.concatenate([~part & part.any() for part in orders.split(free)])  # type: ignore[arg-type]
+
+
+def _starts(
+    own: Float[Array, "series starts count"],
+    given: Float[Array, "series count"],
+    free: Bool[np.ndarray, " count"],
+    init: Float[Array, "series count"] | None,
+    count: int,
+    key: Any,
+) -> Start:
+    """`init`, where its NaN entries come from the data; the model's `own`; then random ones."""
+    xp, d = namespace(own), int(free.sum())
+    if init is not None:
+        own = xp.concatenate([xp.where(xp.isnan(init), own[:, 0], init)[:, None], own], 1)
+    place, known, noise = np.arange(count), own.shape[1], np.zeros((count, d))
+    if count > known and d:
+        drawn = xp.asarray(scatter_of(key, bucket(count - known), d))
+        noise = xp.concatenate([noise[:known], drawn[: count - known]])
+    coefficients = xp.where(free, own[:, np.where(place < known, place, 0)], given[:, None])
+    return Start(coefficients, xp.broadcast_to(noise, (len(own), count, d)))
+
+
+def _checked(orders: Orders, fixed: Float[Array, "series entries"], mask: np.ndarray) -> Array:
+    """Traced fixed values, or NaN if they are invalid. Known ones have been checked."""
+    xp = namespace(fixed)
+    if xp is np:
+        return fixed
+    valid = (fixed[:, -1] > 0) | ~mask[-1]
+    parts, masks = (orders.split(a) for a in (fixed, mask))  # type: ignore[arg-type]
+    for i in (0, 2):
+        if len(masks[i]) and masks[i].all():
+            valid &= jax.vmap(Stationary().contains)(parts[i])
+    return xp.where(valid[:, None], fixed, np.nan)
+
+
+@np.errstate(all="ignore")
+def fit_arima(
+    model: ARIMA,
+    recursion: AbstractRecursion,
+    width: Width,
+    settings: Settings,
+    key: Any,
+    max_steps: Any,
+    rows: Rows,
+) -> tuple[Estimate, Bool[Array, " series"]]:
+    """The estimates of a chunk, and which of them stand. The others need another recursion."""
+    data: Any = rows.data
+    xp, o, mask = namespace(rows), recursion.orders, np.array(settings.mask, bool)
+    fixed, free = _checked(o, rows.fixed, mask), ~mask[: o.count]
+    slopes = np.arange(o.count + (not model.mean), len(mask) - 1)
+    free_slopes, given, held = np.flatnonzero(~mask[slopes]), fixed[:, : o.count], _held(o, free)
+    batch = recursion.prepare(data, model.mean, width)
+    series, residuals = standardised(batch, data.exog, fixed[:, slopes], free_slopes)
+    estimated = int(free.sum()) + len(free_slopes) + (not mask[-1])
+    defect = defect_before_search(rows.live & batch.suited, series.defect, series.nobs, estimated)
+
+    own = arma_starts(o, residuals, batch.plain.counted, batch.ends)
+    init = None if rows.init is None else rows.init[:, : o.count]
+    starts = _starts(
+        own.coefficients, given, free, init, most_starts(settings, further_starts(o)), key
+    )
+    stored, places = recursion.store(series, width), np.flatnonzero(free[~held])
+    places = xp.broadcast_to(places, (len(defect), len(places)))
+    problem = ARIMAProblem(
+        ARIMALikelihood(stored.blocks, recursion, tuple(held.tolist()), not mask[-1], width),
+        Row(stored.first, stored.count, series.nobs, places, given, fixed[:, -1] / series.scale),
+        starts,
+        defect,
+        hides_sign(o, batch.windows, batch.seen, free),
+        own.coarse,
+        tuple(free.tolist()),
+        settings,
+    )
+    found = search(problem, settings, max_steps)
+
+    best = found.outcome
+    coefficients, standard = best.params[:, : o.count], best.params[:, o.count : -2]
+    sigma, absent = best.params[:, -2:-1], np.zeros((len(defect), int(not model.mean)))
+    values = join([coefficients, absent, series.slopes(standard), sigma * series.scale[:, None]], 1)
+    if settings.cov is None or (xp is np and not found.admissible.any()):
+        precision = no_errors(len(mask), best.curvature, found.at_bound)
+    else:
+        weights = join([xp.ones_like(sigma), -standard], 1) / sigma
+        points = Points(problem.rows._replace(given=coefficients), weights)
+        precision = _errors(problem, found, points, _moves(series, sigma, free, len(mask)))
+    values, loglik = xp.where(mask, fixed, values), series.offset - best.value
+    estimate = conclude(
+        found, values, loglik, precision, found.at_bound.any(1), defect, series.nobs
+    )
+    precise = recursion.is_precise(coefficients, best.params[:, -1])
+    return estimate, batch.suited & ((defect > 0) | precise)
+
+
+def _moves(
+    series: Standardised, sigma: Float[Array, "series 1"], free: np.ndarray, entries: int
+) -> Float[Array, "series all entries"]:
+    """How the natural parameters move along each direction of `derivatives`."""
+    xp, (rows, slopes, _), eye = namespace(sigma), series.basis.shape, np.eye(entries)
+    own = xp.broadcast_to(eye[np.flatnonzero(free)], (rows, free.sum(), entries))
+    regression = xp.pad(
+        series.basis.mT * sigma[..., None], ((0, 0), (0, 0), (entries - slopes - 1, 1))
+    )
+    return join([own, regression, (sigma * series.scale[:, None] * eye[-1])[:, None]], 1)
+
+
+def _errors(problem: ARIMAProblem, found: Found, points: Points, moves: Array) -> Errors:
+    """The covariance at the estimates."""
+    likelihood, kind, free = problem.likelihood, problem.settings.cov, np.array(problem.free, bool)
+    assert kind is not None
+
+    def run(function: Any) -> Any:
+        return run_table(
+            function, likelihood, lambda at: take(points, at), found.admissible, _TURNS
+        )
+
+    gradient, information = derivatives(*run(second_order), points.combination, points.rows.nobs)
+    size = gradient.shape[1] - (not likelihood.free_sigma)
+    outer = None if kind == "hessian" else run(scatter)[:, :size, :size]
+    # A factor with some fixed coefficients cannot be continued across its bound.
+    factors = likelihood.recursion.orders.split(free)  # type: ignore[arg-type]
+    binding = np.concatenate([np.full(part.sum(), not part.all()) for part in factors])
+    held = join([found.at_bound & binding, np.zeros((len(moves), size - len(binding)), bool)], 1)
+    at: Any = gradient[:, :size], information[:, :size, :size], outer, moves[:, :size], held
+    return errors(kind, Curvature(*at))

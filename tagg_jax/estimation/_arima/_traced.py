@@ -1,0 +1,69 @@
+"""An ARIMA fit under `jit`, `vmap` and `grad`.
+
+The estimate comes from the same recursions and starts as for known data. Its derivatives come from
+the implicit function theorem, on the model's objective.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._arrays import where_rows
+from ..._compile import compiled
+from ...filters._lanes import NARROW, WIDE
+from ...models.arima._model import ARIMA
+from ...runs._tiles import over_rows
+from .._objective_problem import estimate_at
+from .._records import Estimate, Rows
+from .._routes import Route
+from .._settings import Settings
+from ._problem import fit_arima
+
+Call = tuple[ARIMA, Settings, Route]
+
+_SMOOTH = ("params", "se", "cov", "loglik")
+
+
+def _in_turn(call: Call, shared: tuple, rows: Rows) -> Estimate:
+    """Each recursion takes the rows that those before it leave, if there are any."""
+    (model, settings, route), count = call, len(rows.live)
+    lanes = NARROW if count <= NARROW else WIDE if route.on_cpu else count
+
+    def attempt(recursion: Any, found: Estimate | None, left: Any) -> tuple[Estimate, Any]:
+        width = route.width(recursion, lanes)
+        own, done = fit_arima(model, recursion, width, settings, *shared, rows._replace(live=left))
+        own = jax.tree.map(jnp.asarray, own)
+        return own if found is None else where_rows(left, own, found), left & ~done
+
+    state = attempt(route.recursions[0], None, rows.live)
+    for recursion in route.recursions[1:]:
+        further = functools.partial(attempt, recursion)
+        state = lax.cond(state[1].any(), further, lambda *same: same, *state)
+    return state[0]
+
+
+@compiled
+def _estimate(call: Call, key: Any, max_steps: Any, rows: Rows) -> Estimate:
+    return over_rows(functools.partial(_in_turn, call), (key, max_steps), rows)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def fit_traced(call: Call, key: Any, max_steps: Any, rows: Rows) -> Estimate:
+    """Fit every row. The settings must hold the model's plan."""
+    return _estimate(call, key, max_steps, rows)
+
+
+@fit_traced.defjvp
+def _fit_traced_jvp(call: Call, primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
+    found = fit_traced(call, *primals)
+
+    def smooth(rows: Rows) -> dict[str, Any]:
+        again = estimate_at(call[0], call[1], lax.stop_gradient(found), rows)
+        return {name: getattr(again, name) for name in _SMOOTH}
+
+    still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), found)
+    return found, still._replace(**jax.jvp(smooth, primals[2:], tangents[2:])[1])

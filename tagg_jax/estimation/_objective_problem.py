@@ -1,0 +1,259 @@
+"""The problem of any model, from its objective. One compiled program sets it up and solves it."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._compile import compiled
+from .._numerics.derivatives import value_and_jacobian
+from .._trees import flatten, take, unflatten
+from ..filters._lanes import Width
+from ..models._base import AbstractModel
+from ..models._objective import AbstractObjective, Params, Review
+from ..runs._tiles import map_tiles, over_rows
+from ._coordinates import Coordinates, coordinates
+from ._covariance import Curvature, errors, no_errors
+from ._curvature import at_optimum, derivatives, outer_product, tangent_plane
+from ._problem import AbstractLikelihood, AbstractProblem, Evaluation, Found, Optimum, Outcome
+from ._records import Estimate, Rows, conclude, defect_before_search
+from ._search import most_starts, scatter_of, search
+from ._settings import Settings
+
+
+class _Series(eqx.Module):
+    """One series, ready to be searched."""
+
+    objective: AbstractObjective
+    coordinates: Coordinates
+    defect: Int[Array, ""]
+
+    def params(self, flat: Float[Array, " entries"]) -> Params:
+        """Standard parameters from their entries."""
+        point = jax.ShapeDtypeStruct((self.coordinates.size(True),), float)
+        return unflatten(jax.eval_shape(lambda point: self.coordinates.params(point), point), flat)
+
+
+def _terms(series: _Series, objective: AbstractObjective, point: Array) -> tuple[Array, Array]:
+    params = series.coordinates.params(point)
+    stats = objective.filter(params)
+    params = objective.profile(params, stats)
+    return objective.terms(params, stats), flatten(params)
+
+
+def _value(series: _Series, point: Array) -> Array:
+    return -_terms(series, series.objective, point)[0].sum()
+
+
+def _evaluate(series: _Series, point: Array, has_terms: bool) -> Evaluation:
+    """The negative log-likelihood at `point`, with its gradient and a curvature."""
+    objective = series.objective
+    if objective.has_score:
+        params, pull = series.coordinates.linearised(point)
+        value, gradient, information = objective.score(params)
+        slope = pull(flatten(gradient)[:, None])[:, 0]
+        found = -value, -slope, pull(pull(information).T), flatten(params)
+    elif has_terms:
+        terms = functools.partial(_terms, series, objective.for_search())
+        (values, params), (scores, _) = value_and_jacobian(terms, point)
+        found = -values.sum(), -scores.sum(1), scores @ scores.T, params
+    else:
+        slope = jax.value_and_grad(functools.partial(_value, series))
+        (total, gradient), (_, hessian) = value_and_jacobian(slope, point)
+        curvature = jnp.diag(jnp.abs(jnp.diagonal(hessian)))
+        found = total, gradient, curvature, _terms(series, objective, point)[1]
+    return Evaluation(*found, objective.nobs())
+
+
+class ObjectiveLikelihood(AbstractLikelihood):
+    """Objectives under `vmap`. A row is the position of a series."""
+
+    series: _Series
+    has_terms: bool = eqx.field(static=True)
+    width: Width = eqx.field(static=True)
+
+    @property
+    def entries(self) -> int:
+        return sum(map(math.prod, self.series.coordinates.shapes))
+
+    def _one(self, row: Int[Array, ""]) -> _Series:
+        arrays, static = eqx.partition(self.series, eqx.is_array)
+        return eqx.combine(take(arrays, row), static)
+
+    def evaluate(self, rows: Array, points: Array, active: Array) -> Evaluation:
+        def one(row: Array, point: Array) -> Evaluation:
+            return _evaluate(self._one(row), point, self.has_terms)
+
+        return map_tiles(one, self.width.tile, rows, points)
+
+    def value(self, row: Array, point: Array) -> Array:
+        return _value(self._one(row), point)
+
+    def inspect(self, rows: Array, outcomes: Outcome) -> Optimum:
+        def one(row: Array, outcome: Outcome) -> tuple[Array, Array]:
+            series = self._one(row)
+            admissible = series.objective.for_search().admissible(series.params(outcome.params))
+            return admissible & jnp.isfinite(outcome.value), series.coordinates.at_bound(
+                outcome.point
+            )
+
+        return Optimum(outcomes, *map_tiles(one, 4 * self.width.tile, rows, outcomes))
+
+
+class ObjectiveProblem(AbstractProblem):
+    """Series whose starts are coordinates."""
+
+    likelihood: ObjectiveLikelihood
+    rows: Int[Array, " series"]
+    starts: Float[Array, "series starts d"]
+    defect: Int[Array, " series"]
+
+    @property
+    def dimension(self) -> int:
+        return self.starts.shape[-1]
+
+    @property
+    def retries(self) -> int:
+        return self.likelihood.series.objective.retries
+
+    def review(self, best: Optimum, others: Array, wanted: Bool[Array, " series"]) -> Review:
+        def one(series: _Series, own: Outcome, others: Array) -> Review:
+            found = series.objective.for_search().review(
+                series.params(own.params), -own.value, -others
+            )
+            return Review(*map(jnp.asarray, found, (bool, bool, int)))
+
+        return map_tiles(
+            one, self.likelihood.width.tile, self.likelihood.series, best.outcome, others
+        )
+
+
+def _set_up(model: AbstractModel, settings: Settings, row: Rows) -> _Series:
+    template = model.template(row.data)
+    mask: Any = unflatten(template, np.array(settings.mask, bool))  # type: ignore[arg-type]
+    fixed = unflatten(template, row.fixed)
+    objective = model.objective(row.data, fixed, mask, settings.plan)
+    standard = objective.units.inward(fixed) if any(settings.mask) else fixed
+    constraints = objective.constraints(model.constraints(row.data))
+    space = coordinates(constraints, standard, mask, objective.profiled)
+    free = space.size(True) + space.size(False)
+    defect = defect_before_search(row.live, objective.defect(), objective.nobs(), free)
+    return _Series(objective, space, defect)
+
+
+def _starts(
+    series: _Series, settings: Settings, init: Array | None, key: Array
+) -> Float[Array, "starts d"]:
+    """`init`, where its NaN entries come from the data; the model's starts; then random ones."""
+    objective, count = series.objective, most_starts(settings, series.objective.retries)
+    own = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))[0]
+    starts = objective.starts(own, count)
+    if init is not None:
+        first = objective.units.outward(take(starts, 0))
+        merged = unflatten(first, jnp.where(jnp.isnan(init), flatten(first), init))
+        given = objective.units.inward(merged)
+        starts = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), given, starts)
+    points = jax.vmap(series.coordinates.locate)(take(starts, slice(count)))
+    if len(points) == count:
+        return points
+    return jnp.concatenate(
+        [points, points[0] + scatter_of(key, count - len(points), points.shape[1])]
+    )
+
+
+def _without_gradient(tree: Any) -> Any:
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(lax.stop_gradient(arrays), static)
+
+
+def _finish(
+    settings: Settings, has_terms: bool, series: _Series, found: Found, fixed: Array
+) -> Estimate:
+    objective, best, mask = series.objective, found.outcome, np.array(settings.mask, bool)
+    params, converged = series.params(best.params), best.converged > 0
+    plane, boundary = tangent_plane(series.coordinates, best.point, params, has_terms)
+    if mask.any():
+        given = flatten(objective.units.inward(unflatten(params, fixed)))
+        params = unflatten(params, jnp.where(mask, given, best.params))
+    params, loglik = at_optimum(objective, params, -best.value, plane, converged)
+
+    def natural(by: Array) -> Array:
+        moved = plane.moved(params, by) if len(by) else params
+        return flatten(objective.units.outward(moved if mask.any() else objective.canonical(moved)))
+
+    if settings.cov is None:
+        values = natural(jnp.zeros(0))
+        # The curvature that comes with a score is only a guess, which is never flat.
+        d = 0 if objective.has_score else len(best.point)
+        bound = series.coordinates.at_bound(best.point) if d else np.zeros(0, bool)
+        curvature: Any = best.curvature if d else np.zeros((0, 0))
+        precision = no_errors(len(mask), curvature, bound)
+    else:
+        values, slopes = value_and_jacobian(natural, jnp.zeros(len(plane.held)))
+        fast, scatter = objective if settings.traced else objective.for_search(), None
+        gradient, information = derivatives(objective, params, plane, final=not settings.traced)
+        if settings.cov != "hessian":
+            scatter = outer_product(fast, params, plane)
+        at = Curvature(gradient, information, scatter, slopes, plane.held)
+        precision = errors(settings.cov, at)
+    values, loglik = jnp.where(mask, fixed, values), loglik + objective.units.offset
+    return conclude(found, values, loglik, precision, boundary, series.defect, objective.nobs())
+
+
+def _search(
+    settings: Settings, has_terms: bool, static: Any, max_steps: Array, rows: tuple
+) -> Found:
+    series, starts = eqx.combine(rows[0], static), rows[1]
+    count, lanes = len(starts), settings.lanes
+    # Within a caller's `vmap` there are more rows than the lanes were chosen for.
+    lanes = max(lanes, count) if settings.traced and jax.default_backend() != "cpu" else lanes
+    lanes = min(lanes, count * settings.starts)
+    likelihood = ObjectiveLikelihood(series, has_terms, Width(lanes, lanes))
+    problem = ObjectiveProblem(likelihood, jnp.arange(count), starts, series.defect)
+    return search(problem, settings, max_steps)
+
+
+def _estimate(
+    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
+) -> Estimate:
+    """Fit every row. The result has the same leading axis."""
+
+    def set_up(row: Rows) -> tuple[_Series, Array]:
+        series = _set_up(model, settings, row)
+        return series, _starts(*_without_gradient((series, settings, row.init, key)))
+
+    series, starts = map_tiles(set_up, settings.lanes, rows)
+    arrays, static = eqx.partition(_without_gradient(series), eqx.is_array)
+    solve = functools.partial(_search, settings, model.has_terms, static)
+    solve = functools.partial(over_rows, solve) if settings.traced else solve
+    finish = functools.partial(_finish, settings, model.has_terms)
+    return map_tiles(finish, settings.lanes, series, solve(max_steps, (arrays, starts)), rows.fixed)
+
+
+estimate = compiled(_estimate)
+estimate_quickly = compiled(_estimate, quick=True)
+
+
+@compiled
+def estimate_at(model: AbstractModel, settings: Settings, known: Estimate, rows: Rows) -> Estimate:
+    """Estimates that another search has found, as functions of the data and the fixed values."""
+    settings = dataclasses.replace(settings, traced=True)
+
+    def one(known: Estimate, row: Rows) -> Estimate:
+        series = _set_up(model, settings, row)
+        units, space = _without_gradient((series.objective.units, series.coordinates))
+        params = units.inward(series.params(known.params))
+        point, converged = space.locate(params), (known.code == 0).astype(float)
+        numbers = point, flatten(params), jnp.eye(len(point)), known.steps, converged
+        best = Outcome(units.offset - known.loglik, *numbers)
+        found = Found(best, jnp.ones((), bool), space.at_bound(point), Review())
+        return _finish(settings, model.has_terms, series, found, row.fixed)
+
+    return map_tiles(one, settings.lanes, known, rows)

@@ -1,0 +1,132 @@
+"""What a model hands the search: a likelihood over lanes, its starts, its coordinates."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._numerics.linalg import total
+from .._trees import take
+from ..filters._lanes import Width
+from ..models._objective import Review
+
+
+class Evaluation(NamedTuple):
+    """The negative log-likelihood at a point, with what comes from the same pass."""
+
+    value: Float[Array, "*lanes"]
+    gradient: Float[Array, "*lanes d"]
+    curvature: Float[Array, "*lanes d d"]
+    params: Float[Array, "*lanes entries"]
+    nobs: Int[Array, "*lanes"]
+
+
+class Outcome(NamedTuple):
+    """The best point of one search. Every field is a float, so that a row can hold them all."""
+
+    value: Float[Array, "*jobs"]
+    point: Float[Array, "*jobs d"]
+    params: Float[Array, "*jobs entries"]
+    curvature: Float[Array, "*jobs d d"]
+    steps: Float[Array, "*jobs"]
+    converged: Float[Array, "*jobs"]
+
+
+class Optimum(NamedTuple):
+    """Where a search has ended."""
+
+    outcome: Outcome
+    admissible: Bool[Array, "*jobs"]
+    at_bound: Bool[Array, "*jobs d"]
+
+
+class Found(NamedTuple):
+    """The best search of a series, with the steps of all of them."""
+
+    outcome: Outcome
+    admissible: Bool[Array, "*series"]
+    at_bound: Bool[Array, "*series d"]
+    review: Review
+
+
+class Jobs(NamedTuple):
+    """One search in each row."""
+
+    rows: PyTree
+    """All that the likelihood needs to know of the series."""
+    starts: PyTree
+    to_beat: Float[Array, " jobs"]
+    """The value of a sound optimum that is already known; infinite if there is none."""
+
+
+class AbstractLikelihood(eqx.Module):
+    """The likelihoods of a chunk of series, in unconstrained coordinates."""
+
+    width: eqx.AbstractVar[Width]
+
+    @property
+    @abc.abstractmethod
+    def entries(self) -> int:
+        """The length of an evaluation's `params`."""
+
+    @abc.abstractmethod
+    def evaluate(
+        self, rows: PyTree, points: Float[Array, "lanes d"], active: Bool[Array, " lanes"]
+    ) -> Evaluation:
+        """Some series side by side, each at its own point. Only `active` lanes are read."""
+
+    def value(self, row: PyTree, point: Float[Array, " d"]) -> Float[Array, ""]:
+        """The value for one series, which the line search of a user's optimiser differentiates."""
+
+        def both(row: PyTree, point: Array) -> Evaluation:
+            return take(self.evaluate(take(row, None), point[None], point[:1] == point[:1]), 0)
+
+        value = jax.custom_jvp(lambda row, point: both(row, point).value)
+
+        @value.defjvp
+        def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            found = both(*primals)
+            return found.value, total(found.gradient * tangents[1])
+
+        return value(row, point)
+
+    def locate(self, rows: PyTree, starts: PyTree) -> Float[Array, "jobs d"]:
+        """The coordinates of some starts."""
+        return starts
+
+    @abc.abstractmethod
+    def inspect(self, rows: PyTree, outcomes: Outcome) -> Optimum:
+        """Say which outcomes are admissible, and which of their coordinates are on a bound."""
+
+    def cost(self, rows: PyTree) -> Any:
+        """For known rows: numbers that order them by the length of an evaluation."""
+        raise NotImplementedError
+
+
+class AbstractProblem(eqx.Module):
+    """A chunk of series, ready to be searched. Its arrays are all NumPy's or all traced."""
+
+    likelihood: eqx.AbstractVar[AbstractLikelihood]
+    rows: eqx.AbstractVar[PyTree]
+    starts: eqx.AbstractVar[PyTree]
+    """Leading axes run over the series and over their starts, the most promising first."""
+    defect: eqx.AbstractVar[Int[Array, " series"]]
+    """Why a series is not searched; zero if it is."""
+
+    @property
+    @abc.abstractmethod
+    def dimension(self) -> int:
+        """The number of coordinates."""
+
+    @property
+    @abc.abstractmethod
+    def retries(self) -> int:
+        """How many more starts a doubtful estimate is worth."""
+
+    @abc.abstractmethod
+    def review(
+        self, best: Optimum, others: Float[Array, "series starts"], wanted: Bool[Array, " series"]
+    ) -> Review:
+        """The model's opinion of the `wanted` estimates, given each start's value."""

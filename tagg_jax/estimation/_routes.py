@@ -1,0 +1,201 @@
+"""The one place that chooses how series are fitted: by which recursion, and how many at a time."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._trees import is_traced, replace, take
+from ..data._aggregated import Aggregated
+from ..data._base import AbstractData
+from ..data._mixed import MixedFrequency
+from ..filters._lanes import BLOCK, NARROW, WIDE, Width
+from ..models._base import AbstractModel
+from ..models.arima._by_period import ByPeriod, are_single_periods
+from ..models.arima._by_window import ByWindow
+from ..models.arima._differenced import Differenced, spacing
+from ..models.arima._model import ARIMA
+from ..models.arima._recursion import AbstractRecursion
+from ..runs._devices import Hardware, chunk_shape, power_below, wide_chunk
+from ..statespace._arima import Orders
+from ..statespace._timeline import Grid, checked_grid, plan_consecutive
+from ._batches import pad, rounded
+
+_MOST_FORMS = 4
+"""Each regular spacing is compiled for. With more than these, one general program is cheaper."""
+
+_LONGEST = 512
+"""The longest regular window. Beyond it the filter by window, which doubles its way, is cheaper."""
+
+_PERIODS_A_STATE = 2.5
+"""A step over a window costs as much as this many periods for each entry of the state."""
+
+_SAMPLE = 1 << 18
+"""The values that are looked at, over rows spread evenly through a batch."""
+
+_ROOM = 1 << 17
+"""The steps in a chunk on the CPU, unless its series are very long or its state very large."""
+
+_LEAST_SHARE = 128
+"""Fewer series than this are not worth a thread of their own."""
+
+_LANES_OF_ONE = 16
+"""How many starts of a single series run side by side, with the model's own objective."""
+
+_SMALL = 3000
+"""Up to this many values times states, a narrow program runs in less time than LLVM takes."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    """How the chunks of a call are fitted."""
+
+    recursions: tuple[AbstractRecursion, ...]
+    """Each takes the series that those before it leave. With none, the model's objective runs."""
+    fits: int
+    """The number of fits in the call."""
+    size: int
+    """The most series in a chunk."""
+    lanes: int
+    steps: int = 0
+    """Roughly the most steps that a series takes."""
+    plan: Hashable = None
+    """The model's own; `None` if each chunk shows it."""
+    on_cpu: bool = True
+
+    def width(self, recursion: AbstractRecursion, lanes: int) -> Width:
+        """The sizes of a recursion's programs, for at most so many `lanes`."""
+        quick = lanes <= NARROW and self.steps * recursion.size <= _SMALL
+        tile = min(_tile(recursion, lanes), lanes) if self.on_cpu else lanes
+        usual = type(recursion) is type(self.recursions[0])
+        if isinstance(recursion, ByWindow):
+            return Width(lanes, tile, self.size if usual else tile, quick)
+        room = _room(recursion) >> (5 if lanes <= NARROW else 0)
+        # The chunks of a call get the same room, however many series each has.
+        while lanes > NARROW and usual and room < 2 * lanes * self.steps:
+            room *= 4
+        return Width(lanes, tile, room, quick)
+
+
+def _tile(recursion: AbstractRecursion, lanes: int) -> int:
+    """The lanes whose states, with their derivatives, stay in the processor's first cache."""
+    if isinstance(recursion, ByWindow):
+        return 8
+    if isinstance(recursion, Differenced):
+        return WIDE if recursion.size <= 32 else 8
+    if recursion.size <= 4:
+        return WIDE
+    # LLVM unrolls a loop over fewer lanes, and then fails to vectorise it.
+    return 1 if lanes <= NARROW or recursion.size > 64 else WIDE
+
+
+def _room(recursion: AbstractRecursion) -> int:
+    """The steps in a chunk's buffer, which holds a gain for each if there are starting values."""
+    gains = recursion.orders.starts if isinstance(recursion, ByPeriod) else 0
+    return power_below(_ROOM * 16 / max(gains, 16))
+
+
+def _sample(data: Any) -> Any:
+    """Some rows of a batch whose windows are known. Traced values count as observed."""
+    if is_traced(data.x):
+        known = {"dropped": np.zeros(data.x.shape, bool)} if hasattr(data, "dropped") else {}
+        data = replace(data, x=np.ones(data.x.shape), **known)
+    data = replace(data, exog=None)
+    if is_traced(data):
+        return None
+    step = -(-data.x.size // _SAMPLE)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[::step], data)
+
+
+def _regular_forms(orders: Orders, windows: Any, x: np.ndarray) -> list[Differenced]:
+    """The regular spacings that repay a program of their own, the commonest first."""
+    found = spacing(windows, x)
+    kind = (2 * found.k + found.summed) * (found.k <= _LONGEST)
+    kinds, counts = np.unique(
+        kind[found.count > 1] if found.count.max() > 1 else kind, return_counts=True
+    )
+    if 0 in kinds or len(kinds) > _MOST_FORMS:
+        kept = (kinds > 0) & (4 * counts >= counts.sum())
+        kinds, counts = kinds[kept], counts[kept]
+    commonest = kinds[np.argsort(-counts, kind="stable")].tolist()
+    return [Differenced(orders, one // 2, bool(one % 2)) for one in commonest]
+
+
+def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[AbstractRecursion, ...]:
+    """The recursions for a `broadcast` batch, the cheapest first. The last takes any series.
+
+    If the fit is `traced`, they hold the sizes that known windows would show.
+    """
+    span, sample, (slots, ties) = data.span(), _sample(data), data.overlap
+    consecutive = isinstance(data, Aggregated) and data.how != "growth"
+    found: list[AbstractRecursion] = []
+    single, length = getattr(data, "unit", False) and data.weights is None, 1.0
+    if sample is not None:
+        windows, x = sample.windows(np), sample.response(np)
+        found += _regular_forms(orders, windows, x) if windows.weights is None else []
+        single = are_single_periods(windows, ~np.isnan(x)).all()
+        length = windows.stop.max(1).sum() / max((windows.stop > windows.start).sum(), 1)
+    elif single:
+        found.append(Differenced(orders, 1, False))
+    if consecutive and (span is None or length > _PERIODS_A_STATE * (orders.size + 1)):
+        table: Any = plan_consecutive(orders, data.k, data.how, None) if traced else None
+        return (*found, ByWindow(orders, table))
+    span = span or data.k.shape[-1] * (data.weights.shape[-1] + 1) // 2
+    checked_grid(orders.size, Grid(span, slots))
+    periods = span if traced else None
+    if single:
+        found.append(ByPeriod(orders, 0, False, periods))
+    if not (single and traced):
+        found.append(ByPeriod(orders, slots, ties > 1, periods))
+    return tuple(found)
+
+
+def has_recursions(model: AbstractModel, data: AbstractData) -> bool:
+    """Whether the tuned recursions apply. A subclass of `ARIMA` may have another likelihood."""
+    return type(model) is ARIMA and isinstance(data, Aggregated | MixedFrequency)
+
+
+def shaped(model: AbstractModel, data: AbstractData, fits: int) -> AbstractData:
+    """A chunk, grown to the lengths that are compiled for in a call of so many `fits`."""
+    return take(pad(model, [take(data, 0)])[0], None) if fits == 1 else rounded(model, data, fits)
+
+
+def route(
+    model: AbstractModel,
+    data: Any,
+    fits: int,
+    hardware: Hardware,
+    chunk: int | None = None,
+    *,
+    complete: bool = True,
+    traced: bool = False,
+) -> Route:
+    """The route of so many `fits` to series like those of a `broadcast` batch.
+
+    Args:
+        chunk: The caller's choice of the size of a chunk.
+        complete: Whether the batch shows every pattern of windows that will be fitted.
+    """
+    on_cpu = hardware.memory is None
+    chain = recursions(model._orders, data, traced) if has_recursions(model, data) else ()  # type: ignore[attr-defined]
+    if not chain or isinstance(chain[0], ByWindow):
+        grown = shaped(model, data, fits)
+        plan = model.plan(grown)
+        size, lanes = chunk_shape(fits, model.workload(grown.select(0), plan), hardware, chunk)
+        if fits == 1:
+            size, lanes = 1, NARROW if chain else _LANES_OF_ONE
+        elif chain and on_cpu and lanes > NARROW:
+            lanes = WIDE
+        return Route(chain, fits, size, lanes, grown.sizes[0], plan if complete else None, on_cpu)
+    steps = (data.span() if isinstance(chain[0], ByPeriod) else None) or data.x.shape[1]
+    if on_cpu:
+        lanes = NARROW if fits <= NARROW else WIDE
+        most = max(_room(chain[0]) // (steps + BLOCK), 2 * lanes)
+        slots = min(hardware.slots, max(fits // _LEAST_SHARE, 1))
+        size = -(-fits // (slots * -(-fits // (slots * most))))
+    else:
+        values = steps + chain[0].size ** 2 * isinstance(chain[0], ByPeriod)
+        size = lanes = wide_chunk(fits, values, hardware.slots, hardware.memory)  # type: ignore[arg-type]
+    return Route(chain, fits, min(chunk or size, fits), lanes, steps + BLOCK, None, on_cpu)

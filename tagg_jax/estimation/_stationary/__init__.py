@@ -1,1 +1,0 @@
-"""Fitting ARIMA models to complete, evenly spaced series: NumPy around two small programs."""
