@@ -14,13 +14,10 @@ import tagg_jax as tg
 from tagg_jax._compile import compiled
 from tagg_jax._numerics.derivatives import value_and_jacobian
 from tagg_jax._trees import replace
-from tagg_jax.filters._scaled_hamilton import scaled_filter
-from tagg_jax.filters._stock_flow import ColumnSteps, run_filter
-from tagg_jax.filters.continuous import discretise, measured
+from tagg_jax.filters.hamilton import scaled_filter
 from tagg_jax.filters.variable_k import whitener
 from tagg_jax.statespace._arima import Orders
 from tagg_jax.statespace._innovations import gaussian_terms
-from tagg_jax.statespace._kalman import State, kalman_filter
 from tagg_jax.statespace._timeline import Grid, Table
 from tagg_jax.statespace._windows import consecutive
 
@@ -32,22 +29,6 @@ def windowed(orders, k, n, plan):
         filters = whitener(orders, consecutive(jnp.full(n, k), "sum"), jnp.ones(n, bool), plan)
         values, variances = replace(filters, forward_only=True).innovations(at, x[:, None])
         return gaussian_terms(values[:, 0], variances, 1.0, filters.counted).sum()
-
-    return loglik
-
-
-def continuous(n, by_row):
-    layout = tg.Sampled(np.zeros(n), np.random.default_rng(0).exponential(1, n).cumsum()).layout()
-
-    def loglik(at, x):
-        moves = discretise("expm", -at.reshape(2, 1, 1), jnp.eye(1), layout, jnp.ones(n), True)
-        system = measured(moves, layout, 2, jnp.full((n, 1), 0.1))
-        if by_row:
-            errors, variances, _ = run_filter(system, x[:, None, None])
-        else:
-            inputs = (State(jnp.zeros((2, 1)), system.start), x[:, None], system.seen[:, 0])
-            errors, variances = kalman_filter(ColumnSteps(system), *inputs)[1]
-        return gaussian_terms(errors.ravel(), variances.ravel(), 1.0, True).sum()
 
     return loglik
 
@@ -72,9 +53,6 @@ def pairs(n):
         "the companion form, against dense matrices (airline model)": [
             windowed(airline, 1, n, plan) for plan in (Grid(n), Table("sum", 1))
         ],
-        "rows of spread matrices, against the Kalman step (continuous AR(2))": [
-            continuous(n, by_row) for by_row in (True, False)
-        ],
         "scaled probabilities, against logarithms (two regimes)": [regimes(True), regimes(False)],
     }
 
@@ -84,7 +62,7 @@ def main():
     parser.add_argument("--length", type=int, default=200)
     parser.add_argument("--tiles", type=int, default=32, help=f"each of {LANES} series")
     parser.add_argument("--first", type=int, default=0, help="skip the pairs before this one")
-    arguments = options.parse(parser, length=20, tiles=1, first=3)
+    arguments = options.parse(parser, length=20, tiles=1, first=2)
     rng, shape = np.random.default_rng(0), (arguments.tiles, LANES)
     inputs = rng.uniform(0.3, 0.7, (*shape, 2)), rng.normal(size=(*shape, arguments.length))
 

@@ -83,12 +83,14 @@ def parts_of(fit: Fit, *, failed: bool = False, keys: Sequence[Any] = (0,)) -> I
             yield Part(chosen[rows], [series[i] for i in rows], fits, periods, width)
 
 
-def refit_rows(fits: Fit, data: Any, rows: np.ndarray, width: int) -> Fit:
+def refit_rows(fits: Fit, data: Any, rows: np.ndarray, width: int, optimizer: Any) -> Fit:
     """The numbers of new fits to `data`, by the programs that made these `rows` of a part."""
     if width == 1:
-        return take(numbers_of(refit(fits[0], data.select(0), quiet=True)), None)
+        return take(
+            numbers_of(refit(fits[0], data.select(0), quiet=True, optimizer=optimizer)), None
+        )
     index = filled(0, len(rows), max(len(rows), min(len(fits), NARROW + 1)))
-    found = refit(fits[rows[index]], take(data, index), quiet=True)
+    found = refit(fits[rows[index]], take(data, index), quiet=True, optimizer=optimizer)
     return take(numbers_of(found), slice(len(rows)))
 
 

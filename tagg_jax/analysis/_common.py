@@ -83,7 +83,7 @@ def arima_part(fit: Any, caller: str) -> Fit:
     return fit
 
 
-def refit(fit: Fit, data: Any, *, quiet: bool = False, **held: Any) -> Fit:
+def refit(fit: Fit, data: Any, *, quiet: bool = False, optimizer: Any = None, **held: Any) -> Fit:
     """The same model on other data, with the same entries fixed. `held` replaces some of those."""
     values: Any = np.where(np.array(fit._fixed) & np.array(fit._used), 1.0, np.nan)
     like, flat = (
@@ -98,7 +98,7 @@ def refit(fit: Fit, data: Any, *, quiet: bool = False, **held: Any) -> Fit:
         if quiet:
             warnings.simplefilter("ignore", FitWarning)
         return (fit_many if fit._batched else fit_one)(
-            fit.model, data, fixed=fixed or None, cov=fit._cov_kind, **quietly
+            fit.model, data, fixed=fixed or None, cov=fit._cov_kind, optimizer=optimizer, **quietly
         )
 
 

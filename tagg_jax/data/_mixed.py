@@ -1,5 +1,6 @@
 """Values over any windows of a fine series."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -21,11 +22,13 @@ from ._checks import (
     as_counts,
     as_floats,
     check_choice,
+    check_integer,
     refuse_where,
 )
 from ._dates import Dates, span_of
 from ._frames import as_pandas, is_pandas
 from ._redundancy import drop_redundant
+from ._traced_windows import arrange
 from ._windowed import AbstractWindowed, check_exog
 
 if TYPE_CHECKING:
@@ -42,7 +45,8 @@ class MixedFrequency(AbstractWindowed):
 
     Args:
         x: The values, NaN where missing; shape `(n,)`, or `(series, n)` for a batch.
-        start: The first period of each window. Windows must be known, not traced.
+        start: The first period of each window; shape `(n,)`, or `(series, n)` if the windows differ
+            between the series of a batch.
         stop: The period after the last.
         how: `"sum"`, `"mean"`, `"first"` or `"last"`; or a sequence with one for each value.
         exog: Regressors, one row per fine period from 0. Further rows serve forecasts.
@@ -50,6 +54,9 @@ class MixedFrequency(AbstractWindowed):
             taken for the mean of the logs, and a sum is its length times such a mean.
         tolerance: How far a value may be from what others imply. By default, as far as rounding
             to the digits seen in `x` can explain. If this is given, more is an error at once.
+        periods: A bound on `stop`, which is needed if the windows are traced.
+        overlap: With it, a bound on the number of windows that cover one period; by default 1.
+            Traced windows that break either bound make every result NaN.
 
     Attributes:
         order: The positions of the values, sorted by the end of their windows.
@@ -92,6 +99,8 @@ class MixedFrequency(AbstractWindowed):
         exog: Any = None,
         log: bool = False,
         tolerance: float | None = None,
+        periods: int | None = None,
+        overlap: int | None = None,
         _dates: Dates | None = None,
     ) -> None:
         require_x64()
@@ -103,29 +112,49 @@ class MixedFrequency(AbstractWindowed):
                 f"x must have shape (n,) or (series, n) with n > 0; got {values.shape}"
             )
         first, last, kind = _check_windows(start, stop, how, values.shape[-1])
+        if tolerance is not None and not tolerance >= 0:
+            raise ValueError(f"tolerance must not be negative; got {tolerance}")
+        if first.ndim > 1:
+            if values.ndim > 1 and len(values) != len(first):
+                raise ValueError(f"x has {len(values)} series, but the windows have {len(first)}")
+            values = values if values.ndim > 1 else values + np.zeros(first.shape)
 
-        def window(row: int) -> str:
-            dates = span_of(_dates, first[row], last[row])
-            if dates is None:
-                return f" (periods {first[row]} to {last[row] - 1})"
+        def window(series: int, row: int) -> str:
+            a, b = (
+                int(np.atleast_2d(edge)[series * (edge.ndim - 1), row]) for edge in (first, last)
+            )
+            if (dates := span_of(_dates, a, b)) is None:
+                return f" (periods {a} to {b - 1})"
             return f" ({dates.index[0]}{f' to {dates.index[-1]}' * (len(dates.index) > 1)})"
 
         if log:
-            refuse_where(values <= 0, "x", values, "be positive with log=True", window)
-        low, high, scale = mixed_spans(first, last, kind)
-        shortest_first = np.lexsort((last - first, high - low))
-        self.x, self.dropped, self.conflict = drop_redundant(
-            values, low, high, scale, shortest_first, tolerance, window
+            label = None if is_traced(first) or first.ndim > 1 else functools.partial(window, 0)
+            refuse_where(values <= 0, "x", values, "be positive with log=True", label)
+        if is_traced(first) or (first.ndim > 1 and is_traced(values)):
+            self.periods, self.slots = _bounds(first, last, periods, overlap)
+            found = arrange(values, first, last, kind, self.periods, self.slots, tolerance)
+            self.x, first, last, self.order, self.slot, self.dropped = found
+            self.ties, self.conflict = self.slots, None
+        else:
+            low, high, scale = mixed_spans(first, last, kind)
+            shortest_first = np.lexsort((last - first, high - low))
+            self.x, self.dropped, self.conflict = drop_redundant(
+                values, low, high, scale, shortest_first, tolerance, window
+            )
+            active: Any = np.ones(first.shape, bool)
+            if not is_traced(values):
+                active = ~np.isnan(values) & ~self.dropped
+                active = active.any(0) if active.ndim > first.ndim else active
+            self.slot, self.slots, self.ties = _slots(low, last, active)
+            self.order = np.lexsort((last - first, last))  # type: ignore[assignment]
+            self.periods = int(last.max())
+            _bounds(first, last, periods, overlap, self.slots)
+        self.start, self.stop, self.kind, self.inexact = (
+            first,
+            last,
+            kind,
+            self.conflict is not None,
         )
-        self.inexact = self.conflict is not None
-        active: Any = np.ones(len(first), bool)
-        if not is_traced(values):
-            active = np.atleast_2d(~np.isnan(values) & ~self.dropped).any(0)
-        slot = assign_slots(low, last, active)
-        self.start, self.stop, self.kind, self.slot = first, last, kind, slot
-        self.order = np.lexsort((last - first, last))  # type: ignore[assignment]
-        self.periods, self.slots = int(last.max()), int(slot.max(initial=0)) + 1
-        self.ties = int(np.unique_counts(last[active]).counts.max(initial=1))
         check_size("the number of windows that cover one period", self.slots, MAX_OVERLAP)
         self.exog, self.exog_names = check_exog(exog, last, _dates)
         _ = self.batch_size
@@ -226,18 +255,45 @@ class MixedFrequency(AbstractWindowed):
 
 
 def _check_windows(start: Any, stop: Any, how: Any, n: int) -> tuple[Any, Any, Any]:
-    if is_traced(start, stop):
-        raise TypeError(
-            "start and stop set the size of the filter, so they cannot be traced: build the data "
-            "outside jit, or from NumPy arrays"
-        )
     start, stop = as_counts("start", start, MAX_GRID), as_counts("stop", stop, MAX_GRID)
     hows = [how] * n if isinstance(how, str) or not np.iterable(how) else list(how)
     for name, shape in (("start", start.shape), ("stop", stop.shape), ("how", (len(hows),))):
-        if shape != (n,):
+        if shape[-1:] != (n,) or len(shape) > 2:
             raise ValueError(
                 f"{name} must have one entry for each of {n} values; got shape {shape}"
             )
+    if start.ndim == stop.ndim and start.shape != stop.shape:
+        raise ValueError(f"start has {len(start)} series, but stop has {len(stop)}")
+    start, stop = start + 0 * stop, stop + 0 * start
     refuse_where(stop <= start, "stop", stop, "be greater than start")
     kinds = {one: HOWS.index(check_choice("how", one, HOWS)) for one in set(hows)}
     return start, stop, np.array([kinds[one] for one in hows])
+
+
+def _slots(low: np.ndarray, stop: np.ndarray, active: np.ndarray) -> tuple[Any, int, int]:
+    """Each known window's slot, the number of slots, and the most windows that end together."""
+    rows = list(zip(*map(np.atleast_2d, (low, stop, active)), strict=True))
+    slot = np.reshape([assign_slots(*row) for row in rows], low.shape)
+    ties = max(np.unique_counts(stop[active]).counts.max(initial=1) for _, stop, active in rows)
+    return slot, int(slot.max(initial=0)) + 1, int(ties)
+
+
+def _bounds(
+    start: Any, stop: Any, periods: int | None, overlap: int | None, slots: int | None = None
+) -> tuple[int, int]:
+    """The grid's length and the number of slots. Known windows are held to the given ones."""
+    periods = None if periods is None else check_integer("periods", periods, 1)
+    overlap = None if overlap is None else check_integer("overlap", overlap, 1)
+    if is_traced(start):
+        if periods is None:
+            raise TypeError(
+                "start and stop set the size of the filter, so they cannot be traced without a "
+                "bound: give periods=, and overlap= if windows overlap"
+            )
+        check_size("periods", periods, MAX_GRID)
+        return periods, overlap or 1
+    slots = slots or _slots(start, stop, np.ones(start.shape, bool))[1]
+    refuse_where(stop > (periods or MAX_GRID), "stop", stop, f"not exceed periods={periods}")
+    if overlap and slots > overlap:
+        raise ValueError(f"{slots} windows cover one period, which is more than overlap={overlap}")
+    return int(stop.max()), slots

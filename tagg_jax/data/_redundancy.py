@@ -42,30 +42,30 @@ def drop_redundant(
     scale: np.ndarray,
     priority: np.ndarray,
     tolerance: float | None,
-    window: Callable[[int], str],
+    window: Callable[[int, int], str],
 ) -> tuple[Any, Any, str | None]:
     """`x`, which of its values the ones earlier in `priority` determine, and the first conflict.
 
-    A series with a conflict was measured with error, so all its values count.
+    A series with a conflict was measured with error, so all its values count. If `x` is known, the
+    windows may have a row for each series. `window(series, position)` describes one.
     """
-    if tolerance is not None and not tolerance >= 0:
-        raise ValueError(f"tolerance must not be negative; got {tolerance}")
-    cycles = find_cycles(low, high, priority)
-    if not cycles:
+    if low.ndim == 1 and not (cycles := find_cycles(low, high, priority)):
         return x, np.zeros(len(low), bool), None
     if is_traced(x):
-        return *_drop_traced(x, cycles, scale, tolerance), None
+        return *_drop_traced(x, cycles, scale, tolerance), None  # type: ignore[possibly-unbound]
     table, dropped = np.atleast_2d(x), np.zeros(np.atleast_2d(x).shape, bool)
     known: dict[bytes, list[Cycle]] = {}
     conflict = None
-    for series, values in enumerate(table):
-        seen, errors = np.isfinite(values), rounding_errors(values, high - low)
-        if seen.tobytes() not in known:
-            known[seen.tobytes()] = find_cycles(low, high, priority[seen[priority]])
-        for cycle in known[seen.tobytes()]:
+    rows = zip(*np.broadcast_arrays(table, low, high, scale, priority), strict=True)
+    for series, (values, low, high, scale, priority) in enumerate(rows):
+        seen = np.isfinite(values)
+        if (pattern := np.r_[seen, low, high].tobytes()) not in known:
+            known[pattern] = find_cycles(low, high, priority[seen[priority]])
+        errors: Any = rounding_errors(values, high - low) if known[pattern] else None
+        for cycle in known[pattern]:
             implied, allowed = _implied(values, cycle, scale, errors, tolerance)
             if abs(values[cycle.row] - implied) > allowed:
-                place = position("x", [series, cycle.row][-x.ndim :]) + window(cycle.row)
+                place = position("x", [series, cycle.row][-x.ndim :]) + window(series, cycle.row)
                 conflict = conflict or (
                     f"{place} is {values[cycle.row]:.12g}, but the other values imply "
                     f"{implied:.12g}, which rounding does not explain; correct it, set it to NaN "
@@ -80,7 +80,7 @@ def drop_redundant(
         first = int(np.argmax(dropped.any(0)))
         warn(
             f"dropped {dropped.sum()} values that others determine and agree with, "
-            f"the first at position {first}{window(first)}",
+            f"the first at position {first}{window(int(dropped[:, first].argmax()), first)}",
             DataWarning,
         )
     return x, dropped.reshape(x.shape), conflict

@@ -27,6 +27,7 @@ from ._status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+    from optax import GradientTransformation as Optimizer
 
     from ._resampling._bootstrap import Bootstrap
 
@@ -228,6 +229,7 @@ class Fit(eqx.Module, Result):
         reps: int = 999,
         *,
         seed: int = 0,
+        optimizer: "Optimizer | None" = None,
         executor: Any = None,
         checkpoint: Folder | None = None,
         progress: bool | None = None,
@@ -239,13 +241,14 @@ class Fit(eqx.Module, Result):
         """
         from ._resampling._bootstrap import Bootstrap
 
-        return Bootstrap(self, reps, seed, Driver(executor, checkpoint, progress))
+        return Bootstrap(self, reps, seed, Driver(executor, checkpoint, progress), optimizer)
 
     def profile_interval(
         self,
         level: float = 0.95,
         names: str | Sequence[str] | None = None,
         *,
+        optimizer: "Optimizer | None" = None,
         progress: bool | None = None,
     ) -> tuple[Params, Params]:
         """Lower and upper limits from the profile likelihood, as two parameter pytrees.
@@ -255,10 +258,11 @@ class Fit(eqx.Module, Result):
         Args:
             names: The parameters to profile, such as `"ma"` or `"ar[0]"`; the others get NaN. Each
                 entry compiles a fit of its own.
+            optimizer: As in `fit`.
         """
         from ._resampling._profile import profile_interval
 
-        return profile_interval(self, level, names, Driver(progress=progress))
+        return profile_interval(self, level, names, Driver(progress=progress), optimizer)
 
     def simulate(self, key: Array, like: Any = None) -> Any:
         """New data from the estimates, observed as `like` or as the fitted data were."""

@@ -9,7 +9,47 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
-from ._stock_flow import Slots
+from ..statespace._diffusion import Steps
+
+
+class Slots(eqx.Module):
+    """Over row `i`, `slots = carry[i] @ slots + weights[i] * (what each one collects)`.
+
+    A slot collects the integral of `variables[k]` over the row if `integral[k]`, else that
+    variable's value where the row starts. A column's slots form a queue that moves up when a window
+    closes, so each column always observes one fixed entry of the state.
+    """
+
+    carry: Float[Array, "rows slots slots"]
+    weights: Float[Array, "rows slots"]
+    variables: tuple[int, ...] = eqx.field(static=True)
+    integral: tuple[bool, ...] = eqx.field(static=True)
+
+    @property
+    def flows(self) -> tuple[int, ...]:
+        """The variables whose integrals the discretisation must supply."""
+        return tuple(sorted({v for v, i in zip(self.variables, self.integral, strict=True) if i}))
+
+    def lift(self, moved: Float[Array, "rows size c"], state: int) -> Float[Array, "rows full c"]:
+        """Turn rows for the state and its integrals into rows for the state and the slots."""
+        if not self.variables:
+            return moved
+        pairs = zip(self.variables, self.integral, strict=True)
+        source = np.array([state + self.flows.index(v) if i else 0 for v, i in pairs])
+        weights = self.weights * np.array(self.integral, float)
+        return jnp.concatenate([moved[:, :state], weights[..., None] * moved[:, source]], 1)
+
+    def extend(self, steps: Steps) -> Steps:
+        """The steps of the state and the slots."""
+        if not self.variables:
+            return steps
+        state = steps.transition.shape[-1] - len(self.flows)
+        firsts = np.eye(state)[list(self.variables)] * ~np.array(self.integral)[:, None]
+        above = ((0, 0), (state, 0), (0, 0))
+        left = self.lift(steps.transition[..., :state], state)
+        left += jnp.pad(self.weights[..., None] * firsts, above)
+        covariance = self.lift(self.lift(steps.covariance, state).mT, state)
+        return Steps(jnp.concatenate([left, jnp.pad(self.carry, above)], 2), covariance)
 
 
 class Column(eqx.Module):

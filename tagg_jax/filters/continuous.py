@@ -12,27 +12,53 @@ units, the state and its integral in calendar time move exactly by
 A stock reads the state (A.7a) and a flow its integral (A.7b), each plus noise. The columns of a row
 are conditioned in turn, by the usual Kalman update. `statespace/_eigen.py` has the paper's closed
 forms of `T`, `W` and the error's covariance, `statespace/_doubling.py` a way that needs no roots,
-`_intervals.py` here the clock (2.3), and `_stock_flow.py` the loop.
+and `_intervals.py` here the clock (2.3) and a slot in the state for each window that is open.
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._compile import compiled
+from .._numerics.covariance import Chain
+from .._numerics.linalg import matmul
 from .._precision import require_x64
 from .._trees import array_module, is_traced
-from ..statespace._diffusion import AbstractDiffusion
+from ..statespace._diffusion import AbstractDiffusion, Steps
 from ..statespace._doubling import Doubling
 from ..statespace._eigen import Eigen
+from ..statespace._kalman import AbstractSystem, State, kalman_filter
+from ..statespace._smoother import kalman_smoother
 from ._intervals import Column, Layout, deformed
-from ._stock_flow import System, run_filter
 from ._windowed import KalmanFiltered, as_values, check_how
 
 Method = Literal["auto", "expm", "eigen"]
+
+
+class System(eqx.Module):
+    """A state-space model whose column `j` observes `state[reads[j]]` with variance `noise`."""
+
+    start: Float[Array, "full full"]
+    steps: Steps
+    noise: Float[Array, "rows n"]
+    seen: Bool[Array, "rows n"]
+    reads: tuple[int, ...] = eqx.field(static=True)
+
+
+class RowInnovations(NamedTuple):
+    """The columns of a row are taken in turn; `c` counts the series that are filtered together."""
+
+    errors: Float[Array, "rows n c"]
+    """Each value less its prediction from earlier rows and earlier columns; 0 where unseen."""
+    variances: Float[Array, "rows n"]
+    """The variances of `errors`; 1 where unseen."""
+    predictions: Float[Array, "rows n c"]
+    """The predictions from earlier rows alone."""
 
 
 def continuous_filter(
@@ -133,3 +159,63 @@ def _filter(
     found = run_filter(system, (jnp.where(seen, table, 0.0) / gains)[..., None])
     parts = (found.errors[..., 0] * gains, found.variances * gains**2, seen)
     return KalmanFiltered.of(*(part.reshape(y.shape) for part in parts))
+
+
+class ColumnSteps(AbstractSystem):
+    """A `System` as one Kalman step for each column, of which a row's first moves the state."""
+
+    steps: tuple
+    """The transition, the covariance that it adds, the noise and the column of each step."""
+    reads: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, system: System) -> None:
+        (rows, n), moves = system.seen.shape, tuple(system.steps)
+        if n > 1:
+            first, eye = (np.arange(n) == 0)[:, None, None], np.eye(len(system.start))
+            pairs = zip(moves, (eye, 0.0), strict=True)
+            moves = tuple(jnp.where(first, a[:, None], b).reshape(-1, *eye.shape) for a, b in pairs)
+        self.reads = system.reads
+        self.steps = *moves, jnp.ravel(system.noise), jnp.tile(jnp.arange(n), rows)
+
+    def _with_row(self, step: tuple, matrix: Array) -> Array:
+        """`matrix` above its row for the entry that the step observes."""
+        rows = [matrix[at : at + 1] for at in self.reads]
+        return jnp.concatenate([matrix, jax.lax.select_n(step[3], *rows) if rows[1:] else rows[0]])
+
+    def push(self, step: tuple, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
+        return self._with_row(step, matmul(step[0], states))
+
+    def noise(self, step: tuple) -> Float[Array, "m+1 m+1"]:
+        cov = self._with_row(step, self._with_row(step, step[1]).T)
+        return cov + jnp.pad(step[2][None, None], (len(cov) - 1, 0))
+
+    def entry(self, step: tuple) -> tuple[Any, Array]:
+        own = np.eye(len(step[0]), dtype=bool)[list(self.reads)]
+        return jax.lax.select_n(step[3], *own) if len(own) > 1 else own[0], step[2]
+
+
+def run_filter(system: System, values: Float[Array, "rows n c"]) -> RowInnovations:
+    """Filter `c` zero-mean series at once. Entries that are not seen must still be finite."""
+    (_, n, c), seen = values.shape, system.seen
+    start = State(jnp.zeros((len(system.start), c)), system.start)
+
+    def keep(update: Any, state: State, _: Any) -> tuple:
+        if n == 1:
+            return update.innovation, update.variance, update.predicted[None]
+        before = state.mean - update.gain[:, None] * update.innovation
+        return update.innovation, update.variance, jnp.stack([before[at] for at in system.reads])
+
+    inputs = (ColumnSteps(system), start, values.reshape(-1, c), seen.ravel())
+    errors, variances, ahead = kalman_filter(*inputs, keep=keep)[1]
+    errors = jnp.where(seen[..., None], errors.reshape(values.shape), 0.0)
+    return RowInnovations(errors, variances.reshape(seen.shape), ahead[::n])
+
+
+def run_smoother(
+    system: System, values: Float[Array, "rows n"], wanted: tuple[int, ...]
+) -> tuple[Float[Array, " entries"], Chain]:
+    """The means and the error covariance of the `n` entries `state[wanted]`, row by row."""
+    start = State(jnp.zeros((len(system.start), 1)), system.start)
+    inputs = (ColumnSteps(system), start, values.reshape(-1, 1), system.seen.ravel())
+    found = kalman_smoother(*inputs, wanted=lambda row: jnp.array(wanted)[row[3]])
+    return found.means[:, 0], found.error

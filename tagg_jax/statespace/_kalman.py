@@ -18,7 +18,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.entries import Matrix, select
 from .._numerics.kernel import scan
 from .._numerics.linalg import matmul, matvec, outer, total
 from .._trees import take
@@ -137,15 +136,15 @@ def find_pivots(
 
 def condition(
     state: State,
-    cross: Matrix,
-    variance: Matrix,
-    innovation: Matrix,
-    seen: Matrix,
+    cross: Float[Array, "m 1"],
+    variance: Float[Array, ""],
+    innovation: Float[Array, "1 c"],
+    seen: Float[Array, ""] | float,
     *,
     pivot: tuple[Bool[Array, ""], Float[Array, " m"]] | None = None,
-    entry: tuple[Any, Matrix] | None = None,
-) -> tuple[State, Matrix]:
-    """The Kalman update, and its gain. It runs on arrays, and on matrices that are `spread`.
+    entry: tuple[Bool[Array, " m"], Float[Array, ""]] | None = None,
+) -> tuple[State, Float[Array, "m 1"]]:
+    """The Kalman update, and its gain.
 
     For a value with the `innovation` v (a row), its `variance` F, and the covariance M (a column)
     with the state: `K = M / F`, `mean + K v` and `cov - K M'`. Nothing changes where `seen` is 0.
@@ -166,7 +165,7 @@ def condition(
         # Subtracting would leave rounding errors where a value without noise is now known exactly,
         # and these would swamp the small variance after a short gap.
         own, kept = entry[0], gain * entry[1] + cross * (1 - seen)
-        cov = select(own[None], kept, select(own[:, None], kept.T, cov))
+        cov = jnp.where(own[None], kept, jnp.where(own[:, None], kept.T, cov))
     return State(state.mean + gain * innovation, cov), gain
 
 

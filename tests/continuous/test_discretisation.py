@@ -10,13 +10,10 @@ from scipy import linalg
 
 import tagg_jax as tg
 from tagg_jax._numerics.linalg import semidefinite_factor
-from tagg_jax.filters._stock_flow import ColumnSteps, run_filter
-from tagg_jax.filters.continuous import discretise, measured
 from tagg_jax.models.continuous._stable import abscissa, from_coordinates, to_coordinates
 from tagg_jax.statespace._diffusion import companion
 from tagg_jax.statespace._doubling import Doubling, root_bound
 from tagg_jax.statespace._eigen import Eigen
-from tagg_jax.statespace._kalman import State, kalman_filter
 
 LENGTHS = np.array([0.0, 1e-6, 1e-3, 0.2, 0.7, 2.0, 40.0, 1e6])
 
@@ -121,23 +118,3 @@ def test_only_the_eigenvectors_of_several_roots_call_lapack(method, order, calls
         return tg.filters.continuous_filter(A, 1.0, y, method=method).loglik
 
     assert ("lapack" in jax.jit(loglik).lower(-np.ones(order)).as_text()) == calls
-
-
-def test_the_filter_by_rows_agrees_with_a_kalman_step_a_column(rng):
-    y = np.where(rng.random((12, 2)) < 0.3, np.nan, rng.normal(size=(12, 2)))
-    layout = tg.Sampled(y, rng.exponential(1, 12).cumsum(), how=("sum", "last")).layout()
-    values = np.nan_to_num(y)
-
-    @jax.jit
-    def both(A):
-        moves = discretise("expm", A, np.eye(2), layout, np.ones(12))
-        system = measured(moves, layout, 2, np.tile([0.0, 0.3], (12, 1)))
-        start = State(np.zeros((3, 1)), system.start)
-        plain = kalman_filter(
-            ColumnSteps(system), start, values.reshape(-1, 1), system.seen.ravel()
-        )
-        return run_filter(system, values[..., None])[:2], plain[1]
-
-    for rows, steps in zip(*both(np.array([[[-0.6, 0.2], [0.1, -0.9]]])), strict=True):
-        seen = ~np.isnan(y).ravel()
-        np.testing.assert_allclose(rows.ravel()[seen], steps.ravel()[seen], 1e-10)

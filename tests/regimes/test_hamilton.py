@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from tagg_jax.filters import hamilton_filter, hamilton_smoother
 from tagg_jax.filters._markov import stationary_distribution
-from tagg_jax.filters._scaled_hamilton import scaled_filter, scaled_smoother
+from tagg_jax.filters.hamilton import scaled_filter, scaled_smoother
 
 CYCLE = np.array([[0.8, 0.2, 0.0], [0.0, 0.7, 0.3], [0.4, 0.0, 0.6]])
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,9 @@ from ._result import (
     with_null,
 )
 from ._step_gls import regress_on_steps, with_shared_mask
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
 
 _EXPLAINED = 1e-9
 """A step of which the regressors leave less than this share is not tested."""
@@ -206,6 +209,7 @@ def mean_change_lr(
     *,
     reps: int = 999,
     seed: int = 0,
+    optimizer: "Optimizer | None" = None,
     executor: Any = None,
     progress: bool | None = None,
 ) -> MeanChange:
@@ -222,6 +226,7 @@ def mean_change_lr(
             Without them the model is fitted with no change, `mean` and `beta` are estimated again
             with each step, and every replication is refitted.
         reps: Replications for the p-value. With 0 there is none, and the function is pure.
+        optimizer: As in `fit`.
         executor: A `dask.distributed.Client` whose workers do the computing.
         progress: Whether to show a bar. By default it appears on a terminal, for long work.
     """
@@ -237,8 +242,8 @@ def mean_change_lr(
     for part in found.parts:
         call = None
         if given is None:
-            unset: Any = dict.fromkeys(("init", "fixed", "optimizer", "starts", "max_steps", "key"))
-            call = request(model, part.data.select(0), None, cov=None, **unset)
+            unset: Any = dict.fromkeys(("init", "fixed", "starts", "max_steps", "key"))
+            call = request(model, part.data.select(0), None, cov=None, optimizer=optimizer, **unset)
             flat = np.zeros((len(part.positions), len(call.used)))
         else:
             flat = given[part.positions]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from ._result import EXPLANATIONS, NOT_FITTED, OutlierList, Outliers, outliers_o
 from ._rounds import Given, settle
 from ._setting import setting
 from ._signatures import INNOVATIONAL, KINDS, MODEL_FREE, Kind
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation as Optimizer
 
 
 def _kinds(kinds: Any, model: Any) -> np.ndarray:
@@ -64,14 +67,16 @@ def _traced(fit: Fit, pairs: list, delta: Any) -> Outliers:
     return outliers_of(found, len(pairs), delta, data, replace(data, x=found.removed.x), fit)
 
 
-def find_outliers(fit: Fit, task: Search | list, delta: Any, refit: bool) -> OutlierList:
+def find_outliers(
+    fit: Fit, task: Search | list, delta: Any, refit: bool, optimizer: Any = None
+) -> OutlierList:
     """The outliers of a fit or a batch, with no warning and no error for any series."""
     results = OutlierList([None] * np.size(fit.loglik))
     results.names = fit.names
     for part in parts_of(fit):
         of = setting(part.fits[0], part.periods)
         own = task if isinstance(task, Search) else _given(task, part.series, part.periods)
-        found, numbers, refitted = settle(of, part.width, part.fits, delta, own, refit)
+        found, numbers, refitted = settle(of, part.width, part.fits, delta, own, refit, optimizer)
         counts = (found.effects.position < part.periods).sum(1).tolist()
         rows = zip(part.positions, part.series, unstack(found), unstack(numbers), strict=True)
         for i, (position, data, one, new) in enumerate(rows):
@@ -126,6 +131,7 @@ def outliers(
     alpha: float = 0.05,
     threshold: float | None = None,
     refit: bool = True,
+    optimizer: "Optimizer | None" = None,
 ) -> Any:
     """Find outliers in the fine series behind a linear model, or measure those at given dates.
 
@@ -144,6 +150,7 @@ def outliers(
         threshold: The size of statistic to require, in place of the one that `alpha` implies.
         refit: Whether to alternate with estimating the parameters from the adjusted data.
             With `at` and `refit=False`, this function works under `jit`, `grad` and `vmap`.
+        optimizer: As in `fit`, for those estimates.
 
     Returns:
         `Outliers`. For a batch, a list of them with `status` and `to_frame()`, which holds `None`
@@ -166,7 +173,7 @@ def outliers(
         return (
             [_traced(one, task, rate) for one in fit] if fit._batched else _traced(fit, task, rate)
         )
-    found = find_outliers(fit, task, np.asarray(rate), refit)
+    found = find_outliers(fit, task, np.asarray(rate), refit, optimizer)
     if fit._batched:
         _report_batch(found)
         return found

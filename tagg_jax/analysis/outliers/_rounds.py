@@ -49,21 +49,27 @@ class Settled(NamedTuple):
 
 
 def settle(
-    of: Setting, width: int, fits: Fit, delta: Any, task: Search | Given, again: bool
+    of: Setting,
+    width: int,
+    fits: Fit,
+    delta: Any,
+    task: Search | Given,
+    again: bool,
+    optimizer: Any,
 ) -> Settled:
     """Alternate from the fitted parameters. A search of an ARIMA has a second start.
 
     A collapse over several periods can be fitted as smooth dynamics, under which it is no outlier.
     With all coefficients at zero it stands out.
     """
-    first, model = _rounds(of, width, fits, delta, task, again), of.model
+    first, model = _rounds(of, width, fits, delta, task, again, optimizer), of.model
     if not (again and isinstance(task, Search) and isinstance(model, ARIMA)):
         return first
     if not 0 < len(of.coefficients) == model._orders.count:
         return first
     zeros = {name: 0 * getattr(fits.params, name) for name in ("ar", "ma", "sar", "sma")}
     start = replace(fits.params, **zeros)
-    second = _rounds(of, width, fits, delta, task, again, start, first.found)
+    second = _rounds(of, width, fits, delta, task, again, optimizer, start, first.found)
     sound = second.refitted & (second.found.outcome == Outcome.CONVERGED)
     better = second.score(of.grid.periods) > first.score(of.grid.periods) + _SETTLED
     rows = np.flatnonzero(sound & better & (first.found.outcome != Outcome.EXACT))
@@ -85,6 +91,7 @@ def _rounds(
     delta: Any,
     task: Search | Given,
     again: bool,
+    optimizer: Any,
     start: Any = None,
     known: Found | None = None,
 ) -> Settled:
@@ -126,7 +133,9 @@ def _rounds(
         wanted = ~empty & np.isin(new.outcome, (Outcome.CONVERGED, Outcome.TOO_MANY))
         going &= empty | wanted
         if len(at := np.flatnonzero(wanted)):
-            later = refit_rows(fits, take(replace(data, x=new.removed.x), at), rows[at], width)
+            later = refit_rows(
+                fits, take(replace(data, x=new.removed.x), at), rows[at], width, optimizer
+            )
             sound = ~np.isnan(later.loglik)
             moved = np.abs(later.loglik - current.loglik[rows[at]]) > _SETTLED
             going[at] |= moved

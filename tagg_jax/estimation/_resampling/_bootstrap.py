@@ -63,10 +63,13 @@ class Bootstrap(Result):
             they would lie past a bound. They count with the values where their search ended.
     """
 
-    def __init__(self, fit: "Fit", reps: int, seed: int, driver: Driver) -> None:
+    def __init__(
+        self, fit: "Fit", reps: int, seed: int, driver: Driver, optimizer: Any = None
+    ) -> None:
         check_simulates(fit, "bootstrap")
         self.fit, self.reps, self.seed = fit, check_reps(reps, 2), check_seed(seed)
         self._driver, self._fits = driver, as_batch_of_fits(fit)
+        self._optimizer = optimizer
         self._like = take(self._fits.params, 0)
         self._keeps = len(self._fits) * self.reps * len(fit._fixed) <= KEPT
         self._kept: list[tuple[Int[np.ndarray, " series"], Draws]] = []
@@ -92,7 +95,7 @@ class Bootstrap(Result):
                     draws = Draws(np.full((*shape, entries), np.nan), np.zeros(shape, bool))
                     advance(len(series))
                 else:
-                    refits = Refits(fits, fits._fixed, self.reps, self._driver)
+                    refits = Refits(fits, fits._fixed, self.reps, self._driver, self._optimizer)
                     numbers = numbered(self.seed, index[series], replication)
                     draws = invert(fits, refits, numbers, f"series-{index[0]}", advance)
                 kept += [(index, draws)] * self._keeps

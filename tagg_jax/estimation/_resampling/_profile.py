@@ -69,11 +69,11 @@ def _trial(space: Space, mask: Any, inner: Points, step: Points) -> tuple[Points
 
 
 def _ends(
-    fits: "Fit", space: Space, j: int, z: float, driver: Driver
+    fits: "Fit", space: Space, j: int, z: float, driver: Driver, optimizer: Any
 ) -> tuple[Float[np.ndarray, "2 series"], Bool[np.ndarray, " series"]]:
     """The limits of entry `j`, and the series for which a constrained fit beat the estimate."""
     mask = np.array(fits._fixed) | (np.arange(len(space.free)) == j)
-    refits, series = Refits(fits, mask, 2, driver), np.tile(np.arange(len(fits)), 2)
+    refits, series = Refits(fits, mask, 2, driver, optimizer), np.tile(np.arange(len(fits)), 2)
     sign, inner = np.repeat([-1.0, 1.0], len(fits)), refits.estimates[series]
     centre, se = inner[:, j].copy(), np.asarray(flatten(fits.se, (len(fits),)))[series, j]
     usual = np.isfinite(se) & (se > 0)
@@ -118,7 +118,7 @@ def _ends(
 
 
 def profile_interval(
-    fit: "Fit", level: float, names: str | Sequence[str] | None, driver: Driver
+    fit: "Fit", level: float, names: str | Sequence[str] | None, driver: Driver, optimizer: Any
 ) -> tuple[Params, Params]:
     """See `Fit.profile_interval`."""
     check_estimates(fit, "profile_interval")
@@ -131,7 +131,7 @@ def profile_interval(
     limits, beaten = np.stack([known, known]), np.zeros(len(fits), bool)
     with progress_bar(driver.progress, "parameters", 0, len(entries)) as advance:
         for j in entries.tolist():
-            limits[..., j], higher = _ends(fits, space, j, z, driver)
+            limits[..., j], higher = _ends(fits, space, j, z, driver, optimizer)
             beaten |= higher
             advance(1)
     lost = np.isnan(limits[..., entries]).any((0, 2)) & fitted

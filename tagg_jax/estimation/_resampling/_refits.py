@@ -65,11 +65,11 @@ def as_batch_of_fits(fit: "Fit") -> "Fit":
     return replace(numbers, model=fit.model, data=Ragged([fit.data]))
 
 
-def request_like(fits: "Fit", mask: Any, init: Any) -> Request:
+def request_like(fits: "Fit", mask: Any, init: Any, optimizer: Any = None) -> Request:
     """The call that fits series like `fits` with the entries under `mask` held, without errors."""
     one = fits[int(np.argmax(np.isfinite(fits.loglik)))]
     held: Any = np.where(mask, flatten(one.params), np.nan)
-    unset: Any = dict.fromkeys(("optimizer", "starts", "cov", "max_steps", "key"))
+    unset: Any = dict.fromkeys(("starts", "cov", "max_steps", "key")) | {"optimizer": optimizer}
     return request(one.model, one.data, None, init=init, fixed=unflatten(one.params, held), **unset)
 
 
@@ -113,11 +113,11 @@ class _Part(NamedTuple):
 class Refits:
     """Runs of up to `each` refits for every series of a batch. All runs share their programs."""
 
-    def __init__(self, fits: "Fit", mask: Any, each: int, driver: Driver) -> None:
+    def __init__(self, fits: "Fit", mask: Any, each: int, driver: Driver, optimizer: Any) -> None:
         self.model: AbstractModel = fits.model
         self.mask: Bool[np.ndarray, " entries"] = np.array(mask, bool)
         self.estimates: Points = np.asarray(flatten(fits.params, (len(fits),)))
-        self.call, self.driver = request_like(fits, mask, {}), driver
+        self.call, self.driver = request_like(fits, mask, {}, optimizer), driver
         self.parts, self._trial = list[_Part](), None
         for group in groups(self.model, fits.data):
             rows = len(group.positions) * each

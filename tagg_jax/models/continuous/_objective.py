@@ -14,8 +14,7 @@ from ..._numerics.linalg import matvec, semidefinite_factor, weighted_regression
 from ..._trees import replace, take
 from ...data._sampled import Sampled
 from ...filters._intervals import Layout, deformation
-from ...filters._stock_flow import System, run_filter
-from ...filters.continuous import Method, discretise, measured
+from ...filters.continuous import Method, System, discretise, measured, run_filter
 from ...statespace._diffusion import companion
 from ...statespace._doubling import Doubling, root_bound
 from ...statespace._innovations import gaussian_terms

@@ -15,8 +15,7 @@ from ...data._dates import Dates, span_of
 from ...data._drivers import advance, recall
 from ...data._sampled import Sampled, holds_dates
 from ...filters._intervals import Column, Layout, deformation
-from ...filters._stock_flow import run_smoother
-from ...filters.continuous import Method
+from ...filters.continuous import Method, run_smoother
 from .._projection import Projection, projection
 from ._params import ContinuousParams
 from ._system import build_system

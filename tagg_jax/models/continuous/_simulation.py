@@ -13,8 +13,7 @@ from ..._numerics.linalg import matvec, semidefinite_factor
 from ..._trees import replace, take
 from ...data._drivers import recall, remember
 from ...data._sampled import Sampled
-from ...filters._intervals import deformation, deformed
-from ...filters._stock_flow import Slots
+from ...filters._intervals import Slots, deformation, deformed
 from ...filters.continuous import Method, diffusion
 from ._params import ContinuousParams
 

@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ...data._sampled import Sampled
 from ...filters._intervals import Layout, deformation
-from ...filters._stock_flow import System, run_filter
-from ...filters.continuous import Method, discretise, measured
+from ...filters.continuous import Method, System, discretise, measured, run_filter
 from ...statespace._innovations import gaussian_terms
 from ._params import ContinuousParams
 

@@ -21,8 +21,8 @@ from .._objective import Defect
 from .._projection import Projection
 from ..aci._model import ACI, draw_length, with_windows
 from ..aci._objective import ACIParams, linked
+from ..arima._identification import NOTES
 from ..arima._model import ARIMA
-from ..arima._objective import NOTES
 from ..arima._structure import ARIMAParams
 from ..linear._projecting import fine_design
 from ._mixture import Mixture

@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.linalg import add_up, solve_positive
 from ..._trees import choose, take
-from ...filters._scaled_hamilton import scaled_filter, scaled_smoother
-from ...filters.hamilton import hamilton_filter
+from ...filters.hamilton import hamilton_filter, scaled_filter, scaled_smoother
 from .._objective import AbstractObjective, AbstractUnits, Defect, Review, defect_of, first_defect
 
 SIGMA_FLOOR = 1e-4
