@@ -21,14 +21,14 @@ _OLD = {"xla_cpu_use_fusion_emitters": False}
 
 _QUICK = {"xla_backend_optimization_level": 0}
 
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# Hoisting an outer product out of a loop makes the loop read a matrix in place of a vector.
+_NO_HOISTING = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
-# That generator's time follows the size of the code, which these keep down. The newer one pays
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512} | _NO_HOISTING
+
+# The older generator's time follows the size of the code, which these keep down. The newer one pays
 # for each fused operation, and they would make more.
-_OLD_AND_QUICK = {
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
-}
+_OLD_AND_QUICK = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"} | _NO_HOISTING
 
 
 def _options(quick: bool, wide_vectors: bool) -> dict[str, Any]:
@@ -46,7 +46,7 @@ def compiled(
     """`equinox.filter_jit`. JAX allows options on an outermost `jit` only, so there are two.
 
     `quick` skips LLVM's optimiser, which halves the time to compile and slows the program.
-    `wide_vectors` suits a program whose innermost axes are long.
+    `wide_vectors` suits a program whose innermost axes are lanes.
     """
     nested = eqx.filter_jit(function)
     options = functools.cache(lambda: _options(quick, wide_vectors))

@@ -11,6 +11,7 @@ from jaxtyping import Int
 
 from .._limits import bucket
 from .._trees import is_traced, replace
+from ..data._aggregated import Aggregated
 from ..data._base import AbstractData
 from ..data._frames import as_series, is_pandas
 from ..data._long import from_long
@@ -64,6 +65,12 @@ def stack(series: Sequence[AbstractData]) -> AbstractData:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *series)
 
 
+def _is_plain(data: Aggregated) -> bool:
+    """Whether this is one series, of which there is nothing to check or report."""
+    own = vars(data)
+    return own["x"].ndim == own["k"].ndim == 1 and own["weights"] is None and own["exog"] is None
+
+
 def _prepare_each(model: AbstractModel, data: Sequence[Any], names: tuple | None) -> list[Any]:
     """The containers of a list. Building one takes longer than a small fit, so arrays share it."""
     series, prepare, plain = [], model.prepare_one, None
@@ -71,6 +78,9 @@ def _prepare_each(model: AbstractModel, data: Sequence[Any], names: tuple | None
         bare = type(one) is np.ndarray and one.ndim == 1 and one.size and one.dtype.kind in "iuf"
         if bare and plain is not None:
             series.append(replace(plain, x=one.astype(float), k=np.ones(len(one), plain.k.dtype)))
+            continue
+        if type(one) is Aggregated and type(model) is ARIMA and _is_plain(one):
+            series.append(one)
             continue
         try:
             series.append(prepare(one))
@@ -118,14 +128,30 @@ def one_or_many(model: AbstractModel, data: Any) -> tuple[Any, tuple | None, boo
     return *as_batch(model, [data] if single else data), single
 
 
+def _round_sizes(sizes: Any) -> tuple[int, ...]:
+    first, *rest = (bucket(int(size)) for size in sizes)
+    return max(first, 32), *rest
+
+
 def pad(model: AbstractModel, series: Sequence[AbstractData]) -> list[AbstractData]:
     """The series without labels and, if the model allows, grown to common round sizes."""
     # Equinox takes longer to bind a method than these take to run.
     bare = [type(one).unlabelled(one) for one in series]
     if not model.ignores_padding:
         return bare
-    first, *rest = (bucket(int(size)) for size in np.max([one.sizes for one in bare], axis=0))
-    return [type(one).padded(one, (max(first, 32), *rest)) for one in bare]
+    sizes = _round_sizes(np.max([one.sizes for one in bare], axis=0))
+    return [type(one).padded(one, sizes) for one in bare]
+
+
+def _stack_plain(series: list[Any]) -> AbstractData:
+    """`stack` of `pad`, without a container for each series."""
+    lengths = np.array([len(vars(one)["x"]) for one in series])
+    (n,) = _round_sizes([lengths.max()])
+    inside, arrays = np.arange(n) < lengths[:, None], {}
+    for name, fill in (("x", np.nan), ("k", 0)):
+        arrays[name] = np.full(inside.shape, fill)
+        arrays[name][inside] = np.concatenate([vars(one)[name] for one in series])
+    return replace(series[0].unlabelled(), unit=False, **arrays)
 
 
 def rounded(model: AbstractModel, batch: AbstractData, series: int) -> AbstractData:
@@ -175,9 +201,15 @@ def groups(model: AbstractModel, batch: AbstractData | Ragged) -> list[Group]:
     for members in _similar_lengths(batch):
         by_type, by_form = defaultdict(list), defaultdict(list)
         for i in members:
-            by_type[type(batch[i])].append(i)
-        for positions in by_type.values():
-            for i, one in zip(positions, pad(model, [batch[i] for i in positions]), strict=True):
+            one = batch.series[i]
+            plain = type(one) is Aggregated and model.ignores_padding and _is_plain(one)
+            by_type[type(one), plain and vars(one)["how"]].append(i)
+        for (_, plain), positions in by_type.items():
+            own = [batch.series[i] for i in positions]
+            if plain:
+                found.append(Group(np.array(positions), _stack_plain(own)))
+                continue
+            for i, one in zip(positions, pad(model, own), strict=True):
                 by_form[_form(one)].append((i, one))
         for pairs in by_form.values():
             positions, series = zip(*pairs, strict=True)

@@ -32,11 +32,17 @@ _LONGEST = 512
 _PERIODS_A_STATE = 2.5
 """A step over a window costs as much as this many periods for each entry of the state."""
 
-_SAMPLE = 1 << 18
+_SAMPLE = 1 << 15
 """The values that are looked at, over rows spread evenly through a batch."""
 
 _ROOM = 1 << 17
 """The steps in a chunk on the CPU, unless its series are very long or its state very large."""
+
+_CACHED = 1000
+"""The most entries in a lane's covariances for which `WIDE` lanes beat half as many."""
+
+_LARGE_STATE = 64
+"""Beyond this a single covariance fills the processor's vectors, and several leave its cache."""
 
 _LEAST_SHARE = 128
 """Fewer series than this are not worth a thread of their own."""
@@ -68,7 +74,7 @@ class Route:
     def width(self, recursion: AbstractRecursion, lanes: int) -> Width:
         """The sizes of a recursion's programs, for at most so many `lanes`."""
         quick = lanes <= NARROW and self.steps * recursion.size <= _SMALL
-        tile = min(_tile(recursion, lanes), lanes) if self.on_cpu else lanes
+        tile, second = (_tile(recursion, lanes, n) if self.on_cpu else lanes for n in (1, 2))
         usual = type(recursion) is type(self.recursions[0])
         if isinstance(recursion, ByWindow):
             return Width(lanes, tile, self.size if usual else tile, quick)
@@ -76,19 +82,21 @@ class Route:
         # The chunks of a call get the same room, however many series each has.
         while lanes > NARROW and usual and room < 2 * lanes * self.steps:
             room *= 4
-        return Width(lanes, tile, room, quick)
+        return Width(lanes, tile, room, quick, second)
 
 
-def _tile(recursion: AbstractRecursion, lanes: int) -> int:
-    """The lanes whose states, with their derivatives, stay in the processor's first cache."""
+def _tile(recursion: AbstractRecursion, lanes: int, order: int) -> int:
+    """The lanes whose states, with derivatives up to `order`, stay in the processor's cache."""
+    size = recursion.size
     if isinstance(recursion, ByWindow):
-        return 8
+        return min(8, lanes)
     if isinstance(recursion, Differenced):
-        return WIDE if recursion.size <= 32 else 8
-    if recursion.size <= 4:
-        return WIDE
-    # LLVM unrolls a loop over fewer lanes, and then fails to vectorise it.
-    return 1 if lanes <= NARROW or recursion.size > 64 else WIDE
+        return min(WIDE if size <= 32 else 8, lanes)
+    # LLVM unrolls a loop over fewer than 16 lanes, and then fails to vectorise it.
+    if size > _LARGE_STATE or (lanes <= NARROW and size > 4):
+        return 1
+    cached = size**2 * (1 + recursion.orders.count) ** order <= _CACHED
+    return min(WIDE if cached else WIDE // 2, lanes)
 
 
 def _room(recursion: AbstractRecursion) -> int:
@@ -97,15 +105,15 @@ def _room(recursion: AbstractRecursion) -> int:
     return power_below(_ROOM * 16 / max(gains, 16))
 
 
-def _sample(data: Any) -> Any:
-    """Some rows of a batch whose windows are known. Traced values count as observed."""
+def _sample(data: Any, every: bool) -> Any:
+    """Some rows, or `every` one, if the windows are known. Traced values count as observed."""
     if is_traced(data.x):
         known = {"dropped": np.zeros(data.x.shape, bool)} if hasattr(data, "dropped") else {}
         data = replace(data, x=np.ones(data.x.shape), **known)
     data = replace(data, exog=None)
     if is_traced(data):
         return None
-    step = -(-data.x.size // _SAMPLE)
+    step = 1 if every else -(-data.x.size // _SAMPLE)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[::step], data)
 
 
@@ -128,7 +136,7 @@ def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[Abstrac
 
     If the fit is `traced`, they hold the sizes that known windows would show.
     """
-    span, sample, (slots, ties) = data.span(), _sample(data), data.overlap
+    span, sample, (slots, ties) = data.span(), _sample(data, traced), data.overlap
     consecutive = isinstance(data, Aggregated) and data.how != "growth"
     found: list[AbstractRecursion] = []
     single, length = getattr(data, "unit", False) and data.weights is None, 1.0

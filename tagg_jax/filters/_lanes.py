@@ -4,6 +4,7 @@ Every array has a last axis of lanes, one for each series, so that each operatio
 processor's vectors. The series lie end to end in blocks, so that no length is compiled for.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -42,6 +43,8 @@ class Width(NamedTuple):
     """The least that a buffer holds, in steps or, for the filter by window, in series."""
     quick: bool = False
     """Whether the work takes less time than LLVM's optimiser would."""
+    second: int | None = None
+    """The tile for second derivatives, if it is another."""
 
 
 class Steps(NamedTuple):
@@ -81,6 +84,13 @@ class Packed(NamedTuple):
         return largest_in_batch(blocks) if is_traced(blocks) else int(blocks)
 
 
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """JAX takes such an array without a copy, so the part that is never written costs nothing."""
+    size = math.prod(shape)
+    flat = np.zeros(size + 8)
+    return flat[-flat.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
 def pack(steps: Steps, count: Int[Array, " series"], room: int) -> Packed:
     """Lay the first `count` steps of each series in blocks.
 
@@ -98,8 +108,8 @@ def pack(steps: Steps, count: Int[Array, " series"], room: int) -> Packed:
         array = array.reshape(series * each, BLOCK, array.shape[-1])
         if xp is jnp:
             return jnp.pad(array.astype(float), ((1, 0), (0, 0), (0, 0)))
-        buffer = np.zeros((room // BLOCK, *array.shape[1:]))
-        buffer[1 : 1 + len(kept)] = array[kept]
+        buffer = _aligned_zeros(room // BLOCK, *array.shape[1:])
+        np.take(array.astype(float, copy=False), kept, 0, buffer[1 : 1 + len(kept)], "clip")
         return jax.device_put(buffer)
 
     return Packed(jax.tree.map(lay, steps), xp.asarray(1 + blocks.cumsum() - blocks), count)

@@ -127,6 +127,10 @@ class Prediction(NamedTuple):
     variance: Float[Array, " lanes"]
 
 
+_once = jax.lax.optimization_barrier
+"""XLA would compute a vector again for every entry of the matrix that it goes into."""
+
+
 def _new_rows(process: Forecasts, totals: Totals | None, rows: Array, axis: int) -> Array:
     """The last forecast and the totals that follow from the states along `axis`, with no shock."""
     orders, m = process.orders, len(process.psi)
@@ -153,8 +157,7 @@ def predict(process: Forecasts, totals: Totals | None, state: State) -> Predicti
     """Move on by a period."""
     (mean, cov), m = state, len(process.psi)
     shock = process.psi if totals is None else jnp.concatenate([process.psi, totals.weight])
-    bottom = _push(process, totals, _new_rows(process, totals, cov, 0))
-    moved = bottom
+    moved = bottom = _once(_push(process, totals, _new_rows(process, totals, cov, 0)))
     if m > 1:
         top = jnp.concatenate([cov[1:m, 1:m], bottom[:, : m - 1].swapaxes(0, 1)], 1)
         moved = jnp.concatenate([top, bottom])
@@ -182,7 +185,7 @@ def _conditioned(cov: Array, gain: Array, half: Array, variance: Array, cross: A
 def _conditioned_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The gain either minimises the result or is constant, so its own change drops out.
     gain, (cov, _, _, variance, cross) = primals[1], tangents
-    half = cross - gain * (variance / 2)
+    half = _once(cross - gain * (variance / 2))
     return _conditioned(*primals), cov - (gain[:, None] * half + half[:, None] * gain)
 
 
@@ -193,8 +196,8 @@ def update(
     (mean, cov), errors = ahead.state, values - ahead.values
     variance = jnp.where(counted > 0, ahead.variance, 1.0)
     gain = ahead.cross * (counted * (1 / variance))
-    gain = gain if pivot is None else gain + pivot
-    half = ahead.cross - gain * (ahead.variance / 2)
+    gain = _once(gain if pivot is None else gain + pivot)
+    half = _once(ahead.cross - gain * (ahead.variance / 2))
     cov = _conditioned(cov, gain, half, ahead.variance, ahead.cross)
     return State(mean + gain * errors[:, None], cov), Innovation(errors, variance)
 

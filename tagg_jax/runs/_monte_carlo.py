@@ -19,6 +19,9 @@ from ._trial import Trial, check_seed
 _TILE, _TILE_VALUES = 32, 1 << 18
 """The most replications that run side by side on the CPU, and the most numbers in their arrays."""
 
+_SEARCHES = 256
+"""The same for a trial that fits: with several series for each lane, few wait for the slowest."""
+
 _CHUNK, _CHUNK_WORK, _CHUNK_OUTPUTS = 1 << 14, 1 << 32, 1 << 22
 """The most replications in a chunk on the CPU, and the most numbers it computes and returns."""
 
@@ -39,7 +42,10 @@ def trial_shape(trial: Trial, reps: int, hardware: Hardware, chunk: int | None) 
         wide = wide_chunk(reps, trial.largest, hardware.slots, hardware.memory)
         size = min(chunk or wide, reps)
         return size, min(size, wide)
-    tile = min(power_below(_TILE_VALUES / trial.largest), _TILE, power_below(2 * reps - 1))
+    most = _TILE
+    if trial.searches:
+        most = min(max(power_below(reps / hardware.slots), _TILE), _SEARCHES)
+    tile = min(power_below(_TILE_VALUES / trial.largest), most, power_below(2 * reps - 1))
     if chunk is not None:
         return min(chunk, reps), min(tile, chunk)
     share = reps / (_CHUNKS_A_SLOT * hardware.slots)

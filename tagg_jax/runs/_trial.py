@@ -53,10 +53,13 @@ class _Cost(NamedTuple):
     largest: int
     serial: bool
     """Whether it uses XLA's generator (`rbg`), which under `vmap` reads the first key alone."""
+    searches: bool
+    """Whether it holds a search, which takes the rows of a `vmap` and tiles them itself."""
 
 
 def _measure(jaxpr: Any) -> _Cost:
     jaxpr, work, largest, serial = getattr(jaxpr, "jaxpr", jaxpr), 0, 1, False
+    searches = False
     if jaxpr in _measured:
         return _measured[jaxpr]
     for equation in jaxpr.eqns:
@@ -64,10 +67,12 @@ def _measure(jaxpr: Any) -> _Cost:
         inner = [_measure(one) for one in inner_jaxprs(equation.params)]
         turns = _TURNS if equation.primitive.name == "while" else equation.params.get("length", 1)
         work += turns * sum(one.work for one in inner) if inner else sum(sizes)
-        largest = max(largest, *sizes, *(one.largest for one in inner), 1)
+        tiled = equation.primitive.name == "custom_vmap_call" and any(one.work for one in inner)
+        largest = max(largest, *sizes, *(one.largest for one in inner if not tiled), 1)
+        searches |= tiled or any(one.searches for one in inner)
         serial |= equation.primitive.name == "rng_bit_generator" or any(one.serial for one in inner)
         serial |= any(_is_rbg(v.aval) for v in equation.invars)
-    _measured[jaxpr] = _Cost(work, largest, serial)
+    _measured[jaxpr] = _Cost(work, largest, serial, searches)
     return _measured[jaxpr]
 
 
@@ -75,7 +80,7 @@ def _is_rbg(value: Any) -> bool:
     return is_key(value) and "rbg" in str(value.dtype)
 
 
-def _replicate(jaxpr: Any, size: int, tile: int) -> Callable[..., list[Array]]:
+def _replicate(jaxpr: Any, size: int, tile: int, searches: bool) -> Callable[..., list[Array]]:
     """The program that fills a chunk. It computes only the tiles with the first `count` rows."""
 
     def chunk(constants: list[Array], root: Array, numbers: Array, count: Array) -> list[Array]:
@@ -100,7 +105,7 @@ def _replicate(jaxpr: Any, size: int, tile: int) -> Callable[..., list[Array]]:
         empty = [jnp.zeros((room, *a.shape[1:]), a.dtype) for a in jax.eval_shape(tile_at, count)]
         return lax.fori_loop(0, (count + tile - 1) // tile, fill, empty)
 
-    return compiled(chunk)
+    return compiled(chunk, wide_vectors=searches)
 
 
 class Trial:
@@ -126,7 +131,7 @@ class Trial:
             )
         self.root = np.asarray(root_data)
         self.jaxpr, self.constants = traced.jaxpr, jax.device_get(list(traced.consts))
-        self.work, self.largest, serial = _measure(self.jaxpr)
+        self.work, self.largest, serial, self.searches = _measure(self.jaxpr)
         self._serial = serial or _is_rbg(key)
         self.outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.shapes))
         self._operations = Digest().add(self.jaxpr)
@@ -152,7 +157,7 @@ class Trial:
         programs = _programs if self._operations.complete else self._own
         label = (str(self._operations), size, tile)
         with _lock:
-            program = programs.pop(label, None) or _replicate(self.jaxpr, size, tile)
+            program = programs.pop(label, None) or _replicate(self.jaxpr, size, tile, self.searches)
             programs[label] = program
             if len(programs) > _KEPT_PROGRAMS:
                 programs.popitem(last=False)

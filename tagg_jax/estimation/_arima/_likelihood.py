@@ -22,7 +22,7 @@ from ...filters._lanes import Extra, Filtered, Innovation, Packed, Steps, Sums, 
 from ...models._constraints import Invertible, Mirrored, Stationary
 from ...models.arima._recursion import AbstractRecursion
 from .._coordinates import Coordinates, coordinates
-from .._problem import AbstractLikelihood, Evaluation, Optimum, Outcome
+from .._problem import AbstractLikelihood, Evaluation, Jobs, Optimum, Outcome
 from .._tables import by_tiles
 
 
@@ -165,6 +165,17 @@ class ARIMALikelihood(AbstractLikelihood):
         return jax.vmap(slots, out_axes=-1)(rows).astype(float)
 
 
+def values(likelihood: ARIMALikelihood, table: Jobs, live: Int[Array, ""]) -> Float[Array, " jobs"]:
+    """The value at the `given` coefficients, with no derivative; infinite if there is none."""
+
+    def tile(rows: Row) -> Array:
+        rows = rows._replace(places=rows.places[:, :0])
+        found = likelihood.evaluate(rows, jnp.zeros(rows.places.shape), rows.count > 0).value
+        return jnp.where(jnp.isfinite(found), found, jnp.inf)
+
+    return by_tiles(tile, likelihood.width.tile, table.rows, live)
+
+
 def second_order(
     likelihood: ARIMALikelihood, table: Points, live: Int[Array, ""]
 ) -> tuple[Sums, Sums, Sums]:
@@ -179,7 +190,7 @@ def second_order(
         (sums, first), (_, second) = along_each(first_order, rows.given.T, axes)
         return sums, first, second
 
-    return by_tiles(tile, likelihood.width.tile, table.rows, live)
+    return by_tiles(tile, likelihood.width.second or likelihood.width.tile, table.rows, live)
 
 
 def scatter(

@@ -25,7 +25,7 @@ from .._search import minimise, most_starts, scatter_of, search
 from .._settings import Settings
 from .._tables import run_table
 from ._information import derivatives
-from ._likelihood import ARIMALikelihood, Points, Row, Start, scatter, second_order
+from ._likelihood import ARIMALikelihood, Points, Row, Start, scatter, second_order, values
 
 _TURNS = 16
 
@@ -51,7 +51,7 @@ class ARIMAProblem(AbstractProblem):
         return further_starts(self.likelihood.recursion.orders)
 
     def _values(self, points: Float[Array, "series rivals count"], wanted: Array) -> Array:
-        """The value at some coefficients of each series, by a search that has nothing to move."""
+        """The value at some coefficients of each series."""
         xp, (series, rivals, count) = namespace(points), points.shape
 
         def jobs_at(index: Array) -> Jobs:
@@ -60,9 +60,13 @@ class ARIMAProblem(AbstractProblem):
             rows = rows._replace(places=xp.full_like(rows.places, -1), given=given)
             return Jobs(rows, still, xp.full(len(index), np.inf))
 
-        wanted = xp.repeat(wanted, rivals)
-        found = minimise(self.likelihood, jobs_at, wanted, self.settings.optimizer, 1)
-        return found.outcome.value.reshape(series, rivals)
+        run = self.likelihood, jobs_at, xp.repeat(wanted, rivals)
+        if xp is np:
+            # The search is compiled already, and here it has nothing to move.
+            found = minimise(*run, self.settings.optimizer, 1).outcome.value
+        else:
+            found = run_table(values, *run, _TURNS)
+        return found.reshape(series, rivals)
 
     def review(self, best: Optimum, others: Array, wanted: Bool[Array, " series"]) -> Review:
         xp, orders, own = namespace(best), self.likelihood.recursion.orders, best.outcome
@@ -153,16 +157,18 @@ def fit_arima(
     best = found.outcome
     coefficients, standard = best.params[:, : o.count], best.params[:, o.count : -2]
     sigma, absent = best.params[:, -2:-1], np.zeros((len(defect), int(not model.mean)))
-    values = join([coefficients, absent, series.slopes(standard), sigma * series.scale[:, None]], 1)
+    natural = join(
+        [coefficients, absent, series.slopes(standard), sigma * series.scale[:, None]], 1
+    )
     if settings.cov is None or (xp is np and not found.admissible.any()):
         precision = no_errors(len(mask), best.curvature, found.at_bound)
     else:
         weights = join([xp.ones_like(sigma), -standard], 1) / sigma
         points = Points(problem.rows._replace(given=coefficients), weights)
         precision = _errors(problem, found, points, _moves(series, sigma, free, len(mask)))
-    values, loglik = xp.where(mask, fixed, values), series.offset - best.value
+    natural, loglik = xp.where(mask, fixed, natural), series.offset - best.value
     estimate = conclude(
-        found, values, loglik, precision, found.at_bound.any(1), defect, series.nobs
+        found, natural, loglik, precision, found.at_bound.any(1), defect, series.nobs
     )
     precise = recursion.is_precise(coefficients, best.params[:, -1])
     return estimate, batch.suited & ((defect > 0) | precise)
