@@ -1,6 +1,7 @@
 """What the analyses of a fit share: its linear part, refits, and results that are projections."""
 
 import dataclasses
+import functools
 import numbers
 import warnings
 from collections.abc import Callable
@@ -108,7 +109,7 @@ def extend(kind: type[P], base: Projection, **extra: Any) -> P:
     return kind(**(fields | extra))
 
 
-@compiled
+@functools.partial(compiled, wide_vectors=True)
 def run(function: Callable[..., Any], batched: bool, *args: Any) -> Any:
     """`function(*args)`, compiled; if `batched`, for each row of every array."""
     return map_tiles(function, 16, *args) if batched else function(*args)

@@ -29,9 +29,6 @@ _MOST_FORMS = 4
 _LONGEST = 512
 """The longest regular window. Beyond it the filter by window, which doubles its way, is cheaper."""
 
-_PERIODS_A_STATE = 2.5
-"""A step over a window costs as much as this many periods for each entry of the state."""
-
 _SAMPLE = 1 << 15
 """The values that are looked at, over rows spread evenly through a batch."""
 
@@ -131,6 +128,11 @@ def _regular_forms(orders: Orders, windows: Any, x: np.ndarray) -> list[Differen
     return [Differenced(orders, one // 2, bool(one % 2)) for one in commonest]
 
 
+def _periods_a_window(size: int) -> float:
+    """The steps over periods that cost as much as one over a window, as measured for sizes to 13."""
+    return max(3.2, 2.0 * (size - 1))
+
+
 def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[AbstractRecursion, ...]:
     """The recursions for a `broadcast` batch, the cheapest first. The last takes any series.
 
@@ -147,7 +149,7 @@ def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[Abstrac
         length = windows.stop.max(1).sum() / max((windows.stop > windows.start).sum(), 1)
     elif single:
         found.append(Differenced(orders, 1, False))
-    if consecutive and (span is None or length > _PERIODS_A_STATE * (orders.size + 1)):
+    if consecutive and (span is None or length > _periods_a_window(orders.size)):
         table: Any = plan_consecutive(orders, data.k, data.how, None) if traced else None
         return (*found, ByWindow(orders, table))
     span = span or data.k.shape[-1] * (data.weights.shape[-1] + 1) // 2

@@ -5,7 +5,7 @@ transpose gives the score of every possible outlier at once, and one backward pa
 information (de Jong and Penzer, 1998).
 """
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._numerics.kernel import scan
 from ..._numerics.linalg import outer
 from ...statespace._interventions import intervention_sums
 from ...statespace._kalman import AbstractSystem
@@ -55,23 +56,31 @@ class Signatures(eqx.Module):
     delta: Float[Array, ""]
     ties: int = eqx.field(static=True)
 
+    def _step(self, carry: tuple, impulse: Array, step: Cumulator, gain: Array) -> tuple:
+        """Move the filter's error, the level shift and the temporary change. This is linear."""
+        (error, shift, passing), system = carry, cast(PeriodSystem, self.forward.system)
+        shift = shift + impulse[2]
+        passing = jnp.where(step.advance, self.delta, 1.0) * passing + impulse[3]
+        direct = impulse[0] + shift + passing
+        pushed = system.push(step, error) + outer(_entry(step, self.psi), impulse[1])
+        pushed = pushed + outer(_entry(step, 0 * self.psi), direct)
+        return (pushed[:-1] - outer(gain, pushed[-1]), shift, passing), pushed[-1], direct
+
+    def _at_rest(self, columns: int) -> tuple[Array, Array, Array]:
+        errors = jnp.zeros((self.forward.gains.shape[1], columns))
+        return errors, errors[0], errors[0]
+
     def _run(self, gains: Array, impulses: Array) -> tuple[Array, Array]:
         """The innovations and the fine values."""
-        system: Any = self.forward.system
+        system = cast(PeriodSystem, self.forward.system)
 
         def step(carry: tuple, at: Any) -> tuple[tuple, tuple[Array, Array]]:
-            (error, shift, passing), (step, gain, impulse) = carry, at
-            shift = shift + impulse[2]
-            passing = jnp.where(step.advance, self.delta, 1.0) * passing + impulse[3]
-            direct = impulse[0] + shift + passing
-            pushed = system.push(step, error) + outer(_entry(step, self.psi), impulse[1])
-            pushed = pushed + outer(_entry(step, 0 * self.psi), direct)
-            fine = system.dynamics.advance(error[: len(self.psi)])[1][0] + impulse[1] + direct
-            return (pushed[:-1] - outer(gain, pushed[-1]), shift, passing), (pushed[-1], fine)
+            following, innovation, direct = self._step(carry, *at)
+            fine = system.dynamics.advance(carry[0][: len(self.psi)])[1][0] + at[0][1] + direct
+            return following, (innovation, fine)
 
         spaced = lax.pad(impulses, 0.0, [(0, self.ties - 1, self.ties - 1), (0, 0, 0), (0, 0, 0)])
-        errors = jnp.zeros((gains.shape[1], impulses.shape[-1]))
-        return lax.scan(step, (errors, errors[0], errors[0]), (system.steps, gains, spaced))[1]
+        return scan(step, self._at_rest(impulses.shape[-1]), (spaced, system.steps, gains))[1]
 
     @property
     def periods(self) -> int:
@@ -91,8 +100,16 @@ class Signatures(eqx.Module):
 
     def scores(self, columns: Float[Array, "steps c"]) -> Float[Array, "periods 4 c"]:
         """The product of each column with the whitened effect of every unit impulse."""
-        nothing = jnp.zeros((self.periods, len(KINDS), columns.shape[1]))
-        return jax.vjp(self.whiten, nothing)[1](columns)[0]
+        rest, impulse = self._at_rest(c := columns.shape[1]), jnp.zeros((len(KINDS), c))
+
+        def back(later: tuple, at: Any) -> tuple[tuple, Array]:
+            def step(carry: tuple, impulse: Array) -> tuple:
+                return self._step(carry, impulse, *at[1:])[:2]
+
+            return jax.linear_transpose(step, rest, impulse)((later, at[0]))
+
+        steps = self.forward.roots * columns, self.forward.system.steps, self.forward.gains
+        return scan(back, rest, steps, reverse=True)[1][:: self.ties]
 
     def sums(self) -> tuple[Float[Array, "periods 4 c"], Float[Array, "periods 4"]]:
         """The scores of the filtered columns, and the squared length of each of those effects."""

@@ -53,13 +53,12 @@ def convolve(filters: Filters, columns: Float[Values, "*batch extended c"]) -> A
     *batch, extended, c = columns.shape
     periods = extended - length + 1
     block = min(periods, length)
-    blocks, lag = -(-periods // block), np.arange(block + length - 1) - np.arange(block)[:, None]
-    matrix = xp.where((lag >= 0) & (lag < length), filters[:, lag % length], 0.0)
-    rows = np.minimum(
-        np.arange(block + length - 1)[:, None] + block * np.arange(blocks), extended - 1
-    )
+    blocks, width = -(-periods // block), block + length - 1
+    # Rows that are one entry too long, read back at the true width, each move on by one.
+    matrix = xp.tile(xp.pad(filters, ((0, 0), (0, block))), block)[:, : block * width]
+    rows = np.minimum(np.arange(width)[:, None] + block * np.arange(blocks), extended - 1)
     stacked = xp.moveaxis(columns, -2, 0)[rows].reshape(len(rows), -1)
-    found = (matrix.reshape(count * block, -1) @ stacked).reshape(count, block, blocks, *batch, c)
+    found = (matrix.reshape(count * block, width) @ stacked).reshape(count, block, blocks, *batch, c)
     found = xp.swapaxes(found, 1, 2).reshape(count, blocks * block, *batch, c)[:, :periods]
     return xp.moveaxis(found, (0, 1), (-3, -2))
 
