@@ -46,7 +46,7 @@ def main():
             return fit.loglik, fit.params, fit.se
 
         sides = (
-            lambda: tg.monte_carlo(trial, reps)[0],  # noqa: B023
+            lambda: tg.monte_carlo(trial, reps)[0],
             lambda: tg.study(model, params, like, reps).fits.loglik,  # noqa: B023
         )
         runs = [[timed(side, time.process_time) for side in sides] for _ in range(4)]

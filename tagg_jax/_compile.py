@@ -24,7 +24,11 @@ _QUICK = {"xla_backend_optimization_level": 0}
 # Hoisting an outer product out of a loop makes the loop read a matrix in place of a vector.
 _NO_HOISTING = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512} | _NO_HOISTING
+# A call of the library takes longer than a sum over a filter's state, so it gets only products.
+_WIDE_VECTORS = _NO_HOISTING | {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 # The older generator's time follows the size of the code, which these keep down. The newer one pays
 # for each fused operation, and they would make more.

@@ -237,7 +237,7 @@ def _estimate(
     return map_tiles(finish, settings.lanes, series, solve(max_steps, (arrays, starts)), rows.fixed)
 
 
-estimate = compiled(_estimate)
+estimate = compiled(_estimate, wide_vectors=True)
 estimate_quickly = compiled(_estimate, quick=True)
 
 

@@ -150,7 +150,7 @@ def whitener_on(
     at = process.for_pivots(coefficients)
     tolerance = timeline.spread(PIVOT * windows.weight_norm(1) * process.reach(at, windows.stop))
     system, basis = timeline.system(process, at, True), _start_basis(process, timeline)
-    pivots = find_pivots(system, at_steps, basis, tolerance)
+    pivots = find_pivots(system, at_steps, basis, tolerance, windows.weights is not None)
     return Whitener(process, timeline, at_steps, pivots, seen & ~timeline.collect(pivots.used))
 
 

@@ -39,7 +39,7 @@ def intervention_sums(
     ) -> tuple[tuple, tuple[Array, Array]]:
         (mixed, square, size, product), (b, rate) = carry, at
         mixed = before_update(mixed, cumulants.gain)
-        loaded = matmul(cumulants.information[:, -last:], b)
+        loaded = cumulants.information_times(jnp.pad(b, ((m + 1 - last, 0), (0, 0))))
         added = total(b * loaded[-last:])
         square, size = square + added + 2 * total(b * mixed[-last:]), size + jnp.abs(added)
         product = product + matmul(b.T, cumulants.score[-last:])

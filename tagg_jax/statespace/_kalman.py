@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.derivatives import largest_in_batch
 from .._numerics.kernel import scan
 from .._numerics.linalg import matmul, matvec, outer, total
 from .._trees import take
@@ -110,11 +111,13 @@ def find_pivots(
     seen: Bool[Array, " n"],
     basis: Float[Array, "m starts"],
     tolerance: Float[Array, " n"],
+    differentiable: bool = True,
 ) -> Pivots:
     """Follow the unknown part `basis @ starts` of the state through the observations.
 
     An observation is a pivot if it moves by more than `tolerance` with the starting values that
-    earlier ones left open. It settles one more direction, which is projected out.
+    earlier ones left open. It settles one more direction, which is projected out. Unless the
+    gains must be `differentiable`, the pass ends once no direction is left.
     """
     starts = basis.shape[1]
 
@@ -130,7 +133,20 @@ def find_pivots(
         return (*(jnp.where(left > 0, part, 0.0) for part in rest), left), (used, gain)
 
     init = (basis, jnp.eye(starts), jnp.asarray(starts))
-    (states, projector, _), (used, gains) = scan(advance, init, (system.steps, seen, tolerance))
+    steps = (system.steps, seen, tolerance)
+    if differentiable:
+        (states, projector, _), (used, gains) = scan(advance, init, steps)
+        return Pivots(used, gains, states, projector)
+
+    def turn(loop: tuple) -> tuple:
+        carry, found = advance(loop[1], take(steps, loop[0]))
+        return loop[0] + 1, carry, jax.tree.map(lambda a, b: a.at[loop[0]].set(b), loop[2], found)
+
+    def going(loop: tuple) -> Array:
+        return (loop[0] < len(seen)) & (largest_in_batch(loop[1][2]) > 0)
+
+    blank = jnp.zeros(len(seen), bool), jnp.zeros((len(seen), len(basis)))
+    _, (states, projector, _), (used, gains) = lax.while_loop(going, turn, (0, init, blank))
     return Pivots(used, gains, states, projector)
 
 

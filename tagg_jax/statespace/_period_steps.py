@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.linalg import matmul, total
+from .._numerics.linalg import matmul, outer, total
+from ._arima import Companion
 from ._kalman import AbstractSystem
 from ._process import AbstractDynamics, AbstractProcess, Coefficients
 from ._timeline import AbstractTimeline, Grid
@@ -55,6 +56,19 @@ class PeriodSystem(AbstractSystem):
         moved, values = self.dynamics.advance(states[:m])
         totals = step.keep[:, None] * states[m:] + step.weight[:, None] * step.by_slot(values)
         return jnp.concatenate([jnp.where(step.advance, moved, states[:m]), step.observed(totals)])
+
+    def pull(self, step: Cumulator, rows: Float[Array, "m+1 c"]) -> Float[Array, "m c"]:
+        if not isinstance(self.dynamics, Companion):
+            return super().pull(step, rows)
+        # Transposing `push` would take a pass over the rows for each lag.
+        m = len(self.shock_cov)
+        totals = rows[m:-1] + step.read[:, None] * rows[-1]
+        moved = jnp.pad(rows[: m - 1], ((1, 0), (0, 0))) + outer(
+            self.dynamics.ar[::-1], rows[m - 1]
+        )
+        own = jnp.where(step.advance, moved, rows[:m])
+        own += jnp.pad(total(step.weight[:, None] * totals)[None], ((0, m - 1), (0, 0)))
+        return jnp.concatenate([own, step.keep[:, None] * totals])
 
     def noise(self, step: Cumulator) -> Float[Array, "m+1 m+1"]:
         shock = jnp.where(step.advance, self.dynamics.shock, 0.0)

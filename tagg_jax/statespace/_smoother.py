@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.covariance import AbstractLinks, Chain
 from .._numerics.kernel import scan
-from .._numerics.linalg import least_squares, matvec, outer, total
+from .._numerics.linalg import least_squares, matmul, matvec, outer, total
 from .._trees import replace, take
 from ._kalman import AbstractSystem, State, Update, kalman_filter
 
@@ -56,9 +56,16 @@ class SmoothingCumulants(NamedTuple):
     """What one step and the later ones say about an error in that step's `[state', x]`."""
 
     score: Float[Array, "m+1 c"]
-    information: Float[Array, "m+1 m+1"]
+    later: Float[Array, "m m"]
+    """The information that the later steps alone have on the state after this step's update."""
+    precision: Float[Array, ""]
     step: Any
     gain: Float[Array, " m"]
+
+    def information_times(self, errors: Float[Array, "m+1 c"]) -> Float[Array, "m+1 c"]:
+        """The information matrix times some columns. Forming it would cost more."""
+        left = errors[:-1] - outer(self.gain, errors[-1])
+        return before_update(matmul(self.later, left), self.gain, self.precision * errors[-1])
 
 
 def before_update(rows: Array, gain: Array, observed: Array | float = 0.0) -> Array:
@@ -77,11 +84,11 @@ def backward_pass(
 
     def back(carry: tuple[Array, Array, T], at: Any) -> tuple[tuple[Array, Array, T], Any]:
         (score, information, own), (row, innovation, gain, precision, x) = carry, at
-        step, corner = system.fetch(row), precision * (jnp.arange(m + 1) == m)
-        score = before_update(score, gain, precision * innovation)
-        information = before_update(before_update(information, gain).T, gain, corner)
-        own, found = visit(own, SmoothingCumulants(score, information, step, gain), x)
-        information = system.pull(step, system.pull(step, information).T)
+        step, score = system.fetch(row), before_update(score, gain, precision * innovation)
+        own, found = visit(own, SmoothingCumulants(score, information, precision, step, gain), x)
+        loading = system.pull(step, jnp.eye(m + 1, 1, -m))[:, 0]
+        half = system.pull(step, before_update(information, gain)).T
+        information = system.pull(step, before_update(half, gain, precision * loading))
         return (system.pull(step, score), (information + information.T) / 2, own), found
 
     steps = (system.steps, forward.innovations, forward.gains, forward.precisions, xs)
@@ -130,7 +137,7 @@ def kalman_smoother(
         _: None, cumulants: SmoothingCumulants, right: Array
     ) -> tuple[None, tuple[Array, Array]]:
         change = total(right[:, None] * cumulants.score[:-1])
-        return None, (change, matvec(cumulants.information[:-1, :-1], right))
+        return None, (change, matvec(cumulants.later, right))
 
     updates, filtered, right, unit = kalman_filter(system, start, values, seen, keep=keep)[1]
     forward, ends = ForwardPass.of(system, updates, seen), slice(ties - 1, None, ties)

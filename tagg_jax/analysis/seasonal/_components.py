@@ -58,7 +58,9 @@ def convolve(filters: Filters, columns: Float[Values, "*batch extended c"]) -> A
     matrix = xp.tile(xp.pad(filters, ((0, 0), (0, block))), block)[:, : block * width]
     rows = np.minimum(np.arange(width)[:, None] + block * np.arange(blocks), extended - 1)
     stacked = xp.moveaxis(columns, -2, 0)[rows].reshape(len(rows), -1)
-    found = (matrix.reshape(count * block, width) @ stacked).reshape(count, block, blocks, *batch, c)
+    found = (matrix.reshape(count * block, width) @ stacked).reshape(
+        count, block, blocks, *batch, c
+    )
     found = xp.swapaxes(found, 1, 2).reshape(count, blocks * block, *batch, c)[:, :periods]
     return xp.moveaxis(found, (0, 1), (-3, -2))
 
