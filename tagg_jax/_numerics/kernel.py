@@ -27,10 +27,9 @@ _FUSIBLE = frozenset(
     """
     abs add add_any and atan2 broadcast_in_dim clamp complex concatenate conj convert_element_type
     copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2 expm1 gather ge gt
-    imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow
-    real reshape rev rsqrt scan select_n
-    shift_right_arithmetic sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh tile transpose unstack while
+    imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad pow real reshape rev rsqrt scan select_n shift_right_arithmetic sign
+    sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack while
     """.split()  # noqa: SIM905
 )
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._trees import is_traced, is_tracing, take
 from ..models._base import AbstractModel
-from ..models.arima._by_window import ByWindow
 from ..runs._memory import narrowed, within_memory
 from ..runs._tiles import filled
 from ._arima._problem import fit_arima
@@ -46,8 +45,6 @@ class Fitter(NamedTuple):
         found, left = None, np.arange(len(rows.live))
         for recursion in route.recursions:
             some = rows if found is None else take(rows, left)
-            if isinstance(recursion, ByWindow):
-                some = some._replace(data=shaped(self.model, some.data, route.fits))
             width = route.width(recursion, narrowed(route.lanes))
             part, done = fit_arima(self.model, recursion, width, *self[1:], some)
             if found is None:

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._limits import bucket
+from .._numerics.linalg import UNROLL
 from .._trees import is_traced, replace, take
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData
@@ -14,7 +16,7 @@ from ..data._mixed import MixedFrequency
 from ..filters._lanes import BLOCK, NARROW, WIDE, Width
 from ..models._base import AbstractModel
 from ..models.arima._by_period import ByPeriod, are_single_periods
-from ..models.arima._by_window import ByWindow
+from ..models.arima._by_window import ByWindow, distinct_lengths
 from ..models.arima._differenced import Differenced, spacing
 from ..models.arima._model import ARIMA
 from ..models.arima._recursion import AbstractRecursion
@@ -28,6 +30,12 @@ _MOST_FORMS = 4
 
 _LONGEST = 512
 """The longest regular window. Beyond it the filter by window, which doubles its way, is cheaper."""
+
+_ROWS = (16, 64, 512)
+"""The sizes of a table of window lengths that are compiled for, short of a row for every window."""
+
+_TABLE = 1 << 16
+"""The entries that the large tables of a tile may hold."""
 
 _SAMPLE = 1 << 15
 """The values that are looked at, over rows spread evenly through a batch."""
@@ -73,8 +81,6 @@ class Route:
         quick = lanes <= NARROW and self.steps * recursion.size <= _SMALL
         tile, second = (_tile(recursion, lanes, n) if self.on_cpu else lanes for n in (1, 2))
         usual = type(recursion) is type(self.recursions[0])
-        if isinstance(recursion, ByWindow):
-            return Width(lanes, tile, self.size if usual else tile, quick)
         room = _room(recursion) >> (5 if lanes <= NARROW else 0)
         # The chunks of a call get the same room, however many series each has.
         while lanes > NARROW and usual and room < 2 * lanes * self.steps:
@@ -85,8 +91,8 @@ class Route:
 def _tile(recursion: AbstractRecursion, lanes: int, order: int) -> int:
     """The lanes whose states, with derivatives up to `order`, stay in the processor's cache."""
     size = recursion.size
-    if isinstance(recursion, ByWindow):
-        return min(8, lanes)
+    if isinstance(recursion, ByWindow) and (size > UNROLL or recursion.capacity > _ROWS[-1]):
+        return min(lanes, max(power_below(_TABLE / (recursion.capacity * size**2)), 1), 8)
     if isinstance(recursion, Differenced):
         return min(WIDE if size <= 32 else 8, lanes)
     # LLVM unrolls a loop over fewer than 16 lanes, and then fails to vectorise it.
@@ -98,7 +104,7 @@ def _tile(recursion: AbstractRecursion, lanes: int, order: int) -> int:
 
 def _room(recursion: AbstractRecursion) -> int:
     """The steps in a chunk's buffer, which holds a gain for each if there are starting values."""
-    gains = recursion.orders.starts if isinstance(recursion, ByPeriod) else 0
+    gains = recursion.orders.starts if not isinstance(recursion, Differenced) else 0
     return power_below(_ROOM * 16 / max(gains, 16))
 
 
@@ -129,8 +135,8 @@ def _regular_forms(orders: Orders, windows: Any, x: np.ndarray) -> list[Differen
 
 
 def _periods_a_window(size: int) -> float:
-    """The steps over periods that cost as much as one over a window, as measured for sizes to 13."""
-    return max(3.2, 2.0 * (size - 1))
+    """The steps over periods that cost as much as one over a window, by measurement."""
+    return max(2.8, 2.0 * (size - 1))
 
 
 def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[AbstractRecursion, ...]:
@@ -139,20 +145,24 @@ def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[Abstrac
     If the fit is `traced`, they hold the sizes that known windows would show.
     """
     span, sample, (slots, ties) = data.span(), _sample(data, traced), data.overlap
-    consecutive = isinstance(data, Aggregated) and data.how != "growth"
+    consecutive = isinstance(data, Aggregated) and data.weights is None
     found: list[AbstractRecursion] = []
-    single, length = getattr(data, "unit", False) and data.weights is None, 1.0
+    single, length, distinct = consecutive and data.unit, 1.0, data.x.shape[1]
     if sample is not None:
         windows, x = sample.windows(np), sample.response(np)
         found += _regular_forms(orders, windows, x) if windows.weights is None else []
         single = are_single_periods(windows, ~np.isnan(x)).all()
         length = windows.stop.max(1).sum() / max((windows.stop > windows.start).sum(), 1)
+        distinct = distinct_lengths(windows, ~np.isnan(x)).max()
     elif single:
         found.append(Differenced(orders, 1, False))
     if consecutive and (span is None or length > _periods_a_window(orders.size)):
-        table: Any = plan_consecutive(orders, data.k, data.how, None) if traced else None
-        return (*found, ByWindow(orders, table))
-    span = span or data.k.shape[-1] * (data.weights.shape[-1] + 1) // 2
+        plan_consecutive(orders, data.k, data.how, None)  # It refuses what is too large.
+        how, n = "mean" if data.how == "sum" else data.how, data.x.shape[1]
+        tables = [next((rows for rows in _ROWS if distinct <= rows), bucket(n))]
+        tables += [bucket(n)] * (tables[0] < n and not traced)
+        return (*found, *(ByWindow(orders, how, rows) for rows in tables))
+    span = span or data.k.shape[-1] * data.weights.shape[-1]
     checked_grid(orders.size, Grid(span, slots))
     periods = span if traced else None
     if single:
@@ -190,15 +200,12 @@ def route(
     """
     on_cpu = hardware.memory is None
     chain = recursions(model._orders, data, traced) if has_recursions(model, data) else ()  # type: ignore[attr-defined]
-    if not chain or isinstance(chain[0], ByWindow):
+    if not chain:
         grown = shaped(model, data, fits)
         plan = model.plan(grown)
         size, lanes = chunk_shape(fits, model.workload(grown.select(0), plan), hardware, chunk)
-        if fits == 1:
-            size, lanes = 1, NARROW if chain else _LANES_OF_ONE
-        elif chain and on_cpu and lanes > NARROW:
-            lanes = WIDE
-        return Route(chain, fits, size, lanes, grown.sizes[0], plan if complete else None, on_cpu)
+        size, lanes = (1, _LANES_OF_ONE) if fits == 1 else (size, lanes)
+        return Route(chain, fits, size, lanes, 0, plan if complete else None, on_cpu)
     steps = (data.span() if isinstance(chain[0], ByPeriod) else None) or data.x.shape[1]
     if on_cpu:
         lanes = NARROW if fits <= NARROW else WIDE
@@ -206,6 +213,6 @@ def route(
         slots = min(hardware.slots, max(fits // _LEAST_SHARE, 1))
         size = -(-fits // (slots * -(-fits // (slots * most))))
     else:
-        values = steps + chain[0].size ** 2 * isinstance(chain[0], ByPeriod)
+        values = steps + chain[0].size ** 2 * (not isinstance(chain[0], Differenced))
         size = lanes = wide_chunk(fits, values, hardware.slots, hardware.memory)  # type: ignore[arg-type]
     return Route(chain, fits, min(chunk or size, fits), lanes, steps + BLOCK, None, on_cpu)

@@ -40,7 +40,7 @@ class Width(NamedTuple):
     tile: int
     """The lanes that are filtered together."""
     room: int = 1
-    """The least that a buffer holds, in steps or, for the filter by window, in series."""
+    """The least number of steps that a buffer holds."""
     quick: bool = False
     """Whether the work takes less time than LLVM's optimiser would."""
     second: int | None = None

@@ -206,7 +206,7 @@ def run_filter(system: System, values: Float[Array, "rows n c"]) -> RowInnovatio
         return update.innovation, update.variance, jnp.stack([before[at] for at in system.reads])
 
     inputs = (ColumnSteps(system), start, values.reshape(-1, c), seen.ravel())
-    errors, variances, ahead = kalman_filter(*inputs, keep=keep)[1]
+    errors, variances, ahead = kalman_filter(*inputs, keep=keep, symmetrise=False)[1]
     errors = jnp.where(seen[..., None], errors.reshape(values.shape), 0.0)
     return RowInnovations(errors, variances.reshape(seen.shape), ahead[::n])
 

@@ -21,9 +21,9 @@ With the innovation `v`, its variance `F` and its covariance `M` with the state,
 The gain `K` is `M / F`, but for a pivot: a value that moves with starting values which are still
 open. That fixes one of them, has a gain that no parameter changes, and has no term in (5).
 
-`BY_PERIOD` is this recursion as the search runs it for ARIMA, on many series at once and in O(m^2)
-operations a period. For any other process, and for the smoother, `statespace/_period_steps.py`
-gives the same steps as matrices.
+`predict_period` is the step as the search runs it for ARIMA, on many series at once and in O(m^2)
+operations, and `_update.py` has that update. For any other process, and for the smoother,
+`statespace/_period_steps.py` gives the same steps as matrices.
 """
 
 from collections.abc import Sequence
@@ -36,13 +36,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._limits import MAX_OVERLAP, check_size
-from .._numerics.linalg import add_up, fold, total
+from .._numerics.linalg import add_up, total
 from .._trees import join, take
 from ..statespace._arima import Orders
 from ..statespace._linear_gaussian import LinearGaussian, process_of
 from ..statespace._period_steps import period_timeline
 from ..statespace._timeline import Grid, checked_grid
-from ._lanes import Innovation, Recursion, Steps
+from ._update import Prediction, State, once
 from ._windowed import KalmanFiltered, as_values, filter_windows, sorted_windows, without_repeats
 
 
@@ -101,36 +101,6 @@ class Totals(NamedTuple):
     """One at a step that does not move the clock, since windows end together."""
 
 
-class Period(NamedTuple):
-    """What the windows make of a step."""
-
-    totals: Totals | None
-    """`None` if every value is that of a single period."""
-    counted: Float[Array, "1 lanes"]
-    pivot: Float[Array, "starts+slots lanes"] | None
-    """A pivot's gain on the first `starts` forecasts and on the totals; zero at other steps."""
-
-
-class State(NamedTuple):
-    """The forecasts above the totals: a mean for each column of data, and their covariance."""
-
-    mean: Float[Array, "columns size lanes"]
-    cov: Float[Array, "size size lanes"]
-
-
-class Prediction(NamedTuple):
-    """The next state, and the value that may be observed with it."""
-
-    state: State
-    values: Float[Array, "columns lanes"]
-    cross: Float[Array, "size lanes"]
-    variance: Float[Array, " lanes"]
-
-
-_once = jax.lax.optimization_barrier
-"""XLA would compute a vector again for every entry of the matrix that it goes into."""
-
-
 def _new_rows(process: Forecasts, totals: Totals | None, rows: Array, axis: int) -> Array:
     """The last forecast and the totals that follow from the states along `axis`, with no shock."""
     orders, m = process.orders, len(process.psi)
@@ -153,11 +123,11 @@ def _push(process: Forecasts, totals: Totals | None, states: Array) -> Array:
     return join([states[:, 1 : len(process.psi)], _new_rows(process, totals, states, 1)], 1)
 
 
-def predict(process: Forecasts, totals: Totals | None, state: State) -> Prediction:
-    """Move on by a period."""
+def predict_period(process: Forecasts, totals: Totals | None, state: State) -> Prediction:
+    """Move on by a period. With no `totals`, the value is that of the period."""
     (mean, cov), m = state, len(process.psi)
     shock = process.psi if totals is None else jnp.concatenate([process.psi, totals.weight])
-    moved = bottom = _once(_push(process, totals, _new_rows(process, totals, cov, 0)))
+    moved = bottom = once(_push(process, totals, _new_rows(process, totals, cov, 0)))
     if m > 1:
         top = jnp.concatenate([cov[1:m, 1:m], bottom[:, : m - 1].swapaxes(0, 1)], 1)
         moved = jnp.concatenate([top, bottom])
@@ -173,54 +143,3 @@ def predict(process: Forecasts, totals: Totals | None, state: State) -> Predicti
     cross = total(totals.read[:, None] * rows)
     values = total((totals.read * ahead.mean[:, m:]).swapaxes(0, 1))
     return Prediction(ahead, values, cross, total(totals.read * cross[m:]))
-
-
-@jax.custom_jvp
-def _conditioned(cov: Array, gain: Array, half: Array, variance: Array, cross: Array) -> Array:
-    """`P - K M' - M K' + F K K'`, as `P - K U' - U K'` with `half = U = M - F K / 2`."""
-    return cov - (gain[:, None] * half + half[:, None] * gain)
-
-
-@_conditioned.defjvp
-def _conditioned_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # The gain either minimises the result or is constant, so its own change drops out.
-    gain, (cov, _, _, variance, cross) = primals[1], tangents
-    half = _once(cross - gain * (variance / 2))
-    return _conditioned(*primals), cov - (gain[:, None] * half + half[:, None] * gain)
-
-
-def update(
-    ahead: Prediction, values: Array, counted: Array, pivot: Array | None
-) -> tuple[State, Innovation]:
-    """Condition on `values` where they are `counted` or have a `pivot` gain."""
-    (mean, cov), errors = ahead.state, values - ahead.values
-    variance = jnp.where(counted > 0, ahead.variance, 1.0)
-    gain = ahead.cross * (counted * (1 / variance))
-    gain = _once(gain if pivot is None else gain + pivot)
-    half = _once(ahead.cross - gain * (ahead.variance / 2))
-    cov = _conditioned(cov, gain, half, ahead.variance, ahead.cross)
-    return State(mean + gain * errors[:, None], cov), Innovation(errors, variance)
-
-
-def _whole_gain(orders: Orders, pivot: Float[Array, "starts+slots lanes"]) -> Array:
-    """A pivot moves the forecasts by a series that differencing turns into zero."""
-    r, basis = orders.starts, orders.start_basis()
-    if r == orders.size:
-        return pivot
-    later = np.linalg.solve(basis[:r].T, basis[r:].T).round()
-    return join([pivot[:r], fold(jnp.add, later[..., None] * pivot[:r, None]), pivot[r:]])
-
-
-def _start(process: Forecasts, columns: int) -> tuple[Forecasts, State]:
-    return process, State(jnp.zeros((columns, *process.cov.shape[1:])), process.cov)
-
-
-def _step(
-    process: Forecasts, state: State, at: Steps, live: Array
-) -> tuple[State, Innovation, Array]:
-    totals, (counted,), pivot = at.fields
-    pivot = None if pivot is None else _whole_gain(process.orders, pivot)
-    return *update(predict(process, totals, state), at.values, counted, pivot), counted
-
-
-BY_PERIOD = Recursion(_start, _step)

@@ -33,8 +33,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._limits import MAX_WINDOW
 from .._numerics.derivatives import by_jacobian, largest_in_batch
 from .._numerics.kernel import as_one_kernel
-from .._numerics.linalg import matmul, outer
+from .._numerics.linalg import UNROLL, matmul, outer, total
 from .._trees import choose, is_traced
+from ..statespace._arima import Orders
 from ..statespace._innovations import Whitener, whitener_with
 from ..statespace._kalman import DenseSystem
 from ..statespace._linear_gaussian import LinearGaussian, process_of
@@ -42,6 +43,7 @@ from ..statespace._period_steps import period_timeline
 from ..statespace._process import AbstractDynamics, AbstractProcess, Coefficients
 from ..statespace._timeline import AbstractTimeline, Grid, Table, plan_consecutive
 from ..statespace._windows import Windows, consecutive
+from ._update import Prediction, State, once
 from ._windowed import KalmanFiltered, as_indices, as_values, check_how, filter_windows
 from .mixed_frequency import mixed_frequency_filter
 
@@ -177,6 +179,42 @@ def tabulate(
     empty = np.eye(m + 1, 2 * m + 1) * (np.arange(2 * m + 1) < m)
     init = (first, jnp.ones(()), jnp.broadcast_to(empty, (len(increments) + 1, *empty.shape)))
     return as_one_kernel(lambda: lax.fori_loop(0, trips[0], extend, init)[2])
+
+
+class Tabulated(eqx.Module):
+    """An ARIMA in each lane, by the `[D Q]` of each length of window."""
+
+    orders: Orders = eqx.field(static=True)
+    table: Float[Array, "rows m+1 2*m+1 lanes"]
+    cov: Float[Array, "m m lanes"]
+    """The covariance of the first state."""
+
+
+class Lengths(NamedTuple):
+    """The windows of a series, at each step."""
+
+    row: Float[Array, "1 lanes"]
+    """This window's row in the table."""
+    distinct: Float[Array, "1 lanes"]
+    """The lengths that are tabulated, one at each of the first steps, and then zeros."""
+
+
+def _times(a: Float[Array, "n m lanes"], b: Float[Array, "c m lanes"]) -> Array:
+    """`a b'` in each lane."""
+    if a.shape[1] > UNROLL:
+        return jnp.einsum("ikl,jkl->ijl", a, b)
+    return total(a.swapaxes(0, 1)[:, :, None] * b.swapaxes(0, 1)[:, None])
+
+
+def predict_window(process: Tabulated, window: Lengths, state: State) -> Prediction:
+    """The first line of (8.4) on many series at once, as the search runs it for ARIMA."""
+    m, lanes = process.cov.shape[1:]
+    rows = process.table.at[window.row[0].astype(int), :, :, np.arange(lanes)]
+    own = once(jnp.moveaxis(rows.get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1))
+    moves, mean = own[:, :m], _times(state.mean, own[:, :m])
+    joint = once(_times(once(_times(moves, state.cov)), moves) + own[:, m:])
+    cov = (joint[:m, :m] + joint[:m, :m].swapaxes(0, 1)) / 2
+    return Prediction(State(mean[:, :m], cov), mean[:, m], joint[m, :m], joint[m, m])
 
 
 class WindowTimeline(AbstractTimeline):

@@ -123,10 +123,10 @@ class Windows(NamedTuple):
 
 def weighted_span(start: Array, stop: Array, how: str) -> tuple[Array, Array, Array]:
     """`low`, `high` and `scale` of windows observed by `how`. NumPy input gives NumPy output."""
-    length = stop - start
-    low = stop - (length > 0) if how == "last" else start
-    high = start + (length > 0) if how == "first" else stop
-    return low, high, 1 / (length + (length == 0)) if how == "mean" else 1.0 + 0 * length
+    xp = namespace(start, stop)
+    low = stop - (stop > start) if how == "last" else start
+    high = start + (stop > start) if how == "first" else stop
+    return low, high, 1 / xp.maximum(stop - start, 1) if how == "mean" else xp.ones(stop.shape)
 
 
 def mixed_spans(start: Any, stop: Any, kind: Any) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from scipy import linalg, signal
 import tagg_jax as tg
 from tagg_jax.estimation._arima._likelihood import ARIMALikelihood, Points, Row, second_order
 from tagg_jax.estimation._routes import recursions
-from tagg_jax.filters._lanes import Width
+from tagg_jax.filters._lanes import Width, pack
 from tagg_jax.models.arima._by_period import ByPeriod
 from tagg_jax.models.arima._by_window import ByWindow
 from tagg_jax.models.arima._differenced import Differenced
@@ -23,7 +23,7 @@ RECURSIONS = {
     "complete": Differenced(ORDERS, 1, False),
     "gaps": ByPeriod(ORDERS, 0, False),
     "sums": ByPeriod(ORDERS, 1, False),
-    "long sums": ByWindow(ORDERS),
+    "long sums": ByWindow(ORDERS, "mean", 16),
 }
 
 
@@ -51,7 +51,7 @@ def laid_out(name, rng):
     recursion, width = RECURSIONS[name], Width(8, 8, 16)
     batch = recursion.prepare(tg.Aggregated(x, k, how="mean"), False, width)
     series = standardised(batch, None, np.zeros((SERIES, 0)), np.zeros(0, int))[0]
-    stored, ones = recursion.store(series, width), np.ones((SERIES, 1))
+    stored, ones = pack(series.steps, series.count, 16), np.ones((SERIES, 1))
     rows = Row(*stored[1:], series.nobs, np.tile(np.arange(5), (SERIES, 1)), points, ones[:, 0])
     likelihood = ARIMALikelihood(stored.blocks, recursion, (False,) * 5, True, width)
     return x / series.scale[:, None], k, likelihood, Points(rows, ones)

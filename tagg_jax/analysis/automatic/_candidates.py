@@ -17,10 +17,9 @@ from ...estimation._bfgs import Transformation
 from ...estimation._covariance import no_errors
 from ...estimation._problem import Jobs, Optimum, Outcome
 from ...estimation._records import defect_before_search
-from ...estimation._routes import Route, shaped
+from ...estimation._routes import Route
 from ...estimation._search import minimise
-from ...filters._lanes import Packed, Width
-from ...models.arima._by_window import ByWindow
+from ...filters._lanes import Packed, pack
 from ...models.arima._differenced import Differenced
 from ...models.arima._model import ARIMA
 from ...models.arima._recursion import AbstractRecursion, Prepared, Standardised, standardised
@@ -81,12 +80,11 @@ class _Stored(NamedTuple):
 
     series: Standardised
     packed: Packed
-    width: Width
 
 
 def _both_ways(batch: Prepared, exog: Any) -> list[Standardised]:
     """The series without and with a mean. In the former the mean's column is zero."""
-    given = np.zeros((len(batch.count), batch.steps.values.shape[-1] - 1))
+    given = np.zeros((len(batch.count), batch.columns.shape[-1] - 1))
     slopes = np.arange(given.shape[1])
     bare, whole = (standardised(batch, exog, given, free)[0] for free in (slopes[1:], slopes))
     steps = bare.steps._replace(values=np.insert(bare.steps.values, 1, 0.0, axis=-1))
@@ -128,16 +126,14 @@ class Candidates:
         for recursion, own in parts.items():
             series, width = jax.tree.map(_stacked, *own), route.width(recursion, space.lanes)
             # Each series is there twice, in chunks of twice the usual size.
-            packed = recursion.store(series, width._replace(room=4 * width.room))
-            self._stored[recursion] = _Stored(series._replace(steps=None), packed, width)
+            packed = pack(series.steps, series.count, 4 * width.room)
+            self._stored[recursion] = _Stored(series._replace(steps=None), packed)
 
     def _prepared(self, rows: np.ndarray, d: int, seasonal_d: int) -> Iterator[tuple]:
         """Each recursion that takes some of these rows, with those rows both ways."""
         orders = dataclasses.replace(self.space.largest, d=d, D=seasonal_d)
         for recursion in self.route.recursions:
             recursion, data = dataclasses.replace(recursion, orders=orders), take(self.data, rows)
-            if isinstance(recursion, ByWindow):
-                data = shaped(ANY, data, self.route.fits)
             batch = recursion.prepare(data, True, self.route.width(recursion, self.space.lanes))
             if (suited := batch.suited).any():
                 yield recursion, rows[suited], take(_both_ways(batch, data.exog), suited)
@@ -154,7 +150,7 @@ class Candidates:
         needed: Any,
     ) -> tuple[Optimum, Standardised]:
         """Searches of the stored `rows` in natural units, with the parameters of the orders `o`."""
-        (every, packed, _), optimizer = self._stored[kind], self.space.optimizer
+        (every, packed), optimizer = self._stored[kind], self.space.optimizer
         o = dataclasses.replace(o, d=kind.orders.d, D=kind.orders.D)
         recursion, own = dataclasses.replace(kind, orders=o), take(every, rows)
         width = self.route.width(recursion, self.space.lanes)

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import namespace
 from ..._limits import bucket
 from ..._trees import join, take
-from ...filters._lanes import Width
+from ...filters._lanes import Width, pack
 from ...models._constraints import Stationary
 from ...models._objective import Review
 from ...models.arima._identification import cancelled, hides_sign, review_of
 from ...models.arima._model import ARIMA
 from ...models.arima._recursion import AbstractRecursion, Standardised, standardised
-from ...models.arima._starts import arma_starts, further_starts
+from ...models.arima._starts import further_starts
 from ...statespace._arima import Orders
 from .._covariance import Curvature, Errors, errors, no_errors
 from .._problem import AbstractProblem, Found, Jobs, Optimum
@@ -135,19 +135,19 @@ def fit_arima(
     estimated = int(free.sum()) + len(free_slopes) + (not mask[-1])
     defect = defect_before_search(rows.live & batch.suited, series.defect, series.nobs, estimated)
 
-    own = arma_starts(o, residuals, batch.plain.counted, batch.ends)
+    own = batch.starts(o, residuals)
     init = None if rows.init is None else rows.init[:, : o.count]
     starts = _starts(
         own.coefficients, given, free, init, most_starts(settings, further_starts(o)), key
     )
-    stored, places = recursion.store(series, width), np.flatnonzero(free[~held])
+    stored, places = pack(series.steps, series.count, width.room), np.flatnonzero(free[~held])
     places = xp.broadcast_to(places, (len(defect), len(places)))
     problem = ARIMAProblem(
         ARIMALikelihood(stored.blocks, recursion, tuple(held.tolist()), not mask[-1], width),
         Row(stored.first, stored.count, series.nobs, places, given, fixed[:, -1] / series.scale),
         starts,
         defect,
-        hides_sign(o, batch.windows, batch.seen, free),
+        hides_sign(o, data, free, xp),
         own.coarse,
         tuple(free.tolist()),
         settings,

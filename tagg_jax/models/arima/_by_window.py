@@ -1,91 +1,78 @@
 """An ARIMA seen through long or traced consecutive windows, by `filters/variable_k.py`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import namespace
-from ..._compile import program
-from ..._numerics.derivatives import along_each
-from ..._trees import replace, take
-from ...filters._lanes import Extra, Filtered, Innovation, Packed, Steps, Sums, Width, map_lanes
-from ...statespace._arima import Orders
-from ...statespace._innovations import Innovations, Whitener
-from ...statespace._timeline import Table, plan_consecutive
-from ..linear._profiling import Plain
-from ..linear._regression import Regression, regression
-from ._recursion import AbstractRecursion, Prepared, Standardised
+from ..._arrays import gather, lagged, namespace, scatter
+from ..._numerics.derivatives import largest_in_batch
+from ...filters._lanes import BLOCK, Packed
+from ...filters._update import Prediction, State
+from ...filters.variable_k import Lengths, Tabulated, predict_window, tabulate
+from ...statespace._windows import Windows
+from ._kalman import AbstractKalman, polynomials
 
 
-def white_innovations(series: Regression, whitener: Whitener) -> Innovations:
-    """The innovations of the response and the design if the differenced series were white."""
-    if whitener.process.starts:
-        return whitener.innovations(jnp.zeros(whitener.process.count), series.columns)
-    return Innovations(series.columns, jnp.where(series.seen, series.windows.weight_norm(2), 1.0))
+def _lengths(windows: Windows, seen: Bool[Array, "series n"]) -> Int[Array, "series n"]:
+    """Those of the windows from the first that is seen to the last, and zero for the others."""
+    count = seen.cumsum(1)
+    inside = (count > 0) & (seen | (count < count[:, -1:]))
+    return namespace(seen).where(inside, windows.stop - windows.start, 0)
 
 
-def _set_up(orders: Orders, plan: Any, batch: Regression) -> tuple[Whitener, Innovations]:
-    def one(series: Regression) -> tuple[Whitener, Innovations]:
-        whitener = replace(series.whitener(orders, plan), forward_only=True)
-        return whitener, white_innovations(series, whitener)
-
-    return jax.vmap(one)(batch)
-
-
-def _filled(tree: Any, rows: int) -> Any:
-    """NumPy arrays with their rows repeated up to a multiple of `rows`, which is compiled for."""
-    count = len(jax.tree.leaves(tree)[0])
-    return tree if namespace(tree) is jnp else take(tree, np.arange(count + -count % rows) % count)
+def distinct_lengths(windows: Windows, seen: Bool[Array, "series n"]) -> Int[Array, " series"]:
+    """How many rows the table of each series needs."""
+    ordered = namespace(seen).sort(_lengths(windows, seen), 1)
+    return (ordered > lagged(ordered, 0)).sum(1)
 
 
 @dataclasses.dataclass(frozen=True)
-class ByWindow(AbstractRecursion):
-    """A step for each window. The number of windows is a size to compile for."""
+class ByWindow(AbstractKalman):
+    """A step for each window."""
 
-    table: Table | None = None
-    """The sizes of the filter, if the windows that show them are not at hand."""
+    how: str
+    """`"first"`, `"last"` or `"mean"`, which serves sums too."""
+    capacity: int
+    """The most distinct lengths in a series."""
 
-    def prepare(self, data: Any, has_mean: bool, width: Width) -> Prepared:
-        xp, o, rows = namespace(data), self.orders, len(data.x)
-        series = regression(o, has_mean, data, xp)
-        plan = self.table or plan_consecutive(o, data.k, data.how, None)
-        found = program(_set_up, width.quick)(o, plan, _filled(series, width.room))
-        whitener, white = jax.tree.map(lambda a: xp.asarray(a)[:rows], found)
-        plain = Plain.of(series, white, whitener.counted, data.response(xp))
-        steps, count = Steps(series.columns, whitener), series.seen.sum(1)
-        parts = series.windows.high, xp.zeros(rows), xp.ones(rows, bool), *series[:2]
-        return Prepared(steps, count, plain, *parts)
+    def takes(self, windows: Windows, seen: Bool[Array, "series n"]) -> Bool[Array, " series"]:
+        if self.capacity >= seen.shape[1]:
+            return namespace(seen).ones(len(seen), bool)
+        return distinct_lengths(windows, seen) <= self.capacity
 
-    def store(self, series: Standardised, width: Width) -> Packed:
-        xp = namespace(series.count)
-        stored = jax.device_put(_filled(series.steps, width.room))
-        return Packed(stored, xp.arange(len(series.count)), series.count)
+    def lay_out(
+        self, windows: Windows, seen: Bool[Array, "series n"]
+    ) -> tuple[Lengths, Int[Array, "series n"], int]:
+        xp, n, k = namespace(seen), seen.shape[1], _lengths(windows, seen)
+        order = xp.argsort(k, 1)
+        ordered = gather(k, order)
+        new = ordered > lagged(ordered, 0)
+        rank = new.cumsum(1)
+        fields = scatter(n, order, rank), scatter(n, xp.where(new, rank - 1, n), ordered)
+        return (
+            Lengths(*(a[..., None] for a in fields)),
+            xp.where(seen, np.arange(n), n),
+            n,
+        )
 
-    def filter(
-        self, series: Packed, coefficients: Array, directions: Array, extra: Extra, tile: int
-    ) -> Filtered:
-        def innovations(row: Array, at: Array, directions: Array) -> tuple:
-            values, whitener = take(series.blocks, row)
+    def process(self, series: Packed, coefficients: Float[Array, "count lanes"]) -> Tabulated:
+        o, blocks = self.orders, np.arange(-(-self.capacity // BLOCK))
+        column = jnp.asarray(series.blocks.fields[0].distinct)
+        lengths = column[jax.vmap(series.place, out_axes=1)(blocks)].reshape(len(series.count), -1)
+        lengths = lengths.astype(jnp.int32)
+        increments = jnp.maximum(lengths - jnp.maximum(lagged(lengths, 1), 1), 0)
+        trips = jnp.stack([(lengths > 0).sum(1).max(), 32 - lax.clz(increments.max())])
+        trips = largest_in_batch(trips.astype(jnp.int32))
 
-            def run(at: Array) -> Innovation:
-                return Innovation(*whitener.run(at, values)[0])
+        def table(coefficients: Array, increments: Array) -> Array:
+            return tabulate(o.dynamics(coefficients), self.how, increments, trips)
 
-            found, slopes = along_each(run, at, directions)
-            return found, jax.tree.map(lambda a: a.swapaxes(0, 1), slopes), whitener.counted
+        tables = jax.vmap(table, (1, 0), -1)(coefficients, increments)
+        return Tabulated(o, tables, self.start_cov(*polynomials(o, coefficients)))
 
-        def shares(found: Innovation, slopes: Innovation, counted: Array) -> tuple:
-            def terms(found: Innovation) -> Sums:
-                weighted = found.values * (counted / found.variance)
-                return Sums(weighted[:, None] * found.values, jnp.log(found.variance))
-
-            return *along_each(terms, found, slopes), extra(found, slopes, counted / found.variance)
-
-        def sums(*lanes: Array) -> Filtered:
-            each = jax.vmap(shares)(*jax.vmap(innovations, -1, -1)(*lanes))
-            return Filtered(*jax.tree.map(lambda a: a.sum(0), each), jnp.ones(lanes[0].shape))
-
-        return map_lanes(sums, tile, series.first, coefficients, directions)
+    def predict(self, process: Tabulated, window: Lengths, state: State) -> Prediction:
+        return predict_window(process, window, state)

@@ -23,7 +23,7 @@ from ..._numerics.linalg import add_up
 from ..._trees import join
 from ...data._windowed import AbstractWindowed
 from ...filters._chandrasekhar import AMPLIFICATION, ARMA, CHANDRASEKHAR
-from ...filters._lanes import Extra, Filtered, Packed, Steps, Width, filter_lanes
+from ...filters._lanes import Extra, Filtered, Packed, Width, filter_lanes
 from ...statespace._innovations import Innovations
 from ...statespace._windows import Windows
 from ..linear._profiling import Plain, defect_of_regression
@@ -164,7 +164,7 @@ class Differenced(AbstractRecursion):
         )
         suited = ((regular.k == self.k) & (regular.summed == self.summed)) | (regular.count < 2)
         ends, offset = xp.broadcast_to(self.k * steps, counted.shape), -nobs * xp.log(unit)
-        return Prepared(Steps(columns), nobs, plain, ends, offset, suited, windows, ~xp.isnan(x))
+        return Prepared(columns, plain, ends, offset, suited, nobs)
 
     def filter(
         self, series: Packed, coefficients: Array, directions: Array, extra: Extra, tile: int

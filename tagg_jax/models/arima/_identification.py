@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import namespace
 from ..._numerics.linalg import product, solve_each
 from ..._trees import join
+from ...data._windowed import AbstractWindowed
 from ...statespace._arima import Orders
-from ...statespace._windows import Windows
 from .._objective import Review
 
 NOTES = (
@@ -48,17 +49,15 @@ def _sign_can_hide(orders: Orders, free: Bool[np.ndarray, " count"]) -> bool:
 
 
 def hides_sign(
-    orders: Orders,
-    windows: Windows,
-    seen: Bool[Array, "*batch n"],
-    free: Bool[np.ndarray, " count"],
+    orders: Orders, data: AbstractWindowed, free: Bool[np.ndarray, " count"], xp: Any = jnp
 ) -> Bool[Array, "*batch"]:
     """Whether `y[t]` and `(-1)^t y[t]`, whose odd lags have opposite signs, look the same.
 
     They do when every observation is a point sample and all are an even distance apart.
     """
     if not _sign_can_hide(orders, free):
-        return namespace(seen).zeros(seen.shape[:-1], bool)
+        return xp.zeros((data.batch_size,) if data.batch_size else (), bool)
+    windows, seen = data.windows(xp), ~xp.isnan(data.response(xp))
     if windows.weights is None:
         wide, odd = windows.high - windows.low > 1, windows.low & 1 == 1
         on_even, on_odd = wide | ~odd, wide | odd

@@ -16,13 +16,12 @@ from ..._numerics.linalg import matmul, matvec, weighted_regression
 from ..._trees import cut, join, replace, take
 from ...data._windowed import AbstractWindowed
 from ...statespace._arima import Orders
-from ...statespace._innovations import Whitener, gaussian_terms
+from ...statespace._innovations import Innovations, Whitener, gaussian_terms
 from ...statespace._timeline import Grid, Table
 from .._constraints import Invertible, Mirrored
 from .._objective import AbstractObjective, AbstractUnits, Review, Scalar
 from ..linear._profiling import Plain, Whitened, standardise
-from ..linear._regression import regression
-from ._by_window import white_innovations
+from ..linear._regression import Regression, regression
 from ._identification import cancelled, hides_sign, review_of
 from ._starts import arma_starts, further_starts
 from ._structure import ARIMAParams, coefficients, slopes
@@ -131,6 +130,13 @@ class ARIMAObjective(AbstractObjective):
         return review_of(orders, self.sign_hidden, gain, self.coarse)
 
 
+def _white_innovations(series: Regression, whitener: Whitener) -> Innovations:
+    """The innovations of the response and the design if the differenced series were white."""
+    if whitener.process.starts:
+        return whitener.innovations(jnp.zeros(whitener.process.count), series.columns)
+    return Innovations(series.columns, jnp.where(series.seen, series.windows.weight_norm(2), 1.0))
+
+
 def arima_objective(
     orders: Orders,
     has_mean: bool,
@@ -147,7 +153,7 @@ def arima_objective(
     known, fast, data, given = lax.stop_gradient(
         (series, replace(whitener, forward_only=True), data, slopes(fixed, has_mean))
     )
-    plain = Plain.of(known, white_innovations(known, fast), fast.counted, data.response())
+    plain = Plain.of(known, _white_innovations(known, fast), fast.counted, data.response())
     standard, residuals, defect = standardise(plain, data.exog, given, free)
     offset = -fast.counted.sum() * jnp.log(standard.scale)
     units = RegressionUnits(**standard._asdict(), offset=offset, has_mean=has_mean)
@@ -163,7 +169,7 @@ def arima_objective(
         candidates=starts.coefficients[0],
         coarse=starts.coarse[0],
         problem=defect,
-        sign_hidden=hides_sign(orders, series.windows, series.seen, free_coefficients),
+        sign_hidden=hides_sign(orders, data, free_coefficients),
         free_coefficients=tuple(free_coefficients.tolist()),
         free_slopes=tuple(free.tolist()),
         free_sigma=not mask.sigma,

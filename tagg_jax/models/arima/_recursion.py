@@ -8,33 +8,46 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ..._arrays import namespace
+from ..._arrays import namespace, scatter
 from ..._numerics.linalg import product, times_vector
-from ..._trees import join
 from ...data._windowed import AbstractWindowed
-from ...filters._lanes import Extra, Filtered, Packed, Steps, Width, pack
+from ...filters._lanes import Extra, Filtered, Packed, Steps, Width
 from ...statespace._arima import Orders
-from ...statespace._windows import Windows
 from ..linear._profiling import Plain, standardise
+from ._starts import Starts, arma_starts
 
 
 class Prepared(NamedTuple):
-    """A batch, cut into the steps of one recursion."""
+    """A batch, with the steps of one recursion."""
 
-    steps: Steps
-    """The values are the response beside the design."""
-    count: Int[Array, " series"]
+    columns: Float[Array, "series n 1+slopes"]
+    """The response beside the design."""
     plain: Plain
-    ends: Int[Array, "series steps"]
-    """The period after each step."""
+    ends: Int[Array, "series n"]
+    """The period after each row."""
     offset: Float[Array, " series"]
-    """The log-likelihood of the data less that of the values."""
+    """The log-likelihood of the data less that of the response."""
     suited: Bool[Array, " series"]
     """Whether this recursion can take the series' windows."""
-    windows: Windows
-    seen: Bool[Array, "series n"]
+    count: Int[Array, " series"]
+    """The number of steps."""
+    fields: Any = None
+    """Those of `Steps`."""
+    step_of: Int[Array, "series n"] | None = None
+    """The step of each row, unless each row is one."""
+
+    def spread(self, rows: Shaped[Array, "series n"]) -> Shaped[Array, "series steps"]:
+        """With an entry for each step, which is zero where nothing is seen."""
+        if self.step_of is None:
+            return rows
+        return scatter(self.fields.counted.shape[1], self.step_of, rows)
+
+    def starts(self, orders: Orders, residuals: Float[Array, "series n"]) -> Starts:
+        """Where to search. A season shows only among steps that are evenly spaced."""
+        rows = residuals, self.plain.counted, self.ends
+        return arma_starts(orders, *(map(self.spread, rows) if orders.P + orders.Q else rows))
 
 
 class Standardised(NamedTuple):
@@ -58,25 +71,31 @@ class Standardised(NamedTuple):
         return self.centre + times_vector(self.basis, standard) if standard.size else self.centre
 
 
+def _split(columns: Float[Array, "series n c"]) -> list[Float[Array, "series n"]]:
+    return [columns[..., j] for j in range(columns.shape[-1])]
+
+
 def standardised(
     batch: Prepared,
     exog: Float[Array, "series periods regressors"] | None,
     given: Float[Array, "series slopes"],
     free: Int[np.ndarray, " free"],
-) -> tuple[Standardised, Float[Array, "series steps"]]:
+) -> tuple[Standardised, Float[Array, "series n"]]:
     """Take out the `given` slopes and estimates of the free ones; and the whitened residuals."""
-    xp, values, nobs = namespace(batch.plain), batch.steps.values, batch.plain.counted.sum(1)
+    xp, response, nobs = namespace(batch.plain), batch.columns[..., 0], batch.plain.counted.sum(1)
     (centre, basis, _, scale), residuals, defect = standardise(batch.plain, exog, given, free)
     basis = basis[..., free] if len(free) else np.zeros((*centre.shape, 0))
-    if centre.size:
-        errors = values[..., 0] - times_vector(values[..., 1:], centre)
-        design = [product(values[..., 1:], basis)] if len(free) else []
-        values = join([errors[..., None], *design], -1)
     sound = (defect == 0) & batch.suited
-    values = xp.where(sound[:, None, None], values / scale[:, None, None], 0.0)
-    steps, offset = batch.steps._replace(values=values), batch.offset - nobs * xp.log(scale)
-    found = Standardised(steps, batch.count * sound, nobs, centre, basis, scale, offset, defect)
-    return found, xp.where(sound[:, None], residuals / scale[:, None], 0.0)
+    columns = [response - times_vector(batch.columns[..., 1:], centre) if given.size else response]
+    columns += _split(product(batch.columns[..., 1:], basis)) if len(free) else []
+    *columns, residuals = (
+        xp.where(sound[:, None], a / scale[:, None], 0.0) for a in (*columns, residuals)
+    )
+    steps = Steps(xp.stack([batch.spread(column) for column in columns], -1), batch.fields)
+    offset = batch.offset - nobs * xp.log(scale)
+    return Standardised(
+        steps, batch.count * sound, nobs, centre, basis, scale, offset, defect
+    ), residuals
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,10 +112,6 @@ class AbstractRecursion(abc.ABC):
     @abc.abstractmethod
     def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> Prepared:
         """Cut a `broadcast` batch into steps, by NumPy if its arrays are NumPy's."""
-
-    def store(self, series: Standardised, width: Width) -> Packed:
-        """Put the steps where `filter` reads them."""
-        return pack(series.steps, series.count, width.room)
 
     @abc.abstractmethod
     def filter(

@@ -78,7 +78,7 @@ def arma_starts(
 ) -> Starts:
     """Starts for differenced and centred `errors`, which belong to the periods before `ends`.
 
-    The errors are zero where they are not `counted`.
+    The errors are zero where they are not `counted`, and `ends` may be anything there.
     """
     xp, o, (series, n) = namespace(errors), orders, errors.shape
     if not o.count:

@@ -86,6 +86,9 @@ def _least_squares(design: Any, target: Any) -> tuple[Any, Any, Any]:
     """`least_squares` with any leading axes. NumPy's are known, and may go to LAPACK."""
     if namespace(design, target) is jnp:
         return (jax.vmap(least_squares) if target.ndim > 1 else least_squares)(design, target)
+    if design.shape[-1] == 1:
+        norm = np.sqrt((design * design).sum(-2, keepdims=True))
+        return times_vector(design.mT, target) / norm[..., 0] ** 2, norm, 1 / norm
     if (lacking := design.shape[-1] - design.shape[-2]) > 0:
         design = np.pad(design, [(0, 0), (0, lacking), (0, 0)])
         target = np.pad(target, [(0, 0), (0, lacking)])
