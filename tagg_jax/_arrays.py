@@ -4,7 +4,7 @@ Code written with these runs on a NumPy batch, where it compiles nothing, and un
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,16 @@ from jaxtyping import Array, Bool, Int, Shaped
 
 T = TypeVar("T")
 
+Either: TypeAlias = Array | np.ndarray
+"""An array of JAX or of NumPy."""
+
 
 def namespace(*trees: Any) -> Any:
     """JAX's `numpy` if any leaf is one of its arrays, traced or not; else NumPy."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def gather(values: Shaped[Array, "*batch n"], index: Int[Array, "*batch m"]) -> Any:
+def gather(values: Shaped[Either, "*batch n"], index: Int[Either, "*batch m"]) -> Any:
     """`values[..., index]` row by row. An index out of range reads the nearest end."""
     n = values.shape[-1]
     if namespace(values, index) is jnp:
@@ -30,7 +33,7 @@ def gather(values: Shaped[Array, "*batch n"], index: Int[Array, "*batch m"]) -> 
 
 
 def scatter(
-    size: int, index: Int[Array, "*batch n"], values: Any, fill: float = 0
+    size: int, index: Int[Either, "*batch n"], values: Any, fill: float = 0
 ) -> Shaped[Any, "*batch size"]:
     """Rows of `fill`, with `values` at `index`. An index from `size` on writes nothing."""
     xp = namespace(index, values)
@@ -43,27 +46,27 @@ def scatter(
     return found[..., :size]
 
 
-def running_max(values: Shaped[Array, "..."], axis: int = -1) -> Any:
+def running_max(values: Shaped[Either, "..."], axis: int = -1) -> Any:
     """The largest value so far along an axis."""
     if namespace(values) is jnp:
-        return lax.cummax(values, axis % values.ndim)
+        return lax.cummax(jnp.asarray(values), axis % values.ndim)
     return np.maximum.accumulate(values, axis)
 
 
-def lagged(values: Shaped[Array, "*batch n"], first: Any) -> Any:
+def lagged(values: Shaped[Either, "*batch n"], first: Any) -> Any:
     """Each entry's predecessor along the last axis; `first` where there is none."""
     xp = namespace(values)
     front = xp.full((*values.shape[:-1], 1), first, values.dtype)
     return xp.concatenate([front, values[..., :-1]], -1)
 
 
-def positions(wanted: Bool[Array, "*batch n"]) -> Int[Any, "*batch n"]:
+def positions(wanted: Bool[Either, "*batch n"]) -> Int[Any, "*batch n"]:
     """The positions of the true entries of each row, followed by zeros."""
     xp, n = namespace(wanted), wanted.shape[-1]
     return scatter(n, xp.where(wanted, wanted.cumsum(-1) - 1, n), np.arange(n))
 
 
-def where_rows(wanted: Bool[Array, "*lead"], yes: T, no: T) -> T:
+def where_rows(wanted: Bool[Either, "*lead"], yes: T, no: T) -> T:
     """`where` on every leaf, with `wanted` along the leading axes."""
     xp = namespace(wanted, yes, no)
 

@@ -1,6 +1,6 @@
 """Small helpers for pytrees, traced or not."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -25,6 +25,17 @@ def is_tracing(*trees: Any) -> bool:
 def array_module(*trees: Any) -> Any:
     """NumPy for known values, which stay known under `jit` and compile nothing; else JAX."""
     return jnp if is_traced(*trees) else np
+
+
+def on_host(function: Callable[..., T], *arrays: Any) -> T:
+    """`function` of arrays, by NumPy if they are known, so that no shape compiles anything.
+
+    The results are JAX's arrays if any argument is.
+    """
+    if is_traced(arrays) or not any(isinstance(array, jax.Array) for array in arrays):
+        return function(*arrays)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(function(*map(np.asarray, arrays)))
 
 
 def replace(module: T, **changes: Any) -> T:

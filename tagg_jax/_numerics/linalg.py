@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import namespace
+from .._arrays import Either, namespace
 
 UNROLL = 8
 """The longest sum that is written out term by term."""
@@ -69,20 +69,20 @@ def matvec(a: Float[Array, "n m"], v: Float[Array, " m"]) -> Float[Array, " n"]:
     return total(a.T * lax.broadcast_in_dim(v, a.shape[::-1], (0,)))
 
 
-def product(*matrices: Float[Array, "*batch _ _"]) -> Float[Array, "*batch _ _"]:
+def product(*matrices: Float[Either, "*batch _ _"]) -> Float[Array, "*batch _ _"]:
     """The product of matrices with any leading axes, by NumPy if all of them are its arrays."""
     plain = namespace(matrices) is np or max(one.ndim for one in matrices) > 2
-    return functools.reduce(operator.matmul if plain else matmul, matrices)
+    return functools.reduce(operator.matmul if plain else matmul, matrices)  # type: ignore[return-value]
 
 
-def times_vector(a: Float[Array, "*batch n m"], v: Float[Array, "*batch m"]) -> Array:
+def times_vector(a: Float[Either, "*batch n m"], v: Float[Either, "*batch m"]) -> Array:
     """`a @ v` with any leading axes, likewise."""
     if namespace(a, v) is np:
         return np.einsum("...nm,...m->...n", a, v)  # type: ignore[return-value]
     return total(jnp.moveaxis(a * v[..., None, :], -1, 0))
 
 
-def solve_each(a: Float[Array, "batch n n"], b: Float[Array, "batch n c"]) -> Array:
+def solve_each(a: Float[Array, "batch n n"], b: Float[Array, "batch n c"]) -> Either:
     """`solve_positive` for each row, likewise."""
     if namespace(a, b) is jnp:
         return jax.vmap(solve_positive)(a, b)

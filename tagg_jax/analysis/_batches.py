@@ -83,7 +83,7 @@ def parts_of(fit: Fit, *, failed: bool = False, keys: Sequence[Any] = (0,)) -> I
             yield Part(chosen[rows], [series[i] for i in rows], fits, periods, width)
 
 
-def refit_rows(fits: Fit, data: Any, rows: np.ndarray, width: int, optimizer: Any) -> Fit:
+def refit_rows(fits: Fit, data: Any, rows: np.ndarray, width: int, optimizer: Any = None) -> Fit:
     """The numbers of new fits to `data`, by the programs that made these `rows` of a part."""
     if width == 1:
         return take(

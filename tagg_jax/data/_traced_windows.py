@@ -4,7 +4,6 @@ Nothing can raise here. A value whose window is invalid, breaks a bound or contr
 becomes infinite, which makes every result NaN.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,10 +59,10 @@ def arrange(
 ) -> Arranged:
     """Lay out one series or a batch on a grid of `periods`, in so many `slots`."""
     if x.ndim > 1:
-        each = functools.partial(
-            arrange, kind=kind, periods=periods, slots=slots, tolerance=tolerance
+        each = jax.vmap(
+            lambda x, start, stop: arrange(x, start, stop, kind, periods, slots, tolerance)
         )
-        return jax.vmap(each)(*jnp.broadcast_arrays(x, start, stop))
+        return each(*jnp.broadcast_arrays(x, start, stop))
     x, start, stop = map(jnp.asarray, (x, start, stop))
     seen, wrong = ~jnp.isnan(x), (start < 0) | (stop <= start) | (stop > periods)
     start, stop = jnp.where(wrong, 0, start), jnp.where(wrong, 1, stop)

@@ -94,7 +94,7 @@ def errors(kind: str, at: Curvature) -> Errors:
     gain = (_outer(at.gradient, at.gradient) * inner).sum((-2, -1)) / 2
     if kind == "opg":
         inner, flat = invert(at.scatter, at.held)  # type: ignore[arg-type]
-    elif kind == "sandwich":
+    elif at.scatter is not None:
         inner = product(inner, at.scatter, inner)
     cov = product(at.slopes.swapaxes(-2, -1), inner, at.slopes)
 

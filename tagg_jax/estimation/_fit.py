@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import array_module, entry_names, is_traced, is_tracing, replace, take
+from ..data._aggregated import Aggregated
 from ..data._checks import check_integer
-from ..data._windowed import AbstractWindowed
+from ..data._mixed import MixedFrequency
 from ..display._result import Result
 from ..models._base import AbstractModel
 from ..models._objective import Params
@@ -193,16 +194,21 @@ class Fit(eqx.Module, Result):
 
         return self.each(lambda one: with_parameter_error(one, project))
 
+    def _in_groups(self, name: str) -> bool:
+        """Whether series of many lengths can share the programs of one of the model's methods."""
+        plain = getattr(type(self.model), name, None) is getattr(AbstractLinearModel, name)
+        if not (plain and isinstance(self.data, Ragged)) or is_tracing(self.params):
+            return False
+        return all(isinstance(one, Aggregated | MixedFrequency) for one in self.data.series)
+
     def forecast(self, *args: Any, uncertain_params: bool = False, **options: Any) -> Projection:
         """The model's forecast at the estimates, such as `fit.forecast(12)`.
 
         Args:
             uncertain_params: Add the error of the estimates, by the delta method.
         """
-        plain = getattr(type(self.model), "forecast", None) is AbstractLinearModel.forecast
         alone = len(args) + len(options) == 1 and options.keys() <= {"h"} and not uncertain_params
-        ragged = isinstance(self.data, Ragged) and isinstance(self.data[0], AbstractWindowed)
-        if plain and alone and ragged and not is_tracing(self.params):
+        if alone and self._in_groups("forecast"):
             from ._projections import forecast_each
 
             h = check_integer("h", *args, *options.values(), 1)  # type: ignore[call-arg]
@@ -222,6 +228,10 @@ class Fit(eqx.Module, Result):
         Args:
             uncertain_params: Add the error of the estimates, by the delta method.
         """
+        if not (options or uncertain_params) and self._in_groups("smooth"):
+            from ._projections import smooth_each
+
+            return smooth_each(self.model, self.params, self.data)  # type: ignore[return-value]
         return self._project("smooth", uncertain_params, **self._smoothing(options))
 
     def bootstrap(

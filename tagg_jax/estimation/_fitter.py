@@ -1,13 +1,14 @@
 """Fitting a chunk of series along its route."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from .._trees import is_traced, is_tracing, take
 from ..models._base import AbstractModel
+from ..models.arima._model import ARIMA
 from ..runs._memory import narrowed, within_memory
 from ..runs._tiles import filled
 from ._arima._problem import fit_arima
@@ -46,7 +47,7 @@ class Fitter(NamedTuple):
         for recursion in route.recursions:
             some = rows if found is None else take(rows, left)
             width = route.width(recursion, narrowed(route.lanes))
-            part, done = fit_arima(self.model, recursion, width, *self[1:], some)
+            part, done = fit_arima(cast(ARIMA, self.model), recursion, width, *self[1:], some)
             if found is None:
                 found = jax.tree.map(np.array, part)
             for whole, own in zip(found, part, strict=True):

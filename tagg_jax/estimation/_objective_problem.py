@@ -77,7 +77,6 @@ class ObjectiveLikelihood(AbstractLikelihood):
 
     series: _Series
     has_terms: bool = eqx.field(static=True)
-    width: Width = eqx.field(static=True)
 
     @property
     def entries(self) -> int:
@@ -215,7 +214,7 @@ def _search(
     # Within a caller's `vmap` there are more rows than the lanes were chosen for.
     lanes = max(lanes, count) if settings.traced and jax.default_backend() != "cpu" else lanes
     lanes = min(lanes, count * settings.starts)
-    likelihood = ObjectiveLikelihood(series, has_terms, Width(lanes, lanes))
+    likelihood = ObjectiveLikelihood(Width(lanes, lanes), series, has_terms)
     problem = ObjectiveProblem(likelihood, jnp.arange(count), starts, series.defect)
     return search(problem, settings, max_steps)
 

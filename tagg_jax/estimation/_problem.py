@@ -64,7 +64,7 @@ class Jobs(NamedTuple):
 class AbstractLikelihood(eqx.Module):
     """The likelihoods of a chunk of series, in unconstrained coordinates."""
 
-    width: eqx.AbstractVar[Width]
+    width: Width = eqx.field(static=True)
 
     @property
     @abc.abstractmethod

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._compile import compiled
+from .._limits import bucket
 from .._numerics.covariance import OneOf
 from .._trees import replace, take
 from ..data._dates import span_of
@@ -86,11 +87,13 @@ def forecasts(
 
 
 def smoothed(
-    model: AbstractLinearModel, params: Params, batch: Any, periods: int, change: Any = None
+    model: AbstractLinearModel, params: Params, batch: Any, periods: int | None, change: Any = None
 ) -> Iterator[Part]:
-    """The first `periods` of each series, without labels."""
+    """The first `periods` of each series, without labels; by default, at least all of its own."""
     for positions, data in _groups(model, batch, change):
-        grid = checked_grid(model._process(data).size, Grid(periods, *data.overlap))
+        grid = checked_grid(
+            model._process(data).size, Grid(periods or bucket(data.span()), *data.overlap)
+        )
         yield positions, map_series(_smooth, model, (grid,), take(params, positions), data)
 
 
@@ -108,6 +111,16 @@ def forecast_each(model: Any, params: Params, batch: Any, h: int) -> Any:
     """What `model.forecast` gives for each series of a `Ragged` batch."""
     labels = [forecast_labels(one, h) | {"in_logs": one.in_logs} for one in batch.series]
     return one_by_one(forecasts(model, params, batch, h), labels)
+
+
+def smooth_each(model: Any, params: Params, batch: Any) -> list[Projection]:
+    """What `model.smooth` gives for each series of a `Ragged` batch."""
+    spans = [one.span() for one in batch.series]
+    for one, span in zip(batch.series, spans, strict=True):
+        check_exog_covers(one, 0, span)
+    labels = [{"dates": one.dates, "in_logs": one.in_logs} for one in batch.series]
+    whole = one_by_one(smoothed(model, params, batch, None), labels)
+    return [one.between(0, span) for one, span in zip(whole, spans, strict=True)]
 
 
 def side_by_side(parts: list[Part]) -> Projection:

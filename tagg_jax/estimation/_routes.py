@@ -120,7 +120,7 @@ def _sample(data: Any, every: bool) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[::step], data)
 
 
-def _regular_forms(orders: Orders, windows: Any, x: np.ndarray) -> list[Differenced]:
+def _regular_forms(orders: Orders, windows: Any, x: Any) -> list[Differenced]:
     """The regular spacings that repay a program of their own, the commonest first."""
     found = spacing(windows, x)
     kind = (2 * found.k + found.summed) * (found.k <= _LONGEST)
@@ -162,7 +162,7 @@ def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[Abstrac
         tables = [next((rows for rows in _ROWS if distinct <= rows), bucket(n))]
         tables += [bucket(n)] * (tables[0] < n and not traced)
         return (*found, *(ByWindow(orders, how, rows) for rows in tables))
-    span = span or data.k.shape[-1] * data.weights.shape[-1]
+    span = span or np.prod(np.shape(data.weights)[-2:]).item()
     checked_grid(orders.size, Grid(span, slots))
     periods = span if traced else None
     if single:

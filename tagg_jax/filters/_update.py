@@ -79,7 +79,7 @@ def _whole_gain(orders: Orders, pivot: Float[Array, "starts+slots lanes"]) -> Ar
     r, basis = orders.starts, orders.start_basis()
     if r == orders.size:
         return pivot
-    later = np.linalg.solve(basis[:r].T, basis[r:].T).round()
+    later = jnp.asarray(np.linalg.solve(basis[:r].T, basis[r:].T).round())
     return join([pivot[:r], fold(jnp.add, later[..., None] * pivot[:r, None]), pivot[r:]])
 
 

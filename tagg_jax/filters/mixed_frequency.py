@@ -138,8 +138,9 @@ def predict_period(process: Forecasts, totals: Totals | None, state: State) -> P
         )
     rows = bottom[1:] + totals.weight[:, None] * shock
     if totals.waits is not None:
-        rows = jnp.where(totals.waits > 0, cov[m:], rows)
-        ahead = jax.tree.map(lambda old, new: jnp.where(totals.waits > 0, old, new), state, ahead)
+        waits = totals.waits > 0
+        rows = jnp.where(waits, cov[m:], rows)
+        ahead = jax.tree.map(lambda old, new: jnp.where(waits, old, new), state, ahead)
     cross = total(totals.read[:, None] * rows)
     values = total((totals.read * ahead.mean[:, m:]).swapaxes(0, 1))
     return Prediction(ahead, values, cross, total(totals.read * cross[m:]))

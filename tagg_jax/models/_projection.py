@@ -1,5 +1,6 @@
 """Estimates of unobserved values, with the covariance of their errors."""
 
+import math
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Self
@@ -14,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._compile import compiled
 from .._limits import MAX_CELLS, MAX_DENSE, check_size
 from .._numerics.covariance import AbstractCovariance, Banded, Dense, Mapped, Slice, Widened
-from .._trees import array_module, is_traced, replace
+from .._trees import array_module, is_traced, on_host, replace, unchecked
 from ..data._aggregated import HOWS_AND_GROWTH, HowOrGrowth
 from ..data._checks import as_floats, check_choice, find_variable, refuse_where
 from ..data._dates import Dates, span_of
@@ -77,9 +78,13 @@ class Projection(eqx.Module, Result):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper normal bounds that cover each value with probability `level`."""
-        half = normal_quantile(level) * self.se
-        centre = jnp.where(jnp.isinf(self.se), 0.0, self.mean)
-        return centre - half, centre + half
+
+        def bounds(mean: Array, se: Array, quantile: Any) -> tuple[Array, Array]:
+            xp = array_module(mean, se, quantile)
+            centre = xp.where(xp.isinf(se), 0.0, mean)
+            return centre - quantile * se, centre + quantile * se
+
+        return on_host(bounds, self.mean, self.se, normal_quantile(level))
 
     def apply(self, matrix: ArrayLike) -> "Projection":
         """The projection of `matrix @ mean.ravel()`. A vector counts as one row."""
@@ -121,12 +126,22 @@ class Projection(eqx.Module, Result):
         """The rows `[start, stop)`."""
         if not 0 <= start < stop <= self._shape[0]:
             raise ValueError(f"[{start}, {stop}) is not a span of the {self._shape[0]} rows")
-        return replace(
-            self._each(_slice, start, stop),
-            dates=span_of(self.dates, start, stop),
-            origin=None if self.origin is None else self.origin + start,
-            columns=self.columns,
-            in_logs=self.in_logs,
+        variables, lead = math.prod(self._shape[1:]), (slice(None),) * len(self._batch)
+        rows, entries = slice(start, stop), slice(start * variables, stop * variables)
+
+        def part(array: Array, index: slice) -> Array:
+            return on_host(lambda array: array[(*lead, index)], array)
+
+        return unchecked(
+            Projection,
+            *(part(array, rows) for array in (self.mean, self.se)),
+            part(self._centre, entries),
+            unchecked(Slice, self._error, entries.start, entries.stop),
+            *(part(array, entries) for array in (self._loose, self._reach)),
+            span_of(self.dates, start, stop),
+            None if self.origin is None else self.origin + start,
+            self.columns,
+            self.in_logs,
         )
 
     def _widened(self, slopes: Float[Array, "entries rank"], cov: Array) -> Self:
@@ -265,11 +280,3 @@ def _mapped(p: Projection, matrix: Banded, centre: Array) -> Projection:
 def _widen(p: Projection, slopes: Array, cov: Array) -> Projection:
     error = Widened(p._error, slopes, cov)
     return projection(p._centre.reshape(p._shape), error, p._loose, p._reach)
-
-
-def _slice(p: Projection, start: int, stop: int) -> Projection:
-    variables = p._centre.size // p._shape[0]
-    rows = slice(start * variables, stop * variables)
-    error = Slice(p._error, rows.start, rows.stop)
-    centre = p._centre[rows].reshape(-1, *p._shape[1:])
-    return projection(centre, error, p._loose[rows], p._reach[rows])

@@ -53,7 +53,7 @@ def laid_out(name, rng):
     series = standardised(batch, None, np.zeros((SERIES, 0)), np.zeros(0, int))[0]
     stored, ones = pack(series.steps, series.count, 16), np.ones((SERIES, 1))
     rows = Row(*stored[1:], series.nobs, np.tile(np.arange(5), (SERIES, 1)), points, ones[:, 0])
-    likelihood = ARIMALikelihood(stored.blocks, recursion, (False,) * 5, True, width)
+    likelihood = ARIMALikelihood(width, stored.blocks, recursion, (False,) * 5, True)
     return x / series.scale[:, None], k, likelihood, Points(rows, ones)
 
 
@@ -106,6 +106,7 @@ def test_a_season_of_many_periods_is_fitted_and_forecast(rng):
 
 
 def test_the_competition_example(capsys):
-    run_example("m3_forecasts")
-    ours, naive = re.search(r"MASE is ([\d.]+), against ([\d.]+)", capsys.readouterr().out).groups()
-    assert 0.3 < float(ours) < float(naive)
+    run_example("m3_hidden_months")
+    rows = re.findall(r"([\d.]+)% +([\d.]+)% +\d+% +([\d.]+)%", capsys.readouterr().out)
+    (ours, even, coverage), _, (forecast, naive, _) = np.array(rows, float)
+    assert 0.5 < ours < 1.2 * even and 85 < coverage < 100 and 1 < forecast < 1.2 * naive

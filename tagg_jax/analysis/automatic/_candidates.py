@@ -84,7 +84,7 @@ class _Stored(NamedTuple):
 
 def _both_ways(batch: Prepared, exog: Any) -> list[Standardised]:
     """The series without and with a mean. In the former the mean's column is zero."""
-    given = np.zeros((len(batch.count), batch.columns.shape[-1] - 1))
+    given: Any = np.zeros((len(batch.count), batch.columns.shape[-1] - 1))
     slopes = np.arange(given.shape[1])
     bare, whole = (standardised(batch, exog, given, free)[0] for free in (slopes[1:], slopes))
     steps = bare.steps._replace(values=np.insert(bare.steps.values, 1, 0.0, axis=-1))
@@ -148,23 +148,23 @@ class Candidates:
         places: Any,
         start: Any,
         needed: Any,
-    ) -> tuple[Optimum, Standardised]:
-        """Searches of the stored `rows` in natural units, with the parameters of the orders `o`."""
+    ) -> tuple[Any, Any]:
+        """Search the stored `rows`, and give NumPy's `Optimum` and `Standardised`."""
         (every, packed), optimizer = self._stored[kind], self.space.optimizer
         o = dataclasses.replace(o, d=kind.orders.d, D=kind.orders.D)
         recursion, own = dataclasses.replace(kind, orders=o), take(every, rows)
         width = self.route.width(recursion, self.space.lanes)
-        likelihood = CandidateLikelihood(packed.blocks, recursion, (False,) * o.count, True, width)
+        likelihood = CandidateLikelihood(width, packed.blocks, recursion, (False,) * o.count, True)
         given, sigma = np.zeros((len(rows), o.count)), np.ones(len(rows))
         table = Row(packed.first[rows], packed.count[rows], own.nobs, places, given, sigma)  # type: ignore[arg-type]
         jobs, steps = (
             Jobs(table, start, needed + own.offset),
             _MAX_OWN_STEPS if optimizer else _MAX_STEPS,
         )
-        found = minimise(
-            likelihood, lambda at: take(jobs, at), np.ones(len(rows), bool), optimizer, steps
-        )
-        coefficients, standard, sigma, _ = np.split(found.outcome.params, [o.count, -2, -1], 1)
+        wanted: Any = np.ones(len(rows), bool)
+        found = minimise(likelihood, lambda at: take(jobs, at), wanted, optimizer, steps)
+        parts: Any = np.split(found.outcome.params, [o.count, -2, -1], 1)
+        coefficients, standard, sigma, _ = parts
         params: Any = np.hstack([coefficients, own.slopes(standard), sigma * own.scale[:, None]])
         outcome = found.outcome._replace(value=found.outcome.value - own.offset, params=params)
         return found._replace(outcome=outcome), own

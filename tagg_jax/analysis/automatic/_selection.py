@@ -69,9 +69,9 @@ def _means(data: Any) -> Iterator[Means]:
     x, windows = data.response(np), data.windows(np)
     if getattr(data, "weights", None) is not None:
         # Unequal weights count as their mean.
-        windows = consecutive(np.asarray(data.k), "sum")
+        windows = consecutive(data.k, "sum")
         windows = windows._replace(scale=np.sum(data.weights, -1) / np.maximum(data.k, 1))
-    low, high, scale = windows[2:5]
+    low, high, scale = map(np.asarray, windows[2:5])
     for i in range(len(x)):
         yield window_means(
             x[i], low[i], high[i], scale[i], None if data.exog is None else data.exog[i]

@@ -125,7 +125,7 @@ def complete_components(
         return None
     if (windows := data.windows(np)).weights is not None:
         return None
-    seen = spacing(windows, data.response(np))
+    seen: Any = spacing(windows, data.response(np))
     if np.any(((seen.k != 1) | (seen.count <= orders.starts))[fitted]):
         return None
     assert isinstance(orders, Orders)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.derivatives import along_each, value_and_jacobian
 from ..._numerics.linalg import add_up, solve_positive, total
 from ..._trees import join
-from ...filters._lanes import Extra, Filtered, Innovation, Packed, Steps, Sums, Width
+from ...filters._lanes import Extra, Filtered, Innovation, Packed, Steps, Sums
 from ...models._constraints import Invertible, Mirrored, Stationary
 from ...models.arima._recursion import AbstractRecursion
 from .._coordinates import Coordinates, coordinates
@@ -99,7 +99,6 @@ class ARIMALikelihood(AbstractLikelihood):
     held: tuple[bool, ...] = eqx.field(static=True)
     """The fixed coefficients of factors that also have free ones. They have no coordinate."""
     free_sigma: bool = eqx.field(static=True)
-    width: Width = eqx.field(static=True)
 
     @property
     def entries(self) -> int:

@@ -143,7 +143,7 @@ def fit_arima(
     stored, places = pack(series.steps, series.count, width.room), np.flatnonzero(free[~held])
     places = xp.broadcast_to(places, (len(defect), len(places)))
     problem = ARIMAProblem(
-        ARIMALikelihood(stored.blocks, recursion, tuple(held.tolist()), not mask[-1], width),
+        ARIMALikelihood(width, stored.blocks, recursion, tuple(held.tolist()), not mask[-1]),
         Row(stored.first, stored.count, series.nobs, places, given, fixed[:, -1] / series.scale),
         starts,
         defect,
@@ -196,7 +196,8 @@ def _errors(problem: ARIMAProblem, found: Found, points: Points, moves: Array) -
             function, likelihood, lambda at: take(points, at), found.admissible, _TURNS
         )
 
-    gradient, information = derivatives(*run(second_order), points.combination, points.rows.nobs)
+    sums, first, second = run(second_order)
+    gradient, information = derivatives(sums, first, second, points.combination, points.rows.nobs)
     size = gradient.shape[1] - (not likelihood.free_sigma)
     outer = None if kind == "hessian" else run(scatter)[:, :size, :size]
     # A factor with some fixed coefficients cannot be continued across its bound.

@@ -30,12 +30,14 @@ _SMOOTH = ("params", "se", "cov", "loglik")
 
 def _in_turn(call: Call, shared: tuple, rows: Rows) -> Estimate:
     """Each recursion takes the rows that those before it leave, if there are any."""
-    (model, settings, route), count = call, len(rows.live)
+    (model, settings, route), (key, max_steps), count = call, shared, len(rows.live)
     lanes = NARROW if count <= NARROW else WIDE if route.on_cpu else count
 
     def attempt(recursion: Any, found: Estimate | None, left: Any) -> tuple[Estimate, Any]:
         width = route.width(recursion, lanes)
-        own, done = fit_arima(model, recursion, width, settings, *shared, rows._replace(live=left))
+        own, done = fit_arima(
+            model, recursion, width, settings, key, max_steps, rows._replace(live=left)
+        )
         own = jax.tree.map(jnp.asarray, own)
         return own if found is None else where_rows(left, own, found), left & ~done
 

@@ -60,7 +60,7 @@ class ByWindow(AbstractKalman):
         )
 
     def process(self, series: Packed, coefficients: Float[Array, "count lanes"]) -> Tabulated:
-        o, blocks = self.orders, np.arange(-(-self.capacity // BLOCK))
+        o, blocks = self.orders, jnp.arange(-(-self.capacity // BLOCK))
         column = jnp.asarray(series.blocks.fields[0].distinct)
         lengths = column[jax.vmap(series.place, out_axes=1)(blocks)].reshape(len(series.count), -1)
         lengths = lengths.astype(jnp.int32)

@@ -135,10 +135,10 @@ class Differenced(AbstractRecursion):
         return ARMA(None if left is None else resized(left, terms), resized(cov, terms))
 
     def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> Prepared:
-        xp, used, norm = namespace(data), sum(self.lags), np.linalg.norm(self.weights)
+        xp, used, norm = namespace(data), sum(self.lags), float(np.linalg.norm(self.weights))
         windows, x = data.windows(xp), data.response(xp)
         regular, (series, n) = spacing(windows, x), x.shape
-        design = np.zeros((series, n, 0))
+        design: Any = np.zeros((series, n, 0))
         if data.exog is not None:
             inside = np.arange(n) < regular.count[:, None]
             design = xp.where(inside[..., None], regular.windows.observe(data.exog), 0.0)

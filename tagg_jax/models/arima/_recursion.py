@@ -84,7 +84,7 @@ def standardised(
     """Take out the `given` slopes and estimates of the free ones; and the whitened residuals."""
     xp, response, nobs = namespace(batch.plain), batch.columns[..., 0], batch.plain.counted.sum(1)
     (centre, basis, _, scale), residuals, defect = standardise(batch.plain, exog, given, free)
-    basis = basis[..., free] if len(free) else np.zeros((*centre.shape, 0))
+    basis = basis[..., free] if len(free) else xp.zeros((*centre.shape, 0))
     sound = (defect == 0) & batch.suited
     columns = [response - times_vector(batch.columns[..., 1:], centre) if given.size else response]
     columns += _split(product(batch.columns[..., 1:], basis)) if len(free) else []

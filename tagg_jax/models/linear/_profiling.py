@@ -93,7 +93,7 @@ def _least_squares(design: Any, target: Any) -> tuple[Any, Any, Any]:
         design = np.pad(design, [(0, 0), (0, lacking), (0, 0)])
         target = np.pad(target, [(0, 0), (0, lacking)])
     orthonormal, triangle = np.linalg.qr(np.nan_to_num(design, posinf=0, neginf=0))
-    singular = ~(abs(triangle.diagonal(0, -2, -1)) > 1e-150).all(-1)
+    singular = ~(abs(triangle.diagonal(0, -2, -1)).min(-1) > 1e-150)
     undo = np.linalg.inv(np.where(singular[..., None, None], np.eye(design.shape[-1]), triangle))
     return times_vector(undo, times_vector(orthonormal.mT, target)), triangle, undo
 
@@ -119,7 +119,7 @@ def standardise(
     def placed(block: Array) -> Array:
         return block if not held.any() else product(np.eye(c)[:, free], block, np.eye(c)[free])
 
-    undo = triangle = np.zeros((*batch, c, c))
+    undo = triangle = xp.zeros((*batch, c, c))
     collinear = []
     if len(free):
         design = whitened[..., 1 + free]
