@@ -1,6 +1,7 @@
 """The one place that chooses how series are fitted: by which recursion, and how many at a time."""
 
 import dataclasses
+import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -162,7 +163,7 @@ def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[Abstrac
         tables = [next((rows for rows in _ROWS if distinct <= rows), bucket(n))]
         tables += [bucket(n)] * (tables[0] < n and not traced)
         return (*found, *(ByWindow(orders, how, rows) for rows in tables))
-    span = span or np.prod(np.shape(data.weights)[-2:]).item()
+    span = span or math.prod(getattr(data.weights, "shape", ())[-2:])
     checked_grid(orders.size, Grid(span, slots))
     periods = span if traced else None
     if single:
