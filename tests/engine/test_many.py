@@ -41,8 +41,12 @@ def test_rows_equal_single_fits(fits):
 
 def test_new_values_and_windows_compile_nothing(fits, compilations, rng):
     x = batch(range(30, 50)).x
-    again = tg.fit_many(AR1, tg.Aggregated(x, rng.integers(1, 400, x.shape)))
+    again = tg.fit_many(AR1, tg.Aggregated(x, rng.integers(1, 5, x.shape)))
     assert compilations == [] and len(again) == 20
+    tg.fit_many(AR1, tg.Aggregated(x, rng.integers(1, 400, x.shape)))  # Another recursion.
+    compilations.clear()
+    tg.fit_many(AR1, tg.Aggregated(x[:13, 9:], rng.integers(1, 9000, x.shape)[:13, 9:]))
+    assert compilations == []
 
 
 def test_ragged_and_bad_rows_leave_the_others_alone():

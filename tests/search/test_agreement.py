@@ -1,6 +1,8 @@
 """ARIMA's own recursions against its general likelihood, for everything that they cover."""
 
+import math
 import warnings
+from fractions import Fraction
 
 import jax
 import jax.flatten_util
@@ -127,13 +129,33 @@ def test_covariances_are_those_of_autodiff(cov, fixed, k, no_general_fit):
     assert np.count_nonzero(fit.cov) == len(free) ** 2
 
 
+def exact_loglik(params, values):
+    """The Kalman filter of an ARMA(1,1), in rational arithmetic."""
+    ar, ma, mean, sigma = (Fraction(float(a.item())) for a in jax.tree.leaves(params) if a.size)
+    forecast, variance, total = 0, (ar + ma) ** 2 / (1 - ar**2), 0.0
+    for value in values:
+        cross, ahead = ar * variance + ar + ma, ar**2 * variance + (ar + ma) ** 2
+        if np.isnan(value):
+            forecast, variance = ar * forecast, ahead
+            continue
+        error, spread = Fraction(value) - mean - forecast, variance + 1
+        forecast, variance = ar * forecast + cross * error / spread, ahead - cross**2 / spread
+        total -= (math.log(2 * math.pi * spread * sigma**2) + error**2 / spread / sigma**2) / 2
+    return total
+
+
 @pytest.mark.parametrize("ar", [0.5, 0.999, 1 - 1e-6, 1 - 1e-9, -1 + 1e-9])
 @pytest.mark.parametrize("ma", [-1 + 1e-9, -0.999, 0.3, 1 - 1e-9])
 @pytest.mark.parametrize("missing", [(), (1, 20)])
 def test_agreement_beside_the_unit_circle(ar, ma, missing):
     data = draw(ARMA, VALUES, missing=missing)
     fit = tg.fit(ARMA, data, fixed={"ar": [ar], "ma": [ma]}, cov=None)
-    assert abs(ARMA.loglik(fit.params, data) - fit.loglik) < 1e-8
+    # The first update subtracts the process's variance from itself, and keeps that rounding error.
+    allowed = 1e-8 + 1e-15 * (1 + ma**2) / (1 - ar**2)
+    exact = exact_loglik(fit.params, data.x)
+    assert (
+        abs(fit.loglik - exact) < allowed and abs(ARMA.loglik(fit.params, data) - exact) < allowed
+    )
 
 
 def test_agreement_where_two_roots_beside_the_circle_meet_moving_average_ones():

@@ -95,8 +95,8 @@ def test_failures_are_counted_and_large_data_drawn_again(params, monkeypatch):
 
 def test_checkpoints_of_fits(study, params, tmp_path, monkeypatch):
     data, many, own = study.fits.data, tmp_path / "many", tmp_path / "study"
-    tg.fit_many(MODEL, data, checkpoint=many)
-    tg.study(MODEL, params, LIKE, 600, seed=4, checkpoint=own)
+    tg.fit_many(MODEL, data, chunk=512, checkpoint=many)
+    tg.study(MODEL, params, LIKE, 600, seed=4, chunk=512, checkpoint=own)
     min(many.glob("rows-*")).unlink()
     live, estimate = [], _fitter.fit_arima
 
@@ -106,8 +106,10 @@ def test_checkpoints_of_fits(study, params, tmp_path, monkeypatch):
         return estimate(*args)
 
     monkeypatch.setattr(_fitter, "fit_arima", counted)
-    assert_same(tg.fit_many(MODEL, data, checkpoint=many), study.fits)
-    assert_same(tg.study(MODEL, params, LIKE, REPS, seed=4, checkpoint=own).fits, study.fits)
+    assert_same(tg.fit_many(MODEL, data, chunk=512, checkpoint=many), study.fits)
+    assert_same(
+        tg.study(MODEL, params, LIKE, REPS, seed=4, chunk=512, checkpoint=own).fits, study.fits
+    )
     assert sorted(live) == [76, 512, 512]
 
     x = data.x.copy()
