@@ -15,11 +15,10 @@ import pickle
 import platform
 import re
 import sys
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -28,6 +27,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from . import _compile
+from ._compile import Program
 from ._files import atomic_write
 from ._release import is_packaged, release
 from ._warnings import DataWarning, warn
@@ -45,18 +45,6 @@ _SETTINGS = (
     "debug_infs",
 )
 """JAX's settings that change a program."""
-
-
-class _Program(NamedTuple):
-    """An executable from a list of arrays to another, and the result that the latter go into."""
-
-    executable: Any
-    skeleton: Any
-    """The result, with `...` for each array."""
-
-    def __call__(self, arrays: list[Any]) -> Any:
-        found = iter(self.executable(arrays))
-        return jax.tree.map(lambda leaf: next(found) if leaf is ... else leaf, self.skeleton)
 
 
 @functools.cache
@@ -95,11 +83,11 @@ def _describe(value: Any, arrays: list[Any]) -> Any:
     return kind.__module__, kind.__qualname__, [_describe(part, arrays) for part in parts]
 
 
-def _name(function: Callable[..., Any], arguments: Any, count: int) -> str | None:
+def _name(call: tuple, count: int) -> str | None:
     """Words that determine the program of a call with `count` arrays, if there are any."""
     arrays: list[Any] = []
     try:
-        described = _describe((function, arguments), arrays)
+        described = _describe(call, arrays)
     except TypeError:
         return None
     # An array that is no leaf is a constant of the program.
@@ -107,57 +95,33 @@ def _name(function: Callable[..., Any], arguments: Any, count: int) -> str | Non
 
 
 class Store:
-    """A folder of programs, and those of them that this process has loaded."""
+    """A folder of programs."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.counts = folder, collections.Counter[str]()
-        self._loaded: dict[Any, _Program] = {}
-        self._locks = collections.defaultdict[Any, Any](threading.RLock)
 
-    def call(self, function: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
-        """`function(*args, **kwargs)`, compiled with `options`, for `arguments` of those two."""
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        static = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
-        settings = tuple(getattr(jax, name).value for name in _SETTINGS)
-        types = tuple(map(jax.typeof, arrays)), tuple(options.items()), settings
-        key = function, structure, static, tuple(map(type, static)), types
-        if (program := self._loaded.get(key)) is None:
-            with self._locks[function]:
-                if (program := self._loaded.get(key)) is None:
-                    name, skeleton = _name(function, arguments, len(arrays)), []
+    @staticmethod
+    def settings() -> tuple:
+        """The present values of JAX's settings that change a program."""
+        return tuple(getattr(jax, name).value for name in _SETTINGS)
 
-                    def flat(arrays: list[Any]) -> list[Any]:
-                        given = iter(arrays)
-                        filled = (next(given) if leaf is ... else leaf for leaf in static)
-                        args, kwargs = jax.tree.unflatten(structure, filled)
-                        found = function(*args, **kwargs)
-                        skeleton.append(eqx.filter(found, eqx.is_array, True, replace=...))
-                        return [leaf for leaf in jax.tree.leaves(found) if eqx.is_array(leaf)]
-
-                    flat.__name__ = getattr(function, "__name__", "program")
-                    lower = functools.cache(lambda: jax.jit(flat).lower(arrays))
-                    program = self._fetch(name, repr(types), lower, options, skeleton)
-                    self._loaded[key] = program
-        return program(arrays)
-
-    def _fetch(
-        self, name: str | None, types: str, lower: Callable[[], Any], options: Any, skeleton: list
-    ) -> _Program:
-        """Read a program, or compile and write it. Calling `lower` fills `skeleton`."""
-        text = functools.cache(lambda: lower().as_text())
+    def fetch(self, call: tuple, plain: Program, arrays: list[Any], options: Any) -> Program:
+        """Read the program of a function and its arguments, or compile `plain` and write it."""
+        lower = functools.cache(lambda: jax.jit(plain.executable).lower(arrays))
+        text, name = functools.cache(lambda: lower().as_text()), _name(call, len(arrays))
+        types = tuple(map(jax.typeof, arrays)), tuple(options.items()), self.settings()
         digest = hashlib.sha256(repr((_machine(), types, name or text())).encode()).hexdigest()
         path = self.folder / f"{digest[:40]}-cache"
         if found := _read(path):
             self.counts["hits"] += 1
-            return found if name else found._replace(skeleton=skeleton[0])
+            return found if name else found._replace(skeleton=plain.skeleton)
         self.counts["misses"] += 1
         with _events() as events:
-            program = _Program(lower().compile(options or None), skeleton[0])
+            program = plain._replace(executable=lower().compile(options or None))
         calls = " ".join(re.findall(r"custom_call @(\w+)", text()))
         # An executable that came from JAX's own cache loses its code if it is stored again.
         if "callback" not in calls and "/jax/compilation_cache/cache_hits" not in events:
-            _write(path, program if name else program._replace(skeleton=None), "lapack" in calls)
+            _write(path, program if name else program._replace(skeleton=[]), "lapack" in calls)
             prune(self.folder)
         return program
 
@@ -177,7 +141,7 @@ def _events() -> Iterator[set[str]]:
         jax.monitoring.unregister_event_listener(listen)
 
 
-def _read(path: Path) -> _Program | None:
+def _read(path: Path) -> Program | None:
     """The program in an entry; `None` if it is absent or damaged in any way."""
     try:
         content = path.read_bytes()
@@ -187,7 +151,7 @@ def _read(path: Path) -> _Program | None:
         if lapack:
             # JAX links LAPACK when it first lowers a call to it.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-        program = _Program(serialize_executable.deserialize_and_load(*serialised), skeleton)
+        program = Program(serialize_executable.deserialize_and_load(*serialised), skeleton)
     except Exception:
         return None
     with contextlib.suppress(OSError):
@@ -195,10 +159,10 @@ def _read(path: Path) -> _Program | None:
     return program
 
 
-def _write(path: Path, program: _Program, lapack: bool) -> None:
+def _write(path: Path, program: Program, lapack: bool) -> None:
     """Keep a program if that is possible. A full disk must not cost the caller a result."""
     with contextlib.suppress(Exception):
-        serialised = serialize_executable.serialize(program.executable)
+        serialised = serialize_executable.serialize(cast(jax.stages.Compiled, program.executable))
         content = pickle.dumps((serialised, program.skeleton, lapack))
         with atomic_write(path) as file:
             file.write(hashlib.sha256(content).digest() + content)

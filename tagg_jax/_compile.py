@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 
+from ._programs import programs
 from ._trees import is_tracing
 
 P = ParamSpec("P")
@@ -44,29 +45,72 @@ def _options(quick: bool, wide_vectors: bool) -> dict[str, Any]:
     return options | _OLD | (_OLD_AND_QUICK if quick else {})
 
 
+class Program(NamedTuple):
+    """A function from a list of arrays to another, and the result that the latter go into."""
+
+    executable: Callable[[list[Any]], list[Any]]
+    skeleton: list[Any]
+    """Once the function is traced: the result, with `...` for each array."""
+
+    def __call__(self, arrays: list[Any]) -> Any:
+        found = iter(self.executable(arrays))
+        return jax.tree.map(lambda leaf: next(found) if leaf is ... else leaf, self.skeleton[0])
+
+
+def _on_arrays(function: Callable[..., Any], structure: Any, static: tuple) -> Program:
+    """`function`, with all its arguments but the arrays given."""
+    skeleton = []
+
+    def flat(arrays: list[Any]) -> list[Any]:
+        given = iter(arrays)
+        args, kwargs = structure.unflatten(next(given) if leaf is ... else leaf for leaf in static)
+        found = function(*args, **kwargs)
+        skeleton[:] = [eqx.filter(found, eqx.is_array, True, replace=...)]
+        return [leaf for leaf in jax.tree.leaves(found) if eqx.is_array(leaf)]
+
+    flat.__name__ = getattr(function, "__name__", "program")
+    return Program(flat, skeleton)
+
+
 def compiled(
     function: Callable[P, R], *, quick: bool = False, wide_vectors: bool = False
 ) -> Callable[P, R]:
-    """`equinox.filter_jit`. JAX allows options on an outermost `jit` only, so there are two.
+    """`equinox.filter_jit`, with compiler options and with programs that can be released.
 
-    `quick` skips LLVM's optimiser, which halves the time to compile and slows the program.
-    `wide_vectors` suits a program whose innermost axes are lanes.
+    JAX allows options on an outermost `jit` only. `quick` skips LLVM's optimiser, which halves the
+    time to compile and slows the program. `wide_vectors` suits one whose innermost axes are lanes.
     """
     nested = eqx.filter_jit(function)
-    options = functools.cache(lambda: _options(quick, wide_vectors))
-
-    @functools.cache
-    def outermost() -> Callable[P, R]:
-        return eqx.filter_jit(function, compiler_options=options()) if options() else nested  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if is_tracing(args, kwargs):
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        if is_tracing(leaves) or jax.config.values["jax_disable_jit"]:
             return nested(*args, **kwargs)
-        # A stored executable is tied to one device.
-        if store is None or jax.local_device_count() > 1 or jax.config.values["jax_disable_jit"]:
-            return outermost()(*args, **kwargs)
-        return store.call(function, options(), args, kwargs)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        static = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
+        # A stored executable is tied to one device, and to the settings that it was compiled with.
+        disk = store if jax.local_device_count() == 1 else None
+        types = tuple(map(jax.typeof, arrays)), disk and disk.settings()
+        key = (
+            function,
+            quick,
+            wide_vectors,
+            structure,
+            static,
+            tuple(map(type, static)),
+            types,
+            disk,
+        )
+
+        def build() -> Program:
+            plain, options = _on_arrays(function, structure, static), _options(quick, wide_vectors)
+            if disk is not None:
+                return disk.fetch((function, (args, kwargs)), plain, arrays, options)
+            jitted = jax.jit(plain.executable, compiler_options=options or None)
+            return plain._replace(executable=jitted)
+
+        return programs.get(key, build)(arrays)
 
     return call
 

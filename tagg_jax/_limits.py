@@ -27,6 +27,8 @@ MAX_DENSE = 10_000
 MAX_CELLS = 500_000_000
 """Entries of any one working array (4 GB)."""
 
+_LONGEST_PADDED = 1 << 20
+
 
 def check_size(what: str, size: int, limit: int, advice: str = "") -> None:
     """Raise if `size` is beyond `limit`."""
@@ -40,3 +42,11 @@ def bucket(size: int) -> int:
         return 0
     power = 1 << (size - 1).bit_length()
     return power * 3 // 4 if power * 3 >= size * 4 else power
+
+
+def round_length(length: int) -> int:
+    """The one rule for the rows of data, a grid or a horizon: a `bucket`, and at least 32.
+
+    A very long one stays as it is, since padding it would cost more than compiling.
+    """
+    return length if length > _LONGEST_PADDED else max(bucket(length), 32)

@@ -1,9 +1,7 @@
 import gc
 import os
 import sys
-import time
 from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,8 +23,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Tracing makes millions of objects that stay, which the collector would visit again and again.
 gc.set_threshold(100_000, 50, 100)
 
-MAPS = Path("/proc/self/maps")
-
 
 @pytest.fixture
 def rng():
@@ -39,16 +35,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
-
-
-@pytest.fixture(autouse=True)
-def release_programs():
-    """Compiled programs take memory maps, and Linux ends a process that has over 65,530."""
-    start = time.monotonic()
-    yield
-    if time.monotonic() - start > 2 and MAPS.exists() and MAPS.read_bytes().count(b"\n") > 48_000:
-        sys.modules["jax"].clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -215,7 +215,7 @@ class Mapped(AbstractCovariance):
 
     def diagonal(self) -> Float[Array, " size"]:
         rows, width = self.matrix.weights.shape
-        if width <= rows and isinstance(self.base, Chain | Slice | OneOf | Widened):
+        if width <= rows and _has_quick_band(self.base):
             return self.matrix.quadratic(self.base.band(width))
 
         def variance(row: Array) -> Array:
@@ -246,3 +246,10 @@ class Slice(AbstractCovariance):
 
     def diagonal(self) -> Float[Array, " size"]:
         return self.base.diagonal()[self.start : self.stop]
+
+
+def _has_quick_band(matrix: AbstractCovariance) -> bool:
+    """Whether a band takes one pass, and not one for each row."""
+    if isinstance(matrix, Slice):
+        return _has_quick_band(matrix.base)
+    return isinstance(matrix, Chain | OneOf | Widened)

@@ -4,11 +4,14 @@ Coefficients follow `y[t] = ar[0] y[t-1] + ... + e[t] + ma[0] e[t-1] + ...`. A p
 array of its coefficients in rising powers of the lag operator, the leading 1 included.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import namespace
 from .._trees import cut, join
 from .linalg import UNROLL, matvec, total
 from .wilson import causal_part
@@ -72,8 +75,9 @@ def differencing(d: int, seasonal_d: int = 0, period: int = 1) -> Float[np.ndarr
 
 def _mirror(ar: Float[Array, " p"], order: Array | int) -> Float[Array, " p"]:
     """The first `order` coefficients in reverse, then zeros."""
-    index = order - 1 - jnp.arange(len(ar))
-    return jnp.where(index >= 0, ar[jnp.maximum(index, 0)], 0.0)
+    xp = namespace(ar, order)
+    index = order - 1 - xp.arange(len(ar))
+    return xp.where(index >= 0, ar[xp.maximum(index, 0)], 0.0)
 
 
 def _raise_order(ar: Float[Array, " p"], order: Array | int, partial: Array) -> Float[Array, " p"]:
@@ -100,12 +104,15 @@ def to_partials(ar: Float[Array, " p"]) -> Float[Array, " p"]:
     if p <= 1:
         return ar
 
-    def lower(i: Array, ar: Array) -> Array:
+    def lower(i: Array | int, ar: Array) -> Array:
         order = p - i
         r = ar[order]
         lowered = (ar + r * _mirror(ar, order)) / ((1 - r) * (1 + r))
-        return jnp.where(jnp.arange(p) < order, lowered, ar)
+        return namespace(lowered).where(np.arange(p) < order, lowered, ar)
 
+    if namespace(ar) is np:
+        with np.errstate(all="ignore"):
+            return functools.reduce(lambda ar, i: lower(i, ar), range(1, p), ar)
     return lax.fori_loop(1, p, lower, ar, unroll=_short(ar))
 
 

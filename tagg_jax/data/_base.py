@@ -1,13 +1,19 @@
 """What the fitting engine needs from a data container."""
 
 import abc
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._trees import array_module, replace
+from .._limits import bucket, round_length
+from .._trees import array_module, is_tracing, on_host, replace
+
+T = TypeVar("T")
+D = TypeVar("D", bound="AbstractData")
 
 
 class AbstractData(eqx.Module):
@@ -67,6 +73,34 @@ class AbstractData(eqx.Module):
     def unlabelled(self) -> Self:
         """The same numbers without dates or names, which would force a new compilation."""
         return replace(self, **dict.fromkeys(vars(self).keys() & self.label_fields))
+
+
+def round_sizes(sizes: Sequence[int]) -> tuple[int, ...]:
+    """The sizes of data that share a compiled program."""
+    first, *rest = map(int, sizes)
+    return round_length(first), *(min(bucket(size), round_length(size)) for size in rest)
+
+
+def padded(data: D, *inputs: Any, rows: int = 0) -> D:
+    """One series without labels, grown to at least so many `rows` and then to `round_sizes`.
+
+    Within a caller's `jit`, or beside traced `inputs`, no size is rounded: nothing would be shared.
+    """
+    first, *rest = data.sizes
+    sizes, bare = (max(first, rows), *rest), data.unlabelled()
+    if is_tracing(data, inputs):
+        return bare.padded(sizes) if rows > first else bare
+    return jax.tree.map(np.asarray, bare).padded(round_sizes(sizes))
+
+
+def room_for(length: int, *inputs: Any) -> int:
+    """The rows to compute where `length` are wanted, likewise."""
+    return length if is_tracing(inputs) else round_length(length)
+
+
+def first_rows(tree: T, length: int) -> T:
+    """The results for padded data, cut back to the data's own `length`."""
+    return jax.tree.map(lambda leaf: on_host(lambda rows: rows[:length], leaf), tree)
 
 
 def _batched_fields(data: AbstractData) -> dict[str, Any]:

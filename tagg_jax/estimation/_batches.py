@@ -12,7 +12,7 @@ from jaxtyping import Int
 from .._limits import bucket
 from .._trees import is_traced, replace
 from ..data._aggregated import Aggregated
-from ..data._base import AbstractData
+from ..data._base import AbstractData, round_sizes
 from ..data._frames import as_series, is_pandas
 from ..data._long import from_long
 from ..data._windowed import AbstractWindowed
@@ -128,25 +128,20 @@ def one_or_many(model: AbstractModel, data: Any) -> tuple[Any, tuple | None, boo
     return *as_batch(model, [data] if single else data), single
 
 
-def _round_sizes(sizes: Any) -> tuple[int, ...]:
-    first, *rest = (bucket(int(size)) for size in sizes)
-    return max(first, 32), *rest
-
-
 def pad(model: AbstractModel, series: Sequence[AbstractData]) -> list[AbstractData]:
     """The series without labels and, if the model allows, grown to common round sizes."""
     # Equinox takes longer to bind a method than these take to run.
     bare = [type(one).unlabelled(one) for one in series]
     if not model.ignores_padding:
         return bare
-    sizes = _round_sizes(np.max([one.sizes for one in bare], axis=0))
+    sizes = round_sizes(np.max([one.sizes for one in bare], axis=0))
     return [type(one).padded(one, sizes) for one in bare]
 
 
 def _stack_plain(series: list[Any]) -> AbstractData:
     """`stack` of `pad`, without a container for each series."""
     lengths = np.array([len(vars(one)["x"]) for one in series])
-    (n,) = _round_sizes([lengths.max()])
+    (n,) = round_sizes([lengths.max()])
     inside, arrays = np.arange(n) < lengths[:, None], {}
     for name, fill in (("x", np.nan), ("k", 0)):
         arrays[name] = np.full(inside.shape, fill)

@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float, Int
 
 from .._compile import compiled
+from ..data._base import pad_rows, room_for
 from ..data._checks import check_integer
 from ..display._result import Result, frame_of
 
@@ -43,11 +45,16 @@ def chi_squared_test(statistic: Any, df: Any) -> ChiSquaredTest:
     return ChiSquaredTest(statistic, df, gammaincc(df / 2, jnp.maximum(statistic, 0) / 2))
 
 
+def _padded(residuals: Float[Array, "n *columns"]) -> Float[Array, "rows *columns"]:
+    room = room_for(len(residuals), residuals)
+    return residuals if room == len(residuals) else pad_rows(np.asarray(residuals), room, np.nan)
+
+
 def autocorrelations(
     residuals: Float[Array, "n *columns"], lags: int
 ) -> tuple[Float[Array, "*columns lags"], Int[Array, "*columns"]]:
     """Autocorrelations of each column with its NaN entries closed up, and the number of values."""
-    return _autocorrelations(residuals, check_integer("lags", lags, 1))
+    return _autocorrelations(_padded(residuals), check_integer("lags", lags, 1))
 
 
 @compiled
@@ -67,7 +74,7 @@ def portmanteau(residuals: Array, lags: int, fitted: int, box_pierce: bool) -> C
     """The Ljung-Box or Box-Pierce test of each column. NaN with fewer values than lags."""
     if check_integer("lags", lags, 1) <= fitted:
         raise ValueError(f"lags must exceed the {fitted} fitted dynamic parameters; got {lags}")
-    return _portmanteau(residuals, lags, fitted, box_pierce)
+    return _portmanteau(_padded(residuals), lags, fitted, box_pierce)
 
 
 @compiled

@@ -121,6 +121,11 @@ class AbstractProblem(eqx.Module):
         """The number of coordinates."""
 
     @property
+    def searched(self) -> int:
+        """How many of them move."""
+        return self.dimension
+
+    @property
     @abc.abstractmethod
     def retries(self) -> int:
         """How many more starts a doubtful estimate is worth."""

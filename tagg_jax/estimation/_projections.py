@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._compile import compiled
-from .._limits import bucket
+from .._limits import round_length
 from .._numerics.covariance import OneOf
 from .._trees import replace, take
 from ..data._dates import span_of
@@ -82,8 +82,9 @@ def forecasts(
     """The next `h` periods of each series, without labels."""
     for positions, data in _groups(model, batch, change):
         checked_grid(model._process(data).size, Grid(h))
-        options = model.plan(data), h
-        yield positions, map_series(_forecast, model, options, take(params, positions), data)
+        options = model.plan(data), round_length(h)
+        found = map_series(_forecast, model, options, take(params, positions), data)
+        yield positions, found.between(0, h)
 
 
 def smoothed(
@@ -92,9 +93,10 @@ def smoothed(
     """The first `periods` of each series, without labels; by default, at least all of its own."""
     for positions, data in _groups(model, batch, change):
         grid = checked_grid(
-            model._process(data).size, Grid(periods or bucket(data.span()), *data.overlap)
+            model._process(data).size, Grid(round_length(periods or data.span()), *data.overlap)
         )
-        yield positions, map_series(_smooth, model, (grid,), take(params, positions), data)
+        found = map_series(_smooth, model, (grid,), take(params, positions), data)
+        yield positions, found.between(0, periods) if periods else found
 
 
 def one_by_one(parts: Iterable[Part], labels: list[dict[str, Any]]) -> list[Projection]:

@@ -140,10 +140,13 @@ def _periods_a_window(size: int) -> float:
     return max(2.8, 2.0 * (size - 1))
 
 
-def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[AbstractRecursion, ...]:
+def recursions(
+    orders: Orders, data: Any, traced: bool = False, few: bool = False
+) -> tuple[AbstractRecursion, ...]:
     """The recursions for a `broadcast` batch, the cheapest first. The last takes any series.
 
-    If the fit is `traced`, they hold the sizes that known windows would show.
+    If the fit is `traced`, they hold the sizes that known windows would show. A `few` series do
+    not repay a program without running totals.
     """
     span, sample, (slots, ties) = data.span(), _sample(data, traced), data.overlap
     consecutive = isinstance(data, Aggregated) and data.weights is None
@@ -165,17 +168,12 @@ def recursions(orders: Orders, data: Any, traced: bool = False) -> tuple[Abstrac
         return (*found, *(ByWindow(orders, how, rows) for rows in tables))
     span = span or math.prod(getattr(data.weights, "shape", ())[-2:])
     checked_grid(orders.size, Grid(span, slots))
-    periods = span if traced else None
+    periods, single = span if traced else None, single and (traced or not few)
     if single:
         found.append(ByPeriod(orders, 0, False, periods))
     if not (single and traced):
         found.append(ByPeriod(orders, slots, ties > 1, periods))
     return tuple(found)
-
-
-def has_recursions(model: AbstractModel, data: AbstractData) -> bool:
-    """Whether the tuned recursions apply. A subclass of `ARIMA` may have another likelihood."""
-    return type(model) is ARIMA and isinstance(data, Aggregated | MixedFrequency)
 
 
 def shaped(model: AbstractModel, data: AbstractData, fits: int) -> AbstractData:
@@ -200,7 +198,10 @@ def route(
         complete: Whether the batch shows every pattern of windows that will be fitted.
     """
     on_cpu = hardware.memory is None
-    chain = recursions(model._orders, data, traced) if has_recursions(model, data) else ()  # type: ignore[attr-defined]
+    chain = ()
+    # A subclass of `ARIMA` may have another likelihood.
+    if type(model) is ARIMA and isinstance(data, Aggregated | MixedFrequency):
+        chain = recursions(model._orders, data, traced, fits <= NARROW)
     if not chain:
         grown = shaped(model, data, fits)
         plan = model.plan(grown)

@@ -84,7 +84,7 @@ def _best(optima: Optimum, series: int) -> Optimum:
 
 def _retries(problem: AbstractProblem, found: Found, settings: Settings) -> Int[Array, " series"]:
     """How many more starts to try, after the first ones ended at `found`."""
-    xp, d = namespace(found), problem.dimension
+    xp, d = namespace(found), problem.searched
     # A boundary may hide a better optimum inside, and more so in more dimensions.
     more = found.at_bound.any(1) * (1 if d <= 2 else RETRIES)
     more = settings.thorough * xp.where(found.review.doubtful, problem.retries, more)

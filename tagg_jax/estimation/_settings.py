@@ -101,7 +101,11 @@ def _check_valid(label: str, constraint: AbstractConstraint, array: Any, shape: 
     if constraint.elementwise:
         rows = np.where(np.isnan(rows), np.nanmax(rows), rows)
     with jax.ensure_compile_time_eval():
-        valid = np.asarray(jax.vmap(constraint.contains)(rows))
+        # The usual constraints check a NumPy row without compiling. A user's may need JAX's arrays.
+        alone = len(rows) == 1 and type(constraint).__module__ == AbstractConstraint.__module__
+        valid = np.ravel(
+            constraint.contains(rows[0]) if alone else jax.vmap(constraint.contains)(rows)
+        )
     wrong = ~valid & ~np.isnan(rows).reshape(len(rows), -1).any(1)
     if wrong.any():
         kind = type(constraint).__name__

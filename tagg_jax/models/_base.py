@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._precision import require_x64
-from .._trees import leaf_names
+from .._trees import leaf_names, on_host
 from ..data._aggregated import as_aggregated
 from ..data._base import AbstractData
 from ._constraints import AbstractConstraint
@@ -52,7 +52,7 @@ class AbstractModel(eqx.Module):
 
     def loglik(self, params: Params, data: Any) -> Scalar:
         """The log density of one series, constants included."""
-        return self.loglik_terms(params, data).sum()
+        return on_host(lambda terms: terms.sum(), self.loglik_terms(params, data))
 
     def loglik_terms(self, params: Params, data: Any) -> Float[Array, " n"]:
         """The log density of each observation given the earlier ones; zero if it is missing."""

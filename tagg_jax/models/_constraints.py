@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._arrays import namespace
 from .._numerics.polynomials import from_partials, to_partials
 
 Shape = tuple[int, ...]
@@ -62,7 +63,7 @@ class AbstractConstraint(eqx.Module):
 
     def contains(self, value: Value) -> Bool[Array, ""]:
         """Whether `value` is valid."""
-        return jnp.isfinite(value).all()
+        return namespace(value).isfinite(value).all()
 
     def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
         """Which coordinates have reached a bound."""
@@ -105,7 +106,7 @@ class Unused(AbstractConstraint):
         return jnp.zeros(0)
 
     def contains(self, value: Value) -> Bool[Array, ""]:
-        return jnp.all(value == 0)
+        return namespace(value).all(value == 0)
 
 
 class Positive(AbstractConstraint):
@@ -121,7 +122,7 @@ class Positive(AbstractConstraint):
         return jnp.log(jnp.maximum(value.ravel() - self.floor, self.floor * _INSIDE))
 
     def contains(self, value: Value) -> Bool[Array, ""]:
-        return jnp.all(jnp.isfinite(value) & (value > self.floor))
+        return namespace(value).all((value > self.floor) & (value < np.inf))
 
     def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
         return jnp.exp(free) < self.floor * _INSIDE
@@ -146,7 +147,7 @@ class NonNegative(AbstractConstraint):
         return jnp.sqrt(jnp.where(value == 0, _INSIDE**2, value)).ravel()
 
     def contains(self, value: Value) -> Bool[Array, ""]:
-        return jnp.all(jnp.isfinite(value) & (value >= 0))
+        return namespace(value).all((value >= 0) & (value < np.inf))
 
     def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
         return free**2 < _NEAR
@@ -165,7 +166,7 @@ class Stationary(AbstractConstraint):
         return jnp.arctanh(to_partials(jnp.ravel(value)))
 
     def contains(self, value: Value) -> Bool[Array, ""]:
-        return (jnp.abs(to_partials(jnp.ravel(value))) < 1).all()
+        return (abs(to_partials(namespace(value).ravel(value))) < 1).all()
 
     def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
         return jnp.abs(jnp.tanh(free)) > 1 - _NEAR
@@ -179,8 +180,8 @@ class Invertible(AbstractConstraint):
     @staticmethod
     def _partials(value: Value) -> Free:
         # Roots on the circle move just off it, where the recursion is defined.
-        value = jnp.ravel(value)
-        return to_partials(-value * (1 - 1e-9) ** jnp.arange(1, len(value) + 1))
+        value = namespace(value).ravel(value)
+        return to_partials(-value * (1 - 1e-9) ** np.arange(1, len(value) + 1))
 
     @staticmethod
     def _bounded(free: Free) -> Free:
@@ -198,7 +199,7 @@ class Invertible(AbstractConstraint):
         return self._angles(self._partials(value))
 
     def contains(self, value: Value) -> Bool[Array, ""]:
-        return (jnp.abs(self._partials(value)) <= 1).all()
+        return (abs(self._partials(value)) <= 1).all()
 
     def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
         return jnp.abs(self._bounded(free)) > 1 - _NEAR

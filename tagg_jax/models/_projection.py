@@ -126,6 +126,8 @@ class Projection(eqx.Module, Result):
         """The rows `[start, stop)`."""
         if not 0 <= start < stop <= self._shape[0]:
             raise ValueError(f"[{start}, {stop}) is not a span of the {self._shape[0]} rows")
+        if stop - start == self._shape[0] and type(self) is Projection:
+            return replace(self, dates=span_of(self.dates, start, stop))
         variables, lead = math.prod(self._shape[1:]), (slice(None),) * len(self._batch)
         rows, entries = slice(start, stop), slice(start * variables, stop * variables)
 

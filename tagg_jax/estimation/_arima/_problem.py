@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import namespace
 from ..._limits import bucket
 from ..._trees import join, take
-from ...filters._lanes import Width, pack
+from ...filters._lanes import NARROW, Width, pack
 from ...models._constraints import Stationary
 from ...models._objective import Review
 from ...models.arima._identification import cancelled, hides_sign, review_of
@@ -44,6 +44,10 @@ class ARIMAProblem(AbstractProblem):
 
     @property
     def dimension(self) -> int:
+        return self.rows.places.shape[1]
+
+    @property
+    def searched(self) -> int:
         return sum(self.free)
 
     @property
@@ -141,6 +145,10 @@ def fit_arima(
         own.coefficients, given, free, init, most_starts(settings, further_starts(o)), key
     )
     stored, places = pack(series.steps, series.count, width.room), np.flatnonzero(free[~held])
+    # With a slot for every coordinate, a few series share one program whatever is fixed.
+    slots = int((~held).sum()) if xp is np and width.lanes <= NARROW else len(places)
+    places = np.pad(places, (0, slots - len(places)), constant_values=-1)
+    starts = starts._replace(noise=xp.pad(starts.noise, [(0, 0), (0, 0), (0, slots - free.sum())]))
     places = xp.broadcast_to(places, (len(defect), len(places)))
     problem = ARIMAProblem(
         ARIMALikelihood(width, stored.blocks, recursion, tuple(held.tolist()), not mask[-1]),
@@ -154,14 +162,14 @@ def fit_arima(
     )
     found = search(problem, settings, max_steps)
 
-    best = found.outcome
+    best, d = found.outcome, problem.searched
     coefficients, standard = best.params[:, : o.count], best.params[:, o.count : -2]
     sigma, absent = best.params[:, -2:-1], np.zeros((len(defect), int(not model.mean)))
     natural = join(
         [coefficients, absent, series.slopes(standard), sigma * series.scale[:, None]], 1
     )
     if settings.cov is None or (xp is np and not found.admissible.any()):
-        precision = no_errors(len(mask), best.curvature, found.at_bound)
+        precision = no_errors(len(mask), best.curvature[:, :d, :d], found.at_bound[:, :d])
     else:
         weights = join([xp.ones_like(sigma), -standard], 1) / sigma
         points = Points(problem.rows._replace(given=coefficients), weights)
@@ -198,11 +206,12 @@ def _errors(problem: ARIMAProblem, found: Found, points: Points, moves: Array) -
 
     sums, first, second = run(second_order)
     gradient, information = derivatives(sums, first, second, points.combination, points.rows.nobs)
-    size = gradient.shape[1] - (not likelihood.free_sigma)
-    outer = None if kind == "hessian" else run(scatter)[:, :size, :size]
+    d, stop = problem.searched, gradient.shape[1] - (not likelihood.free_sigma)
+    kept = np.r_[:d, problem.dimension : stop]
+    outer = None if kind == "hessian" else run(scatter)[:, kept][..., kept]
     # A factor with some fixed coefficients cannot be continued across its bound.
     factors = likelihood.recursion.orders.split(free)  # type: ignore[arg-type]
     binding = np.concatenate([np.full(part.sum(), not part.all()) for part in factors])
-    held = join([found.at_bound & binding, np.zeros((len(moves), size - len(binding)), bool)], 1)
-    at: Any = gradient[:, :size], information[:, :size, :size], outer, moves[:, :size], held
+    held = join([found.at_bound[:, :d] & binding, np.zeros((len(moves), len(kept) - d), bool)], 1)
+    at: Any = gradient[:, kept], information[:, kept][..., kept], outer, moves[:, : len(kept)], held
     return errors(kind, Curvature(*at))

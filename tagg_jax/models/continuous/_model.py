@@ -13,7 +13,8 @@ from jaxtyping import Array, Complex, Float
 from ..._compile import compiled
 from ..._limits import check_size
 from ..._precision import require_x64
-from ..._trees import array_module, is_traced, replace, take
+from ..._trees import array_module, is_traced, on_host, replace, take
+from ...data._base import padded
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._sampled import Sampled, as_sampled
 from ...data._sampled_checks import driver_name
@@ -181,11 +182,12 @@ class ContinuousAR(AbstractModel):
 
     def _one_step(self, params: ContinuousParams, data: Any) -> OneStep:
         params, data = self._checked(params, data)
-        found = one_step(self.method, params, data.unlabelled())
-        return found if data.vector else take(found, (slice(None), 0))
+        found = one_step(self.method, params, padded(data, params))
+        own = (slice(len(data.t)), slice(None) if data.vector else 0)
+        return OneStep(*(on_host(lambda rows: rows[own], part) for part in found))
 
     def loglik_terms(self, params: ContinuousParams, data: Any) -> Float[Array, " n"]:
-        return self._one_step(params, data).terms.ravel()
+        return on_host(lambda terms: terms.ravel(), self._one_step(params, data).terms)
 
     def residuals(self, params: ContinuousParams, data: Any) -> Float[Array, "T *n"]:
         """Standardised innovations, shaped like `y`. A row's columns are conditioned in turn."""
@@ -197,7 +199,9 @@ class ContinuousAR(AbstractModel):
 
     def mse(self, params: ContinuousParams, data: Any) -> Float[Array, "*n"]:
         """The mean squared one-step prediction error of each column."""
-        return jnp.nanmean(self.prediction_errors(params, data) ** 2, 0)
+        errors = self.prediction_errors(params, data)
+        with np.errstate(invalid="ignore"):
+            return on_host(_mean_square, errors)
 
     def roots(self, params: ContinuousParams) -> Complex[Array, " roots"]:
         """The characteristic roots, per unit of operational time, the most persistent first."""
@@ -298,6 +302,11 @@ class ContinuousAR(AbstractModel):
         ]
         errors = ", ".join(f"{error:.4g}" for error in np.ravel(self.mse(params, data)))
         return [f"roots: {', '.join(words)}", f"one-step MSE: {errors}"]
+
+
+def _mean_square(errors: Float[Array, "T *n"]) -> Float[Array, "*n"]:
+    xp = array_module(errors)
+    return xp.nansum(errors**2, 0) / (~xp.isnan(errors)).sum(0)
 
 
 def _refuse_nonzero(name: str, value: Any) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +11,7 @@ from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_GRID, check_size
 from ..._numerics.covariance import Banded, Mapped
 from ..._trees import array_module, is_traced, replace
+from ...data._base import pad_rows, padded, room_for
 from ...data._checks import HOWS, as_floats, check_choice, check_integer, per_column, refuse_where
 from ...data._dates import Dates, span_of
 from ...data._drivers import advance, recall
@@ -124,7 +126,14 @@ def _labelled(
     n = len(how)
     size = n * (len(params.A) + 1) + sum(data.depths)
     check_size("the smoother's work space", (len(data.t) + len(edges)) * n * size**2, MAX_CELLS)
-    result = _project(method, params, data.unlabelled(), jnp.asarray(edges), how, future)
+    rows = len(edges) - 1
+    if (room := room_for(rows, params, data, edges, future)) > rows:
+        # Further intervals follow, as long as the data's are on average.
+        later = edges[-1] + np.mean(data.dt) * np.arange(1, room - rows + 1)
+        edges, future = np.r_[edges, later], pad_rows(jax.device_get(future), room, np.nan)
+    result = _project(method, params, padded(data, params, edges), edges, how, future).between(
+        0, rows
+    )
     return replace(result, dates=dates, columns=data.columns, origin=None)
 
 

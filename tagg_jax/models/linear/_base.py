@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compile import compiled
-from ..._trees import leaf_names, replace
+from ..._trees import leaf_names, on_host, replace
 from ...data._aggregated import as_aggregated
-from ...data._base import AbstractData
+from ...data._base import AbstractData, padded, room_for
 from ...data._checks import check_integer
 from ...data._dates import date_note, span_of
 from ...data._multivariate import Multivariate
@@ -75,16 +75,18 @@ class AbstractLinearModel(AbstractModel):
         """Whether observations can have an error."""
         return False
 
-    def loglik_terms(self, params: Params, data: Any) -> Float[Array, " n"]:
+    def _innovations(self, params: Params, data: Any, part: int) -> Float[Array, "n *columns"]:
         params, data = self._checked(params, data)
-        return innovations(self, params, data.unlabelled(), self.plan(data))[0]
+        grown = padded(data, params)
+        found = innovations(self, params, grown, self.plan(grown))[part]
+        return on_host(lambda rows: rows.reshape(grown.x.shape)[: len(data.x)], found)
+
+    def loglik_terms(self, params: Params, data: Any) -> Float[Array, " n"]:
+        return on_host(lambda terms: terms.ravel(), self._innovations(params, data, 0))
 
     def residuals(self, params: Params, data: Any) -> Float[Array, " n"]:
         """Standardised innovations; NaN where a value is missing or used up by the start."""
-        params, data = self._checked(params, data)
-        return innovations(self, params, data.unlabelled(), self.plan(data))[1].reshape(
-            data.x.shape
-        )
+        return self._innovations(params, data, 1)
 
     def simulate(self, key: Array, params: Params, like: Any) -> Any:
         """New data with the windows, regressors and missing values of `like`.
@@ -120,14 +122,15 @@ class AbstractLinearModel(AbstractModel):
             raise ValueError("smooth needs a window of known length, or periods= when k is traced")
         check_exog_covers(data, -before, span + after)
         several = isinstance(data, Multivariate)
-        lead = data.lead if several else 0
-        grid = Grid(lead + before + span + after, *data.overlap)
-        grid = checked_grid(self._process(data).size, grid)
-        options = (grid, before, bool(uncertain_beta))
-        found = _project(_projecting.smooth, self, params, data.unlabelled(), *options)
-        if several:
-            found = found.between(lead, grid.periods) if lead else found
-            found = replace(found, columns=data.variables)
+        grown: Any = padded(data, params)
+        lead = grown.lead if several else 0
+        stop = lead + before + span + after
+        checked_grid(self._process(data).size, Grid(stop, *data.overlap))
+        grid = Grid(room_for(stop, params, data), *grown.overlap)
+        options = (grid, before, bool(uncertain_beta), np.asarray(stop))
+        found = _project(_projecting.smooth, self, params, grown, *options)
+        found = found.between(lead, stop)
+        found = replace(found, columns=data.variables) if several else found
         dates = span_of(data.dates, -before, span + after)
         return replace(found, dates=dates, origin=-before, in_logs=data.in_logs)
 
@@ -144,7 +147,9 @@ class AbstractLinearModel(AbstractModel):
         check_exog_covers(data, 0, (span or 0) + h)
         if span is not None:
             dates = span_of(data.dates, span, span + h)
-        found = _project(_projecting.forecast, self, params, data.unlabelled(), self.plan(data), h)
+        grown, room = padded(data, params), room_for(h, params, data)
+        options = (self.plan(grown), room, np.asarray(h))
+        found = _project(_projecting.forecast, self, params, grown, *options).between(0, h)
         return replace(found, dates=dates, origin=span, in_logs=data.in_logs)
 
     def prepare(self, data: Any) -> AbstractWindowed:

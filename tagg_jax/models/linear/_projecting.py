@@ -56,17 +56,18 @@ def smooth_with_constants(
     fine: Float[Array, "periods columns"],
     observed: Float[Array, "n constants"],
     added: bool,
+    stop: Array | int | None = None,
 ) -> Smoothing:
     """Project on `grid`, which starts `before` periods ahead of the data.
 
     The result is the process plus `fine` times the first slopes. The data also hold unknown
     multiples of the columns `observed`. If `added`, the result holds those multiples of `fine` too;
-    if not, a column of zeros is padding.
+    if not, a column of zeros is padding. So are the periods from `stop` on.
     """
     process, at = form.process, form.coefficients
     series = regression(process, form.has_mean, data)
-    windows = series.windows.shifted(before)
-    n, timeline = process.variables, period_timeline(windows, series.seen, grid, 0, grid.periods)
+    windows, stop = series.windows.shifted(before), grid.periods if stop is None else stop
+    n, timeline = process.variables, period_timeline(windows, series.seen, grid, 0, stop)
     timeline = timeline.recording(n, grid.ties)
     whitener = whitener_on(timeline, process, windows, series.seen, at)
 
@@ -93,7 +94,7 @@ def smooth_with_constants(
     mean, error, loose, multiples, root = estimate_constants(smoothed, left_open)
 
     # A window beyond the grid, which only traced lengths can cause, must not pass for missing.
-    level = jnp.where((series.seen & (windows.stop > grid.periods)).any(), jnp.nan, series.level)
+    level = jnp.where((series.seen & (windows.stop > stop)).any(), jnp.nan, series.level)
     mean = mean + level + fine @ form.slopes[: fine.shape[1]]
     reach = process.reach(at, jnp.arange(grid.periods * n) // n)
     mean = mean if windows.variable is None else mean.reshape(-1, n)
@@ -103,18 +104,27 @@ def smooth_with_constants(
 
 
 def smooth(
-    form: LinearForm, data: AbstractWindowed, grid: Grid, before: int, uncertain_beta: bool
+    form: LinearForm,
+    data: AbstractWindowed,
+    grid: Grid,
+    before: int,
+    uncertain_beta: bool,
+    stop: Array | None = None,
 ) -> Projection:
     """Project on the periods of `grid`, which starts `before` periods ahead of the data."""
     fine = fine_design(form, data.exog, -before, grid.periods)
     columns: Any = np.zeros((data.x.size, 0))
     if uncertain_beta:
         columns = regression(form.process, form.has_mean, data).design
-    return smooth_with_constants(form, data, grid, before, fine, columns, uncertain_beta).projection
+    return smooth_with_constants(
+        form, data, grid, before, fine, columns, uncertain_beta, stop
+    ).projection
 
 
-def forecast(form: LinearForm, data: AbstractWindowed, plan: Grid | Table, h: int) -> Projection:
-    """Project on the next `h` periods, from the filter's last state."""
+def forecast(
+    form: LinearForm, data: AbstractWindowed, plan: Grid | Table, h: int, stop: Array | None = None
+) -> Projection:
+    """Project on the next `h` periods from the last state. Those from `stop` on are padding."""
     (series, whitener), process, at = form.prepare(data, plan), form.process, form.coefficients
     last = whitener.run(at, whitener.lay_out(series.errors(form.slopes)))[1]
     means, end = last.mean, series.windows.stop.max()
@@ -122,7 +132,9 @@ def forecast(form: LinearForm, data: AbstractWindowed, plan: Grid | Table, h: in
         means = jnp.hstack([means, whitener.pivots.open_states[: process.size]])
 
     nothing = consecutive(jnp.zeros(1, int), "last")
-    timeline = period_timeline(nothing, jnp.zeros(1, bool), Grid(h), 0, h).recording()
+    timeline = period_timeline(
+        nothing, jnp.zeros(1, bool), Grid(h), 0, h if stop is None else stop
+    ).recording()
     start = State(lax.pad(means, 0.0, [(0, 2, 0), (0, 0, 0)]), jnp.pad(last.cov, (0, 2)))
     blank = jnp.zeros((h, means.shape[1]))
     ahead = kalman_smoother(timeline.system(process, at), start, blank, jnp.zeros(h, bool))

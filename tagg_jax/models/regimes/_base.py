@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from ..._compile import compiled
 from ..._limits import MAX_GRID, check_size
-from ..._trees import is_traced, replace
+from ..._trees import is_traced, on_host, replace
 from ...data._aggregated import Aggregated
+from ...data._base import first_rows, padded
 from ...data._checks import check_integer, refuse_where
 from ...data._dates import Dates, date_note
 from ...display._result import Result
@@ -91,8 +92,8 @@ class AbstractRegimeModel(AbstractModel):
     def probabilities(self, params: Params, data: Any) -> RegimeProbabilities:
         """The predicted, filtered and smoothed probability of each regime at each date."""
         data = self._inputs(params, data)
-        found = self._details(params, data.unlabelled())
-        return RegimeProbabilities(*found[:3], self.labels, data.dates)
+        found = first_rows(self._details(params, padded(data, params))[:3], len(data.x))
+        return RegimeProbabilities(*found, self.labels, data.dates)
 
     def residuals(self, params: Params, data: Any) -> Float[Array, " n"]:
         """One-step prediction errors over their standard deviations; NaN where none counts.
@@ -100,8 +101,8 @@ class AbstractRegimeModel(AbstractModel):
         They have mean 0 and variance 1 but, being mixtures, are not normal.
         """
         data = self._inputs(params, data)
-        found = self._details(params, data.unlabelled())
-        return (data.x - found.mean) / jnp.sqrt(found.variance)
+        found = first_rows(self._details(params, padded(data, params)), len(data.x))
+        return on_host(lambda x, mean, variance: (x - mean) / variance**0.5, data.x, *found[3:5])
 
     def stationary_probabilities(self, params: Params) -> Float[Array, " s"]:
         """The long-run share of each regime."""

@@ -16,6 +16,7 @@ from ..._numerics.linalg import semidefinite_factor
 from ..._numerics.polynomials import ar_autocovariance
 from ..._trees import array_module, is_traced, replace, take
 from ...data._aggregated import Aggregated
+from ...data._base import first_rows, padded, room_for
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._dates import span_of
 from ...filters._histories import Collapsing
@@ -147,7 +148,8 @@ class MarkovSwitchingAR(AbstractRegimeModel):
         return switching_objective(series_of(data), fixed, mask, self._switches)
 
     def loglik_terms(self, params: SwitchingParams, data: Any) -> Float[Array, " n"]:
-        return _terms(params, self._inputs(params, data).unlabelled())
+        data = self._inputs(params, data)
+        return first_rows(_terms(params, padded(data, params)), len(data.x))
 
     @compiled
     def _details(self, params: SwitchingParams, data: Aggregated) -> RegimeInference:
@@ -166,13 +168,13 @@ class MarkovSwitchingAR(AbstractRegimeModel):
         """
         data, h = self._inputs(params, data), check_horizon(h)
         n = len(data.x) if is_traced(data.k) else int(data.k.sum())
-        result = _forecast(params, data.unlabelled(), h)
+        result = _forecast(params, padded(data, params), room_for(h, params, data)).between(0, h)
         return replace(result, dates=span_of(data.dates, n, n + h), origin=n)
 
     def smooth(self, params: SwitchingParams, data: Any) -> Projection:
         """The series with its gaps filled. Gaps before the first `p` values in a row stay NaN."""
         data = self._inputs(params, data)
-        result = _smooth(params, data.unlabelled())
+        result = _smooth(params, padded(data, params)).between(0, len(data.x))
         return replace(result, dates=span_of(data.dates, 0, len(data.x)))
 
     def _draw(self, key: Array, params: SwitchingParams, x: Array) -> tuple[Array, Array]:
@@ -198,7 +200,7 @@ class MarkovSwitchingAR(AbstractRegimeModel):
         return values[_BURN_IN:], regimes[_BURN_IN:]
 
     def describe(self, params: SwitchingParams, data: Any) -> list[str]:
-        x = np.asarray(data.x)
+        x = padded(data).x
         lost = (~np.isnan(x)).sum() - int(regression(jnp.asarray(x), self.p).usable.sum())
         given = f"Conditional on {lost} values: the first {self.p}, and as many after each gap."
         return super().describe(params, data) + [given] * int(lost > self.p)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_PARAMETERS, MAX_VARIABLES, MAX_VECTOR_STATE, check_size
-from ..._trees import is_traced, replace, take
+from ..._trees import is_traced, on_host, replace, take
+from ...data._base import first_rows, padded
 from ...data._checks import check_integer
 from ...data._dates import span_of
 from ...data._multivariate import Multivariate, as_multivariate
@@ -93,16 +94,19 @@ class AbstractVectorModel(AbstractModel):
         return data
 
     def loglik_terms(self, params: Params, data: Any) -> Float[Array, " n"]:
+        return on_host(lambda terms: terms.ravel(), self._innovations(params, data)[0])
+
+    def _innovations(self, params: Params, data: Any) -> tuple[Array, Array]:
         data = self._checked(params, data)
-        return _terms(self, params, data.unlabelled(), self.plan(data))[0].ravel()
+        grown = padded(data, params)
+        return first_rows(_terms(self, params, grown, self.plan(grown)), data.span())
 
     def residuals(self, params: Params, data: Any) -> Float[Array, "periods columns"]:
         """Standardised innovations, laid out as `data.x`.
 
         Each is conditional on earlier periods, and on the earlier variables of its own period.
         """
-        data = self._checked(params, data)
-        return _terms(self, params, data.unlabelled(), self.plan(data))[1]
+        return self._innovations(params, data)[1]
 
     def simulate(self, key: Array, params: Params, like: Any) -> Multivariate:
         """New data with the windows and missing values of `like`, from a stationary start."""
@@ -120,8 +124,11 @@ class AbstractVectorModel(AbstractModel):
 
     def _project(self, params: Params, data: Any, part: int, first: int, after: int) -> Projection:
         data, after = self._checked(params, data), check_integer("after", after)
-        plan = self._plan(data, max(-first, 0) + after)
-        found = _project(self, params, data.unlabelled(), plan, part, first, after)
+        before, stop = max(-first, 0), data.span() + after
+        self._plan(data, before + after)
+        grown = padded(data, params, rows=stop)
+        found = _project(self, params, grown, self._plan(grown, before), part, before)
+        found = found.between(before + first, before + stop)
         factors = tuple(f"factor {j}" for j in range(self._width))
         dates = span_of(data.dates, first, data.span() + after)
         return replace(
@@ -190,8 +197,6 @@ def _project(
     data: Multivariate,
     plan: StatePlan,
     part: int,
-    first: int,
-    after: int,
+    before: int,
 ) -> Projection:
-    posterior = Posterior(model._process(params), data._panel(max(-first, 0), after), plan)
-    return project(posterior, part, data.lead + max(first, 0))
+    return project(Posterior(model._process(params), data._panel(before), plan), part, data.lead)
