@@ -34,7 +34,7 @@ def in_tiles(function, x):
     program = compiled(
         lambda x: jax.lax.map(tile, x.reshape(-1, TILE, x.shape[1])), wide_vectors=True
     )
-    return lambda: np.reshape(program(x)[1], (-1, 2))
+    return lambda: np.asarray(program(x)[1]).reshape(-1, 2)
 
 
 def general(orders, k, plan, x):

@@ -27,6 +27,8 @@ JOBS = {
 }
 """Orders, how the series are seen, and the least ratio of R's time to ours."""
 
+ROUNDS = 5
+
 SEEN = {
     "gaps": "5% missing",
     "sums": "sums over 1 to 3 months",
@@ -93,15 +95,21 @@ def measure(name, arguments):
     logs = [np.log(x) for x, _ in competition(arguments.competition)]
     pairs = [observe(kind, logs[i], rng) for i in spread(len(logs), arguments.series)]
     series, theirs = map(list, zip(*pairs, strict=True))
-    runs = [timed(lambda: fit_many(model, series), time.process_time) for _ in range(4)]
-    (first, fits), warm = runs[0], median(seconds for seconds, _ in runs[1:]) / len(series)
+    order = (order[0], order[1] + (kind != "gaps"), order[2])
+    first, fits = timed(lambda: fit_many(model, series), time.process_time)
+    # The sides take turns, so that a drifting machine affects them alike. R gets a part each time.
+    later, seconds, estimates = [], 0.0, []
+    for part in np.array_split(np.arange(len(series)), min(ROUNDS, len(series))):
+        later.append(timed(lambda: fit_many(model, series), time.process_time)[0])
+        if r.INSTALLED:
+            each, found = r.run(r.arima(order, seasonal, part="coef"), [theirs[i] for i in part])
+            seconds, estimates = seconds + each * len(part) / len(series), estimates + found
+    warm = median(later) / len(series)
     print(
         f"{model}, {SEEN[kind]}: {len(series):,} series, {np.sum(fits.converged):,} converged\n"
         f"  tagg_jax    {1e3 * warm:8.3f} ms a fit; first call {first:.1f} s"
     )
-    order = (order[0], order[1] + (kind != "gaps"), order[2])
     if r.INSTALLED:
-        seconds, estimates = r.run(r.arima(order, seasonal, part="coef"), theirs)
         lead = np.nan_to_num(fits.loglik, nan=-np.inf) - from_estimates(model, series, estimates)
         print(
             f"  R           {1e3 * seconds:8.3f} ms a fit, {seconds / warm:.1f} times ours (target "

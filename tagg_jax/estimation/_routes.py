@@ -44,6 +44,9 @@ _SAMPLE = 1 << 15
 _ROOM = 1 << 17
 """The steps in a chunk on the CPU, unless its series are very long or its state very large."""
 
+_MOST_ROOMS = 16
+"""Long series may take so many times that to fill the lanes; beyond it they get fewer."""
+
 _CACHED = 1000
 """The most entries in a lane's covariances for which `WIDE` lanes beat half as many."""
 
@@ -84,7 +87,7 @@ class Route:
         usual = type(recursion) is type(self.recursions[0])
         room = _room(recursion) >> (5 if lanes <= NARROW else 0)
         # The chunks of a call get the same room, however many series each has.
-        while lanes > NARROW and usual and room < 2 * lanes * self.steps:
+        while lanes > NARROW and usual and room < min(self.size, 2 * lanes) * self.steps:
             room *= 4
         return Width(lanes, tile, room, quick, second)
 
@@ -97,7 +100,7 @@ def _tile(recursion: AbstractRecursion, lanes: int, order: int) -> int:
     if isinstance(recursion, Differenced):
         return min(WIDE if size <= 32 else 8, lanes)
     # LLVM unrolls a loop over fewer than 16 lanes, and then fails to vectorise it.
-    if size > _LARGE_STATE or (lanes <= NARROW and size > 4):
+    if size > _LARGE_STATE or lanes <= NARROW:
         return 1
     cached = size**2 * (1 + recursion.orders.count) ** order <= _CACHED
     return min(WIDE if cached else WIDE // 2, lanes)
@@ -135,9 +138,12 @@ def _regular_forms(orders: Orders, windows: Any, x: Any) -> list[Differenced]:
     return [Differenced(orders, one // 2, bool(one % 2)) for one in commonest]
 
 
-def _periods_a_window(size: int) -> float:
-    """The steps over periods that cost as much as one over a window, by measurement."""
-    return max(2.8, 2.0 * (size - 1))
+def _has_long_windows(data: Aggregated, size: int) -> bool:
+    """Whether a step a window may be cheaper than a step a period, for a state of this `size`."""
+    if (span := data.span()) is None or is_traced(data.k):
+        return span is None
+    # By measurement, a window costs as much as this many periods.
+    return span > max(2.8, 2.0 * (size - 1)) * int(np.count_nonzero(data.k, -1).max())
 
 
 def recursions(
@@ -151,16 +157,15 @@ def recursions(
     span, sample, (slots, ties) = data.span(), _sample(data, traced), data.overlap
     consecutive = isinstance(data, Aggregated) and data.weights is None
     found: list[AbstractRecursion] = []
-    single, length, distinct = consecutive and data.unit, 1.0, data.x.shape[1]
+    single, distinct = consecutive and data.unit, data.x.shape[1]
     if sample is not None:
         windows, x = sample.windows(np), sample.response(np)
         found += _regular_forms(orders, windows, x) if windows.weights is None else []
         single = are_single_periods(windows, ~np.isnan(x)).all()
-        length = windows.stop.max(1).sum() / max((windows.stop > windows.start).sum(), 1)
         distinct = distinct_lengths(windows, ~np.isnan(x)).max()
     elif single:
         found.append(Differenced(orders, 1, False))
-    if consecutive and (span is None or length > _periods_a_window(orders.size)):
+    if consecutive and _has_long_windows(data, orders.size):
         plan_consecutive(orders, data.k, data.how, None)  # It refuses what is too large.
         how, n = "mean" if data.how == "sum" else data.how, data.x.shape[1]
         tables = [next((rows for rows in _ROWS if distinct <= rows), bucket(n))]
@@ -203,15 +208,16 @@ def route(
     if type(model) is ARIMA and isinstance(data, Aggregated | MixedFrequency):
         chain = recursions(model._orders, data, traced, fits <= NARROW)
     if not chain:
-        grown = shaped(model, data, fits)
+        grown = data if traced and fits > 1 else shaped(model, data, fits)
         plan = model.plan(grown)
         size, lanes = chunk_shape(fits, model.workload(grown.select(0), plan), hardware, chunk)
         size, lanes = (1, _LANES_OF_ONE) if fits == 1 else (size, lanes)
-        return Route(chain, fits, size, lanes, 0, plan if complete else None, on_cpu)
+        return Route(chain, fits, size, lanes, 0, plan if complete and not traced else None, on_cpu)
     steps = (data.span() if isinstance(chain[0], ByPeriod) else None) or data.x.shape[1]
     if on_cpu:
-        lanes = NARROW if fits <= NARROW else WIDE
-        most = max(_room(chain[0]) // (steps + BLOCK), 2 * lanes)
+        most = max(_room(chain[0]) // (steps + BLOCK), 2 * WIDE)
+        most = min(most, max(_MOST_ROOMS * _room(chain[0]) // steps, 1))
+        lanes = NARROW if min(fits, most) <= NARROW else WIDE
         slots = min(hardware.slots, max(fits // _LEAST_SHARE, 1))
         size = -(-fits // (slots * -(-fits // (slots * most))))
     else:

@@ -32,6 +32,10 @@ WIDE = 32
 """The lanes for a batch on the CPU."""
 
 
+_LARGE = 1 << 20
+"""From this many steps on, spare room in a buffer costs more than another compilation."""
+
+
 class Width(NamedTuple):
     """The sizes that the programs of a call are compiled for."""
 
@@ -94,13 +98,13 @@ def _aligned_zeros(*shape: int) -> np.ndarray:
 def pack(steps: Steps, count: Int[Array, " series"], room: int) -> Packed:
     """Lay the first `count` steps of each series in blocks.
 
-    NumPy's go in a buffer of `room` steps, or the first multiple by 4 that holds them.
+    NumPy's go in a buffer of `room` steps, or of a few times more until they fit.
     """
     xp, (series, n, _) = namespace(steps, count), steps.values.shape
     each = -(-n // BLOCK)
     blocks = np.full(series, each) if xp is jnp else -(-count // BLOCK)
     while room < BLOCK * (1 + blocks.sum()):
-        room *= 4
+        room *= 4 if room < _LARGE else 2
     kept = np.flatnonzero(np.arange(each) < blocks[:, None])
 
     def lay(array: Any) -> Array:

@@ -96,7 +96,8 @@ class Totals(NamedTuple):
 
     keep: Float[Array, "slots lanes"]
     weight: Float[Array, "slots lanes"]
-    read: Float[Array, "slots lanes"]
+    read: Float[Array, "slots lanes"] | None
+    """`None` if there is only one to read."""
     waits: Float[Array, "1 lanes"] | None
     """One at a step that does not move the clock, since windows end together."""
 
@@ -141,6 +142,8 @@ def predict_period(process: Forecasts, totals: Totals | None, state: State) -> P
         waits = totals.waits > 0
         rows = jnp.where(waits, cov[m:], rows)
         ahead = jax.tree.map(lambda old, new: jnp.where(waits, old, new), state, ahead)
+    if totals.read is None:
+        return Prediction(ahead, ahead.mean[:, m], rows[0], rows[0, m])
     cross = total(totals.read[:, None] * rows)
     values = total((totals.read * ahead.mean[:, m:]).swapaxes(0, 1))
     return Prediction(ahead, values, cross, total(totals.read * cross[m:]))

@@ -293,3 +293,20 @@ def test_a_study_takes_the_path(no_general_fit):
     study = tg.study(ARMA, ARMA.params(sigma=2.0, **VALUES), np.zeros(60), 20)
     one = study.fits[13]
     assert abs(ARMA.loglik(one.params, one.data) - one.loglik) < 1e-8
+
+
+def test_a_users_optimiser_runs_in_every_search(rng):
+    """One that never moves must leave each search short of the optimum that the default finds."""
+    model, still = tg.ARIMA((1, 0, 0)), optax.sgd(0.0)
+    y = np.array(draw(model, {"ar": [0.7]}).x)
+    y[30] += 30
+    fit, small = tg.fit(model, y), {"d": 0, "max_p": 1, "max_q": 0}
+    assert tg.auto_arima(y, **small, optimizer=optax.adam(0.05)).loglik == pytest.approx(
+        tg.auto_arima(y, **small).loglik, abs=1e-4
+    )
+    assert "failed" in str(tg.auto_arima(y, **small, optimizer=still).candidates())
+    assert fit.bootstrap(4, optimizer=still).failed > fit.bootstrap(4).failed
+    assert np.isnan(fit.profile_interval(names="mean", optimizer=still)[0].mean)
+    assert tg.outliers(fit).fit.converged and not tg.outliers(fit, optimizer=still).fit.converged
+    assert np.isfinite(tg.mean_change_lr(model, [y, y], reps=0).statistic).all()
+    assert np.isnan(tg.mean_change_lr(model, [y, y], reps=0, optimizer=still).statistic).all()

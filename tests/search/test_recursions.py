@@ -95,6 +95,15 @@ def test_windows_get_their_cheapest_recursion(k, how, missing, first):
     assert type(recursions(ORDERS, tg.Aggregated(x, k, how=how).broadcast())[0]) is first
 
 
+@pytest.mark.parametrize("k", [1, 20 + np.arange(N) % 3], ids=["gaps", "long sums"])
+def test_a_whole_fit_lowers_for_cuda_without_host_calls(k, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model = tg.ARIMA((0, 1, 1), (0, 1, 1, 3))
+    fit = jax.jit(jax.vmap(lambda x: tg.fit(model, tg.Aggregated(x, k, how="sum")).se))
+    text = jax.export.export(fit, platforms=["cuda"])(np.zeros((8, N))).mlir_module()
+    assert "while" in text and not re.search("custom_call|small_call", text)
+
+
 def test_a_season_of_many_periods_is_fitted_and_forecast(rng):
     y = signal.lfilter(
         [1, 0.3], np.convolve([1, -0.6], np.r_[1, np.zeros(103), -1]), rng.normal(size=260)

@@ -128,6 +128,7 @@ class Refits:
                 size = power_below(min(2 * size - 1, max(1 << 12, way.lanes)))
             if not way.recursions or not isinstance(way.recursions[0], Differenced):
                 data = rounded(self.model, data, rows)
+                way = way if way.recursions else route(self.model, data, rows, driver.hardware)
             row = np.full(len(fits), -1)
             row[group.positions] = np.arange(len(group.positions))
             self.parts.append(_Part(row, data, way, size))

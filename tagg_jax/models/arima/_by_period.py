@@ -74,8 +74,11 @@ class ByPeriod(AbstractKalman):
             waits = scatter(steps, step_of, tied)[..., None]  # type: ignore[possibly-unbound]
             period = xp.minimum((~waits).cumsum(1), periods) - 1
             weight, opens = (xp.take_along_axis(a, period, 1) * ~waits for a in (weight, opens))
-        read = scatter(steps * self.slots, step_of * self.slots + windows.slot, 1.0)
-        return Totals(1.0 - opens, weight, read.reshape(weight.shape), waits), step_of, steps
+        read = None
+        if self.slots > 1:
+            read = scatter(steps * self.slots, step_of * self.slots + windows.slot, 1.0)
+            read = read.reshape(weight.shape)
+        return Totals(1.0 - opens, weight, read, waits), step_of, steps
 
     def takes(self, windows: Windows, seen: Bool[Array, "series n"]) -> Bool[Array, " series"]:
         return (
