@@ -97,11 +97,11 @@ class _Tableau(NamedTuple):
 
     def _update(self, rows: Any, lean: Any, products: Any, weight: Any, score: Any) -> None:
         """Sweep on a direction with these `products`, of squared length `1 / weight`."""
+        scaled, (place, slot) = weight[:, None] * lean, np.nonzero(lean)
+        self.slopes[rows[place], slot] -= scaled[place, slot, None] * products[place]
         rows = slice(None) if len(rows) == len(self.size) else rows
-        scaled = weight[:, None] * lean
         self.size[rows] -= scaled * score[:, None]
         self.inverse[rows] += scaled[..., None] * lean[:, None]
-        self.slopes[rows] -= scaled[..., None] * products[:, None]
         self.scores[rows] -= (weight * score)[:, None] * products
         self.information[rows] -= weight[:, None] * products**2
 
@@ -109,7 +109,8 @@ class _Tableau(NamedTuple):
         each, slot = np.arange(len(rows)), self.chosen[rows].argmin(1)
         lean = self.slopes[rows, :, candidate]
         shared = np.take_along_axis(products, self.chosen[rows], 1)
-        products = products - (shared[:, None] @ self.slopes[rows])[:, 0]
+        pairs = zip(shared, rows, strict=True)
+        products = products - np.array([weights @ self.slopes[row] for weights, row in pairs])
         lean[each, slot] = -1.0
         weight = 1 / products[each, candidate]
         self._update(rows, lean, products, weight, self.scores[rows, candidate])
@@ -141,17 +142,29 @@ def _best(scores: Any, information: Any, least: Any, tilt: Any) -> tuple[Any, An
     return explained.argmax(-1), explained.max(-1)
 
 
-def _exchanges(state: _Tableau, least: Any, tilt: Any, needed: Numbers) -> tuple[Any, Any, Any]:
+def _exchanges(
+    state: _Tableau, rows: np.ndarray, least: Any, tilt: Any, needed: Numbers
+) -> tuple[Any, Any, Any]:
     """Whether a significant outlier would fit better than a chosen one; that slot; the outlier."""
-    variances, each = state.variances()[..., None], np.arange(len(least))
-    scores = state.scores[:, None] + state.slopes * (state.size[..., None] / variances)
-    information = state.information[:, None] + state.slopes**2 / variances
-    candidate, explained = _best(scores, information, least[:, None], tilt)
-    own = state.size**2 / variances[..., 0] * tilt[state.chosen] * (1 + 1e-9)
-    useful = (state.chosen >= 0) & (candidate != state.chosen) & (explained > needed[:, None])
-    gain = np.where(useful, explained - own, 0.0)
-    slot = gain.argmax(1)
-    return gain.max(1) > 0, slot, candidate[each, slot]
+    # Most slots are empty, since there are as many as the series with the most outliers needs.
+    place, slot = np.nonzero(state.chosen[rows] >= 0)
+    at = rows[place]
+    chosen, size, variance = (
+        state.chosen[at, slot],
+        state.size[at, slot],
+        state.inverse[at, slot, slot],
+    )
+    slopes = state.slopes[at, slot]
+    scores = state.scores[at] + slopes * (size / variance)[:, None]
+    information = state.information[at] + slopes**2 / variance[:, None]
+    best, explained = _best(scores, information, least[at], tilt)
+    own = size**2 / variance * tilt[chosen] * (1 + 1e-9)
+    gain, candidate = (np.zeros(state.chosen[rows].shape, kind) for kind in (float, int))
+    gain[place, slot] = np.where(
+        (best != chosen) & (explained > needed[place]), explained - own, 0.0
+    )
+    candidate[place, slot], slot = best, gain.argmax(1)
+    return gain.max(1) > 0, slot, candidate[np.arange(len(rows)), slot]
 
 
 def _moves(state: _Tableau, rules: _Rules, turn: int, tilt: np.ndarray) -> tuple[Any, Any, Mask]:
@@ -178,7 +191,7 @@ def _moves(state: _Tableau, rules: _Rules, turn: int, tilt: np.ndarray) -> tuple
 
     if len(rows := np.flatnonzero(~seeding & (count > 0))):
         needed = rules.needed(squares * (prune & ~growing), count)[rows]
-        better, slot, candidate = _exchanges(take(state, rows), rules.least[rows], tilt, needed)
+        better, slot, candidate = _exchanges(state, rows, rules.least, tilt, needed)
         own = np.where(state.chosen < 0, np.inf, state.size**2 / state.variances())[rows]
         weak = own.min(1) <= needed
         drop[rows] = np.where(better, slot, np.where(weak, own.argmin(1), -1))
@@ -217,7 +230,8 @@ def stepwise(found: Scan, columns: Columns, threshold: Numbers, plan: Plan) -> C
         drop, add, crowded = _moves(state, rules, turn, tilt)
         going = ((drop >= 0) | (add >= 0)) & (turn < turns)
         if not going.all():
-            _record(result, rules.row[~going], take(state, ~going), crowded[~going])
+            ended = take(state._replace(slopes=None, scores=None, information=None), ~going)
+            _record(result, rules.row[~going], ended, crowded[~going])
             state, rules, drop, add = take((state, rules, drop, add), going)
         if not going.any():
             break

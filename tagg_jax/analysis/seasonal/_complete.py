@@ -70,8 +70,16 @@ def _layout(
         spread = np.zeros((extended, len(rows)))
         spread[unseen] = integrate
         loading = convolve(filters, spread).reshape(-1, len(rows))
-        placed, lags_wanted = np.zeros((len(loading), extended)), min(memory, extended)
-        placed[:, rows], size = loading, next_fast_len(extended + lags_wanted, True)
+        # Differences that lie further apart than `memory` are uncorrelated however far that is.
+        at, lags_wanted = (
+            np.minimum(np.diff(rows, prepend=rows[0]), memory).cumsum(),
+            min(memory, extended),
+        )
+        placed = np.zeros((len(loading), at[-1] + 1))
+        placed[:, at], size = (
+            loading,
+            next_fast_len(max(at[-1] + 1, lags_wanted) + lags_wanted, True),
+        )
         prior = np.fft.irfft(np.abs(np.fft.rfft(placed, size)) ** 2, size)[:, :lags_wanted]
         prior[:, 1:] *= 2
         loading = loading[:, near]
