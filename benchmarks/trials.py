@@ -52,10 +52,10 @@ def main():
         runs = [[timed(side, time.process_time) for side in sides] for _ in range(4)]
         first, *later = ([seconds for seconds, _ in run] for run in runs)
         own, study = np.min(later, 0)
-        differ = np.sum(abs(runs[0][0][1] - runs[0][1][1]) > 1e-6)
+        differ = np.nanmax(abs(runs[0][0][1] - runs[0][1][1]))
         print(
             f"{title}: {own / study:.2f} times study's {1e3 * study / reps:.3f} ms a replication; "
-            f"first calls {first[0]:.1f} s and {first[1]:.1f} s; {differ} of {reps} optima differ",
+            f"first calls {first[0]:.1f} s and {first[1]:.1f} s; optima differ by {differ:.0e}",
             flush=True,
         )
 

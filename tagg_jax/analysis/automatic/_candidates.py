@@ -32,6 +32,13 @@ MARGIN = 1.01
 ANY = ARIMA((0, 0, 0))
 """Every ARIMA takes the same data."""
 
+MANY, _SEVERAL = 200, 32
+"""From so many series on, a program for each size of candidate saves more than it costs. The
+second figure is for seasonal series with uneven windows."""
+
+_LARGE = 16
+"""From this size on, the covariance of one state fills the processor's vectors fairly well."""
+
 _MAX_STEPS, _MAX_OWN_STEPS = 100, 2000
 """A search that needs more is crawling along a ridge, where AR and MA roots cancel. The second
 figure is for a user's optimiser."""
@@ -43,14 +50,28 @@ class Space(NamedTuple):
     largest: Orders
     """The bounds, without differences."""
     criterion: str
-    many: bool
-    """Whether there are enough series to repay a program for each size of candidate."""
+    series: int
+    """How many are searched."""
     lanes: int
     optimizer: Transformation | None
 
-    def size_class(self, orders: tuple[int, ...], seasonal: bool) -> tuple[Orders, int]:
-        """The orders and the slots of the program that fits `(p, q, P, Q)`."""
+    @property
+    def many(self) -> bool:
+        """Whether there are enough series to repay a program for each size of candidate."""
+        return self.series >= MANY
+
+    def size_class(
+        self, orders: tuple[int, ...], seasonal: bool, kind: AbstractRecursion
+    ) -> tuple[Orders, int]:
+        """The orders and the slots of the program that fits `(p, q, P, Q)` by some recursion."""
         o, count = self.largest, sum(orders)
+        if seasonal and o.P + o.Q and self.series >= _SEVERAL and not isinstance(kind, Differenced):
+            # A step costs the square of the state's size, so each season in it repays a program.
+            seasons = max(orders[2] + kind.orders.D, orders[3], 1)
+            o = dataclasses.replace(o, P=min(o.P, seasons - kind.orders.D), Q=min(o.Q, seasons))
+            slots = next((size for size in ((3, 6) if self.many else (4,)) if size >= count), 9)
+            o = dataclasses.replace(o, p=max(o.p, 1))
+            return o, min(slots if slots >= count else o.count, o.count)
         sizes = (3, 6, 9) if self.many else (9,) if seasonal and o.P + o.Q else (6,)
         slots = next((size for size in sizes if size >= count), o.count)
         reach = max(orders[2:]) if self.many and slots <= 6 else max(o.P, o.Q) * seasonal
@@ -154,6 +175,9 @@ class Candidates:
         o = dataclasses.replace(o, d=kind.orders.d, D=kind.orders.D)
         recursion, own = dataclasses.replace(kind, orders=o), take(every, rows)
         width = self.route.width(recursion, self.space.lanes)
+        few = self.route.on_cpu and not self.space.many
+        if few and o.size > _LARGE and not isinstance(kind, Differenced):
+            width = width._replace(tile=1)  # Few jobs share a program, so most lanes would idle.
         likelihood = CandidateLikelihood(width, packed.blocks, recursion, (False,) * o.count, True)
         given, sigma = np.zeros((len(rows), o.count)), np.ones(len(rows))
         table = Row(packed.first[rows], packed.count[rows], own.nobs, places, given, sigma)  # type: ignore[arg-type]
@@ -218,8 +242,10 @@ class Candidates:
         )
         for series, jobs in wanted.items():
             for place, job in enumerate(jobs):
-                size = self.space.size_class(job.candidate[:4], bool(self.seasonal[series]))
-                classes[size, self._kind[series]].append((series, place, job))
+                kind, seasonal = self._kind[series], bool(self.seasonal[series])
+                classes[self.space.size_class(job.candidate[:4], seasonal, kind), kind].append(
+                    (series, place, job)
+                )
         for ((orders, slots), kind), members in classes.items():
             series, places, jobs = zip(*members, strict=True)
             fits = self._fit_class(kind, orders, slots, np.array(series), list(jobs))

@@ -21,14 +21,11 @@ from ...runs._digest import plain_digest
 from ...runs._driver import Driver
 from ...runs._identity import Format1, Identity, Leaves, Positions, same_numbers
 from ...statespace._arima import Orders
-from ._candidates import ANY, Space
+from ._candidates import ANY, MANY, Space
 from ._selection import Choices, Selector, is_positive
 
 _VALUES_A_LANE = 1 << 12
 """Roughly what the search of a large candidate holds, on an accelerator."""
-
-_MANY = 200
-"""From this many series on, a program for each size of candidate saves more than it costs."""
 
 _IRREGULAR_CHUNK = 256
 """Irregular windows take longer, so their chunks are smaller, for progress and checkpoints."""
@@ -83,7 +80,7 @@ def _chunks(
     regular = isinstance(way.recursions[0], Differenced)
     most = 2 * way.size if regular else min(way.size, _IRREGULAR_CHUNK)
     pieces = -(-series // most)
-    pieces += -pieces % hardware.slots if series >= _MANY or not regular else 0
+    pieces += -pieces % hardware.slots if series >= MANY or not regular else 0
 
     def inputs(first: int, stop: int) -> tuple:
         return way, take(data, slice(first, stop)), take(kept, positions[first:stop])
@@ -121,7 +118,7 @@ def choose_models(
     if hardware.memory is not None:
         lanes = max(wide_chunk(series, _VALUES_A_LANE, hardware.slots, hardware.memory), lanes)
     method = as_transformation(optimizer, largest.count)
-    space = Space(largest, options.criterion, series >= _MANY and kept is None, lanes, method)
+    space = Space(largest, options.criterion, series if kept is None else 0, lanes, method)
     selector = Selector(space, range(*options.d), range(*options.seasonal_d), options.log)
 
     def identity() -> Identity:
