@@ -208,7 +208,7 @@ def route(
     if type(model) is ARIMA and isinstance(data, Aggregated | MixedFrequency):
         chain = recursions(model._orders, data, traced, fits <= NARROW)
     if not chain:
-        grown = data if traced and fits > 1 else shaped(model, data, fits)
+        grown: Any = data if traced and fits > 1 else shaped(model, data, fits)
         plan = model.plan(grown)
         size, lanes = chunk_shape(fits, model.workload(grown.select(0), plan), hardware, chunk)
         size, lanes = (1, _LANES_OF_ONE) if fits == 1 else (size, lanes)
