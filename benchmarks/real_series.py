@@ -6,8 +6,6 @@ so that its first call counts all of its compiling.
 """
 
 import argparse
-import subprocess
-import sys
 import time
 import warnings
 from statistics import median
@@ -109,15 +107,7 @@ def main():
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     tiny = {"jobs": ["airline"], "series": 8, "rounds": 1, "peer_seconds": 0, "child": True}
     arguments = options.parse(parser, **tiny)
-    if unknown := set(arguments.jobs) - set(JOBS):
-        parser.error(f"unknown job {unknown.pop()!r}")
-    for name in arguments.jobs or JOBS:
-        if arguments.child:
-            measure(name, arguments)
-        else:
-            rest = [word for word in sys.argv[1:] if word not in JOBS]
-            command = [sys.executable, "-m", "benchmarks.real_series", name, "--child", *rest]
-            subprocess.run(command, check=True)
+    options.each_in_a_process("real_series", parser, arguments, JOBS, measure)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,6 @@ counts all of its compiling.
 """
 
 import argparse
-import subprocess
-import sys
 import time
 import warnings
 from statistics import median
@@ -131,15 +129,7 @@ def main():
     parser.add_argument("--peer-seconds", type=float, default=5, help="time given to statsmodels")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = options.parse(parser, jobs=["111-sums"], series=8, peer_seconds=0, child=True)
-    if unknown := set(arguments.jobs) - set(JOBS):
-        parser.error(f"unknown job {unknown.pop()!r}")
-    for name in arguments.jobs or JOBS:
-        if arguments.child:
-            measure(name, arguments)
-        else:
-            rest = [word for word in sys.argv[1:] if word not in JOBS]
-            command = [sys.executable, "-m", "benchmarks.windows", name, "--child", *rest]
-            subprocess.run(command, check=True)
+    options.each_in_a_process("windows", parser, arguments, JOBS, measure)
 
 
 if __name__ == "__main__":

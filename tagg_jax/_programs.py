@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.backend import register_backend_cache
 
 T = TypeVar("T")
 
@@ -32,18 +33,14 @@ def _is_crowded() -> bool:
         return False
 
 
-@jax.jit
-def _marker() -> None:
-    """Only JAX's caches hold its trace, so that goes when they are cleared."""
-
-
 class Programs:
     """Programs by key."""
 
     def __init__(self) -> None:
         self._held: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
         self._building = weakref.WeakValueDictionary[Hashable, Any]()
-        self._lock, self._marked, self._compiled = threading.RLock(), None, False
+        self._lock, self._compiled = threading.RLock(), False
+        register_backend_cache(self, "the programs of tagg_jax")
         jax.monitoring.register_event_duration_secs_listener(self._note)
 
     def __len__(self) -> int:
@@ -52,9 +49,9 @@ class Programs:
     def _note(self, event: str, *_: Any, **__: Any) -> None:
         self._compiled |= event.endswith("backend_compile_duration")
 
-    def clear(self, *_: Any) -> None:
-        """Release every program. `jax.clear_caches()` does this too."""
-        self._held, self._marked = collections.OrderedDict(), None
+    def cache_clear(self) -> None:
+        """Release every program. `jax.clear_caches()` calls this."""
+        self._held = collections.OrderedDict()
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
         """The program of a key. Threads that want the same one wait for a single `build`."""
@@ -70,8 +67,6 @@ class Programs:
             found = self._held.get(key) or build()
             with self._lock:
                 self._held[key], self._compiled = found, True
-                if self._marked is None:
-                    self._marked = weakref.ref(_marker.trace().jaxpr, self.clear)
         return found
 
     def _make_room(self) -> None:

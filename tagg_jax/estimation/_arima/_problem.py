@@ -118,17 +118,15 @@ def _checked(orders: Orders, fixed: Float[Array, "series entries"], mask: np.nda
     return xp.where(valid[:, None], fixed, np.nan)
 
 
-@np.errstate(all="ignore")
-def fit_arima(
+def _pose(
     model: ARIMA,
     recursion: AbstractRecursion,
     width: Width,
     settings: Settings,
     key: Any,
-    max_steps: Any,
     rows: Rows,
-) -> tuple[Estimate, Bool[Array, " series"]]:
-    """The estimates of a chunk, and which of them stand. The others need another recursion."""
+) -> tuple[ARIMAProblem, Standardised, Bool[Array, " series"]]:
+    """The problem of a chunk, its units, and which of its series suit the recursion."""
     data: Any = rows.data
     xp, o, mask = namespace(rows), recursion.orders, np.array(settings.mask, bool)
     fixed, free = _checked(o, rows.fixed, mask), ~mask[: o.count]
@@ -139,16 +137,18 @@ def fit_arima(
     estimated = int(free.sum()) + len(free_slopes) + (not mask[-1])
     defect = defect_before_search(rows.live & batch.suited, series.defect, series.nobs, estimated)
 
-    own = batch.starts(o, residuals)
+    own, count = batch.starts(o, residuals), most_starts(settings, further_starts(o))
     init = None if rows.init is None else rows.init[:, : o.count]
-    starts = _starts(
-        own.coefficients, given, free, init, most_starts(settings, further_starts(o)), key
+    starts, places = (
+        _starts(own.coefficients, given, free, init, count, key),
+        np.flatnonzero(free[~held]),
     )
-    stored, places = pack(series.steps, series.count, width.room), np.flatnonzero(free[~held])
-    # With a slot for every coordinate, a few series share one program whatever is fixed.
-    slots = int((~held).sum()) if xp is np and width.lanes <= NARROW else len(places)
-    places = np.pad(places, (0, slots - len(places)), constant_values=-1)
-    starts = starts._replace(noise=xp.pad(starts.noise, [(0, 0), (0, 0), (0, slots - free.sum())]))
+    if xp is np and width.lanes <= NARROW:
+        # With a slot for every coordinate, a few series share one program whatever is fixed.
+        unused = (0, np.sum(~held) - len(places))
+        places = np.pad(places, unused, constant_values=-1)
+        starts = starts._replace(noise=np.pad(starts.noise, [(0, 0), (0, 0), unused]))
+    stored = pack(series.steps, series.count, width.room)
     places = xp.broadcast_to(places, (len(defect), len(places)))
     problem = ARIMAProblem(
         ARIMALikelihood(width, stored.blocks, recursion, tuple(held.tolist()), not mask[-1]),
@@ -160,26 +160,48 @@ def fit_arima(
         tuple(free.tolist()),
         settings,
     )
-    found = search(problem, settings, max_steps)
+    return problem, series, batch.suited
 
-    best, d = found.outcome, problem.searched
-    coefficients, standard = best.params[:, : o.count], best.params[:, o.count : -2]
-    sigma, absent = best.params[:, -2:-1], np.zeros((len(defect), int(not model.mean)))
-    natural = join(
-        [coefficients, absent, series.slopes(standard), sigma * series.scale[:, None]], 1
+
+def _finish(
+    problem: ARIMAProblem, series: Standardised, found: Found, fixed: Float[Array, "series entries"]
+) -> Estimate:
+    """The optima in natural units, with their errors."""
+    xp, best, mask = namespace(found), found.outcome, np.array(problem.settings.mask, bool)
+    count, d, free = len(problem.free), problem.searched, np.array(problem.free, bool)
+    coefficients, standard, sigma = (
+        best.params[:, a:b] for a, b in ((0, count), (count, -2), (-2, -1))
     )
-    if settings.cov is None or (xp is np and not found.admissible.any()):
+    slopes = series.slopes(standard)
+    no_mean = np.zeros((len(fixed), len(mask) - count - slopes.shape[1] - 1))
+    natural = join([coefficients, no_mean, slopes, sigma * series.scale[:, None]], 1)
+    if problem.settings.cov is None or (xp is np and not found.admissible.any()):
         precision = no_errors(len(mask), best.curvature[:, :d, :d], found.at_bound[:, :d])
     else:
         weights = join([xp.ones_like(sigma), -standard], 1) / sigma
         points = Points(problem.rows._replace(given=coefficients), weights)
         precision = _errors(problem, found, points, _moves(series, sigma, free, len(mask)))
     natural, loglik = xp.where(mask, fixed, natural), series.offset - best.value
-    estimate = conclude(
-        found, natural, loglik, precision, found.at_bound.any(1), defect, series.nobs
-    )
-    precise = recursion.is_precise(coefficients, best.params[:, -1])
-    return estimate, batch.suited & ((defect > 0) | precise)
+    boundary = found.at_bound.any(1)
+    return conclude(found, natural, loglik, precision, boundary, problem.defect, series.nobs)
+
+
+@np.errstate(all="ignore")
+def fit_arima(
+    model: ARIMA,
+    recursion: AbstractRecursion,
+    width: Width,
+    settings: Settings,
+    key: Any,
+    max_steps: Any,
+    rows: Rows,
+) -> tuple[Estimate, Bool[Array, " series"]]:
+    """The estimates of a chunk, and which of them stand. The others need another recursion."""
+    problem, series, suited = _pose(model, recursion, width, settings, key, rows)
+    found = search(problem, settings, max_steps)
+    params = found.outcome.params
+    precise = recursion.is_precise(params[:, : len(problem.free)], params[:, -1])
+    return _finish(problem, series, found, rows.fixed), suited & ((problem.defect > 0) | precise)
 
 
 def _moves(
