@@ -309,4 +309,5 @@ def test_a_users_optimiser_runs_in_every_search(rng):
     assert np.isnan(fit.profile_interval(names="mean", optimizer=still)[0].mean)
     assert tg.outliers(fit).fit.converged and not tg.outliers(fit, optimizer=still).fit.converged
     assert np.isfinite(tg.mean_change_lr(model, [y, y], reps=0).statistic).all()
-    assert np.isnan(tg.mean_change_lr(model, [y, y], reps=0, optimizer=still).statistic).all()
+    with pytest.warns(tg.DataWarning, match="stopped short"):
+        assert np.isnan(tg.mean_change_lr(model, [y, y], reps=0, optimizer=still).statistic).all()

@@ -94,10 +94,11 @@ def test_the_programs_used_longest_ago_are_released(programs, monkeypatch):
 
 def test_programs_are_released_before_memory_maps_run_out(programs, monkeypatch):
     held, add = programs
-    monkeypatch.setattr(_programs, "_is_crowded", lambda: len(held) >= 6)
-    for n in range(1, 15):
+    monkeypatch.setattr(_programs, "_share_of_maps", lambda: min(len(held) / 16, 0.99))
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("releasing ours was enough"))
+    for n in range(1, 30):
         add(n)
-        assert len(held) <= 6
+        assert len(held) < 16
 
 
 def test_clearing_the_caches_of_jax_releases_programs_from_disk(programs, monkeypatch, tmp_path):
