@@ -61,7 +61,7 @@ def main():
     (first, found), *later = [timed(ours, time.process_time) for _ in range(1 + arguments.rounds)]
     warm, sample = np.median([s for s, _ in later]) / len(past), spread(len(past), arguments.sample)
     print(
-        f"tagg_jax: {len(past):,} series in {first:.0f} s at first (target 180), then "
+        f"tagg_jax: {len(past):,} series in {first:.0f} s at first, then "
         f"{1e3 * warm:.1f} ms each; MASE {mase(found, slice(None)):.4f}",
         flush=True,
     )

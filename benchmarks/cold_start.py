@@ -50,7 +50,7 @@ def main():
         # Every script runs in every round, so that a drifting machine affects them alike.
         rounds = [[seconds(*script) for script in scripts] for _ in range(arguments.rounds)]
     peer, ours, kept, *batches = map(median, zip(*rounds, strict=True))
-    print(f"one series: {ours:.2f} s against {peer:.2f} s, {ours / peer:.2f} times (target 2.5)")
+    print(f"one series: {ours:.2f} s against {peer:.2f} s, {ours / peer:.2f} times (target 1.6)")
     print(f"with the cache: {kept:.2f} s, {kept / peer:.2f} times (target 1.2)")
     if batches:
         loop, many = batches
