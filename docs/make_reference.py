@@ -18,7 +18,7 @@ engine, which are left out here.
 SECTIONS = {
     "Data": ("data", "tables"),
     "Models": ("statespace", "models"),
-    "Fitting and runs": ("estimation", "runs", "_cache"),
+    "Fitting and runs": ("estimation", "batch", "inference", "_cache"),
     "Analyses": ("analysis",),
     "Results": ("display",),
     "Filters": ("filters",),

@@ -58,6 +58,7 @@ from .analysis.vector._impulse import (
     ImpulseResponse as ImpulseResponse,
     impulse_response as impulse_response,
 )
+from .batch._monte_carlo import monte_carlo as monte_carlo
 from .data._aggregated import Aggregated as Aggregated
 from .data._base import AbstractData as AbstractData
 from .data._drivers import Driver as Driver
@@ -66,16 +67,16 @@ from .data._multivariate import Multivariate as Multivariate
 from .data._regroup import aggregate as aggregate
 from .data._sampled import Sampled as Sampled
 from .display._result import Result as Result
-from .estimation._compare import lr_test as lr_test
 from .estimation._fit import Fit as Fit
 from .estimation._load import load as load
 from .estimation._many import fit_many as fit_many
 from .estimation._portmanteau import ChiSquaredTest as ChiSquaredTest
-from .estimation._resampling._bands import Bands as Bands
-from .estimation._resampling._bootstrap import Bootstrap as Bootstrap
 from .estimation._single import fit as fit
 from .estimation._status import Status as Status
-from .estimation._study import Study as Study, study as study
+from .inference._bands import Bands as Bands
+from .inference._bootstrap import Bootstrap as Bootstrap
+from .inference._compare import lr_test as lr_test
+from .inference._study import Study as Study, study as study
 from .models._base import AbstractModel as AbstractModel
 from .models._constraints import (
     AbstractConstraint as AbstractConstraint,
@@ -98,6 +99,5 @@ from .models.regimes._base import RegimeProbabilities as RegimeProbabilities
 from .models.state_space._model import StateSpace as StateSpace
 from .models.switching_ar._model import MarkovSwitchingAR as MarkovSwitchingAR
 from .models.var._model import VAR as VAR
-from .runs._monte_carlo import monte_carlo as monte_carlo
 from .statespace._linear_gaussian import LinearGaussian as LinearGaussian
 from .tables._read import read_table as read_table

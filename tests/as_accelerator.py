@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import tagg_jax as tg
+from tagg_jax.batch import _devices, _memory, _workers
 from tagg_jax.estimation import _fitter, _tables
-from tagg_jax.runs import _devices, _memory, _workers
 
 SERIES, N = 48, 32
 X = np.random.default_rng(0).normal(size=(SERIES, N + 1))

@@ -1,4 +1,4 @@
-"""Calls whose checkpoints are kept in `runs/saved`, as each format's first release wrote them.
+"""Calls whose checkpoints are kept in `batch/saved`, as each format's first release wrote them.
 
 `python tests/stored_runs.py FOLDER` writes them for a new format. Old ones are never rewritten, so
 these calls must not change. Their data are made with integers, which are exact on every machine.

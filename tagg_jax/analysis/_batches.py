@@ -11,12 +11,12 @@ from jaxtyping import Int
 
 from .._limits import bucket
 from .._trees import replace, take
-from ..estimation._batches import Ragged, groups
+from ..batch._batch import Ragged, groups
+from ..batch._chunks import cut_rows
+from ..batch._driver import Driver
+from ..batch._tiles import filled
 from ..estimation._fit import Fit
 from ..filters._lanes import NARROW
-from ..runs._chunks import cut_rows
-from ..runs._driver import Driver
-from ..runs._tiles import filled
 from ._common import refit, run
 
 T = TypeVar("T")

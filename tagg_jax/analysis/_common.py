@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,9 +11,10 @@ import numpy as np
 
 from .._compile import compiled
 from .._trees import flatten, is_traced, leaf_names, replace, unflatten
-from .._warnings import FitWarning
+from .._warnings import FitWarning, silenced
+from ..batch._batch import Ragged
+from ..batch._tiles import map_tiles
 from ..data._multivariate import Multivariate
-from ..estimation._batches import Ragged
 from ..estimation._fit import Fit
 from ..estimation._many import fit_many
 from ..estimation._single import fit as fit_one
@@ -22,7 +22,6 @@ from ..models._projection import Projection
 from ..models.arima._model import ARIMA
 from ..models.joint._model import Joint
 from ..models.linear._base import AbstractLinearModel
-from ..runs._tiles import map_tiles
 
 P = TypeVar("P", bound=Projection)
 
@@ -95,9 +94,7 @@ def refit(fit: Fit, data: Any, *, quiet: bool = False, optimizer: Any = None, **
     named = zip(leaf_names(fit.params), leaves, masks, strict=True)
     fixed = {name: held.get(name, leaf) for name, leaf, mask in named if mask.any()}
     quietly: dict[str, Any] = {"progress": False} if fit._batched else {}
-    with warnings.catch_warnings():
-        if quiet:
-            warnings.simplefilter("ignore", FitWarning)
+    with silenced(*[FitWarning] * quiet):
         return (fit_many if fit._batched else fit_one)(
             fit.model, data, fixed=fixed or None, cov=fit._cov_kind, optimizer=optimizer, **quietly
         )

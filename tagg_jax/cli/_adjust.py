@@ -1,6 +1,5 @@
 """`tagg adjust`."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import pandas as pd
 import tagg_jax as tg
 
 from .._trees import replace, take
-from .._warnings import FitWarning, warn
+from .._warnings import FitWarning, silenced, warn
 from ..analysis._regressors import with_calendar
 from ..analysis.automatic._selection import in_logs
 from ..analysis.outliers._signatures import MODEL_FREE
@@ -215,7 +214,7 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         progress=console.progress,
     )
     keys, groups = np.array(list(map(_as_options, chosen))), []
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with silenced(FitWarning):
         for key in dict.fromkeys(keys):
             rows = np.flatnonzero(keys == key)
             own = replace(data.select(rows), names=tuple(names[i] for i in rows))

@@ -6,7 +6,7 @@ import numpy as np
 
 import tagg_jax as tg
 
-from ..estimation._resampling._bootstrap import least_reps
+from ..inference._bootstrap import least_reps
 from ._bootstrap import bootstrap_table, bootstrap_text, with_limits
 from ._data import plain, refuse, sampled, windowed
 from ._inputs import Inputs

@@ -58,3 +58,10 @@ def time_axis(index: Any) -> Any:
     if hasattr(index, "start_time"):
         return index.start_time + (index.end_time - index.start_time) / 2
     return np.asarray(index)
+
+
+def series_index(names: tuple[Any, ...] | None, size: int) -> Any:
+    """A label for each series of a batch. A name that is a tuple stays one label."""
+    import pandas as pd
+
+    return pd.Index(list(names) if names else range(size), name="series", tupleize_cols=False)

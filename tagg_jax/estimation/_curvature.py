@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.derivatives import value_and_jacobian
 from .._numerics.linalg import add_up, matvec, total
 from .._trees import flatten, unflatten
+from ..batch._tiles import map_tiles
 from ..models._objective import AbstractObjective, Params, Scalar
-from ..runs._tiles import map_tiles
 from ._coordinates import Coordinates
 from ._covariance import invert
 

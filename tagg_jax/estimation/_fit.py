@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import array_module, entry_names, is_traced, is_tracing, replace, take
+from ..batch._batch import Ragged, shared_and_own
+from ..batch._driver import Driver, Folder
 from ..data._aggregated import Aggregated
 from ..data._checks import check_integer
 from ..data._mixed import MixedFrequency
@@ -19,8 +21,6 @@ from ..models._base import AbstractModel
 from ..models._objective import Params
 from ..models._projection import Projection
 from ..models.linear._base import AbstractLinearModel
-from ..runs._driver import Driver, Folder
-from ._batches import Ragged, shared_and_own
 from ._delta import check_covariance, with_parameter_error
 from ._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
 from ._settings import CovKind
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from optax import GradientTransformation as Optimizer
 
-    from ._resampling._bootstrap import Bootstrap
+    from ..inference._bootstrap import Bootstrap
 
 
 class Fit(eqx.Module, Result):
@@ -249,7 +249,7 @@ class Fit(eqx.Module, Result):
         Each replication looks for the parameters at which its simulated series gives this fit's
         estimates, which takes up to eight refits. The other options are those of `fit_many`.
         """
-        from ._resampling._bootstrap import Bootstrap
+        from ..inference._bootstrap import Bootstrap
 
         return Bootstrap(self, reps, seed, Driver(executor, checkpoint, progress), optimizer)
 
@@ -270,7 +270,7 @@ class Fit(eqx.Module, Result):
                 entry compiles a fit of its own.
             optimizer: As in `fit`.
         """
-        from ._resampling._profile import profile_interval
+        from ..inference._profile import profile_interval
 
         return profile_interval(self, level, names, Driver(progress=progress), optimizer)
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from .._trees import is_traced, is_tracing, take
+from ..batch._memory import narrowed, within_memory
+from ..batch._tiles import filled
 from ..models._base import AbstractModel
 from ..models.arima._model import ARIMA
-from ..runs._memory import narrowed, within_memory
-from ..runs._tiles import filled
 from ._arima._problem import fit_arima
 from ._arima._traced import fit_traced
 from ._objective_problem import estimate, estimate_quickly

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from .._release import is_packaged
+from ..batch._batch import Ragged
+from ..batch._digest import Digest, digest
+from ..batch._identity import Digests, Format1
 from ..data._base import AbstractData
 from ..models._base import AbstractModel
-from ..runs._digest import Digest, digest
-from ..runs._identity import Digests, Format1
-from ._batches import Ragged
 from ._settings import Request
 
 FIT_NAMES = frozenset({"model", "options", "program"})

@@ -12,7 +12,7 @@ import equinox as eqx
 import numpy as np
 
 from .._precision import require_x64
-from ._batches import Ragged
+from ..batch._batch import Ragged
 from ._fit import Fit
 from ._functions import AbsentFunction, with_functions
 from ._storage import FORMAT, VERSION

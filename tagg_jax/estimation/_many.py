@@ -11,15 +11,15 @@ from jaxtyping import Array
 from .._precision import require_x64
 from .._trees import replace, take
 from .._warnings import FitWarning, warn
+from ..batch._batch import Group, Ragged, as_batch, groups
+from ..batch._chunks import Chunk, check_chunk, cut_rows
+from ..batch._devices import Hardware
+from ..batch._driver import Driver, Folder
+from ..batch._identity import Identity
+from ..batch._memory import Compute
 from ..data._base import AbstractData
 from ..models._base import AbstractModel
 from ..models._objective import Defect, Params
-from ..runs._chunks import Chunk, check_chunk, cut_rows
-from ..runs._devices import Hardware
-from ..runs._driver import Driver, Folder
-from ..runs._identity import Identity
-from ..runs._memory import Compute
-from ._batches import Group, Ragged, as_batch, groups
 from ._fit import Fit
 from ._fitter import Fitter
 from ._records import Estimate, Rows

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .._compile import compiled
 from .._numerics.derivatives import value_and_jacobian
 from .._trees import flatten, take, unflatten
+from ..batch._tiles import map_tiles, over_rows
 from ..filters._lanes import Width
 from ..models._base import AbstractModel
 from ..models._objective import AbstractObjective, Params, Review
-from ..runs._tiles import map_tiles, over_rows
 from ._coordinates import Coordinates, coordinates
 from ._covariance import Curvature, errors, no_errors
 from ._curvature import at_optimum, derivatives, outer_product, tangent_plane

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import optax
 
-from ..runs._digest import Digest
+from ..batch._digest import Digest
 from ._bfgs import Transformation
 
 _KEPT = 64

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import choose, flatten, take, unflatten
-from ..runs._tiles import map_tiles
+from ..batch._tiles import map_tiles
 from ._bfgs import BFGSState, Transformation, bfgs, newton, regularised
 from ._problem import AbstractLikelihood, Evaluation, Jobs, Outcome
 

@@ -11,15 +11,15 @@ from .._compile import compiled
 from .._limits import round_length
 from .._numerics.covariance import OneOf
 from .._trees import replace, take
+from ..batch._batch import Ragged, groups, rounded
+from ..batch._devices import Hardware, chunk_shape
+from ..batch._tiles import filled, map_tiles
 from ..data._dates import span_of
 from ..models._objective import Params
 from ..models._projection import Projection
 from ..models.linear import _projecting
 from ..models.linear._base import AbstractLinearModel, check_exog_covers
-from ..runs._devices import Hardware, chunk_shape
-from ..runs._tiles import filled, map_tiles
 from ..statespace._timeline import Grid, checked_grid
-from ._batches import Ragged, groups, rounded
 
 Part: TypeAlias = tuple[Int[np.ndarray, " some"], Projection]
 """Positions in a batch, and the projections of those series."""

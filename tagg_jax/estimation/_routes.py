@@ -11,6 +11,8 @@ import numpy as np
 from .._limits import bucket
 from .._numerics.linalg import UNROLL
 from .._trees import is_traced, replace, take
+from ..batch._batch import pad, rounded
+from ..batch._devices import Hardware, chunk_shape, power_below, wide_chunk
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData
 from ..data._mixed import MixedFrequency
@@ -21,10 +23,8 @@ from ..models.arima._by_window import ByWindow, distinct_lengths
 from ..models.arima._differenced import Differenced, spacing
 from ..models.arima._model import ARIMA
 from ..models.arima._recursion import AbstractRecursion
-from ..runs._devices import Hardware, chunk_shape, power_below, wide_chunk
 from ..statespace._arima import Orders
 from ..statespace._timeline import Grid, checked_grid, plan_consecutive
-from ._batches import pad, rounded
 
 _MOST_FORMS = 4
 """Each regular spacing is compiled for. With more than these, one general program is cheaper."""

@@ -12,18 +12,17 @@ from jaxtyping import Bool
 
 from .._compile import compiled
 from .._trees import take, unflatten
+from ..batch._batch import Ragged, pad
+from ..batch._digest import Digest, PlainDigest, plain_digest
+from ..batch._identity import Digests, Format1, Identity, Leaves, Positions, Program, same_numbers
+from ..batch._trial import Trial
 from ..data._base import AbstractData
 from ..models._base import AbstractModel
 from ..models._objective import Params, Scalar
-from ..runs._digest import Digest, PlainDigest, plain_digest
-from ..runs._identity import Digests, Format1, Identity, Leaves, Positions, Program, same_numbers
-from ..runs._trial import Trial
-from ._batches import Ragged, pad
 from ._bfgs import Transformation
 from ._format1 import FIT_NAMES, fit_inputs, many_as_format1
 from ._objective_problem import estimate
 from ._records import Estimate, Rows
-from ._redrawn import drawn
 from ._settings import Request
 
 _SAME, _SAME_ON_BOUNDARY = 1e-7, 1e-4
@@ -138,7 +137,7 @@ def study_identity(
     """A study that fits `model` to the draws of `trial`, whose plain values are `truth`."""
 
     def series(number: int) -> AbstractData:
-        return take(drawn(trial, [number], 1), 0)
+        return take(trial.drawn([number]), 0)
 
     def inputs() -> Digests:
         simulation = {"simulation": plain_digest(*truth)}

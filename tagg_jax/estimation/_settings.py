@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from .._trees import array_module, is_traced, leaf_names
+from ..batch._digest import is_key
 from ..data._base import AbstractData
 from ..data._checks import as_floats, check_choice, check_integer, refuse_where
 from ..models._base import AbstractModel
 from ..models._constraints import AbstractConstraint
 from ..models._objective import Params
-from ..runs._digest import is_key
 from ._bfgs import Transformation
 from ._coordinates import constraint_list
 

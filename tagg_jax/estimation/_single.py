@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from .._trees import is_traced, is_tracing, take, unflatten
 from .._warnings import FitWarning, warn
+from ..batch._devices import Hardware, local_hardware
 from ..models._base import AbstractModel
 from ..models._objective import Defect, Params
-from ..runs._devices import Hardware, local_hardware
 from ._fit import Fit
 from ._fitter import Fitter
 from ._records import Estimate, Rows

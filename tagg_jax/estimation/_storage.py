@@ -20,8 +20,8 @@ from jax.stages import Wrapped
 
 from .._files import atomic_write
 from .._trees import is_traced
+from ..batch._batch import Ragged
 from ..data._dates import Dates
-from ._batches import Ragged
 from ._functions import AbsentFunction
 
 FORMAT, VERSION = "tagg_jax.fit", 1

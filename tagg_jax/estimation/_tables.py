@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Int
 from .._arrays import namespace, positions
 from .._compile import program
 from .._trees import take
+from ..batch._memory import within_memory
+from ..batch._tiles import filled
 from ..filters._lanes import NARROW, WIDE
-from ..runs._memory import within_memory
-from ..runs._tiles import filled
 from ._problem import AbstractLikelihood
 
 T = TypeVar("T")

@@ -71,6 +71,11 @@ class AbstractModel(eqx.Module):
         """How many starts `fit` runs unless told."""
         return 1
 
+    @property
+    def _takes_plain(self) -> bool:
+        """Whether `prepare` has nothing to check in windows without weights or regressors."""
+        return False
+
     def prepare(self, data: Any) -> AbstractData:
         """Check a series or a batch and put it in its container. This runs outside `jit`."""
         return data if isinstance(data, AbstractData) else as_aggregated(data)

@@ -40,6 +40,7 @@ class Projection(eqx.Module, Result):
         mean: Shape `(n,)`, or `(n, variables)` for a vector process.
         se: The root mean squared error of each entry of `mean`.
         in_logs: Whether these are logarithms; `levels` converts them.
+        names: Labels of the series in a batch, if they had any.
     """
 
     mean: Float[Array, "..."]
@@ -53,6 +54,7 @@ class Projection(eqx.Module, Result):
     """The position of the first row on the fine grid, which labels rows that have no dates."""
     columns: tuple[Any, ...] | None = eqx.field(static=True, default=None)
     in_logs: bool = eqx.field(static=True, default=False)
+    names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -64,7 +66,7 @@ class Projection(eqx.Module, Result):
 
     def _each(self, function: Callable[..., Any], *shared: Any) -> Any:
         """Apply a function of one series' projection across the batch."""
-        bare = replace(self, dates=None, origin=0, columns=None)
+        bare = replace(self, dates=None, origin=0, columns=None, names=None)
         return _over_batch(function, bare, shared)
 
     @property
@@ -95,7 +97,7 @@ class Projection(eqx.Module, Result):
         check_size("the number of rows of matrix", len(rows), MAX_DENSE)
         if not is_traced(rows):
             refuse_where(~np.isfinite(rows), "matrix", rows, "be finite")
-        return replace(self._each(_apply_dense, rows), in_logs=self.in_logs)
+        return replace(self._each(_apply_dense, rows), in_logs=self.in_logs, names=self.names)
 
     def aggregate(self, k: Any, how: HowOrGrowth = "sum") -> "Projection":
         """Sums, means or samples over consecutive windows, with the covariances counted.
@@ -120,7 +122,7 @@ class Projection(eqx.Module, Result):
     def filtered(self, first: ArrayLike, weights: ArrayLike) -> "Projection":
         """The projection whose row `i` is `sum(weights[i, j] * mean[first[i] + j] for j)`."""
         result = self._each(_apply_banded, Banded(jnp.asarray(first), jnp.asarray(weights)))
-        return replace(result, columns=self.columns, in_logs=self.in_logs)
+        return replace(result, columns=self.columns, in_logs=self.in_logs, names=self.names)
 
     def between(self, start: int, stop: int) -> "Projection":
         """The rows `[start, stop)`."""
@@ -144,6 +146,7 @@ class Projection(eqx.Module, Result):
             None if self.origin is None else self.origin + start,
             self.columns,
             self.in_logs,
+            self.names,
         )
 
     def _widened(self, slopes: Float[Array, "entries rank"], cov: Array) -> Self:
@@ -165,7 +168,7 @@ class Projection(eqx.Module, Result):
             self._loose[..., at::n, :],
             self._reach[..., at::n],
         )
-        labels = self.dates, self.origin, None, self.in_logs
+        labels = self.dates, self.origin, None, self.in_logs, self.names
         return Projection(self.mean[..., at], self.se[..., at], *hidden, *labels)
 
     def levels(self, *, unbiased: bool = False) -> "Projection":
@@ -185,7 +188,7 @@ class Projection(eqx.Module, Result):
             a.reshape(self.se.shape) for a in (xp.where(unknown, np.nan, level), level * se)
         )
         error = Mapped(self._error, Banded(first, level[..., None]))  # type: ignore[arg-type]
-        labels = self.dates, self.origin, self.columns
+        labels = self.dates, self.origin, self.columns, False, self.names
         return Projection(mean, se, level, error, loose, xp.ones(shape), *labels)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":

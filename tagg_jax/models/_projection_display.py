@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..display._axes import literal, panels, row_index, time_axis
+from ..display._axes import literal, panels, row_index, series_index, time_axis
 
 if TYPE_CHECKING:
     from ._projection import Projection
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def projection_index(p: "Projection") -> pd.Index:
     """One row per period, and per series and variable where there are several."""
-    levels = [pd.RangeIndex(size, name="series") for size in p._batch]
+    levels = [series_index(p.names, size) for size in p._batch]
     levels.append(row_index(p.dates, p._shape[0], p.origin))
     levels += [pd.Index(p.columns or range(size), name="variable") for size in p._shape[1:]]
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)

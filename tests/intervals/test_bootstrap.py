@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, signal, stats
 
 import tagg_jax as tg
-from tagg_jax.estimation._resampling import _bootstrap
-from tagg_jax.estimation._resampling._bands import mixture_quantile
+from tagg_jax.inference import _bootstrap
+from tagg_jax.inference._bands import mixture_quantile
 
 AR1, N = tg.ARIMA((1, 0, 0)), 32
 Y = 5 + signal.lfilter([1], [1, -0.7], np.random.default_rng(3).normal(size=(17, N + 50)))[:, 50:]
@@ -115,7 +115,7 @@ def test_large_runs_keep_no_draws_and_read_them_from_a_checkpoint(
     large = fits.bootstrap(39, seed=4, checkpoint=tmp_path)
     assert large._kept == [] and len(list(tmp_path.glob("series-*-round-0"))) == 2
     assert_allclose(large.params.ar, boot.params.ar, atol=1e-4)
-    monkeypatch.setattr("tagg_jax.estimation._resampling._refits._refit", pytest.fail)
+    monkeypatch.setattr("tagg_jax.inference._refits._refit", pytest.fail)
     assert_allclose(large.interval(0.8)[0].ar, boot.interval(0.8)[0].ar, atol=1e-4)
     with pytest.raises(ValueError, match="another run"):
         fits.bootstrap(39, seed=5, checkpoint=tmp_path)

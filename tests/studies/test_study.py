@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tagg_jax as tg
-from tagg_jax.estimation import _fitter, _study
-from tagg_jax.runs import _checkpoint
+from tagg_jax.batch import _checkpoint
+from tagg_jax.estimation import _fitter
+from tagg_jax.inference import _study
 
 MODEL = tg.ARIMA((1, 0, 0))
 K = np.random.default_rng(0).integers(1, 5, 60)
@@ -21,7 +22,7 @@ REPS = 1100
 def one_chunk_size():
     """The same programs on any number of cores."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tagg_jax.runs._devices._CHUNKS", (1, 512))
+        patch.setattr("tagg_jax.batch._devices._CHUNKS", (1, 512))
         yield
 
 
@@ -134,7 +135,7 @@ def test_a_cluster_that_loses_a_worker(study, params, tmp_path, monkeypatch):
     def trial(key):
         return jax.random.normal(key, (3,)).cumsum()
 
-    monkeypatch.setattr("tagg_jax.runs._workers._CLUSTER_BACKLOG", 8)
+    monkeypatch.setattr("tagg_jax.batch._workers._CLUSTER_BACKLOG", 8)
     # The scheduler answers health checks over HTTP even with no dashboard.
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     quiet = {"dashboard_address": None, "scheduler_kwargs": scheduler}

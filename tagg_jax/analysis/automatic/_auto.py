@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from ...batch._driver import Folder
 from ...data._checks import check_choice, check_integer
-from ...runs._driver import Folder
 from ._result import AutoARIMA, choose
 from ._run import Options, for_period
 

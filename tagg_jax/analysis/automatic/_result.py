@@ -13,13 +13,13 @@ from jaxtyping import Bool, Float, Int
 from ..._precision import require_x64
 from ..._trees import replace, take, unflatten
 from ..._warnings import FitWarning, warn
+from ...batch._batch import Ragged, one_or_many
 from ...data._aggregated import Aggregated
 from ...data._checks import check_integer
 from ...data._dates import span_of
 from ...data._mixed import MixedFrequency
 from ...display._axes import panels
 from ...display._result import Result, Text
-from ...estimation._batches import Ragged, one_or_many
 from ...estimation._fit import Fit
 from ...estimation._projections import (
     Part,

@@ -8,18 +8,18 @@ import numpy as np
 
 from ..._limits import MAX_STATE
 from ..._trees import take
-from ...estimation._batches import Group, Ragged, groups
+from ...batch._batch import Group, Ragged, groups
+from ...batch._chunks import Chunk, check_chunk, cut_rows
+from ...batch._devices import Hardware, wide_chunk
+from ...batch._digest import plain_digest
+from ...batch._driver import Driver
+from ...batch._identity import Format1, Identity, Leaves, Positions, same_numbers
 from ...estimation._routes import route
 from ...estimation._run_identity import data_digest, optimizer_program
 from ...estimation._settings import as_transformation
 from ...filters._lanes import NARROW
 from ...models.arima._differenced import Differenced
 from ...models.arima._model import ARIMA
-from ...runs._chunks import Chunk, check_chunk, cut_rows
-from ...runs._devices import Hardware, wide_chunk
-from ...runs._digest import plain_digest
-from ...runs._driver import Driver
-from ...runs._identity import Format1, Identity, Leaves, Positions, same_numbers
 from ...statespace._arima import Orders
 from ._candidates import ANY, MANY, Space
 from ._selection import Choices, Selector, is_positive

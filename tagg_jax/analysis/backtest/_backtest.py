@@ -4,7 +4,6 @@ A model's residual is `z = (x - forecast) / se`. With the values between the ori
 `dz/dx` therefore gives the `se` of the forecast from that origin, and `z se` its error.
 """
 
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -15,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._trees import replace, take
-from ..._warnings import FitWarning, warn
+from ..._warnings import FitWarning, silenced, warn
+from ...batch._batch import Ragged, groups, one_or_many, rounded
 from ...data._checks import check_integer
-from ...estimation._batches import Ragged, groups, one_or_many, rounded
 from ...estimation._many import fit_many
 from ...estimation._projections import map_series
 from ...estimation._single import check_model
@@ -143,8 +142,7 @@ def backtest(
         place = _ranks(own, x.shape[1])
         x = np.where(place >= origin - (window or x.shape[1]), x, np.nan)
         past = np.where(place < origin, x, np.nan)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with silenced(FitWarning):
             fits = fit_many(model, _with_values(own, past), **{"cov": None} | options)
         inputs = fits.params, _with_values(own, x), place, origin[:, 0]
         found = map_series(_errors_ahead, model, (model.plan(own), h), *inputs)

@@ -23,7 +23,7 @@ from ...data._frames import as_series, is_pandas
 from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
-from ...estimation._resampling._null import (
+from ...inference._null import (
     Replicas,
     check_null,
     doubts,

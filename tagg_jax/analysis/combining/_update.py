@@ -18,7 +18,7 @@ from ...data._windowed import AbstractWindowed
 from ...display._result import Result, frame_of
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
-from ...estimation._resampling._null import (
+from ...inference._null import (
     Replicas,
     check_null,
     doubts,

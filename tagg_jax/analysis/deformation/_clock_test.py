@@ -1,6 +1,5 @@
 """The likelihood-ratio test for time deformation, with a parametric bootstrap."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -11,15 +10,15 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import flatten, leaf_names, unflatten
-from ..._warnings import FitWarning, warn
+from ..._warnings import FitWarning, silenced, warn
 from ...data._checks import check_integer
 from ...data._sampled import Sampled
 from ...display._result import Result, frame_of
-from ...estimation._compare import lr_test
 from ...estimation._fit import Fit
 from ...estimation._many import fit_many
-from ...estimation._resampling._null import simulated_pvalue
 from ...estimation._single import fit as fit_one
+from ...inference._compare import lr_test
+from ...inference._null import simulated_pvalue
 from ...models.continuous._model import ContinuousAR
 
 if TYPE_CHECKING:
@@ -88,8 +87,7 @@ def clock_test(fit: Fit, *, reps: int = 0, seed: int = 0, starts: int | None = N
 
     check_size("the size of the simulated data", reps * np.size(fit.data.z), MAX_CELLS // 10)
     series = _replicate(model, jax.random.key(seed), null.params, fit.data.unlabelled(), reps)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with silenced(FitWarning):
         small = fit_many(model, series, fixed=restricted, **options)
         # Starting from the null's optimum as well keeps the statistic from being negative.
         options["starts"] = (starts or model.default_starts) + 1

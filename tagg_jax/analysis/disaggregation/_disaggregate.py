@@ -7,14 +7,14 @@ import numpy as np
 from ..._precision import require_x64
 from ..._trees import is_traced, replace
 from ..._warnings import DataWarning, warn
+from ...batch._batch import Ragged
 from ...data._aggregated import as_aggregated
 from ...data._base import AbstractData
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._dates import date_note
 from ...data._windowed import AbstractWindowed
-from ...estimation._batches import Ragged
 from ...estimation._fit import Fit
-from ...estimation._resampling._null import check_null
+from ...inference._null import check_null
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
 from ._finish import finish

@@ -14,7 +14,7 @@ from ...data._aggregated import Aggregated
 from ...data._windowed import AbstractWindowed
 from ...estimation._delta import check_covariance
 from ...estimation._portmanteau import chi_squared_test
-from ...estimation._resampling._null import (
+from ...inference._null import (
     Replicas,
     null_draws,
     refitted,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._trees import replace, take
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
-from ...estimation._resampling._null import doubts
+from ...inference._null import doubts
 from .._common import AbstractResult
 from ._gls import RHO_LIMIT
 

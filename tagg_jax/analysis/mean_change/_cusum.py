@@ -11,17 +11,17 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ..._precision import require_x64
 from ..._trees import is_traced, take
+from ...batch._batch import Group
+from ...batch._devices import chunk_shape
+from ...batch._driver import Driver, cut_rows, filled
+from ...batch._monte_carlo import check_reps
+from ...batch._tiles import map_tiles
+from ...batch._trial import check_seed, replication_key
 from ...data._windowed import AbstractWindowed
-from ...estimation._batches import Group
 from ...estimation._many import fit_many
-from ...estimation._resampling._null import Replicas, null_draws
+from ...inference._null import Replicas, null_draws
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
-from ...runs._devices import chunk_shape
-from ...runs._driver import Driver, cut_rows, filled
-from ...runs._monte_carlo import check_reps
-from ...runs._tiles import map_tiles
-from ...runs._trial import check_seed, replication_key
 from ._cusum_null import QUANTILES, SIZES, TAILS
 from ._cusum_process import cusum_path
 from ._inputs import report_untested, tested_series

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._trees import is_traced, take
 from ..._warnings import DataWarning, warn
+from ...batch._batch import Group, Ragged, as_batch, groups
 from ...data._windowed import AbstractWindowed
-from ...estimation._batches import Group, Ragged, as_batch, groups
 from ...models._base import AbstractModel
 from .._common import check_univariate
 from ._result import MeanChange, Peak

@@ -15,8 +15,13 @@ from ..._numerics.linalg import least_squares, matmul, matvec
 from ..._precision import require_x64
 from ..._trees import flatten, is_traced, is_tracing, leaf_names, take, unflatten
 from ..._warnings import FitWarning, warn
+from ...batch._batch import Group
+from ...batch._devices import chunk_shape
+from ...batch._driver import Driver, cut_rows, filled
+from ...batch._monte_carlo import check_reps
+from ...batch._tiles import map_tiles
+from ...batch._trial import check_seed, replication_key
 from ...data._windowed import AbstractWindowed
-from ...estimation._batches import Group
 from ...estimation._fit import Fit
 from ...estimation._fitter import Fitter
 from ...estimation._records import Estimate, Rows
@@ -28,11 +33,6 @@ from ...filters.variable_k import whitener
 from ...models._objective import Defect, Params
 from ...models.linear._base import AbstractLinearModel, draw
 from ...models.linear._regression import regression
-from ...runs._devices import chunk_shape
-from ...runs._driver import Driver, cut_rows, filled
-from ...runs._monte_carlo import check_reps
-from ...runs._tiles import map_tiles
-from ...runs._trial import check_seed, replication_key
 from ._inputs import TestedSeries, report_untested, tested_series
 from ._result import (
     MeanChange,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._trees import is_traced, replace, take
 from ...data._dates import Dates, span_of
 from ...display._result import Result
-from ...estimation._resampling._null import simulated_pvalue
+from ...inference._null import simulated_pvalue
 
 if TYPE_CHECKING:
     import pandas as pd

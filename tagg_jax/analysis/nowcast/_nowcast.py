@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import is_traced, replace
+from ...batch._batch import Ragged, pad
 from ...data._multivariate import Multivariate
 from ...data._vintages import check_alike
-from ...estimation._batches import Ragged, pad
 from ...estimation._delta import check_covariance, with_parameter_error
 from ...estimation._fit import Fit
 from ...models._objective import Params

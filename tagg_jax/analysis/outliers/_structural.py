@@ -19,7 +19,7 @@ from ...display._axes import row_index
 from ...display._result import Result, frame_of
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
-from ...estimation._resampling._null import (
+from ...inference._null import (
     Replicas,
     check_null,
     null_draws,

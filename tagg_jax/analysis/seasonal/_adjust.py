@@ -13,9 +13,9 @@ from ..._limits import bucket
 from ..._numerics.covariance import Widened
 from ..._trees import array_module, flatten, is_tracing, replace, unchecked, unflatten
 from ..._warnings import FitWarning, warn
+from ...batch._batch import Ragged
 from ...data._base import pad_rows
 from ...data._dates import date_note, span_of
-from ...estimation._batches import Ragged
 from ...estimation._delta import check_covariance
 from ...estimation._fit import Fit
 from ...models._projection import Projection, mean_and_se
@@ -128,7 +128,7 @@ def _assemble(
         slopes = slopes[..., :n, :]
         added = (slopes @ cov[..., None, :, :] * slopes).sum(-1)
     mean, se = mean_and_se(centre, variance + added, loose, reach)
-    labels = span_of(data.dates, 0, n), 0, None, data.in_logs
+    labels = span_of(data.dates, 0, n), 0, None, data.in_logs, None
     for i, name in enumerate(PARTS):
         own = problem.filters[..., i, :], problem.outliers, problem.shares[..., i, :]
         error = unchecked(ComponentError, grid, *problem[:2], *own, variance[..., i, :])

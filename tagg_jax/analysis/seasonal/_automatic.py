@@ -5,7 +5,6 @@ finds, while that model holds every calendar effect, so that none is taken for o
 """
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._trees import entry_names, replace
-from ..._warnings import FitWarning
+from ..._warnings import FitWarning, silenced
 from ...estimation._fit import Fit
 from ...estimation._many import fit_many
 from ...models.arima._model import ARIMA
@@ -189,7 +188,7 @@ def specify(
     """
     data, given = data.broadcast(), tuple(calendar or ())
     offers = (*(_OFFERS[period < 12 :] if calendar is None else ()), (given, 0))
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with silenced(FitWarning):
         found, logs = _screen(model, data, offers, outliers), np.full(len(data.x), data.in_logs)
         versions = [(np.arange(len(logs)), data, found)]
         if len(rows := np.flatnonzero(is_positive(data) & ~logs & ~np.isnan(found.score))):

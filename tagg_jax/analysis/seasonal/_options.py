@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._trees import is_tracing, replace
+from ...batch._batch import Ragged
 from ...data._checks import check_choice
-from ...estimation._batches import Ragged
 from ...estimation._fit import Fit
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel

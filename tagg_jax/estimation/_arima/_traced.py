@@ -14,9 +14,9 @@ from jax import lax
 
 from ..._arrays import where_rows
 from ..._compile import compiled
+from ...batch._tiles import over_rows
 from ...filters._lanes import NARROW, WIDE
 from ...models.arima._model import ARIMA
-from ...runs._tiles import over_rows
 from .._objective_problem import estimate_at
 from .._records import Estimate, Rows
 from .._routes import Route

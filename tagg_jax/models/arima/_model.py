@@ -85,6 +85,10 @@ class ARIMA(AbstractLinearModel):
     def _orders(self) -> Orders:
         return Orders(*self.order, *(self.seasonal or ()))
 
+    @property
+    def _takes_plain(self) -> bool:
+        return type(self) is ARIMA
+
     def params(
         self,
         *,

@@ -11,26 +11,26 @@ from jaxtyping import Array
 from .._compile import compiled
 from .._precision import require_x64
 from .._trees import entry_names, flatten, is_traced, take
+from ..batch._chunks import check_chunk, cut_rows
+from ..batch._driver import Driver, Folder
+from ..batch._identity import Positions
+from ..batch._monte_carlo import check_reps, run_trial, trial_shape
+from ..batch._tiles import filled
+from ..batch._trial import Trial, check_seed
 from ..data._base import AbstractData
 from ..display._result import Result
+from ..estimation._fit import Fit
+from ..estimation._fitter import Fitter
+from ..estimation._many import chunk_rows, report, run_fits
+from ..estimation._records import Estimate
+from ..estimation._routes import Route, route
+from ..estimation._run_identity import study_identity
+from ..estimation._settings import CovKind, Request, request
+from ..estimation._single import assemble, check_model
+from ..estimation._status import Status
 from ..models._base import AbstractModel
 from ..models._objective import Params
-from ..runs._chunks import check_chunk, cut_rows
-from ..runs._driver import Driver, Folder
-from ..runs._identity import Positions
-from ..runs._monte_carlo import check_reps, run_trial, trial_shape
-from ..runs._tiles import filled
-from ..runs._trial import Trial, check_seed
-from ._fit import Fit
-from ._fitter import Fitter
-from ._many import chunk_rows, report, run_fits
-from ._records import Estimate
-from ._redrawn import Redrawn, drawn
-from ._routes import Route, route
-from ._run_identity import study_identity
-from ._settings import CovKind, Request, request
-from ._single import assemble, check_model
-from ._status import Status
+from ._redrawn import Redrawn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +57,7 @@ class _Replicator(NamedTuple):
     route: Route
 
     def __call__(self, numbers: Positions) -> Estimate:
-        data = drawn(self.trial, numbers, self.tile).unlabelled()
+        data = self.trial.drawn(numbers, self.tile).unlabelled()
         rows = chunk_rows(self.call, data, numbers)
         live: Any = np.arange(len(numbers)) <= numbers[-1] - numbers[0]
         return self.fitter(self.route, rows._replace(live=live))
@@ -189,7 +189,7 @@ def study(
     trial = Trial(functools.partial(_draw, model, params, like, fit_as), seed)
 
     # The size of a chunk rests on the first series, whose windows may be random.
-    first = drawn(trial, [0], 1).unlabelled()
+    first = trial.drawn([0]).unlabelled()
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     call = request(fit_as, take(first, 0), None, init=init, fixed=fixed, key=None, **options)
     way = route(fit_as, first, reps, driver.hardware, chunk, complete=False)

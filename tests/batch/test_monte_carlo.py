@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stored_runs import contents
 
 import tagg_jax as tg
-from tagg_jax.runs import _checkpoint
-from tagg_jax.runs._trial import Trial
+from tagg_jax.batch import _checkpoint
+from tagg_jax.batch._trial import Trial
 
 
 def keys(seed, reps):
@@ -171,7 +171,7 @@ def test_another_run_is_refused_and_nothing_is_touched(tmp_path):
 
 KILLED = """
 import sys, threading, jax, tagg_jax as tg
-from tagg_jax.runs._trial import Trial
+from tagg_jax.batch._trial import Trial
 
 rows = Trial.rows
 

@@ -9,19 +9,13 @@ import numpy as np
 
 from .._limits import MAX_CELLS, check_size
 from .._trees import take
-from ..data._base import AbstractData
-from ..runs._chunks import cut_rows
-from ..runs._driver import Driver
-from ..runs._identity import Positions
-from ..runs._monte_carlo import trial_shape
-from ..runs._tiles import filled
-from ..runs._trial import Trial
-from ._batches import Ragged
-
-
-def drawn(trial: Trial, numbers: Positions | list[int], tile: int) -> AbstractData:
-    """The simulated series with these numbers, as a batch."""
-    return trial.assemble(trial.rows(np.asarray(numbers), tile))
+from ..batch._batch import Ragged
+from ..batch._chunks import cut_rows
+from ..batch._driver import Driver
+from ..batch._identity import Positions
+from ..batch._monte_carlo import trial_shape
+from ..batch._tiles import filled
+from ..batch._trial import Trial
 
 
 class _Replications(Sequence):
@@ -32,19 +26,19 @@ class _Replications(Sequence):
         return len(self.numbers)
 
     def __getitem__(self, index: Any) -> Any:
-        return take(drawn(self.trial, [int(self.numbers[index])], 1), 0)
+        return take(self.trial.drawn([int(self.numbers[index])]), 0)
 
     def stacked(self, name: str) -> np.ndarray:
         """One array of every series, with no more than a few chunks of the others in memory."""
         trial, count, driver = self.trial, len(self), Driver(progress=False)
-        one = np.asarray(getattr(drawn(trial, [0], 1), name))[0]
+        one = np.asarray(getattr(trial.drawn([0]), name))[0]
         if not count:
             return np.empty((0, *one.shape), one.dtype)
         advice = f"Take fewer series at a time, as in fits[:1000].data.{name}."
         check_size(f"the size of data.{name}", count * one.size, MAX_CELLS, advice)
         size, tile = trial_shape(trial, count, driver.hardware, None)
         chunks = cut_rows(count, size, lambda a, b: (self.numbers[filled(a, b, size)],))
-        return driver.run(lambda at: getattr(drawn(trial, at, tile), name), chunks, unit="reps")[0]
+        return driver.run(lambda at: getattr(trial.drawn(at, tile), name), chunks, unit="reps")[0]
 
 
 @jax.tree_util.register_static

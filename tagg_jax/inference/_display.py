@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._trees import flatten
-from ...display._axes import check_one_series, literal, panels
+from .._trees import flatten
+from ..display._axes import check_one_series, literal, panels
 
 if TYPE_CHECKING:
     from ._bootstrap import Bootstrap

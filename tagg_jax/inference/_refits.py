@@ -9,27 +9,27 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._compile import compiled
-from ..._trees import flatten, is_traced, replace, take, unflatten
-from ...models._base import AbstractModel
-from ...models.arima._differenced import Differenced
-from ...runs._chunks import Chunk, cut_rows
-from ...runs._devices import power_below
-from ...runs._digest import plain_digest
-from ...runs._driver import Driver
-from ...runs._identity import Identity
-from ...runs._tiles import filled, map_tiles
-from ...runs._trial import Trial, replication_key
-from .._batches import Ragged, groups, rounded
-from .._fitter import Fitter
-from .._records import Rows
-from .._routes import Route, route
-from .._run_identity import refits_identity
-from .._settings import Request, request
-from .._status import Status
+from .._compile import compiled
+from .._trees import flatten, is_traced, replace, take, unflatten
+from ..batch._batch import Ragged, groups, rounded
+from ..batch._chunks import Chunk, cut_rows
+from ..batch._devices import power_below
+from ..batch._digest import plain_digest
+from ..batch._driver import Driver
+from ..batch._identity import Identity
+from ..batch._tiles import filled, map_tiles
+from ..batch._trial import Trial, replication_key
+from ..estimation._fitter import Fitter
+from ..estimation._records import Rows
+from ..estimation._routes import Route, route
+from ..estimation._run_identity import refits_identity
+from ..estimation._settings import Request, request
+from ..estimation._status import Status
+from ..models._base import AbstractModel
+from ..models.arima._differenced import Differenced
 
 if TYPE_CHECKING:
-    from .._fit import Fit
+    from ..estimation._fit import Fit
 
 Points: TypeAlias = Float[np.ndarray, "rows entries"]
 """Parameters as flat vectors in natural units."""

@@ -19,8 +19,8 @@ from stored_runs import (
     run_trial,
 )
 
+from tagg_jax.batch import _checkpoint
 from tagg_jax.estimation import _many
-from tagg_jax.runs import _checkpoint
 
 SAVED = Path(__file__).parent / "saved"
 

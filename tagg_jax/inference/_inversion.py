@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._trees import flatten
+from .._trees import flatten
 from ._refits import Numbers, Points, Refits
 from ._space import Space
 
 if TYPE_CHECKING:
-    from .._fit import Fit
+    from ..estimation._fit import Fit
 
 ROUNDS = 8
 """The most fits of one replication."""

@@ -7,20 +7,20 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._trees import flatten, replace, take
-from ..._warnings import FitWarning, warn
-from ...runs._devices import power_below
-from ...runs._driver import Driver, progress_bar
-from ...runs._monte_carlo import check_reps
-from ...runs._tiles import filled
-from ...runs._trial import check_seed
-from .._batches import Ragged
-from .._many import fit_batch
+from .._trees import flatten, replace, take
+from .._warnings import FitWarning, warn
+from ..batch._batch import Ragged
+from ..batch._devices import power_below
+from ..batch._driver import Driver, progress_bar
+from ..batch._monte_carlo import check_reps
+from ..batch._tiles import filled
+from ..batch._trial import check_seed
+from ..estimation._many import fit_batch
 from ._bootstrap import MANY_FAILED
 from ._refits import Numbers, as_batch_of_fits, check_simulates, numbered, request_like, simulated
 
 if TYPE_CHECKING:
-    from .._fit import Fit
+    from ..estimation._fit import Fit
 
 _ROWS, _VALUES = 2048, 1 << 20
 """The most replications that are held at once, and the most numbers in their data."""

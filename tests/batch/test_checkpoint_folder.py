@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from stored_runs import contents
 
 import tagg_jax as tg
-from tagg_jax.runs import _checkpoint
+from tagg_jax.batch import _checkpoint
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

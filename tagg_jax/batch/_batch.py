@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -16,14 +16,23 @@ from ..data._base import AbstractData, round_sizes
 from ..data._frames import as_series, is_pandas
 from ..data._long import from_long
 from ..data._windowed import AbstractWindowed
-from ..models._base import AbstractModel
-from ..models.arima._model import ARIMA
 
 _WORTH_COMPILING = 3_000_000
 """Padding this many values costs about as much as compiling for another length."""
 
 _FREE_PADDING = 5_000
 """This many values of padding take milliseconds."""
+
+
+class Reader(Protocol):
+    """What a batch needs of a model; see `AbstractModel`."""
+
+    @property
+    def ignores_padding(self) -> bool: ...
+    @property
+    def _takes_plain(self) -> bool: ...
+    def prepare(self, data: Any) -> AbstractData: ...
+    def prepare_one(self, data: Any) -> AbstractData: ...
 
 
 @jax.tree_util.register_static
@@ -71,7 +80,7 @@ def _is_plain(data: Aggregated) -> bool:
     return own["x"].ndim == own["k"].ndim == 1 and own["weights"] is None and own["exog"] is None
 
 
-def _prepare_each(model: AbstractModel, data: Sequence[Any], names: tuple | None) -> list[Any]:
+def _prepare_each(model: Reader, data: Sequence[Any], names: tuple | None) -> list[Any]:
     """The containers of a list. Building one takes longer than a small fit, so arrays share it."""
     series, prepare, plain = [], model.prepare_one, None
     for i, one in enumerate(data):
@@ -79,19 +88,19 @@ def _prepare_each(model: AbstractModel, data: Sequence[Any], names: tuple | None
         if bare and plain is not None:
             series.append(replace(plain, x=one.astype(float), k=np.ones(len(one), plain.k.dtype)))
             continue
-        if type(one) is Aggregated and type(model) is ARIMA and _is_plain(one):
+        if type(one) is Aggregated and model._takes_plain and _is_plain(one):
             series.append(one)
             continue
         try:
             series.append(prepare(one))
         except (TypeError, ValueError) as error:
             raise type(error)(f"series {names[i] if names else i!r}: {error}") from error
-        if bare and type(model) is ARIMA:
+        if bare and model._takes_plain:
             plain = series[-1]
     return series
 
 
-def as_batch(model: AbstractModel, data: Any) -> tuple[AbstractData | Ragged, tuple | None]:
+def as_batch(model: Reader, data: Any) -> tuple[AbstractData | Ragged, tuple | None]:
     """The series of a `fit_many` call, with the leading axis on every leaf, and their names."""
     if is_traced(data):
         raise TypeError("fit_many cannot run under jit, grad or vmap; use jax.vmap over fit there")
@@ -117,7 +126,7 @@ def as_batch(model: AbstractModel, data: Any) -> tuple[AbstractData | Ragged, tu
     return stack(series) if all(_form(s) == form for s in series) else Ragged(series), names
 
 
-def one_or_many(model: AbstractModel, data: Any) -> tuple[Any, tuple | None, bool]:
+def one_or_many(model: Reader, data: Any) -> tuple[Any, tuple | None, bool]:
     """`as_batch`, where a single series is a batch of one; and whether it was a single one."""
     data = from_long(data)
     if isinstance(data, list | tuple):
@@ -128,7 +137,7 @@ def one_or_many(model: AbstractModel, data: Any) -> tuple[Any, tuple | None, boo
     return *as_batch(model, [data] if single else data), single
 
 
-def pad(model: AbstractModel, series: Sequence[AbstractData]) -> list[AbstractData]:
+def pad(model: Reader, series: Sequence[AbstractData]) -> list[AbstractData]:
     """The series without labels and, if the model allows, grown to common round sizes."""
     # Equinox takes longer to bind a method than these take to run.
     bare = [type(one).unlabelled(one) for one in series]
@@ -149,7 +158,7 @@ def _stack_plain(series: list[Any]) -> AbstractData:
     return replace(series[0].unlabelled(), unit=False, **arrays)
 
 
-def rounded(model: AbstractModel, batch: AbstractData, series: int) -> AbstractData:
+def rounded(model: Reader, batch: AbstractData, series: int) -> AbstractData:
     """Some rows of a batch of `series`, grown so that batches of like length share a program.
 
     A large batch grows by less, since it pays for every value of padding many times over. A huge
@@ -188,7 +197,7 @@ def _similar_lengths(batch: Ragged) -> Iterator[list[int]]:
     yield members
 
 
-def groups(model: AbstractModel, batch: AbstractData | Ragged) -> list[Group]:
+def groups(model: Reader, batch: AbstractData | Ragged) -> list[Group]:
     """Split a batch into as few regular ones as is fastest."""
     if not isinstance(batch, Ragged):
         return [Group(np.arange(len(batch.values)), batch.unlabelled())]

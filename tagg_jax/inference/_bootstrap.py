@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ..._trees import flatten, take, unflatten
-from ..._warnings import FitWarning, warn
-from ...display._result import Result, frame_of
-from ...models._objective import Params
-from ...models._projection import Projection, normal_quantile
-from ...runs._driver import Driver, progress_bar
-from ...runs._monte_carlo import check_reps
-from ...runs._trial import check_seed
-from .._batches import Ragged
+from .._trees import flatten, take, unflatten
+from .._warnings import FitWarning, warn
+from ..batch._batch import Ragged
+from ..batch._driver import Driver, progress_bar
+from ..batch._monte_carlo import check_reps
+from ..batch._trial import check_seed
+from ..display._result import Result, frame_of
+from ..models._objective import Params
+from ..models._projection import Projection, normal_quantile
 from ._bands import Bands
 from ._inversion import Draws, invert, quantiles
 from ._refits import Refits, as_batch_of_fits, check_simulates, numbered
@@ -24,7 +24,7 @@ from ._space import Space
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .._fit import Fit
+    from ..estimation._fit import Fit
 
 BLOCK = 1 << 18
 """The parameter entries, over series and replications, that are worked on at once."""

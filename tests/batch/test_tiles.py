@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tagg_jax.runs._tiles import map_tiles
+from tagg_jax.batch._tiles import map_tiles
 
 
 @pytest.mark.parametrize(("rows", "width"), [(1, 4), (3, 4), (8, 4), (5, 4), (17, 16), (7, 1)])

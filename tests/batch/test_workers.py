@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tagg_jax as tg
-from tagg_jax.runs import _workers
+from tagg_jax.batch import _workers
 
 MODULE = """
 import jax

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..estimation._summary import estimates
 from ..models._projection import normal_quantile
-from ._summary import estimates
 
 if TYPE_CHECKING:
     import pandas as pd

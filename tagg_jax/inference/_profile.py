@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._trees import entry_names, flatten, take, unflatten
-from ..._warnings import FitWarning, warn
-from ...models._objective import Params
-from ...models._projection import normal_quantile
-from ...runs._driver import Driver, progress_bar
+from .._trees import entry_names, flatten, take, unflatten
+from .._warnings import FitWarning, warn
+from ..batch._driver import Driver, progress_bar
+from ..models._objective import Params
+from ..models._projection import normal_quantile
 from ._refits import Points, Refits, as_batch_of_fits, check_estimates
 from ._space import Space
 
 if TYPE_CHECKING:
-    from .._fit import Fit
+    from ..estimation._fit import Fit
 
 _ROUNDS = 40
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from .._trees import flatten, is_traced, is_tracing, replace
 from .._warnings import FitWarning, warn
+from ..batch._batch import Ragged
 from ..data._aggregated import Aggregated
 from ..data._mixed import MixedFrequency
 from ..data._multivariate import Multivariate
 from ..data._sampled import Sampled
+from ..estimation._fit import Fit
+from ..estimation._portmanteau import ChiSquaredTest, chi_squared_test
 from ..statespace._windows import mixed_spans, weighted_span
-from ._batches import Ragged
-from ._fit import Fit
-from ._portmanteau import ChiSquaredTest, chi_squared_test
-from ._resampling._null import Replicas, check_null, null_draws, refitted, rows_of, simulated_pvalue
-from ._resampling._space import Space
+from ._null import Replicas, check_null, null_draws, refitted, rows_of, simulated_pvalue
+from ._space import Space
 
 _SLACK = 1e-4
 """Convergence error that two equal optima may show."""

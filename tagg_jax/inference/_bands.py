@@ -1,6 +1,5 @@
 """`Bands`: a projection whose parameters are uncertain, as a mixture over a bootstrap's draws."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -8,19 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..._trees import flatten, replace, take, unflatten
-from ..._warnings import DataWarning
-from ...data._checks import How
-from ...display._result import Result
-from ...models._projection import Projection, normal_quantile
-from ...runs._devices import power_below
-from ...runs._tiles import filled
+from .._trees import flatten, replace, take, unflatten
+from .._warnings import DataWarning, silenced
+from ..batch._devices import power_below
+from ..batch._tiles import filled
+from ..data._checks import How
+from ..display._result import Result
+from ..models._projection import Projection, normal_quantile
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from .._fit import Fit
+    from ..estimation._fit import Fit
 
 _TILE = 1 << 21
 """Roughly how many numbers the projections of one tile may keep."""
@@ -102,8 +101,7 @@ class Bands(Result):
         lost = np.isnan(draws).any(-1, keepdims=True)
         estimates = np.reshape(flatten(fit.params, np.shape(fit.loglik)), (len(draws), 1, -1))
         points = np.where(lost, estimates, draws)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # The plain projection has given them.
+        with silenced(DataWarning):  # The plain projection has given them.
             found = fit.each(one, points if fit._batched else points[0])
         means, sds = (np.asarray(a if fit._batched else a[None]) for a in found)
         lost = lost.reshape(len(draws), *(1,) * (means.ndim - 2), -1)
@@ -185,7 +183,7 @@ class Bands(Result):
         return one
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("dates", "origin", "columns", "in_logs", "_batch", "_shape"):
+        if name in ("dates", "origin", "columns", "in_logs", "names", "_batch", "_shape"):
             return getattr(self.plain, name)
         raise AttributeError(f"'Bands' object has no attribute {name!r}")
 

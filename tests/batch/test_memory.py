@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tagg_jax as tg
-from tagg_jax.runs import _devices, _monte_carlo, _trial, _workers
-from tagg_jax.runs._chunks import cut_rows
-from tagg_jax.runs._driver import Driver
-from tagg_jax.runs._tiles import filled
+from tagg_jax.batch import _devices, _monte_carlo, _trial, _workers
+from tagg_jax.batch._chunks import cut_rows
+from tagg_jax.batch._driver import Driver
+from tagg_jax.batch._tiles import filled
 
 
 def test_an_accelerator_gets_wide_chunks():

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._compile import compiled
-from ..._trees import flatten, unflatten
-from ...models._constraints import AbstractConstraint, PositiveFloored, Real
-from ...runs._tiles import filled
-from .._coordinates import constraint_list
+from .._compile import compiled
+from .._trees import flatten, unflatten
+from ..batch._tiles import filled
+from ..estimation._coordinates import constraint_list
+from ..models._constraints import AbstractConstraint, PositiveFloored, Real
 from ._refits import Points
 
 if TYPE_CHECKING:
-    from .._fit import Fit
+    from ..estimation._fit import Fit
 
 _TILE = 256
 

@@ -165,6 +165,10 @@ class Trial:
         index = slice(size) if count == size else filled(0, count, size)
         return [np.asarray(leaf)[index] for leaf in found]
 
+    def drawn(self, numbers: Positions | list[int], tile: int = 1) -> Any:
+        """These replications, stacked in the structure that the function returns."""
+        return self.assemble(self.rows(np.asarray(numbers), tile))
+
     def assemble(self, leaves: list[Any]) -> Any:
         """Stacked leaves in the structure that the function returns."""
         shapes, structure = jax.tree.flatten(self.shapes)
