@@ -3,7 +3,7 @@
 Code written with these runs on a NumPy batch, where it compiles nothing, and under `jit` alike.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -84,3 +84,37 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     while going(state):
         state = body(state)
     return state
+
+
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], init: T, xs: Any, **options: Any
+) -> tuple[T, Any]:
+    """`lax.scan`, or a Python loop if the arrays are NumPy's."""
+    if namespace(init, xs) is jnp:
+        return lax.scan(step, init, xs, **options)
+    (leaves, structure), found = jax.tree.flatten(xs), []
+    way = slice(None, None, -1 if options.get("reverse") else 1)
+    for i in range(options.get("length") or len(leaves[0]))[way]:
+        init, row = step(init, structure.unflatten([leaf[i] for leaf in leaves]))
+        found.append(row)
+    return init, jax.tree.map(lambda *rows: np.stack(rows), *found[way])
+
+
+def pad_axis(values: Either, axis: int, before: int, after: int, between: int = 0) -> Any:
+    """`lax.pad` with zeros along one axis. A negative number drops entries."""
+    if not isinstance(values, np.ndarray):
+        widths = [(0, 0, 0)] * values.ndim
+        widths[axis] = before, after, between
+        return lax.pad(values, 0.0, widths)
+    values = values.swapaxes(0, axis)
+    first, stop = max(before, 0), max(before, 0) + max(len(values) * (between + 1) - between, 0)
+    whole = np.zeros((stop + max(after, 0), *values.shape[1:]))
+    whole[first : stop : between + 1] = values
+    return whole[first - before : stop + after].swapaxes(0, axis)
+
+
+def split(values: Either, sizes: Sequence[int]) -> list[Any]:
+    """Parts of these sizes along the first axis."""
+    if isinstance(values, np.ndarray):
+        return np.split(values, np.cumsum(sizes)[:-1])
+    return list(lax.split(values, sizes))

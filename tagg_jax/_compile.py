@@ -1,12 +1,20 @@
-"""`jit` for the package's entry points, with the compiler options that suit them."""
+"""`jit` for the package's entry points, with the compiler options that suit them.
+
+A program is first compiled quickly, without LLVM's optimiser, and again with it once the work that
+it has been given repays that. The two agree to rounding error.
+"""
 
 import functools
+import os
+import threading
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 
+from ._cost import Cost, cost_of, is_key
 from ._programs import programs
 from ._trees import is_tracing
 
@@ -16,11 +24,22 @@ R = TypeVar("R")
 store: Any = None
 """The programs on disk, once `enable_cache` has been called."""
 
+deferring = ContextVar[Callable[[Callable[..., Any], tuple], Any] | None]("deferring", default=None)
+"""What takes the calls of one series' programs, while `map_series` gathers those of many."""
+
+_QUICK_NUMBER, _QUICK_CALL, _OPTIMISING = 1e-9, 2e-4, 1e-3
+"""Measured seconds: to compute a number by a quick program, to call one, and to optimise one
+operation. Only their ratios matter."""
+
+_LEAST_OPERATIONS = 200
+"""The smallest program takes as long to compile as so many operations add."""
+
 # These programs are hundreds of tiny fused operations. jaxlib 0.10 compiles them much
 # faster with its older code generator, which later versions no longer have.
 _OLD = {"xla_cpu_use_fusion_emitters": False}
 
-_QUICK = {"xla_backend_optimization_level": 0}
+# Cutting so little code into parts for other cores costs more than they save.
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 # Hoisting an outer product out of a loop makes the loop read a matrix in place of a vector.
 _NO_HOISTING = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
@@ -50,68 +69,142 @@ class Program(NamedTuple):
 
     executable: Callable[[list[Any]], list[Any]]
     skeleton: list[Any]
-    """Once the function is traced: the result, with `...` for each array."""
+    """Once the function is traced: the result, with `...` for each array, and its `Cost`."""
+
+
+class Tiered:
+    """A function with all its arguments given but the arrays, whose shapes are fixed."""
+
+    def __init__(self, call: tuple, static: tuple, how: tuple) -> None:
+        (function, structure), (self._quick, self._wide_vectors, self._disk) = call, how
+        self._calls, self._skeleton, self._tiers = 0, list[Any](), dict[bool, Program]()
+        self.in_tiles = False
+        """Whether `map_rows` has compiled it for many rows at once."""
+        self._lock, skeleton = threading.Lock(), self._skeleton
+
+        def arguments(arrays: list[Any]) -> Any:
+            given = iter(arrays)
+            return structure.unflatten(next(given) if leaf is ... else leaf for leaf in static)
+
+        @jax.jit
+        def inner(arrays: list[Any]) -> list[Any]:
+            args, kwargs = arguments(arrays)
+            found = function(*args, **kwargs)
+            skeleton[:1] = [eqx.filter(found, eqx.is_array, True, replace=...)]
+            return [leaf for leaf in jax.tree.leaves(found) if eqx.is_array(leaf)]
+
+        def flat(arrays: list[Any]) -> list[Any]:
+            cost = cost_of(inner.trace(arrays).jaxpr)
+            skeleton[1:] = [cost]
+            return inner(arrays)
+
+        flat.__name__ = getattr(function, "__name__", "program")
+        self._flat, self._call = flat, lambda arrays: (function, arguments(arrays))
+
+    def _tier(self, quick: bool, arrays: list[Any]) -> Program:
+        with self._lock:
+            if quick not in self._tiers:
+                plain = Program(self._flat, self._skeleton)
+                options = _options(quick, self._wide_vectors)
+                if self._disk is None:
+                    jitted = jax.jit(self._flat, compiler_options=options or None)
+                    self._tiers[quick] = plain._replace(executable=jitted)
+                else:
+                    self._tiers[quick] = self._disk.fetch(
+                        self._call(arrays), plain, arrays, options
+                    )
+                    self._skeleton[:] = self._tiers[quick].skeleton
+            return self._tiers[quick]
+
+    def cost(self, arrays: list[Any]) -> Cost:
+        """The account of one call. A program from disk has it without being traced."""
+        if not self._skeleton and self._disk is not None:
+            self._tier(self._quick is not False, arrays)
+        if len(self._skeleton) < 2:
+            jax.eval_shape(self._flat, arrays)
+        return self._skeleton[1]
+
+    def affords(self, arrays: list[Any], calls: int) -> bool:
+        """Whether so many more quick calls, and those so far, cost less than optimising would."""
+        if self._quick is not None or jax.default_backend() != "cpu":
+            return bool(self._quick)
+        cost = self.cost(arrays)
+        spent = (self._calls + calls) * (_QUICK_CALL + _QUICK_NUMBER * cost.work)
+        return spent < _OPTIMISING * max(cost.operations, _LEAST_OPERATIONS)
+
+    def executable(self, arrays: list[Any], calls: int = 1) -> Callable[[list[Any]], list[Any]]:
+        """The compiled function from arrays to arrays, for so many `calls`."""
+        quick = self.affords(arrays, calls)
+        self._calls += calls
+        return self._tier(quick, arrays).executable
+
+    def memory(self, arrays: list[Any]) -> int:
+        """The bytes that a call takes on its device, by the compiler's account."""
+        run: Any = self.executable(arrays, 0)
+        usage = (run.lower(arrays).compile() if self._disk is None else run).memory_analysis()
+        parts = "temp", "argument", "output"
+        return sum(getattr(usage, f"{part}_size_in_bytes", 0) for part in parts)
+
+    def result(self, arrays: list[Any]) -> Any:
+        """The function's result, with these arrays in it."""
+        found = iter(arrays)
+        return jax.tree.map(lambda leaf: next(found) if leaf is ... else leaf, self._skeleton[0])
 
     def __call__(self, arrays: list[Any]) -> Any:
-        found = iter(self.executable(arrays))
-        return jax.tree.map(lambda leaf: next(found) if leaf is ... else leaf, self.skeleton[0])
+        return self.result(self.executable(arrays)(arrays))
 
 
-def _on_arrays(function: Callable[..., Any], structure: Any, static: tuple) -> Program:
-    """`function`, with all its arguments but the arrays given."""
-    skeleton = []
+def prepared(function: Callable[..., Any], args: tuple, kwargs: Any = None) -> tuple[Tiered, list]:
+    """The program for a call with known arrays, and those arrays. It is compiled when it is run."""
+    function, *how = getattr(function, "compiled_as", (function, None, False))
+    leaves, structure = jax.tree.flatten((args, kwargs or {}))
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    static = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
+    # A stored executable is tied to one device, and to the settings that it was compiled with.
+    disk = store if jax.local_device_count() == 1 else None
+    types = tuple(map(jax.typeof, arrays)), tuple(map(type, static))
+    settings = disk and disk.settings(), os.environ.get("TAGG_PLAIN_SCAN")
+    call, how = (function, structure), (*how, disk)
+    return programs.get(
+        (call, static, how, types, settings), lambda: Tiered(call, static, how)
+    ), arrays
 
-    def flat(arrays: list[Any]) -> list[Any]:
-        given = iter(arrays)
-        args, kwargs = structure.unflatten(next(given) if leaf is ... else leaf for leaf in static)
-        found = function(*args, **kwargs)
-        skeleton[:] = [eqx.filter(found, eqx.is_array, True, replace=...)]
-        return [leaf for leaf in jax.tree.leaves(found) if eqx.is_array(leaf)]
 
-    flat.__name__ = getattr(function, "__name__", "program")
-    return Program(flat, skeleton)
+def _stackable(args: tuple) -> bool:
+    arrays = list(filter(eqx.is_array, jax.tree.leaves(args)))
+    return bool(arrays) and not any(map(is_key, arrays))
 
 
 def compiled(
-    function: Callable[P, R], *, quick: bool = False, wide_vectors: bool = False
+    function: Callable[P, R], *, quick: bool | None = None, wide_vectors: bool = False
 ) -> Callable[P, R]:
     """`equinox.filter_jit`, with compiler options and with programs that can be released.
 
-    JAX allows options on an outermost `jit` only. `quick` skips LLVM's optimiser, which halves the
-    time to compile and slows the program. `wide_vectors` suits one whose innermost axes are lanes.
+    JAX allows options on an outermost `jit` only.
+
+    Args:
+        quick: Whether to skip LLVM's optimiser, which takes most of the time to compile. By default
+            the work decides. A search must say, since its number of steps cannot be counted.
+        wide_vectors: For a program whose innermost axes are lanes.
     """
     nested = eqx.filter_jit(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        if is_tracing(leaves) or jax.config.values["jax_disable_jit"]:
+        if is_tracing(args, kwargs) or jax.config.values["jax_disable_jit"]:
             return nested(*args, **kwargs)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        static = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
-        # A stored executable is tied to one device, and to the settings that it was compiled with.
-        disk = store if jax.local_device_count() == 1 else None
-        types = tuple(map(jax.typeof, arrays)), disk and disk.settings()
-        key = (
-            function,
-            quick,
-            wide_vectors,
-            structure,
-            static,
-            tuple(map(type, static)),
-            types,
-            disk,
-        )
+        if (
+            (defer := deferring.get())
+            and quick is None
+            and not (wide_vectors or kwargs)
+            and _stackable(args)
+        ):
+            return defer(call, args)
+        found, arrays = prepared(call, args, kwargs)
+        return found(arrays)
 
-        def build() -> Program:
-            plain, options = _on_arrays(function, structure, static), _options(quick, wide_vectors)
-            if disk is not None:
-                return disk.fetch((function, (args, kwargs)), plain, arrays, options)
-            jitted = jax.jit(plain.executable, compiler_options=options or None)
-            return plain._replace(executable=jitted)
-
-        return programs.get(key, build)(arrays)
-
+    # A program over lanes is a search, and is optimised unless it says otherwise.
+    vars(call)["compiled_as"] = function, bool(quick) if wide_vectors else quick, wide_vectors
     return call
 
 

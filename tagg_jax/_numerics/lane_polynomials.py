@@ -1,13 +1,12 @@
-"""Lag polynomials with a last axis of lanes. `None` stands for the polynomial 1."""
+"""Lag polynomials with a last axis of lanes, in JAX or NumPy. `None` is the polynomial 1."""
 
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import namespace, pad_axis, scan, split
 from .linalg import UNROLL, add_up, total
 from .polynomials import divide
 from .wilson import shift
@@ -17,7 +16,7 @@ Lanes = Float[Array, "terms lanes"]
 
 def padded(rows: Lanes, before: int, after: int, between: int = 0) -> Lanes:
     """With zeros around and between the rows. A negative number drops rows."""
-    return lax.pad(rows, 0.0, [(before, after, between), (0, 0, 0)])
+    return pad_axis(rows, 0, before, after, between)
 
 
 def resized(rows: Lanes, terms: int) -> Lanes:
@@ -32,7 +31,7 @@ def times(polynomial: Lanes | None, coefficients: Lanes, step: int) -> Lanes | N
         return polynomial
     if polynomial is None:
         return padded(coefficients, step, 0, step - 1) + np.eye(n * step + 1, 1)
-    terms = [polynomial, *(polynomial * c for c in lax.split(coefficients, [1] * n))]
+    terms = [polynomial, *(polynomial * c for c in split(coefficients, [1] * n))]
     return add_up(padded(term, i * step, (n - i) * step) for i, term in enumerate(terms))
 
 
@@ -40,6 +39,11 @@ def over(top: Lanes, bottom: Lanes | None, terms: int) -> Lanes:
     """The first terms of the series `top / bottom`."""
     if bottom is None:
         return resized(top, terms)
+    if namespace(top, bottom) is np:
+        series, feedback = padded(resized(top, terms), len(bottom) - 1, 0), bottom[:0:-1]
+        for t in range(terms):
+            series[t + len(feedback)] -= (feedback * series[t : t + len(feedback)]).sum(0)  # type: ignore[index]
+        return series[len(feedback) :]
     return jax.vmap(functools.partial(divide, n=terms), -1, -1)(top, bottom)
 
 
@@ -52,5 +56,6 @@ def autocovariances(polynomial: Lanes, k: int = 1) -> Lanes:
         later, sums = carry
         return (shift(later), sums + later[:, :1] * later), None
 
-    init = (phases, jnp.zeros_like(phases))
-    return total(lax.scan(add, init, length=n, unroll=n <= UNROLL // 2)[0][1])
+    xp = namespace(phases)
+    sums = scan(add, (phases, xp.zeros_like(phases)), None, length=n, unroll=n <= UNROLL // 2)[0][1]
+    return sums.sum(0) if xp is np else total(sums)

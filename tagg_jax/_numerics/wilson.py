@@ -1,16 +1,16 @@
-"""ARMA autocovariances by the recursion of Wilson (1979), with a last axis of lanes."""
+"""ARMA autocovariances by Wilson's (1979) recursion, over a last axis of lanes, in JAX or NumPy."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
+
+from .._arrays import namespace, pad_axis, scan
 
 
 def shift(rows: Float[Array, "... r lanes"], by: int = 1) -> Float[Array, "... r lanes"]:
     """Drop the first `by` rows and append zeros; if `by` is negative, the reverse."""
-    return lax.pad(rows, 0.0, [(0, 0, 0)] * (rows.ndim - 2) + [(-by, by, 0), (0, 0, 0)])
+    return pad_axis(rows, -2, -by, by)
 
 
 def _unreflect(x: Array, reverse: Array, k: Array) -> tuple[Array, Array]:
@@ -28,7 +28,7 @@ def causal_part(
     Those of the process are the series `X / A`, with the first doubled. Going through those of the
     autoregression would lose the digits that matter where a root near the circle meets an MA root.
     """
-    r = len(m) - 1
+    xp, r = namespace(ar, m), len(m) - 1
     lag = np.arange(r + 1)[:, None]
     if ar is None:
         return m * np.where(lag == 0, 0.5, 1.0), None
@@ -37,16 +37,16 @@ def causal_part(
         a, reverse, left = carry
         k, top = reverse[:1], left[:1]
         a, reverse = _unreflect(a, reverse, k)
-        a = jnp.where(lag < degree, a, 0.0)
+        a = xp.where(lag < degree, a, 0.0)
         return (a, shift(reverse), shift(left - top * a)), (k, top)
 
     def raise_(carry: tuple[Array, Array], at: tuple) -> tuple[tuple, None]:
         (x, reverse), (degree, (k, top)) = carry, at
-        x, reverse = jnp.where(lag == degree, top, x), jnp.concatenate([top, reverse[:-1]])
+        x, reverse = xp.where(lag == degree, top, x), xp.concatenate([top, reverse[:-1]])
         return _unreflect(x, reverse, k), None
 
     degrees: Any = np.arange(r, 0, -1)
-    (_, _, left), steps = lax.scan(lower, (ar, ar[::-1], m[::-1]), degrees)
-    x = jnp.where(lag == 0, left / 2, 0.0)
-    (x, _), _ = lax.scan(raise_, (x, x), (degrees, steps), reverse=True)
+    (_, _, left), steps = scan(lower, (ar, ar[::-1], m[::-1]), degrees)
+    x = xp.where(lag == 0, left / 2, 0.0)
+    (x, _), _ = scan(raise_, (x, x), (degrees, steps), reverse=True)
     return x, steps[0][:, 0]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +13,9 @@ from .._compile import compiled
 from .._trees import flatten, is_traced, leaf_names, replace, unflatten
 from .._warnings import FitWarning, silenced
 from ..batch._batch import Ragged
-from ..batch._tiles import map_tiles
+from ..batch._map import map_rows, map_series
+from ..batch._names import BySeries, Names
+from ..data._frames import is_pandas
 from ..data._multivariate import Multivariate
 from ..estimation._fit import Fit
 from ..estimation._many import fit_many
@@ -24,6 +26,9 @@ from ..models.joint._model import Joint
 from ..models.linear._base import AbstractLinearModel
 
 P = TypeVar("P", bound=Projection)
+
+
+_compiled = functools.cache(compiled)
 
 
 class AbstractResult(Projection):
@@ -93,10 +98,9 @@ def refit(fit: Fit, data: Any, *, quiet: bool = False, optimizer: Any = None, **
     leaves, masks = (jax.tree.leaves(unflatten(like, a)) for a in (values * flat, values == 1))
     named = zip(leaf_names(fit.params), leaves, masks, strict=True)
     fixed = {name: held.get(name, leaf) for name, leaf, mask in named if mask.any()}
-    quietly: dict[str, Any] = {"progress": False} if fit._batched else {}
     with silenced(*[FitWarning] * quiet):
         return (fit_many if fit._batched else fit_one)(
-            fit.model, data, fixed=fixed or None, cov=fit._cov_kind, optimizer=optimizer, **quietly
+            fit.model, data, fixed=fixed or None, cov=fit._cov_kind, optimizer=optimizer
         )
 
 
@@ -106,10 +110,9 @@ def extend(kind: type[P], base: Projection, **extra: Any) -> P:
     return kind(**(fields | extra))
 
 
-@functools.partial(compiled, wide_vectors=True)
 def run(function: Callable[..., Any], batched: bool, *args: Any) -> Any:
     """`function(*args)`, compiled; if `batched`, for each row of every array."""
-    return map_tiles(function, 16, *args) if batched else function(*args)
+    return map_rows(function, *args) if batched else _compiled(function)(*args)
 
 
 def to_host(result: Any) -> Any:
@@ -117,9 +120,28 @@ def to_host(result: Any) -> Any:
     return result if is_traced(result) else jax.device_get(result)
 
 
-def one_at_a_time(fits: Fit, function: Callable[[Fit], Any]) -> list[Any]:
-    """Results whose shapes differ between series: a list, with `None` where the fit failed."""
-    return [None if np.isnan(one.loglik) else function(one) for one in fits]
+def for_each(fits: Fit, function: Callable[[Fit, int], Any], *, gather: bool = True) -> BySeries:
+    """`function` of each fit and its position, or `None` where it failed; see `map_series`."""
+
+    def one(i: int) -> Any:
+        return None if np.isnan(fits.loglik[i]) else function(fits[i], i)
+
+    return BySeries.of(map_series(one, range(len(fits)), gather=gather), fits.names)
+
+
+def by_series(option: str, given: Any, count: int, names: Names) -> list[Any]:
+    """An option's value for each series: from a mapping by name, a row each, or one for all."""
+    if isinstance(given, Mapping):
+        if absent := [name for name in names or [None] if name not in given]:
+            raise ValueError(f"{option} is given by name, and has nothing for series {absent[0]!r}")
+        return [given[name] for name in names or ()]
+    if not isinstance(given, list | tuple) and (not np.ndim(given) or is_pandas(given)):
+        return [given] * count
+    if len(given) != count:
+        raise ValueError(
+            f"{option} must have an entry for each of {count} series; got {len(given)}"
+        )
+    return list(given)
 
 
 def check_alpha(alpha: float) -> float:

@@ -1,34 +1,24 @@
-"""Many series as a few regular batches."""
+"""Whatever collection of series a user passes, as named rows."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from numbers import Number
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
-from .._limits import bucket
-from .._trees import is_traced, replace
+from .._trees import is_traced, replace, take
 from ..data._aggregated import Aggregated
-from ..data._base import AbstractData, round_sizes
+from ..data._base import AbstractData
 from ..data._frames import as_series, is_pandas
 from ..data._long import from_long
-from ..data._windowed import AbstractWindowed
-
-_WORTH_COMPILING = 3_000_000
-"""Padding this many values costs about as much as compiling for another length."""
-
-_FREE_PADDING = 5_000
-"""This many values of padding take milliseconds."""
+from ._names import Names, label, plain_names
 
 
 class Reader(Protocol):
     """What a batch needs of a model; see `AbstractModel`."""
 
-    @property
-    def ignores_padding(self) -> bool: ...
+    ignores_padding: ClassVar[bool]
+
     @property
     def _takes_plain(self) -> bool: ...
     def prepare(self, data: Any) -> AbstractData: ...
@@ -57,14 +47,8 @@ class Ragged:
         return self.series[chosen] if chosen.ndim == 0 else Ragged([self.series[i] for i in chosen])
 
 
-class Group(NamedTuple):
-    """Series that share a compiled program, and their positions in the call."""
-
-    positions: Int[np.ndarray, " series"]
-    data: AbstractData
-
-
-def _form(data: AbstractData) -> tuple:
+def form_of(data: AbstractData) -> tuple:
+    """What series must share to be stacked."""
     leaves, structure = jax.tree.flatten(data)
     return structure, tuple(map(np.shape, leaves))
 
@@ -74,164 +58,109 @@ def stack(series: Sequence[AbstractData]) -> AbstractData:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *series)
 
 
-def _is_plain(data: Aggregated) -> bool:
+def is_plain(data: Aggregated) -> bool:
     """Whether this is one series, of which there is nothing to check or report."""
     own = vars(data)
     return own["x"].ndim == own["k"].ndim == 1 and own["weights"] is None and own["exog"] is None
 
 
-def _prepare_each(model: Reader, data: Sequence[Any], names: tuple | None) -> list[Any]:
+def with_values(data: AbstractData, values: Any) -> AbstractData:
+    """The same windows with other observations."""
+    (name,) = (name for name in data.ranks if getattr(data, name) is data.values)
+    return replace(data, **{name: values.reshape(data.values.shape)})
+
+
+def _prepare_each(model: Reader, data: Sequence[Any], names: Names) -> list[Any]:
     """The containers of a list. Building one takes longer than a small fit, so arrays share it."""
     series, prepare, plain = [], model.prepare_one, None
     for i, one in enumerate(data):
         bare = type(one) is np.ndarray and one.ndim == 1 and one.size and one.dtype.kind in "iuf"
         if bare and plain is not None:
             series.append(replace(plain, x=one.astype(float), k=np.ones(len(one), plain.k.dtype)))
-            continue
-        if type(one) is Aggregated and model._takes_plain and _is_plain(one):
+        elif type(one) is Aggregated and model._takes_plain and is_plain(one):
             series.append(one)
-            continue
-        try:
-            series.append(prepare(one))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"series {names[i] if names else i!r}: {error}") from error
-        if bare and model._takes_plain:
-            plain = series[-1]
-    return series
+        elif getattr(one, "shape", ())[:1] == (0,) or (isinstance(one, list | tuple) and not one):
+            series.append(None)
+        else:
+            try:
+                series.append(prepare(one))
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"series {label(names, i)!r}: {error}") from error
+            plain = series[-1] if bare and model._takes_plain else plain
+    if all(one is not None for one in series):
+        return series
+    # No container can be empty, so an empty series gets the windows of another, with no values.
+    like = min((one for one in series if one is not None), key=lambda one: one.sizes, default=None)
+    if like is None:
+        raise ValueError("every series is empty")
+    empty = with_values(like.unlabelled(), np.full(like.values.shape, np.nan))
+    return [empty if one is None else one for one in series]
 
 
-def as_batch(model: Reader, data: Any) -> tuple[AbstractData | Ragged, tuple | None]:
-    """The series of a `fit_many` call, with the leading axis on every leaf, and their names."""
-    if is_traced(data):
-        raise TypeError("fit_many cannot run under jit, grad or vmap; use jax.vmap over fit there")
-    names, data = None, from_long(data)
-    if isinstance(data, dict):
-        names, data = tuple(data), list(data.values())
-    if isinstance(data, Ragged):
-        data = data.series
-    if not isinstance(data, list | tuple):
-        batch = jax.device_get(model.prepare(data))
-        if not batch.batch_size:
+class Batch(NamedTuple):
+    """Series in their containers, with their dates and names."""
+
+    data: Any
+    """A container with a leading axis on every leaf, or `Ragged`."""
+    names: Names = None
+    single: bool = False
+    """Whether one series was passed, and not a collection."""
+
+    @classmethod
+    def of(cls, model: Reader, data: Any, *, alone: bool = True) -> "Batch":
+        """Read an array, a container, a list, a dict, or a wide or long frame.
+
+        Args:
+            alone: Whether one series is taken too, as a batch of one.
+        """
+        names, data = None, from_long(data)
+        if isinstance(data, dict):
+            names, data = tuple(data), list(data.values())
+        elif isinstance(data, Ragged):
+            data = data.series
+        elif not isinstance(data, list | tuple) or (alone and _is_numbers(data)):
+            data = model.prepare(data)
+            if data.batch_size:
+                data = data if is_traced(data) else jax.device_get(data)
+                return cls(data.broadcast(), plain_names(getattr(data, "names", None)))
+            if alone and data.batch_size is None:
+                return cls(
+                    take(data if is_traced(data) else jax.device_get(data), None), None, True
+                )
             raise ValueError(
                 "fit_many needs a batch, a list or a wide DataFrame; for one series use fit"
+                if data.batch_size is None
+                else "data is empty: a batch needs at least one series"
             )
-        return batch.broadcast(), getattr(batch, "names", None)
-    if not data:
-        raise ValueError("data is empty: fit_many needs at least one series")
-    data = [as_series(one) for one in data]
-    if names is None and all(is_pandas(one, "Series") and one.name is not None for one in data):
-        names = tuple(one.name for one in data)
-    series = _prepare_each(model, data, names)
-    form = _form(series[0])
-    return stack(series) if all(_form(s) == form for s in series) else Ragged(series), names
+        if not len(data):
+            raise ValueError("data is empty: a batch needs at least one series")
+        data = [as_series(one) for one in data]
+        if names is None and all(is_pandas(one, "Series") and one.name is not None for one in data):
+            names = tuple(one.name for one in data)
+        series = _prepare_each(model, data, names := plain_names(names))
+        form = form_of(series[0])
+        return cls(
+            stack(series) if all(form_of(s) == form for s in series) else Ragged(series), names
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of series."""
+        return len(self.data if isinstance(self.data, Ragged) else self.data.values)
+
+    @property
+    def series(self) -> list[Any]:
+        """Each series on its own."""
+        return [self.data.select(i) for i in range(self.size)]
+
+    @property
+    def kinds(self) -> Sequence[Any]:
+        """The containers to ask about all series: each of a ragged batch, or the one of another."""
+        return self.data.series if isinstance(self.data, Ragged) else [self.data]
 
 
-def one_or_many(model: Reader, data: Any) -> tuple[Any, tuple | None, bool]:
-    """`as_batch`, where a single series is a batch of one; and whether it was a single one."""
-    data = from_long(data)
-    if isinstance(data, list | tuple):
-        single = bool(data) and all(one is None or isinstance(one, Number) for one in data)
-    else:
-        many = isinstance(data, dict | Ragged)
-        single = not many and (data := model.prepare(data)).batch_size is None
-    return *as_batch(model, [data] if single else data), single
-
-
-def pad(model: Reader, series: Sequence[AbstractData]) -> list[AbstractData]:
-    """The series without labels and, if the model allows, grown to common round sizes."""
-    # Equinox takes longer to bind a method than these take to run.
-    bare = [type(one).unlabelled(one) for one in series]
-    if not model.ignores_padding:
-        return bare
-    sizes = round_sizes(np.max([one.sizes for one in bare], axis=0))
-    return [type(one).padded(one, sizes) for one in bare]
-
-
-def _stack_plain(series: list[Any]) -> AbstractData:
-    """`stack` of `pad`, without a container for each series."""
-    lengths = np.array([len(vars(one)["x"]) for one in series])
-    (n,) = round_sizes([lengths.max()])
-    inside, arrays = np.arange(n) < lengths[:, None], {}
-    for name, fill in (("x", np.nan), ("k", 0)):
-        arrays[name] = np.full(inside.shape, fill)
-        arrays[name][inside] = np.concatenate([vars(one)[name] for one in series])
-    return replace(series[0].unlabelled(), unit=False, **arrays)
-
-
-def rounded(model: Reader, batch: AbstractData, series: int) -> AbstractData:
-    """Some rows of a batch of `series`, grown so that batches of like length share a program.
-
-    A large batch grows by less, since it pays for every value of padding many times over. A huge
-    one is left as it is, and uncopied.
-    """
-    first, kind, rows = batch.select(0), type(batch), len(batch.values)
-    if not model.ignores_padding or series * first.sizes[0] > _WORTH_COMPILING:
-        return batch
-    sizes = pad(model, [first])[0].sizes
-    # A filter may walk the fine periods, which can grow when the rows do not.
-    if series * np.subtract(sizes, first.sizes).max() > _FREE_PADDING:
-        steps = (1 << max(size.bit_length() - 5, 0) for size in first.sizes)
-        sizes = tuple(size + -size % step for size, step in zip(first.sizes, steps, strict=True))
-    if sizes == first.sizes:
-        return batch
-    if not isinstance(batch, AbstractWindowed):
-        return stack([kind.padded(kind.select(batch, i), sizes) for i in range(rows)])
-    # Windows are padded alike whatever they hold, so the first series has the tail of them all.
-    grown = jax.tree.map(lambda leaf: np.repeat(leaf[None], rows, 0), first.padded(sizes))
-    for whole, own in zip(jax.tree.leaves(grown), jax.tree.leaves(batch), strict=True):
-        whole[:, : own.shape[1]] = own
-    return grown
-
-
-def _similar_lengths(batch: Ragged) -> Iterator[list[int]]:
-    """Positions, longest first, split wherever padding would cost more than compiling."""
-    by_length = defaultdict(list)
-    for i, one in enumerate(batch.series):
-        by_length[bucket(one.sizes[0])].append(i)
-    longest, members = 0, []
-    for length in sorted(by_length, reverse=True):
-        if members and (longest - length) * len(by_length[length]) > _WORTH_COMPILING:
-            yield members
-            longest, members = 0, []
-        longest, members = max(longest, length), members + by_length[length]
-    yield members
-
-
-def groups(model: Reader, batch: AbstractData | Ragged) -> list[Group]:
-    """Split a batch into as few regular ones as is fastest."""
-    if not isinstance(batch, Ragged):
-        return [Group(np.arange(len(batch.values)), batch.unlabelled())]
-    found = []
-    for members in _similar_lengths(batch):
-        by_type, by_form = defaultdict(list), defaultdict(list)
-        for i in members:
-            one = batch.series[i]
-            plain = type(one) is Aggregated and model.ignores_padding and _is_plain(one)
-            by_type[type(one), plain and vars(one)["how"]].append(i)
-        for (_, plain), positions in by_type.items():
-            own = [batch.series[i] for i in positions]
-            if plain:
-                found.append(Group(np.array(positions), _stack_plain(own)))
-                continue
-            for i, one in zip(positions, pad(model, own), strict=True):
-                by_form[_form(one)].append((i, one))
-        for pairs in by_form.values():
-            positions, series = zip(*pairs, strict=True)
-            found.append(Group(np.array(positions), stack(series)))
-    return found
-
-
-def shared_and_own(batch: AbstractData) -> tuple[AbstractData, dict[str, Any]]:
-    """The first series, and by name the leaves on which the series of a batch differ."""
-    own = {
-        name: array
-        for name in batch.ranks
-        if (array := getattr(batch, name)) is not None
-        and (is_traced(array) or not np.array_equal(array[1:], array[:-1], equal_nan=True))
-    }
-    shared = {
-        name: np.asarray(a)[0]
-        for name in batch.ranks
-        if name not in own and (a := getattr(batch, name)) is not None
-    }
-    return replace(batch, **shared), own
+def _is_numbers(data: Sequence[Any]) -> bool:
+    """Whether a list is one series, and not a list of them."""
+    return bool(data) and all(
+        one is None or np.isscalar(one) or not getattr(one, "ndim", 1) for one in data
+    )

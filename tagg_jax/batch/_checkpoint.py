@@ -104,15 +104,21 @@ def _read_chunk(path: Path) -> tuple[dict[str, Any], Positions, Leaves] | None:
     return None
 
 
+def check_folder(folder: str | os.PathLike[str]) -> Path:
+    """The path of a checkpoint, which need not exist yet."""
+    path = Path(folder).expanduser()
+    if not os.fspath(folder) or (path.exists() and not path.is_dir()):
+        raise ValueError(f"checkpoint must be a folder, but {os.fspath(folder)!r} is not one")
+    return path
+
+
 class Checkpoint:
     """The folder of one run. It is made if need be, and refused if it holds another run."""
 
     def __init__(
         self, folder: str | os.PathLike[str], identity: Identity, program: Program
     ) -> None:
-        self.folder, self.identity = Path(folder).expanduser(), identity
-        if not os.fspath(folder) or (self.folder.exists() and not self.folder.is_dir()):
-            raise ValueError(f"checkpoint must be a folder, but {os.fspath(folder)!r} is not one")
+        self.folder, self.identity = check_folder(folder), identity
         self.header = {
             "format": FORMAT,
             "version": VERSION,

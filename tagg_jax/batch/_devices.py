@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from .._cost import Cost
+
 _CHUNKS = (1, 16, 128, 512)
 """The chunk sizes that fits are compiled for on the CPU: few, so that calls share programs."""
 
@@ -17,6 +19,23 @@ _TILES = (8, 4, 1)
 
 _CHUNK_VALUES = 1 << 20
 _TILE_VALUES = 1 << 15
+
+_LANES, _CACHED = 32, 1 << 18
+"""The rows of a traced function that run side by side on the CPU, and the most numbers in one of
+their arrays."""
+
+_MOST_LANES = 256
+"""Rows so cheap that calling costs more than computing get more lanes. So do rows that hold a
+search: with several series for each of its own lanes, few wait for the slowest."""
+
+_CALL, _THREAD = 1 << 18, 1 << 24
+"""The numbers that could be computed in the time that a call takes, and that repay a thread."""
+
+_MOST_ROWS, _MOST_WORK, _MOST_OUTPUTS = 1 << 14, 1 << 32, 1 << 22
+"""The most rows in such a chunk on the CPU, and the most numbers that it computes and returns."""
+
+_CHUNKS_A_SLOT = 4
+"""With several chunks for each core, none waits long for the last."""
 
 _WIDEST = 1 << 16
 """The most rows that an accelerator takes at once."""
@@ -120,3 +139,31 @@ def chunk_shape(
         tile = next((width for width in _TILES if width * values <= _TILE_VALUES), 1)
     size = size if chunk is None else min(chunk, rows)
     return size, min(tile, size)
+
+
+def map_shape(
+    cost: Cost, rows: int, hardware: Hardware, chunk: int | None = None, *, once: bool = True
+) -> tuple[int, int]:
+    """The rows in a chunk and in a tile, for a traced function of one row.
+
+    Args:
+        chunk: The caller's choice of the first.
+        once: Whether the program serves this call alone, so that its tile may follow `rows`.
+    """
+    if hardware.memory is not None:
+        wide = wide_chunk(rows, cost.largest, hardware.slots, hardware.memory)
+        size = min(chunk or wide, rows)
+        return size, min(size, wide) if once else wide
+    if cost.searches:
+        most = min(max(power_below(rows / hardware.slots), _LANES), _MOST_LANES)
+    else:
+        most = _LANES if once else min(max(power_below(_CALL / max(cost.work, 1)), 16), _MOST_LANES)
+    tile = min(
+        power_below(_CACHED / cost.largest), most, power_below(2 * rows - 1) if once else most
+    )
+    if chunk is not None:
+        return min(chunk, rows), min(tile, chunk)
+    share = rows / (_CHUNKS_A_SLOT * hardware.slots)
+    share = share if once else max(share, _THREAD / max(cost.work, 1))
+    limits = (_MOST_ROWS, _MOST_WORK / max(cost.work, 1), _MOST_OUTPUTS / max(cost.outputs, 1))
+    return max(power_below(min(share, *limits)), tile), tile

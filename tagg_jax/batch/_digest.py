@@ -9,15 +9,14 @@ import dataclasses
 import hashlib
 import re
 import types
-from collections.abc import Iterator
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from .._cost import inner_jaxprs, is_key as is_key
 from .._release import is_packaged
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
@@ -32,19 +31,6 @@ _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
 _known: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 """The digests of live jaxprs that hold no callback. JAX reuses those of jitted functions."""
-
-
-def is_key(leaf: Any) -> bool:
-    """Whether `leaf` is an array of random keys, or has the dtype of one."""
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
-    """The jaxprs among the parameters of an equation."""
-    for value in params.values():
-        for item in value if isinstance(value, tuple | list) else (value,):
-            if isinstance(item, Jaxpr | ClosedJaxpr):
-                yield item
 
 
 class Digest:

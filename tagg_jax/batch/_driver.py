@@ -1,25 +1,41 @@
 """Running the chunks of a batch, wherever they run, with a checkpoint and a progress bar."""
 
 import contextlib
+import functools
 import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
+from .._compile import deferring
 from .._warnings import warn
-from ._checkpoint import Checkpoint
-from ._chunks import Chunk, Results, as_finished, cut_rows as cut_rows
+from ._checkpoint import Checkpoint, check_folder
+from ._chunks import Chunk, Results, as_finished
 from ._devices import Hardware
+from ._digest import digest
 from ._identity import Identity, Program
 from ._memory import Compute, some_rows
+from ._progress import Progress
 from ._resume import resume
-from ._tiles import filled as filled
-from ._workers import Work, check_executor, find_hardware, open_pool, remote_program
+from ._workers import (
+    Work,
+    check_executor,
+    find_hardware,
+    in_turn,
+    open_pool,
+    remote_program,
+    within_chunk,
+)
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 Folder: TypeAlias = str | os.PathLike[str]
+
+OPTIONS = ("executor", "checkpoint", "progress")
 
 MAX_ROWS = 1 << 32
 """`fold_in` tells no more replications apart."""
@@ -28,26 +44,14 @@ _WITNESSES = 16
 """Rows that the client computes too, if its workers have another kind of device."""
 
 
-@contextlib.contextmanager
-def progress_bar(
-    progress: bool | None, unit: str, done: int, total: int
-) -> Iterator[Callable[[int], Any]]:
-    """A function that advances a progress bar. `tqdm` is slow to load, so it waits to be needed."""
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if not (watched if progress is None else progress):
-        yield lambda rows: None
-        return
-    from tqdm.auto import tqdm
-
-    shown: Any = {"disable": False} if progress else {"disable": None, "delay": 2}
-    with tqdm(total=total, initial=done, unit=f" {unit}", **shown) as bar:
-        yield bar.update
+_outer = ContextVar["Driver | None"]("outer", default=None)
+"""The options of the verb or analysis that is under way, which its runs inherit."""
 
 
 class Driver:
     """The options that say where a run is computed, kept and shown.
 
-    With `progress=None` a bar appears on a terminal once the work has taken two seconds.
+    Within a `driven` call, those that are `None` are that call's.
     """
 
     def __init__(
@@ -58,8 +62,40 @@ class Driver:
             raise TypeError(f"checkpoint must be the path of a folder; got {checkpoint!r}")
         if not isinstance(progress, bool | np.bool_ | None):
             raise TypeError(f"progress must be True, False or None; got {progress!r}")
+        outer = None if within_chunk.get() else _outer.get()
         self.executor, self.checkpoint, self.progress = executor, checkpoint, progress
-        self.hardware: Hardware = find_hardware(executor)
+        self._shared_bar = outer._shared_bar if outer and progress is None else None
+        self._is_step = outer is not None and checkpoint is None
+        if outer and self._is_step:
+            self.checkpoint = outer.checkpoint
+        if outer and executor is None:
+            self.executor, self.hardware = outer.executor, outer.hardware
+        else:
+            self.hardware: Hardware = find_hardware(executor)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the work stays in this process, and is not kept."""
+        return self.executor is None and self.checkpoint is None
+
+    @contextlib.contextmanager
+    def bar(self, unit: str, done: int, total: int) -> Iterator[Callable[[int], Any]]:
+        """A function that advances the progress bar by some rows."""
+        bar = self._shared_bar or Progress(False if within_chunk.get() else self.progress)
+        bar.expect(unit, done, total)
+        try:
+            yield bar.advance
+        finally:
+            if bar is not self._shared_bar:
+                bar.close()
+
+    def _store(self, run: Identity, program: Program) -> Checkpoint:
+        """The checkpoint. Each step of a `driven` call has a folder in it, named by digests."""
+        assert self.checkpoint is not None
+        if not self._is_step:
+            return Checkpoint(self.checkpoint, run, program)
+        name = f"{run.kind}-{digest(run.inputs(), program.digests)[:16]}"
+        return Checkpoint(check_folder(self.checkpoint) / name, run, program)
 
     def _work(self, compute: Compute, identity: Identity, program: Program, chunk: Chunk) -> Work:
         """The work with the digests that every worker must find."""
@@ -93,32 +129,64 @@ class Driver:
         *,
         unit: str,
         identity: Callable[[], Identity] | None = None,
+        here: bool = False,
     ) -> list[np.ndarray]:
         """The leaves of `compute(*chunk.inputs())`, in the order of the chunks' `rows`.
 
         Args:
             compute: Any Python function; it is only called. For an executor it must be picklable.
             identity: What tells this run from others. Only a checkpoint or an executor asks for it.
+            here: Whether the chunks take turns in this thread. That suits a `compute` which starts
+                runs of its own, since those then get the cores, the executor and the checkpoint.
         """
         results, work, store = Results(sum(chunk.size for chunk in chunks)), Work(compute), None
         program = Program({})
         with contextlib.ExitStack() as stack:
-            if identity and (self.executor is not None or self.checkpoint is not None):
+            stack.callback(deferring.reset, deferring.set(None))
+            if identity and not self.is_plain:
                 run = identity()
                 program = run.program()
                 if self.checkpoint is not None:
-                    store = Checkpoint(self.checkpoint, run, program)
+                    store = self._store(run, program)
                     stack.enter_context(store.locked())
                 work = self._work(compute, run, program, chunks[0])
-            pool = stack.enter_context(open_pool(work, self.executor))
+            here |= within_chunk.get()
+            pool = in_turn(compute) if here else stack.enter_context(open_pool(work, self.executor))
             if store:
                 resume(store, results, pool, chunks, program.opaque)
                 chunks = [chunk for chunk in chunks if not results.done[chunk.rows].all()]
             total, left = len(results.done), sum(chunk.size for chunk in chunks)
-            advance = stack.enter_context(progress_bar(self.progress, unit, total - left, total))
+            advance = stack.enter_context(self.bar(unit, total - left, total))
             for chunk, leaves in stack.enter_context(contextlib.closing(as_finished(pool, chunks))):
                 new = results.put(chunk.rows, leaves)
                 if store:
                     store.write(*new)
                 advance(chunk.size)
         return results.leaves
+
+
+def driven(function: Callable[P, R]) -> Callable[P, R]:
+    """Hand a function's `executor`, `checkpoint` and `progress` to every run that it starts.
+
+    The function itself does not receive them.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> R:
+        given: Any = [options.pop(name, None) for name in OPTIONS]
+        if all(one is None for one in given) and (_outer.get() or within_chunk.get()):
+            return function(*args, **options)
+        driver = Driver(*given)
+        if given[1] is not None:
+            check_folder(given[1])
+        own = driver._shared_bar is None
+        bar = driver._shared_bar = driver._shared_bar or Progress(driver.progress)
+        token = _outer.set(driver)
+        try:
+            return function(*args, **options)
+        finally:
+            _outer.reset(token)
+            if own:
+                bar.close()
+
+    return call

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._trees import take
+from .._compile import prepared
+from .._trees import is_tracing, take
 from ._devices import power_below
 from ._tiles import filled
 
@@ -36,21 +37,16 @@ class _TooLarge(MemoryError):
 
 
 def within_memory(function: Callable[..., R], *args: Any) -> R:
-    """Call a jitted `function`, unless its compiled program is too large for the accelerator.
+    """Call a `compiled` `function`, unless its compiled program is too large for the accelerator.
 
     In that case the chunk under way starts again, in pieces as narrow as the program's own
     account of its memory requires. On the CPU, and outside a run, this is a plain call.
     """
-    if (budget := _budget.get()) is None:
-        return function(*args)
-    program = eqx.filter_jit(function).lower(*args).compile()  # type: ignore[attr-defined]
-    if (usage := program.compiled.memory_analysis()) is not None:
-        needed = (
-            usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
-        )
-        if needed > budget:
+    if (budget := _budget.get()) is not None and not is_tracing(args):
+        program, arrays = prepared(function, args)
+        if (needed := program.memory(arrays)) > budget:
             raise _TooLarge(needed / budget)
-    return program(*args)
+    return function(*args)
 
 
 def narrowed(lanes: int) -> int:
@@ -69,10 +65,15 @@ def _has_rows(leaf: Any) -> bool:
     return eqx.is_array(leaf) and leaf.ndim > 0
 
 
-def some_rows(inputs: tuple, index: np.ndarray) -> tuple:
+def some_rows(inputs: tuple, index: np.ndarray | slice) -> tuple:
     """The inputs of a chunk that holds only the rows `index` of another."""
     arrays, static = eqx.partition(inputs, _has_rows)
     return eqx.combine(take(arrays, index), static)
+
+
+def first_rows(found: Any, rows: int) -> list[np.ndarray]:
+    """The leaves of a chunk's result, without its filler."""
+    return [np.asarray(leaf)[:rows] for leaf in jax.tree.leaves(found)]
 
 
 class InPieces:
@@ -82,7 +83,7 @@ class InPieces:
         self.compute, self._widths = compute, dict[tuple, int]()
 
     def _leaves(self, inputs: tuple, rows: int) -> list[np.ndarray]:
-        return [np.asarray(leaf)[:rows] for leaf in jax.tree.leaves(self.compute(*inputs))]
+        return first_rows(self.compute(*inputs), rows)
 
     def _joined(self, inputs: tuple, rows: int, width: int) -> list[np.ndarray]:
         spans = [(first, min(first + width, rows)) for first in range(0, rows, width)]

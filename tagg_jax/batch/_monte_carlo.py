@@ -10,22 +10,11 @@ from jaxtyping import Array, PyTree
 from .._precision import require_x64
 from ..data._checks import check_integer
 from ._chunks import check_chunk, cut_rows
-from ._devices import Hardware, power_below, wide_chunk
+from ._devices import map_shape
 from ._driver import MAX_ROWS, Driver, Folder
 from ._identity import Format1, Identity
 from ._tiles import filled
 from ._trial import Trial, check_seed
-
-_TILE, _TILE_VALUES = 32, 1 << 18
-"""The most replications that run side by side on the CPU, and the most numbers in their arrays."""
-
-_SEARCHES = 256
-"""The same for a trial that fits: with several series for each lane, few wait for the slowest."""
-
-_CHUNK, _CHUNK_WORK, _CHUNK_OUTPUTS = 1 << 14, 1 << 32, 1 << 22
-"""The most replications in a chunk on the CPU, and the most numbers it computes and returns."""
-
-_CHUNKS_A_SLOT = 4
 
 
 def check_reps(reps: Any, minimum: int = 1) -> int:
@@ -36,26 +25,9 @@ def check_reps(reps: Any, minimum: int = 1) -> int:
     return reps
 
 
-def trial_shape(trial: Trial, reps: int, hardware: Hardware, chunk: int | None) -> tuple[int, int]:
-    """The replications in a chunk and in a tile."""
-    if hardware.memory is not None:
-        wide = wide_chunk(reps, trial.largest, hardware.slots, hardware.memory)
-        size = min(chunk or wide, reps)
-        return size, min(size, wide)
-    most = _TILE
-    if trial.searches:
-        most = min(max(power_below(reps / hardware.slots), _TILE), _SEARCHES)
-    tile = min(power_below(_TILE_VALUES / trial.largest), most, power_below(2 * reps - 1))
-    if chunk is not None:
-        return min(chunk, reps), min(tile, chunk)
-    share = reps / (_CHUNKS_A_SLOT * hardware.slots)
-    limits = (_CHUNK, _CHUNK_WORK / max(trial.work, 1), _CHUNK_OUTPUTS / max(trial.outputs, 1))
-    return max(power_below(min(share, *limits)), tile), tile
-
-
 def run_trial(trial: Trial, reps: int, driver: Driver, chunk: int | None = None) -> Any:
     """The first `reps` replications, stacked."""
-    size, tile = trial_shape(trial, reps, driver.hardware, chunk)
+    size, tile = map_shape(trial.cost, reps, driver.hardware, chunk)
     chunks = cut_rows(reps, size, lambda first, stop: (filled(first, stop, size), tile))
 
     def identity() -> Identity:

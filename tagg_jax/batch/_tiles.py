@@ -3,6 +3,7 @@
 On the CPU a loop over narrow `vmap`s keeps its arrays in cache, and beats one wide `vmap`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from .._trees import is_traced, take
 
@@ -54,6 +55,25 @@ def map_tiles(function: Callable[..., Any], width: int, *args: Any) -> Any:
         if room > rows:
             found = take(found, slice(rows))
     return eqx.combine(found, rest[0])
+
+
+def live_tiles(function: Callable[[Array], T], tile: int, size: int, live: Int[Array, ""]) -> T:
+    """Results for `size` rows, of which only the tiles that hold the first `live` are computed.
+
+    So one program serves any number of rows. `function` takes the positions of a tile's rows.
+    """
+    once = jax.jit(lambda first: function(jnp.minimum(first + jnp.arange(tile), live - 1)))
+    if size <= tile:
+        return take(once(0 * live), slice(size))
+
+    def fill(i: Array, rows: T) -> T:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * tile, axis=0)
+        return jax.tree.map(put, rows, once(i * tile))
+
+    room = -(-size // tile) * tile
+    blank = jax.tree.map(lambda a: jnp.zeros((room, *a.shape[1:]), a.dtype), once.eval_shape(live))
+    found = lax.fori_loop(0, (live + tile - 1) // tile, fill, blank)
+    return found if room == size else take(found, slice(size))
 
 
 def over_rows(function: Callable[[Any, Any], T], shared: Any, rows: Any) -> T:

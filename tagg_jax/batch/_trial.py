@@ -1,34 +1,28 @@
 """A user's function of a random key, traced once and compiled for many replications."""
 
-import functools
-import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import core, lax
+from jax import core
 from jaxtyping import Array
 
 from .._compile import compiled
+from .._cost import cost_of, is_key, is_rbg
 from .._trees import is_traced
 from ..data._checks import check_integer
-from ._digest import Digest, digest, inner_jaxprs, is_key
+from ._digest import Digest, digest
 from ._identity import Digests, Positions, Program
 from ._memory import within_memory
-from ._tiles import filled
-
-_TURNS = 20
-"""The turns that a `while` loop is assumed to take."""
+from ._tiles import filled, live_tiles, map_tiles
 
 _KEPT_PROGRAMS = 16
 _programs: OrderedDict[tuple, Callable[..., Any]] = OrderedDict()
 _lock = threading.Lock()
-_measured: WeakKeyDictionary[Any, "_Cost"] = WeakKeyDictionary()
 
 
 def check_seed(seed: Any) -> int:
@@ -46,40 +40,6 @@ def replication_key(seed: Array, series: Array, replication: Array) -> Array:
     return jax.random.fold_in(jax.random.fold_in(root, series), replication)
 
 
-class _Cost(NamedTuple):
-    """Roughly how many numbers a program computes in all, and the size of its largest array."""
-
-    work: int
-    largest: int
-    serial: bool
-    """Whether it uses XLA's generator (`rbg`), which under `vmap` reads the first key alone."""
-    searches: bool
-    """Whether it holds a search, which takes the rows of a `vmap` and tiles them itself."""
-
-
-def _measure(jaxpr: Any) -> _Cost:
-    jaxpr, work, largest, serial = getattr(jaxpr, "jaxpr", jaxpr), 0, 1, False
-    searches = False
-    if jaxpr in _measured:
-        return _measured[jaxpr]
-    for equation in jaxpr.eqns:
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-        inner = [_measure(one) for one in inner_jaxprs(equation.params)]
-        turns = _TURNS if equation.primitive.name == "while" else equation.params.get("length", 1)
-        work += turns * sum(one.work for one in inner) if inner else sum(sizes)
-        tiled = equation.primitive.name == "custom_vmap_call" and any(one.work for one in inner)
-        largest = max(largest, *sizes, *(one.largest for one in inner if not tiled), 1)
-        searches |= tiled or any(one.searches for one in inner)
-        serial |= equation.primitive.name == "rng_bit_generator" or any(one.serial for one in inner)
-        serial |= any(_is_rbg(v.aval) for v in equation.invars)
-    _measured[jaxpr] = _Cost(work, largest, serial, searches)
-    return _measured[jaxpr]
-
-
-def _is_rbg(value: Any) -> bool:
-    return is_key(value) and "rbg" in str(value.dtype)
-
-
 def _replicate(jaxpr: Any, size: int, tile: int, searches: bool) -> Callable[..., list[Array]]:
     """The program that fills a chunk. It computes only the tiles with the first `count` rows."""
 
@@ -89,23 +49,9 @@ def _replicate(jaxpr: Any, size: int, tile: int, searches: bool) -> Callable[...
             found = core.eval_jaxpr(jaxpr, constants, key)
             return [jax.random.key_data(a) if is_key(a) else jnp.asarray(a) for a in found]
 
-        @jax.jit
-        def tile_at(row: Array) -> list[Array]:
-            if tile == 1:
-                return [a[None] for a in one(numbers[row])]
-            return jax.vmap(one)(numbers[jnp.minimum(row + jnp.arange(tile), count - 1)])
+        return live_tiles(lambda at: map_tiles(one, tile, numbers[at]), tile, size, count)
 
-        def fill(i: Array, rows: list[Array]) -> list[Array]:
-            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * tile, axis=0)
-            return list(map(put, rows, tile_at(i * tile)))
-
-        if size <= tile:
-            return tile_at(0 * count)
-        room = -(-size // tile) * tile
-        empty = [jnp.zeros((room, *a.shape[1:]), a.dtype) for a in jax.eval_shape(tile_at, count)]
-        return lax.fori_loop(0, (count + tile - 1) // tile, fill, empty)
-
-    return compiled(chunk, wide_vectors=searches)
+    return compiled(chunk, quick=False, wide_vectors=searches)
 
 
 class Trial:
@@ -131,9 +77,8 @@ class Trial:
             )
         self.root = np.asarray(root_data)
         self.jaxpr, self.constants = traced.jaxpr, jax.device_get(list(traced.consts))
-        self.work, self.largest, serial, self.searches = _measure(self.jaxpr)
-        self._serial = serial or _is_rbg(key)
-        self.outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.shapes))
+        self.cost = cost_of(self.jaxpr)
+        self._serial = self.cost.serial or is_rbg(key)
         self._operations = Digest().add(self.jaxpr)
         self._own: OrderedDict[tuple, Callable[..., Any]] = OrderedDict()
 
@@ -157,7 +102,9 @@ class Trial:
         programs = _programs if self._operations.complete else self._own
         label = (str(self._operations), size, tile)
         with _lock:
-            program = programs.pop(label, None) or _replicate(self.jaxpr, size, tile, self.searches)
+            program = programs.pop(label, None) or _replicate(
+                self.jaxpr, size, tile, self.cost.searches
+            )
             programs[label] = program
             if len(programs) > _KEPT_PROGRAMS:
                 programs.popitem(last=False)

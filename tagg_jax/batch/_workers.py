@@ -1,6 +1,7 @@
 """Where chunks are computed: on this process's threads, or on the workers of a Dask cluster."""
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import pickle
@@ -18,7 +19,7 @@ import numpy as np
 from .._release import release
 from ._devices import Hardware, device_memory, idlest_device, local_devices, local_hardware
 from ._identity import Digests, Program, differences
-from ._memory import Compute, InPieces
+from ._memory import Compute, InPieces, first_rows
 
 Settings: TypeAlias = dict[str, Any]
 
@@ -34,6 +35,10 @@ _CLUSTER_BACKLOG = 64
 """Chunks queued beyond what a cluster can run, so that an adaptive one sees reason to grow."""
 
 _KEPT_WORK = 4
+
+
+within_chunk = contextvars.ContextVar("within_chunk", default=False)
+"""Whether a chunk is under way in this thread. Its own runs then stay on its core and device."""
 
 
 class Pool(NamedTuple):
@@ -82,7 +87,8 @@ def _ask(client: Any, function: Callable[..., Any], *args: Any) -> Any:
 def find_hardware(executor: Any) -> Hardware:
     """The hardware of this process, or of a cluster, judged by the first worker to answer."""
     if executor is None:
-        return local_hardware()
+        found = local_hardware()
+        return found._replace(slots=1) if within_chunk.get() else found
     one = _ask(executor, local_hardware)
     return one._replace(slots=max(_threads(executor), 1))
 
@@ -102,6 +108,7 @@ def _applied(settings: Settings) -> Iterator[None]:
 def _compute(
     compute: InPieces, settings: Settings, devices: list[Any], inputs: tuple, rows: int
 ) -> list[np.ndarray]:
+    within_chunk.set(True)  # The caller gives each chunk a copy of its context.
     with _applied(settings), idlest_device(devices) as device:
         return compute(inputs, rows, device_memory(device))
 
@@ -158,7 +165,8 @@ def _compute_on_worker(packed: bytes, inputs: bytes, rows: int) -> list[np.ndarr
             _opened[parcel.label] = compute
             if len(_opened) > _KEPT_WORK:
                 _opened.popitem(last=False)
-        return _compute(compute, parcel.settings, local_devices(), pickle.loads(inputs), rows)
+        given = compute, parcel.settings, local_devices(), pickle.loads(inputs), rows
+        return contextvars.copy_context().run(_compute, *given)
 
 
 def _program_on_worker(packed: bytes) -> Digests:
@@ -192,6 +200,17 @@ def remote_program(work: Work, executor: Any) -> Digests:
         return _ask(executor, _program_on_worker, packed)
 
 
+def in_turn(compute: Compute) -> Pool:
+    """A pool that computes each chunk at once, in the caller's thread."""
+
+    def submit(inputs: tuple, rows: int) -> Future:
+        done = Future()
+        done.set_result(first_rows(compute(*inputs), rows))
+        return done
+
+    return Pool(submit, lambda: 1)
+
+
 @contextlib.contextmanager
 def open_pool(work: Work, executor: Any) -> Iterator[Pool]:
     """Threads over the local devices, or the Dask client `executor`, which keeps no task after."""
@@ -199,7 +218,11 @@ def open_pool(work: Work, executor: Any) -> Iterator[Pool]:
         slots = local_hardware().slots
         task = functools.partial(_compute, InPieces(work.compute), _settings(), local_devices())
         with ThreadPoolExecutor(slots, "tagg_jax") as threads:
-            yield Pool(functools.partial(threads.submit, task), lambda: 2 * slots)
+
+            def start(inputs: tuple, rows: int) -> Future:
+                return threads.submit(contextvars.copy_context().run, task, inputs, rows)
+
+            yield Pool(start, lambda: 2 * slots)
         return
 
     import cloudpickle

@@ -1,6 +1,7 @@
 """`Fit`: the result of fitting one series or many."""
 
 import inspect
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,19 +11,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._trees import array_module, entry_names, is_traced, is_tracing, replace, take
-from ..batch._batch import Ragged, shared_and_own
-from ..batch._driver import Driver, Folder
-from ..data._aggregated import Aggregated
-from ..data._checks import check_integer
-from ..data._mixed import MixedFrequency
+from .._trees import array_module, entry_names, is_traced, is_tracing, on_host, replace, take
+from ..batch._batch import Batch, Ragged
+from ..batch._driver import OPTIONS, Driver, Folder, driven
+from ..batch._groups import shared_and_own
+from ..batch._map import map_chunks, map_rows, map_series
+from ..batch._names import BySeries, is_name, position_of
 from ..display._result import Result
 from ..models._base import AbstractModel
 from ..models._objective import Params
 from ..models._projection import Projection
-from ..models.linear._base import AbstractLinearModel
 from ._delta import check_covariance, with_parameter_error
 from ._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
+from ._projections import in_groups, with_names
 from ._settings import CovKind
 from ._status import Status
 
@@ -36,7 +37,8 @@ if TYPE_CHECKING:
 class Fit(eqx.Module, Result):
     """Maximum-likelihood estimates. For a batch every leaf has a leading axis; `fits[i]` is one.
 
-    Any method of the model that takes `params` and `data` can be called here without them.
+    Any method of the model that takes `params` and `data` can be called here without them. For a
+    batch, each also takes the `executor`, `checkpoint` and `progress` of `fit_many`.
 
     Attributes:
         params: The estimates in natural units; NaN if the series could not be fitted.
@@ -135,10 +137,8 @@ class Fit(eqx.Module, Result):
     def __getitem__(self, index: Any) -> "Fit":
         """One series by position or name, or several by a slice, a mask or positions."""
         size, names = len(self), None
-        if isinstance(index, str):
-            if index not in (self.names or ()):
-                raise KeyError(f"no series is named {index!r}")
-            index = (self.names or ()).index(index)
+        if is_name(index, self.names):
+            index = position_of(index, self.names)
         if isinstance(index, int | np.integer):
             index = range(size)[index]
         elif not is_traced(index):
@@ -148,25 +148,56 @@ class Fit(eqx.Module, Result):
         numbers = take(replace(self, model=None, data=None), index)
         return replace(numbers, model=self.model, data=self.data.select(index), names=names)
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    @driven
+    def each(
+        self,
+        function: Callable[..., Any],
+        *arguments: Any,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
+        progress: bool | None = None,
+    ) -> Any:
         """`function` of this fit, or of every fit in a batch with its row of each of `arguments`.
 
         Series of one shape go through `vmap` and their results are stacked; otherwise, a list.
+        The function must be pure. The other options are those of `fit_many`.
         """
         if not self._batched:
             return function(self, *arguments)
         if isinstance(self.data, Ragged):
-            return [function(one, *take(arguments, i)) for i, one in enumerate(self)]
+            found = map_series(lambda i: function(self[i], *take(arguments, i)), range(len(self)))
+            return BySeries.of(found, self.names)
         # Leaves that all series share stay known, so they can still set the shapes of results.
-        shared, own = shared_and_own(self.data)
+        (shared, own), model = shared_and_own(self.data), self.model
 
         def one(numbers: Fit, own: dict[str, Any], rows: tuple) -> Any:
-            return function(replace(numbers, model=self.model, data=replace(shared, **own)), *rows)
+            return function(replace(numbers, model=model, data=replace(shared, **own)), *rows)
 
-        numbers = replace(self, model=None, data=None, names=None)
-        return eqx.filter_vmap(one)(numbers, own, arguments)
+        rows = replace(self, model=None, data=None, names=None), own, arguments
+        if is_tracing(rows):
+            return self._named(eqx.filter_vmap(one)(*rows))
+        if Driver().is_plain:
+            values = model.workload(self.data.select(0), model.plan(self.data))
+            found = map_chunks(
+                eqx.filter_vmap(one), *jax.device_get(rows), values=values, padded=True
+            )
+        else:
+            found = map_rows(one, *rows)
+        arrays, others = eqx.partition(found, eqx.is_array)
+        return self._named(eqx.combine(jax.device_put(arrays), others))
 
+    def _named(self, found: Any) -> Any:
+        """A batch's result, whose projections know the names of the series."""
+        return with_names(found, self.names) if self.names and self._batched else found
+
+    @driven
     def _call(self, name: str, *args: Any, **options: Any) -> Any:
+        if self._batched:
+            batch = Batch(self.data, self.names)
+            if (
+                found := in_groups(self.model, name, self.params, batch, args, options)
+            ) is not None:
+                return found if isinstance(found, BySeries) else self._named(found)
         method = getattr(self.model, name)
         return self.each(lambda one: method(one.params, one.data, *args, **options))
 
@@ -174,16 +205,27 @@ class Fit(eqx.Module, Result):
         if not name.startswith("_") and name != "model":
             method = getattr(type(self.model), name, None)
             if callable(method) and list(inspect.signature(method).parameters)[1:2] == ["params"]:
-                if list(inspect.signature(method).parameters)[2:3] == ["data"]:
-                    return lambda *args, **options: self._call(name, *args, **options)
-                bound = getattr(self.model, name)
-                return lambda *a, **options: self.each(lambda one: bound(one.params, *a, **options))
+                bound, takes = getattr(self.model, name), list(inspect.signature(method).parameters)
+
+                def call(*args: Any, **options: Any) -> Any:
+                    ours = {
+                        key: options.pop(key) for key in OPTIONS if key in options.keys() - takes
+                    }
+
+                    def one(fit: Fit) -> Any:
+                        data = [fit.data] if takes[2:3] == ["data"] else []
+                        return bound(fit.params, *data, *args, **options)
+
+                    return self.each(one, **ours)
+
+                return call
         raise AttributeError(f"'Fit' object has no attribute {name!r}")
 
     def residuals(self, **options: Any) -> Any:
         """Standardised innovations, NaN for observations that do not count."""
         return self._call("residuals", **options)
 
+    @driven
     def _project(self, name: str, uncertain_params: bool, *args: Any, **options: Any) -> Any:
         if not uncertain_params:
             return self._call(name, *args, **options)
@@ -194,25 +236,12 @@ class Fit(eqx.Module, Result):
 
         return self.each(lambda one: with_parameter_error(one, project))
 
-    def _in_groups(self, name: str) -> bool:
-        """Whether series of many lengths can share the programs of one of the model's methods."""
-        plain = getattr(type(self.model), name, None) is getattr(AbstractLinearModel, name)
-        if not (plain and isinstance(self.data, Ragged)) or is_tracing(self.params):
-            return False
-        return all(isinstance(one, Aggregated | MixedFrequency) for one in self.data.series)
-
     def forecast(self, *args: Any, uncertain_params: bool = False, **options: Any) -> Projection:
         """The model's forecast at the estimates, such as `fit.forecast(12)`.
 
         Args:
             uncertain_params: Add the error of the estimates, by the delta method.
         """
-        alone = len(args) + len(options) == 1 and options.keys() <= {"h"} and not uncertain_params
-        if alone and self._in_groups("forecast"):
-            from ._projections import forecast_each
-
-            h = check_integer("h", *args, *options.values(), 1)  # type: ignore[call-arg]
-            return forecast_each(self.model, self.params, self.data, h)
         return self._project("forecast", uncertain_params, *args, **options)
 
     def _smoothing(self, options: dict[str, Any]) -> dict[str, Any]:
@@ -228,10 +257,6 @@ class Fit(eqx.Module, Result):
         Args:
             uncertain_params: Add the error of the estimates, by the delta method.
         """
-        if not (options or uncertain_params) and self._in_groups("smooth"):
-            from ._projections import smooth_each
-
-            return smooth_each(self.model, self.params, self.data)  # type: ignore[return-value]
         return self._project("smooth", uncertain_params, **self._smoothing(options))
 
     def bootstrap(
@@ -253,12 +278,15 @@ class Fit(eqx.Module, Result):
 
         return Bootstrap(self, reps, seed, Driver(executor, checkpoint, progress), optimizer)
 
+    @driven
     def profile_interval(
         self,
         level: float = 0.95,
         names: str | Sequence[str] | None = None,
         *,
         optimizer: "Optimizer | None" = None,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
         progress: bool | None = None,
     ) -> tuple[Params, Params]:
         """Lower and upper limits from the profile likelihood, as two parameter pytrees.
@@ -272,20 +300,58 @@ class Fit(eqx.Module, Result):
         """
         from ..inference._profile import profile_interval
 
-        return profile_interval(self, level, names, Driver(progress=progress), optimizer)
+        return profile_interval(self, level, names, optimizer)
 
-    def simulate(self, key: Array, like: Any = None) -> Any:
+    @driven
+    def simulate(
+        self,
+        key: Array,
+        like: Any = None,
+        *,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
+        progress: bool | None = None,
+    ) -> Any:
         """New data from the estimates, observed as `like` or as the fitted data were."""
         model: Any = self.model
         if not self._batched:
             return model.simulate(key, self.params, self.data if like is None else like)
         return self.each(lambda one, key: one.simulate(key, like), jax.random.split(key, len(self)))
 
-    def autocorrelations(self, lags: int = 24) -> Any:
-        """Autocorrelations of the residuals, at lags of 1 to `lags` observations."""
-        return self.each(lambda one: autocorrelations(one.residuals(), lags)[0])
+    def _of_residuals(self, function: Callable[[Array, int], Any]) -> Any:
+        """`function` of the residuals, with time along their last axis, and of their columns."""
+        found, lead = self.residuals(), int(self._batched and not isinstance(self.data, Ragged))
 
-    def ljung_box(self, lags: int | None = None, *, box_pierce: bool = False) -> ChiSquaredTest:
+        def apply(residuals: Any) -> Any:
+            rows = on_host(lambda a: array_module(a).moveaxis(a, lead, -1), residuals)
+            return function(rows, math.prod(residuals.shape[lead + 1 :]))
+
+        return (
+            BySeries.of(map(apply, found), self.names) if isinstance(found, list) else apply(found)
+        )
+
+    @driven
+    def autocorrelations(
+        self,
+        lags: int = 24,
+        *,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Autocorrelations of the residuals, at lags of 1 to `lags` observations."""
+        return self._of_residuals(lambda rows, _: autocorrelations(rows, lags))
+
+    @driven
+    def ljung_box(
+        self,
+        lags: int | None = None,
+        *,
+        box_pierce: bool = False,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
+        progress: bool | None = None,
+    ) -> ChiSquaredTest:
         """Test the residuals for autocorrelation at lags of 1 to `lags` observations.
 
         One degree of freedom is taken off for each free dynamic parameter of a variable's
@@ -295,12 +361,11 @@ class Fit(eqx.Module, Result):
         data = self[0].data if self._batched else self.data
         fitted = self.model.fitted_dynamics(self.entries, self._fixed, data)
 
-        def test(one: Fit) -> ChiSquaredTest:
-            residuals = one.residuals()
-            own = fitted // int(np.prod(residuals.shape[1:]))
-            return portmanteau(residuals, own + 10 if lags is None else lags, own, box_pierce)
+        def test(rows: Array, columns: int) -> ChiSquaredTest:
+            own = fitted // columns
+            return portmanteau(rows, own + 10 if lags is None else lags, own, box_pierce)
 
-        return self.each(test)
+        return self._of_residuals(test)
 
     def summary(self) -> str:
         """A table of the estimates with the fit's statistics; for a batch, their distribution."""

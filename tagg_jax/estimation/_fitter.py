@@ -47,7 +47,9 @@ class Fitter(NamedTuple):
         for recursion in route.recursions:
             some = rows if found is None else take(rows, left)
             width = route.width(recursion, narrowed(route.lanes))
-            part, done = fit_arima(cast(ARIMA, self.model), recursion, width, *self[1:], some)
+            part, done = fit_arima(
+                cast(ARIMA, self.model), recursion, width, *self[1:], some, route.envelope
+            )
             if found is None:
                 found = jax.tree.map(np.array, part)
             for whole, own in zip(found, part, strict=True):

@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._precision import require_x64
-from .._trees import replace, take
+from .._trees import is_traced, is_tracing, replace, take
 from .._warnings import FitWarning, warn
-from ..batch._batch import Group, Ragged, as_batch, groups
+from ..batch._batch import Batch, Ragged
 from ..batch._chunks import Chunk, check_chunk, cut_rows
 from ..batch._devices import Hardware
 from ..batch._driver import Driver, Folder
+from ..batch._groups import Group, groups
 from ..batch._identity import Identity
-from ..batch._memory import Compute
+from ..batch._names import label
 from ..data._base import AbstractData
 from ..models._base import AbstractModel
 from ..models._objective import Defect, Params
@@ -31,14 +32,6 @@ from ._status import Status
 
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
-
-
-def run_fits(
-    driver: Driver, compute: Compute, chunks: list[Chunk], identity: Callable[[], Identity] | None
-) -> Estimate:
-    """Run chunks whose results are estimates."""
-    leaves: Any = driver.run(compute, chunks, unit="fits", identity=identity)
-    return Estimate(*leaves)
 
 
 def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
@@ -77,14 +70,23 @@ def fit_batch(
     model: AbstractModel,
     batch: AbstractData | Ragged,
     call: Request,
-    driver: Driver,
+    driver: Driver | None = None,
     chunk: int | None = None,
     identity: Callable[[], Identity] | None = None,
 ) -> Fit:
     """`fit_many` of a prepared batch and a checked call, with no warning."""
-    parts = groups(model, batch)
+    parts, driver, settings = groups(model, batch), driver or Driver(), call.settings
+    if is_tracing(batch, call.fixed, call.init):
+        (at, data), fitter = parts[0], Fitter.of(model, call)
+        way = route(model, data, len(at), driver.hardware, len(at), traced=True)
+        return assemble(model, batch, call, fitter(way, chunk_rows(call, data, at)))
+    if identity is None:
+        given = {"optimizer": settings.optimizer, "cov": settings.cov, "key": call.key}
+        given |= {"starts": (settings.starts, settings.thorough), "max_steps": call.max_steps}
+        identity = functools.partial(many_identity, model, batch, call, given)
     chunks = [one for part in parts for one in _chunks(model, call, part, driver.hardware, chunk)]
-    return assemble(model, batch, call, run_fits(driver, Fitter.of(model, call), chunks, identity))
+    leaves: Any = driver.run(Fitter.of(model, call), chunks, unit="fits", identity=identity)
+    return assemble(model, batch, call, Estimate(*leaves))
 
 
 def report(fits: Fit, noun: str = "series") -> None:
@@ -98,7 +100,7 @@ def report(fits: Fit, noun: str = "series") -> None:
         first = int(failed[0])
         warn(
             f"{len(failed)} of {len(fits)} fits failed ({kinds}); in {noun} "
-            f"{fits.names[first] if fits.names else first!r}, {fits[first].messages[0]}",
+            f"{label(fits.names, first)!r}, {fits[first].messages[0]}",
             FitWarning,
         )
 
@@ -134,8 +136,10 @@ def fit_many(
     check_model(model)
     require_x64()
     chunk = check_chunk(chunk)
-    batch, names = as_batch(model, data)
-    series = len(batch) if isinstance(batch, Ragged) else len(batch.values)
+    if is_traced(data):
+        raise TypeError("fit_many cannot run under jit, grad or vmap; use jax.vmap over fit there")
+    batch, names, _ = found = Batch.of(model, data, alone=False)
+    series = found.size
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     example: Any = batch.select(0)
     call = request(model, example, series, init=init, fixed=fixed, key=key, **options)

@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .._compile import compiled
-from ..data._base import pad_rows, room_for
+from .._arrays import namespace, scatter
+from .._limits import MAX_WINDOW, bucket, check_size
+from .._trees import is_traced, on_host
 from ..data._checks import check_integer
 from ..display._result import Result, frame_of
 
@@ -42,44 +42,52 @@ class ChiSquaredTest(_ChiSquaredTestFields, Result):
 
 def chi_squared_test(statistic: Any, df: Any) -> ChiSquaredTest:
     """Refer `statistic` to the chi-squared distribution."""
-    return ChiSquaredTest(statistic, df, gammaincc(df / 2, jnp.maximum(statistic, 0) / 2))
+
+    def tail(statistic: Any, df: Any) -> Any:
+        if is_traced(statistic, df):
+            return gammaincc(df / 2, jnp.maximum(statistic, 0) / 2)
+        from scipy import special
+
+        return special.gammaincc(df / 2, np.maximum(statistic, 0) / 2)
+
+    return ChiSquaredTest(statistic, df, on_host(tail, statistic, df))
 
 
-def _padded(residuals: Float[Array, "n *columns"]) -> Float[Array, "rows *columns"]:
-    room = room_for(len(residuals), residuals)
-    return residuals if room == len(residuals) else pad_rows(np.asarray(residuals), room, np.nan)
+def _correlations(rows: Float[Array, "*batch n"], lags: int) -> tuple[Array, Array]:
+    xp, n = namespace(rows), rows.shape[-1]
+    seen = ~xp.isnan(rows)
+    count, values = seen.sum(-1), xp.where(seen, rows, 0.0)
+    centred = values - (values.sum(-1) / xp.maximum(count, 1))[..., None]
+    # Zeros up to this length keep the transform's products from wrapping round.
+    size = bucket(n + lags)
+    packed = scatter(size, xp.where(seen, seen.cumsum(-1) - 1, size), centred)
+    spectrum = xp.fft.rfft(packed)
+    products = xp.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., : lags + 1]
+    with np.errstate(all="ignore"):
+        found = products[..., 1:] / products[..., :1]
+    return xp.where(np.arange(1, lags + 1) < count[..., None], found, np.nan), count
 
 
-def autocorrelations(
-    residuals: Float[Array, "n *columns"], lags: int
-) -> tuple[Float[Array, "*columns lags"], Int[Array, "*columns"]]:
-    """Autocorrelations of each column with its NaN entries closed up, and the number of values."""
-    return _autocorrelations(_padded(residuals), check_integer("lags", lags, 1))
+def autocorrelations(rows: Float[Array, "*batch n"], lags: int) -> Float[Array, "*batch lags"]:
+    """Autocorrelations of each row, with its NaN entries closed up."""
+    lags = check_integer("lags", lags, 1)
+    check_size("lags", lags, MAX_WINDOW)
+    return on_host(lambda rows: _correlations(rows, lags)[0], rows)
 
 
-@compiled
-def _autocorrelations(residuals: Array, lags: int) -> tuple[Array, Array]:
-    if residuals.ndim > 1:
-        return jax.vmap(lambda column: _autocorrelations(column, lags), 1)(residuals)
-    n, seen = len(residuals), ~jnp.isnan(residuals)
-    place = jnp.where(seen, jnp.cumsum(seen) - 1, n + lags)
-    packed = jnp.zeros(n + lags).at[place].set(residuals - jnp.nanmean(residuals), mode="drop")
-    products = jnp.correlate(packed, packed[:n])
-    return jnp.where(
-        jnp.arange(1, lags + 1) < seen.sum(), products[1:] / products[0], jnp.nan
-    ), seen.sum()
-
-
-def portmanteau(residuals: Array, lags: int, fitted: int, box_pierce: bool) -> ChiSquaredTest:
-    """The Ljung-Box or Box-Pierce test of each column. NaN with fewer values than lags."""
+def portmanteau(
+    rows: Float[Array, "*batch n"], lags: int, fitted: int, box_pierce: bool
+) -> ChiSquaredTest:
+    """The Ljung-Box or Box-Pierce test of each row. NaN with fewer values than lags."""
     if check_integer("lags", lags, 1) <= fitted:
         raise ValueError(f"lags must exceed the {fitted} fitted dynamic parameters; got {lags}")
-    return _portmanteau(_padded(residuals), lags, fitted, box_pierce)
+    check_size("lags", lags, MAX_WINDOW)
 
+    @np.errstate(all="ignore")
+    def statistic(rows: Array) -> Array:
+        correlations, count = _correlations(rows, lags)
+        n = count[..., None]
+        weights = n if box_pierce else n * (n + 2) / (n - np.arange(1, lags + 1))
+        return (weights * correlations**2).sum(-1)
 
-@compiled
-def _portmanteau(residuals: Array, lags: int, fitted: int, box_pierce: bool) -> ChiSquaredTest:
-    correlations, count = _autocorrelations(residuals, lags)
-    n = count[..., None]
-    weights = n if box_pierce else n * (n + 2) / (n - jnp.arange(1, lags + 1))
-    return chi_squared_test((weights * correlations**2).sum(-1), lags - fitted)
+    return chi_squared_test(on_host(statistic, rows), lags - fitted)

@@ -1,70 +1,85 @@
-"""Forecasts and smoothing for many series of any lengths, with a few compiled programs."""
+"""The verbs of a linear model on many series of any lengths, in padded groups."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._compile import compiled
 from .._limits import round_length
 from .._numerics.covariance import OneOf
-from .._trees import replace, take
-from ..batch._batch import Ragged, groups, rounded
-from ..batch._devices import Hardware, chunk_shape
-from ..batch._tiles import filled, map_tiles
+from .._trees import is_tracing, replace, take
+from ..batch._batch import Batch, Ragged
+from ..batch._groups import groups, rounded
+from ..batch._map import map_rows
+from ..batch._names import BySeries, Names
+from ..data._aggregated import Aggregated
+from ..data._checks import check_integer
 from ..data._dates import span_of
+from ..data._mixed import MixedFrequency
 from ..models._objective import Params
 from ..models._projection import Projection
-from ..models.linear import _projecting
+from ..models.linear import _base as linear
 from ..models.linear._base import AbstractLinearModel, check_exog_covers
+from ..models.linear._inputs import Inputs, shared_inputs
 from ..statespace._timeline import Grid, checked_grid
 
 Part: TypeAlias = tuple[Int[np.ndarray, " some"], Projection]
 """Positions in a batch, and the projections of those series."""
 
-_ROWS = 32
+Posed: TypeAlias = tuple[Int[np.ndarray, " some"], Inputs, int]
+"""Positions in a batch, the inputs of those series, and the longest of their grids."""
 
 
-@compiled
-def _on_rows(function: Any, model: Any, options: tuple, params: Any, *rows: Any) -> Any:
-    return map_tiles(lambda own, *rest: function(model, own, *rest, *options), 1, params, *rows)
-
-
-def map_series(
-    function: Callable[..., Any], model: Any, options: tuple, params: Params, data: Any, *more: Any
-) -> Any:
-    """`function(model, params, series, *more, *options)` for the rows of a batch, in NumPy."""
-    series, workload = len(data.values), model.workload(data.select(0), model.plan(data))
-    size = 1 if series == 1 else min(chunk_shape(_ROWS * 4, workload, Hardware(1))[0], _ROWS)
-    parts = []
-    for first in range(0, series, size):
-        stop = min(first + size, series)
-        rows = take((params, data, *more), filled(first, stop, size))
-        found = _on_rows(function, model, options, *rows)
-        parts.append(take(jax.device_get(found), slice(stop - first)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
-def _forecast(model: Any, params: Params, data: Any, plan: Any, h: int) -> Projection:
-    return _projecting.forecast(model._form(params, data), data, plan, h)
-
-
-def _smooth(model: Any, params: Params, data: Any, grid: Grid) -> Projection:
-    return _projecting.smooth(model._form(params, data), data, grid, 0, False)
-
-
-def _groups(model: AbstractLinearModel, batch: Any, change: Any) -> Iterator[tuple[Any, Any]]:
-    """Positions and padded data, after any `change`. Regressors that a series lacks are NaN."""
+def posed(
+    model: AbstractLinearModel,
+    params: Params,
+    batch: Any,
+    change: Callable[[Any], Any] | None = None,
+    least: int | None = None,
+) -> Iterator[Posed]:
+    """The groups of a batch, after any `change` of their data. See `shared_inputs` for `least`."""
     for positions, data in groups(model, batch):
         data: Any = rounded(model, data, 1)
         if data.exog is not None:
-            ragged = isinstance(batch, Ragged)
-            own = [batch[i].exog.shape[-2] for i in positions] if ragged else [batch.exog.shape[-2]]  # type: ignore[attr-defined]
+            # Regressors that a series lacks are NaN, and not the zeros of padding.
+            series = Batch(batch).kinds
+            own = [series[i % len(series)].exog.shape[-2] for i in positions]
             known = np.arange(data.exog.shape[1]) < np.array(own)[:, None]
             data = replace(data, exog=np.where(known[..., None], data.exog, np.nan))
-        yield positions, change(data) if change else data
+        data = change(data) if change else data
+        yield positions, shared_inputs(model, take(params, positions), data, least), data.span()
+
+
+def _concatenated(parts: Iterable[tuple]) -> list[tuple]:
+    """Pairs of positions and a tree of rows, with those of one form joined."""
+    alike = defaultdict[tuple, list](list)
+    for positions, tree in parts:
+        leaves, structure = jax.tree.flatten(tree)
+        forms = (leaf.shape[1:] if eqx.is_array(leaf) else leaf for leaf in leaves)
+        alike[structure, *forms].append((positions, tree))
+
+    def joined(*rows: Any) -> Any:
+        return np.concatenate(rows) if eqx.is_array(rows[0]) and len(rows) > 1 else rows[0]
+
+    return [jax.tree.map(joined, *own) for own in alike.values()]
+
+
+def merged(parts: Iterable[Posed]) -> list[Posed]:
+    """The groups of several ARIMA models, with those that share a program as one."""
+    listed = list(parts)
+    longest = max(span for *_, span in listed)
+    return [(*pair, longest) for pair in _concatenated(part[:2] for part in listed)]  # type: ignore[misc]
+
+
+def _on_rows(function: Any, inputs: Inputs, *options: Any) -> Any:
+    """A verb's program for each series. Options that are arrays are the same for all."""
+    rows = len(inputs.data.x)
+    spread = (np.full(rows, one) if isinstance(one, np.ndarray) else one for one in options)
+    return map_rows(function, inputs.values, inputs.data, *spread, shared=(inputs.model,))
 
 
 def forecast_labels(data: Any, h: int) -> dict[str, Any]:
@@ -76,27 +91,21 @@ def forecast_labels(data: Any, h: int) -> dict[str, Any]:
     return {"dates": span_of(data.dates, ends[0], ends[0] + h), "origin": ends[0]}
 
 
-def forecasts(
-    model: AbstractLinearModel, params: Params, batch: Any, h: int, change: Any = None
-) -> Iterator[Part]:
+def forecasts(parts: Iterable[Posed], h: int) -> Iterator[Part]:
     """The next `h` periods of each series, without labels."""
-    for positions, data in _groups(model, batch, change):
-        checked_grid(model._process(data).size, Grid(h))
-        options = model.plan(data), round_length(h)
-        found = map_series(_forecast, model, options, take(params, positions), data)
+    for positions, inputs, _ in parts:
+        checked_grid(inputs.size, Grid(h))
+        found = _on_rows(linear.forecasted, inputs, inputs.plan, round_length(h), np.asarray(h))
         yield positions, found.between(0, h)
 
 
-def smoothed(
-    model: AbstractLinearModel, params: Params, batch: Any, periods: int | None, change: Any = None
-) -> Iterator[Part]:
+def smoothed(parts: Iterable[Posed], periods: int | None) -> Iterator[Part]:
     """The first `periods` of each series, without labels; by default, at least all of its own."""
-    for positions, data in _groups(model, batch, change):
-        grid = checked_grid(
-            model._process(data).size, Grid(round_length(periods or data.span()), *data.overlap)
-        )
-        found = map_series(_smooth, model, (grid,), take(params, positions), data)
-        yield positions, found.between(0, periods) if periods else found
+    for positions, inputs, span in parts:
+        stop = periods or span
+        grid = checked_grid(inputs.size, Grid(inputs.room(stop), *inputs.data.overlap))
+        found = _on_rows(linear.smoothed, inputs, grid, False, *map(np.asarray, (0, stop)))
+        yield positions, found.between(0, stop)
 
 
 def one_by_one(parts: Iterable[Part], labels: list[dict[str, Any]]) -> list[Projection]:
@@ -109,24 +118,72 @@ def one_by_one(parts: Iterable[Part], labels: list[dict[str, Any]]) -> list[Proj
     return found
 
 
-def forecast_each(model: Any, params: Params, batch: Any, h: int) -> Any:
-    """What `model.forecast` gives for each series of a `Ragged` batch."""
-    labels = [forecast_labels(one, h) | {"in_logs": one.in_logs} for one in batch.series]
-    return one_by_one(forecasts(model, params, batch, h), labels)
+def _forecast(model: Any, params: Params, batch: Batch, h: Any) -> Any:
+    h = check_integer("h", h, 1)
+    labels = [forecast_labels(one, h) | {"in_logs": one.in_logs} for one in batch.kinds]
+    parts = forecasts(posed(model, params, batch.data), h)
+    if isinstance(batch.data, Ragged):
+        return one_by_one(parts, labels)
+    return replace(next(parts)[1], **labels[0])
 
 
-def smooth_each(model: Any, params: Params, batch: Any) -> list[Projection]:
-    """What `model.smooth` gives for each series of a `Ragged` batch."""
-    spans = [one.span() for one in batch.series]
-    for one, span in zip(batch.series, spans, strict=True):
-        check_exog_covers(one, 0, span)
-    labels = [{"dates": one.dates, "in_logs": one.in_logs} for one in batch.series]
-    whole = one_by_one(smoothed(model, params, batch, None), labels)
-    return [one.between(0, span) for one, span in zip(whole, spans, strict=True)]
+def _smooth(model: Any, params: Params, batch: Batch, *, periods: Any = None) -> Any:
+    series, labels = batch.kinds, []
+    spans = [one.span() for one in series]
+    if periods is not None:
+        spans = [periods := check_integer("periods", periods, max(spans))] * len(spans)
+    for one, span in zip(series, spans, strict=True):
+        check_exog_covers(one.select(0), 0, span)
+        labels.append({"dates": one.dates, "in_logs": one.in_logs})
+    parts = smoothed(posed(model, params, batch.data), periods)
+    if not isinstance(batch.data, Ragged):
+        return replace(next(parts)[1], **labels[0]).between(0, spans[0])
+    pairs = zip(one_by_one(parts, labels), spans, strict=True)
+    return [one.between(0, span) for one, span in pairs]
+
+
+def _residuals(model: Any, params: Params, batch: Batch) -> Any:
+    found = list[Any]([None] * batch.size)
+    for positions, inputs, _ in posed(model, params, batch.data):
+        rows = _on_rows(linear.innovations, inputs, inputs.plan)[1]
+        if not isinstance(batch.data, Ragged):
+            return rows[:, : batch.data.x.shape[1]]
+        for i, row in zip(positions, rows, strict=True):
+            found[i] = row[: len(batch.kinds[i].x)]
+    return found
+
+
+_VERBS = {
+    "forecast": (_forecast, {"h"}),
+    "smooth": (_smooth, {"periods"}),
+    "residuals": (_residuals, set()),
+}
+
+
+def in_groups(
+    model: Any, name: str, params: Params, batch: Batch, args: tuple, options: dict
+) -> Any:
+    """What a method of the model gives for each series; `None` if it is not one for groups."""
+    verb, takes = _VERBS.get(name, (None, set()))
+    if not verb or getattr(type(model), name, None) is not getattr(AbstractLinearModel, name):
+        return None
+    if (
+        not options.keys() <= takes
+        or (args and name != "forecast")
+        or is_tracing(params, batch.data)
+    ):
+        return None
+    if not all(isinstance(one, Aggregated | MixedFrequency) and one.span() for one in batch.kinds):
+        return None
+    ragged = isinstance(batch.data, Ragged)
+    batch = batch if ragged else batch._replace(data=jax.device_get(batch.data).broadcast())
+    found = verb(model, jax.device_get(params), batch, *args, **options)
+    return BySeries.of(found, batch.names) if ragged else jax.device_put(found)
 
 
 def side_by_side(parts: list[Part]) -> Projection:
-    """One batch from parts whose errors have different forms."""
+    """One batch from parts whose errors may have different forms."""
+    parts = _concatenated(parts)
     positions = np.concatenate([own for own, _ in parts])
     back = np.argsort(positions)
     if len(parts) == 1:
@@ -140,3 +197,15 @@ def side_by_side(parts: list[Part]) -> Projection:
         plain.append(replace(part, _error=None, _loose=loose, origin=0, in_logs=False))
     joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[back], *plain)
     return replace(joined, _error=OneOf(errors, which))  # type: ignore[arg-type]
+
+
+def with_names(found: Any, names: Names) -> Any:
+    """A result in which every projection of a batch has these names."""
+
+    def is_projection(node: Any) -> bool:
+        return isinstance(node, Projection)
+
+    def named(node: Any) -> Any:
+        return replace(node, names=names) if is_projection(node) and node._batch else node
+
+    return jax.tree.map(named, found, is_leaf=is_projection)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,8 @@ import numpy as np
 from .._limits import bucket
 from .._numerics.linalg import UNROLL
 from .._trees import is_traced, replace, take
-from ..batch._batch import pad, rounded
 from ..batch._devices import Hardware, chunk_shape, power_below, wide_chunk
+from ..batch._groups import pad, rounded
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData
 from ..data._mixed import MixedFrequency
@@ -63,6 +63,37 @@ _SMALL = 3000
 """Up to this many values times states, a narrow program runs in less time than LLVM takes."""
 
 
+_LOW_ORDERS = 3
+"""Up to this order, the few series of a call take the program of an ARMA(n, n)."""
+
+
+class Envelope(NamedTuple):
+    """Orders whose program fits any smaller ones, and how many coefficients it can search."""
+
+    orders: Orders
+    slots: int
+
+
+def enveloped(
+    recursion: AbstractRecursion, wanted: Envelope | None
+) -> tuple[AbstractRecursion, int]:
+    """The recursion whose program a few series share with other orders, and its slots.
+
+    A seasonal state is too large to pad, unless many models are `wanted` and no value is missing.
+    """
+    o, differenced = recursion.orders, isinstance(recursion, Differenced)
+    n = max(o.p, o.q)
+    if wanted is not None and differenced and wanted.slots:
+        o, slots = dataclasses.replace(wanted.orders, d=o.d, D=o.D), wanted.slots
+    elif o.s == 1 and 0 < n <= _LOW_ORDERS:
+        o, slots = dataclasses.replace(o, p=n, q=n), 2 * n
+    else:
+        slots = o.count
+    if isinstance(recursion, Differenced) and recursion.k == 1:
+        o = dataclasses.replace(o, d=0, D=0)  # They are taken before the program runs.
+    return dataclasses.replace(recursion, orders=o), slots
+
+
 @dataclasses.dataclass(frozen=True)
 class Route:
     """How the chunks of a call are fitted."""
@@ -79,6 +110,7 @@ class Route:
     plan: Hashable = None
     """The model's own; `None` if each chunk shows it."""
     on_cpu: bool = True
+    envelope: Envelope | None = None
 
     def width(self, recursion: AbstractRecursion, lanes: int) -> Width:
         """The sizes of a recursion's programs, for at most so many `lanes`."""

@@ -12,8 +12,9 @@ from jaxtyping import Bool
 
 from .._compile import compiled
 from .._trees import take, unflatten
-from ..batch._batch import Ragged, pad
+from ..batch._batch import Ragged
 from ..batch._digest import Digest, PlainDigest, plain_digest
+from ..batch._groups import pad
 from ..batch._identity import Digests, Format1, Identity, Leaves, Positions, Program, same_numbers
 from ..batch._trial import Trial
 from ..data._base import AbstractData

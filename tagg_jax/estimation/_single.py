@@ -1,5 +1,6 @@
 """`fit`, and what it shares with `fit_many`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from ..models._objective import Defect, Params
 from ._fit import Fit
 from ._fitter import Fitter
 from ._records import Estimate, Rows
-from ._routes import route
+from ._routes import Envelope, route
 from ._settings import CovKind, Request, request
 
 if TYPE_CHECKING:
@@ -56,13 +57,18 @@ def assemble(
     )
 
 
-def fit_one(model: AbstractModel, data: Any, **options: Any) -> Fit:
+def fit_one(
+    model: AbstractModel, data: Any, envelope: Envelope | None = None, **options: Any
+) -> Fit:
     """`fit` of a prepared series, with every option given and with no warning."""
     call = request(model, data, None, **options)
     rows = take(Rows(data.unlabelled(), call.fixed, call.init, np.ones((), bool)), None)  # type: ignore[arg-type]
     traced = is_tracing(model, rows, call.key)
     hardware = local_hardware() if traced else Hardware(1)
-    found = Fitter.of(model, call)(route(model, rows.data, 1, hardware, traced=traced), rows)
+    way = dataclasses.replace(
+        route(model, rows.data, 1, hardware, traced=traced), envelope=envelope
+    )
+    found = Fitter.of(model, call)(way, rows)
     found = take(found, 0) if is_traced(found) else take(jax.device_get(found), (0, ...))
     return assemble(model, data, call, found)
 

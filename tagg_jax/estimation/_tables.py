@@ -6,14 +6,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._arrays import namespace, positions
 from .._compile import program
 from .._trees import take
 from ..batch._memory import within_memory
-from ..batch._tiles import filled
+from ..batch._tiles import filled, live_tiles
 from ..filters._lanes import NARROW, WIDE
 from ._problem import AbstractLikelihood
 
@@ -56,16 +55,8 @@ def run_table(
 
 def by_tiles(function: Callable[[Any], T], tile: int, table: Any, live: Int[Array, ""]) -> T:
     """`function`, whose results have a last axis of lanes, of the tiles that hold `live` rows."""
-    size, once = len(jax.tree.leaves(table)[0]), jax.jit(function)
-    count = -(-size // tile)
-    table = take(table, filled(0, size, count * tile)) if size % tile else table
-    tiles = jax.tree.map(lambda a: a.reshape(count, tile, *a.shape[1:]), table)
 
-    def fill(i: Array, results: Any) -> Any:
-        return jax.tree.map(lambda a, b: a.at[i].set(b), results, once(take(tiles, i)))
+    def rows_first(at: Array) -> T:
+        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), function(take(table, at)))
 
-    blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape)), once.eval_shape(take(tiles, 0)))
-    found = lax.fori_loop(0, (live + tile - 1) // tile, fill, blank)
-    return jax.tree.map(
-        lambda a: jnp.moveaxis(a, -1, 1).reshape(count * tile, *a.shape[1:-1])[:size], found
-    )
+    return live_tiles(rows_first, tile, len(jax.tree.leaves(table)[0]), live)

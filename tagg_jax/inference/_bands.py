@@ -1,5 +1,6 @@
 """`Bands`: a projection whose parameters are uncertain, as a mixture over a bootstrap's draws."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +10,6 @@ from jaxtyping import ArrayLike, Float
 
 from .._trees import flatten, replace, take, unflatten
 from .._warnings import DataWarning, silenced
-from ..batch._devices import power_below
-from ..batch._tiles import filled
 from ..data._checks import How
 from ..display._result import Result
 from ..models._projection import Projection, normal_quantile
@@ -21,8 +20,8 @@ if TYPE_CHECKING:
 
     from ..estimation._fit import Fit
 
-_TILE = 1 << 21
-"""Roughly how many numbers the projections of one tile may keep."""
+_HELD = 1 << 21
+"""Roughly how many projected values, over series and draws, are held at once."""
 
 
 def mixture_quantile(
@@ -88,43 +87,30 @@ class Bands(Result):
         self.plain, self._function, self._blocks = plain, function, blocks
         self._found = dict[float, np.ndarray]()
 
-    def _moments(self, fit: "Fit", draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and `se` under each draw, shaped `(series, *projection, draws)`."""
+    def _summaries(self, fit: "Fit", draws: np.ndarray, level: float) -> Iterator[np.ndarray]:
+        """`_summary` for a few series of a block at a time, each projected under all its draws."""
 
-        def one(fit: "Fit", points: Any) -> Any:
-            def at(flat: Any) -> tuple[Any, Any]:
-                found = self._function(replace(fit, params=unflatten(fit.params, flat)))
-                return found.mean, found.se
+        def moments(one: "Fit") -> tuple[Any, Any]:
+            found = self._function(one)
+            return found.mean, found.se
 
-            return jax.vmap(at, out_axes=-1)(points)
-
-        lost = np.isnan(draws).any(-1, keepdims=True)
-        estimates = np.reshape(flatten(fit.params, np.shape(fit.loglik)), (len(draws), 1, -1))
-        points = np.where(lost, estimates, draws)
-        with silenced(DataWarning):  # The plain projection has given them.
-            found = fit.each(one, points if fit._batched else points[0])
-        means, sds = (np.asarray(a if fit._batched else a[None]) for a in found)
-        lost = lost.reshape(len(draws), *(1,) * (means.ndim - 2), -1)
-        return np.where(lost, np.nan, means), sds
-
-    def _tiles(self, fit: "Fit", draws: np.ndarray, level: float) -> Iterator[np.ndarray]:
-        """The summaries of a block, in tiles of one shape."""
-        (count, reps, _), one = draws.shape, fit[0] if fit._batched else fit
-        kept = sum(map(np.size, jax.tree.leaves(self.plain))) / np.prod(self.plain._batch)
-        rows = max(_TILE // int(kept + one.model.workload(one.data, one.model.plan(one.data))), 1)
-        series, width = min(power_below(rows / reps), power_below(2 * count - 1)), min(rows, reps)
-        for first in range(0, count, series):
-            at = filled(first, min(first + series, count), series)
-            some = fit[at] if fit._batched else fit
-            columns = (filled(a, min(a + width, reps), width) for a in range(0, reps, width))
-            parts = [self._moments(some, draws[at][:, own]) for own in columns]
-            means, sds = (np.concatenate(a, -1)[..., :reps] for a in zip(*parts, strict=True))
-            yield _summary(means[: count - first], sds[: count - first], level)
+        if not fit._batched:
+            fit = replace(take(replace(fit, model=None), None), model=fit.model)
+        (count, reps, _), like = draws.shape, take(fit.params, 0)
+        lost: Any = np.isnan(draws).any(-1, keepdims=True)
+        points = np.where(lost, flatten(fit.params, (count,))[:, None], draws)
+        values = count * reps * self.plain.mean.size // math.prod(self.plain._batch)
+        for own in np.array_split(np.arange(count), min(-(-values // _HELD), count)):
+            params = unflatten(like, points[own].reshape(len(own) * reps, -1))  # type: ignore[arg-type]
+            with silenced(DataWarning):  # The plain projection has given them.
+                found = replace(fit[np.repeat(own, reps)], params=params).each(moments)
+            means, sds = (np.reshape(a, (len(own), reps, -1)) for a in jax.device_get(found))
+            yield _summary(np.where(lost[own], np.nan, means).mT, sds.mT, level)
 
     def _at(self, level: float) -> np.ndarray:
         normal_quantile(level)
         if level not in self._found:
-            tiles = [tile for block in self._blocks() for tile in self._tiles(*block, level)]
+            tiles = [tile for block in self._blocks() for tile in self._summaries(*block, level)]
             found = np.concatenate(tiles).reshape(*self.plain.mean.shape, 4)
             unknown = np.isinf(self.plain.se)[..., None]
             self._found[level] = np.where(unknown, [np.nan, np.inf, -np.inf, np.inf], found)

@@ -10,15 +10,18 @@ from jaxtyping import Int
 from .._trees import flatten, take, unflatten
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
-from ..batch._driver import Driver, progress_bar
+from ..batch._driver import Driver
 from ..batch._monte_carlo import check_reps
+from ..batch._names import BySeries
 from ..batch._trial import check_seed
+from ..display._axes import series_index
 from ..display._result import Result, frame_of
 from ..models._objective import Params
 from ..models._projection import Projection, normal_quantile
 from ._bands import Bands
 from ._inversion import Draws, invert, quantiles
-from ._refits import Refits, as_batch_of_fits, check_simulates, numbered
+from ._refits import Refits, as_batch_of_fits, check_simulates
+from ._replications import MANY_FAILED, numbered
 from ._space import Space
 
 if TYPE_CHECKING:
@@ -31,8 +34,6 @@ BLOCK = 1 << 18
 
 KEPT = 1 << 23
 """Up to this many stay in memory. Beyond it they are computed again, or read from a checkpoint."""
-
-MANY_FAILED = 0.05
 
 
 def least_reps(level: float) -> int:
@@ -87,7 +88,7 @@ class Bootstrap(Result):
             return
         total, entries, kept = len(self._fits), len(self.fit._fixed), []
         count = -(-total * self.reps * entries // BLOCK)
-        with progress_bar(self._driver.progress, "reps", 0, total * self.reps) as advance:
+        with self._driver.bar("reps", 0, total * self.reps) as advance:
             for index in np.array_split(np.arange(total), min(count, total)):
                 fits, shape = self._fits[index], (len(index), self.reps)
                 series, replication = np.indices(shape).reshape(2, -1)
@@ -179,11 +180,12 @@ class Bootstrap(Result):
                     yield self.fit[index] if self.fit._batched else self.fit, draws.values
 
             return Bands(self.fit.each(function), function, blocks)
-        return [
+        each = (
             Bands(function(one), function, lambda pair=(one, values[None]): iter([pair]))
             for index, draws in self._blocks()
             for one, values in zip(self.fit[index], draws.values, strict=True)
-        ]
+        )
+        return BySeries.of(each, self.fit.names)
 
     def forecast(self, *args: Any, **options: Any) -> Any:
         """`Fit.forecast`, with bands that count the error in the estimates."""
@@ -204,8 +206,7 @@ class Bootstrap(Result):
         columns = dict(zip(("estimate", "corrected", "lower", "upper"), values, strict=True))
         index = pd.Index(np.array(fit.entries)[used], name="parameter")
         if fit._batched:
-            series = pd.Index(fit.names or range(len(fit)), name="series", tupleize_cols=False)
-            index = pd.MultiIndex.from_product([series, index])
+            index = pd.MultiIndex.from_product([series_index(fit.names, len(fit)), index])
         return frame_of("parameter", **columns).set_axis(index)
 
     def _remarks_on_frame(self) -> list[str]:

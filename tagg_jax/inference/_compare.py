@@ -11,6 +11,7 @@ import numpy as np
 from .._trees import flatten, is_traced, is_tracing, replace
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
+from ..batch._driver import Folder, driven
 from ..data._aggregated import Aggregated
 from ..data._mixed import MixedFrequency
 from ..data._multivariate import Multivariate
@@ -126,7 +127,17 @@ def _null_statistics(small: Fit, large: Fit, reps: int, seed: int) -> Any:
     return null_draws(small, statistic, reps, seed)[..., 0]
 
 
-def lr_test(small: Fit, large: Fit, *, reps: int = 0, seed: int = 0) -> ChiSquaredTest:
+@driven
+def lr_test(
+    small: Fit,
+    large: Fit,
+    *,
+    reps: int = 0,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
+) -> ChiSquaredTest:
     """Test a restricted fit against one that nests it, on the same data; batches row by row.
 
     The statistic is `2 (large.loglik - small.loglik)`. Its chi-squared distribution does not hold
@@ -136,6 +147,7 @@ def lr_test(small: Fit, large: Fit, *, reps: int = 0, seed: int = 0) -> ChiSquar
     Args:
         reps: Series to simulate from `small` for the p-value, which then holds on a boundary and
             for one regime against two. Both models are refitted with the default options.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     if not isinstance(small, Fit) or not isinstance(large, Fit):
         raise TypeError("small and large must be results of fit or fit_many")

@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._trees import flatten
-from ._refits import Numbers, Points, Refits
+from ._refits import Refits
+from ._replications import Numbers, Points
 from ._space import Space
 
 if TYPE_CHECKING:

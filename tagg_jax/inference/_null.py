@@ -1,5 +1,6 @@
 """P-values from series that are simulated under a fitted null (a parametric bootstrap test)."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,22 +9,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._trees import flatten, replace, take
-from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
-from ..batch._devices import power_below
-from ..batch._driver import Driver, progress_bar
 from ..batch._monte_carlo import check_reps
-from ..batch._tiles import filled
 from ..batch._trial import check_seed
 from ..estimation._many import fit_batch
-from ._bootstrap import MANY_FAILED
-from ._refits import Numbers, as_batch_of_fits, check_simulates, numbered, request_like, simulated
+from ._refits import as_batch_of_fits, check_simulates, request_like
+from ._replications import Numbers, null_statistics, numbered, report_failures, simulated
 
 if TYPE_CHECKING:
     from ..estimation._fit import Fit
-
-_ROWS, _VALUES = 2048, 1 << 20
-"""The most replications that are held at once, and the most numbers in their data."""
 
 _FEW = 50
 """With fewer observations for each estimate, tests that take it as known reject too often."""
@@ -56,7 +50,7 @@ def refitted(fits: "Fit", data: Any) -> "Fit":
     """The model of a batch on other data, with the same entries held. A fit that fails is NaN."""
     held: Any = np.where(fits._fixed, np.nan_to_num(flatten(fits.params, (len(fits),))), 0.0)
     call = request_like(fits, fits._fixed, None)._replace(fixed=held)
-    found = fit_batch(fits.model, data, call, Driver(progress=False))
+    found = fit_batch(fits.model, data, call)
     lost = np.where(found.converged, 0.0, np.nan)
     params = jax.tree.map(lambda leaf: (leaf.T + lost).T, found.params)
     return replace(found, params=params, loglik=found.loglik + lost)
@@ -68,29 +62,22 @@ def null_draws(
     """`statistic`, with a row or a number for each replica, of `reps` series drawn from `fit`."""
     check_simulates(fit, "reps")
     fits = as_batch_of_fits(fit)
-    fitted, draws = np.flatnonzero(np.isfinite(fits.loglik)), None
-    with progress_bar(None, "reps", 0, len(fitted) * reps) as advance:
-        for group in fitted[:, None] if isinstance(fits.data, Ragged) else [fitted]:
-            total, values = len(group) * reps, np.size(fits[int(group[0])].data.values)
-            size = min(power_below(2 * total - 1), power_below(_VALUES / values), _ROWS)
-            for first in range(0, total, size):
-                stop = min(first + size, total)
-                index, replication = np.divmod(filled(first, stop, size), reps)
-                truth, numbers = (
-                    rows_of(fits, group[index]),
-                    numbered(seed, group[index], replication),
-                )
-                points: Any = flatten(truth.params, (size,))
-                data = jax.device_get(simulated(fit.model, points, truth.data, numbers))
-                replicas = Replicas(replace(truth, data=data.unlabelled()), group[index], numbers)
-                found = np.reshape(statistic(replicas), (size, -1))
-                if draws is None:
-                    draws = np.full((len(fits), reps, found.shape[1]), np.nan)
-                draws[group[index], replication] = found
-                advance(stop - first)
-    assert draws is not None
-    if (worst := np.isnan(draws[fitted]).all(2).sum(1).max()) > MANY_FAILED * reps:
-        warn(f"{worst} of {reps} replications failed; the p-value rests on the rest", FitWarning)
+    fitted, found = np.flatnonzero(np.isfinite(fits.loglik)), []
+
+    def inputs(group: np.ndarray, index: np.ndarray, replication: np.ndarray) -> tuple:
+        truth, numbers = rows_of(fits, group[index]), numbered(seed, group[index], replication)
+        points = flatten(truth.params, (len(index),))
+        return (fit.model, points, truth.data, numbers), (truth, group[index], numbers)
+
+    def measure(data: Any, live: Any, truth: "Fit", *rest: Any) -> np.ndarray:
+        return np.reshape(statistic(Replicas(replace(truth, data=data), *rest)), (len(live), -1))
+
+    for group in fitted[:, None] if isinstance(fits.data, Ragged) else [fitted]:
+        own, values = functools.partial(inputs, group), np.size(fits[int(group[0])].data.values)
+        found.append(null_statistics(simulated, measure, own, (len(group), reps), values))
+    draws = np.full((len(fits), *found[0].shape[1:]), np.nan)
+    draws[fitted] = np.concatenate(found)
+    report_failures(np.isnan(draws[fitted]).all(2).sum(1).max(), reps)
     return draws if fit._batched else draws[0]
 
 

@@ -15,10 +15,11 @@ from jaxtyping import Bool, Float
 
 from .._trees import entry_names, flatten, take, unflatten
 from .._warnings import FitWarning, warn
-from ..batch._driver import Driver, progress_bar
+from ..batch._driver import Driver
 from ..models._objective import Params
 from ..models._projection import normal_quantile
-from ._refits import Points, Refits, as_batch_of_fits, check_estimates
+from ._refits import Refits, as_batch_of_fits, check_estimates
+from ._replications import Points
 from ._space import Space
 
 if TYPE_CHECKING:
@@ -69,11 +70,11 @@ def _trial(space: Space, mask: Any, inner: Points, step: Points) -> tuple[Points
 
 
 def _ends(
-    fits: "Fit", space: Space, j: int, z: float, driver: Driver, optimizer: Any
+    fits: "Fit", space: Space, j: int, z: float, optimizer: Any
 ) -> tuple[Float[np.ndarray, "2 series"], Bool[np.ndarray, " series"]]:
     """The limits of entry `j`, and the series for which a constrained fit beat the estimate."""
     mask = np.array(fits._fixed) | (np.arange(len(space.free)) == j)
-    refits, series = Refits(fits, mask, 2, driver, optimizer), np.tile(np.arange(len(fits)), 2)
+    refits, series = Refits(fits, mask, 2, Driver(), optimizer), np.tile(np.arange(len(fits)), 2)
     sign, inner = np.repeat([-1.0, 1.0], len(fits)), refits.estimates[series]
     centre, se = inner[:, j].copy(), np.asarray(flatten(fits.se, (len(fits),)))[series, j]
     usual = np.isfinite(se) & (se > 0)
@@ -118,7 +119,7 @@ def _ends(
 
 
 def profile_interval(
-    fit: "Fit", level: float, names: str | Sequence[str] | None, driver: Driver, optimizer: Any
+    fit: "Fit", level: float, names: str | Sequence[str] | None, optimizer: Any
 ) -> tuple[Params, Params]:
     """See `Fit.profile_interval`."""
     check_estimates(fit, "profile_interval")
@@ -129,11 +130,9 @@ def profile_interval(
     entries = np.flatnonzero(_chosen(one, space.free, names))
     known = np.where(space.free, np.nan, flatten(fits.params, (len(fits),)))
     limits, beaten = np.stack([known, known]), np.zeros(len(fits), bool)
-    with progress_bar(driver.progress, "parameters", 0, len(entries)) as advance:
-        for j in entries.tolist():
-            limits[..., j], higher = _ends(fits, space, j, z, driver, optimizer)
-            beaten |= higher
-            advance(1)
+    for j in entries.tolist():
+        limits[..., j], higher = _ends(fits, space, j, z, optimizer)
+        beaten |= higher
     lost = np.isnan(limits[..., entries]).any((0, 2)) & fitted
     for holds, cause in (
         (beaten, "a constrained fit beat the estimate, which is a local optimum; use more starts"),

@@ -11,9 +11,9 @@ from .._limits import MAX_CELLS, check_size
 from .._trees import take
 from ..batch._batch import Ragged
 from ..batch._chunks import cut_rows
+from ..batch._devices import map_shape
 from ..batch._driver import Driver
 from ..batch._identity import Positions
-from ..batch._monte_carlo import trial_shape
 from ..batch._tiles import filled
 from ..batch._trial import Trial
 
@@ -36,7 +36,7 @@ class _Replications(Sequence):
             return np.empty((0, *one.shape), one.dtype)
         advice = f"Take fewer series at a time, as in fits[:1000].data.{name}."
         check_size(f"the size of data.{name}", count * one.size, MAX_CELLS, advice)
-        size, tile = trial_shape(trial, count, driver.hardware, None)
+        size, tile = map_shape(trial.cost, count, driver.hardware, None)
         chunks = cut_rows(count, size, lambda a, b: (self.numbers[filled(a, b, size)],))
         return driver.run(lambda at: getattr(trial.drawn(at, tile), name), chunks, unit="reps")[0]
 

@@ -3,22 +3,19 @@
 import copy
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._compile import compiled
 from .._trees import flatten, is_traced, replace, take, unflatten
-from ..batch._batch import Ragged, groups, rounded
-from ..batch._chunks import Chunk, cut_rows
-from ..batch._devices import power_below
+from ..batch._batch import Ragged
 from ..batch._digest import plain_digest
 from ..batch._driver import Driver
-from ..batch._identity import Identity
-from ..batch._tiles import filled, map_tiles
-from ..batch._trial import Trial, replication_key
+from ..batch._groups import groups, rounded
+from ..batch._identity import Identity, Positions
+from ..batch._trial import Trial
 from ..estimation._fitter import Fitter
 from ..estimation._records import Rows
 from ..estimation._routes import Route, route
@@ -27,17 +24,10 @@ from ..estimation._settings import Request, request
 from ..estimation._status import Status
 from ..models._base import AbstractModel
 from ..models.arima._differenced import Differenced
+from ._replications import Design, Numbers, Points, replicate, simulated
 
 if TYPE_CHECKING:
     from ..estimation._fit import Fit
-
-Points: TypeAlias = Float[np.ndarray, "rows entries"]
-"""Parameters as flat vectors in natural units."""
-
-Numbers: TypeAlias = Int[np.ndarray, "rows 3"]
-"""The seed, the series and the replication that decide each draw."""
-
-_LANES = 16
 
 
 def check_estimates(fit: "Fit", caller: str) -> None:
@@ -73,29 +63,13 @@ def request_like(fits: "Fit", mask: Any, init: Any, optimizer: Any = None) -> Re
     return request(one.model, one.data, None, init=init, fixed=unflatten(one.params, held), **unset)
 
 
-def numbered(seed: int, series: Any, replication: Any) -> Numbers:
-    """The numbers of some draws."""
-    return np.column_stack(np.broadcast_arrays(seed, series, replication))
+def _as_given(data: Any) -> Any:
+    return data
 
 
-@compiled
-def simulated(model: Any, truth: Points, like: Any, numbers: Numbers) -> Any:
-    """For each row, a series drawn at `truth` and observed as `like`."""
-
-    def one(flat: Any, like: Any, numbers: Any) -> Any:
-        params = unflatten(model.template(like), flat)
-        return model.prepare_one(model.simulate(replication_key(*numbers), params, like))
-
-    return map_tiles(one, _LANES, truth, like, numbers)
-
-
-def _refit(fitter: Fitter, way: Route, rows: Rows, drawn: tuple | None) -> tuple:
-    """Fit a chunk, simulated first if it is to be `drawn`. A fit that fails is NaN."""
-    model = fitter.model
-    if drawn is not None:
-        data = simulated(model, drawn[0], rows.data, drawn[1])
-        rows = rows._replace(data=jax.device_get(data).unlabelled())
-    found = jax.device_get(fitter(way, rows))
+def _refit(fitter: Fitter, data: Any, live: Any, way: Route, fixed: Any, init: Any) -> tuple:
+    """Fit a chunk. A fit that fails is NaN."""
+    found = jax.device_get(fitter(way, Rows(data, fixed, init, live)))
     lost = np.where(found.code == int(Status.CONVERGED), 0.0, np.nan)
     return found.params + lost[:, None], found.loglik + lost
 
@@ -123,9 +97,6 @@ class Refits:
             rows = len(group.positions) * each
             way = route(self.model, group.data, rows, driver.hardware)
             size, data = way.size, group.data
-            if way.recursions:
-                # The simulation is compiled for the size of a chunk, so there are few of those.
-                size = power_below(min(2 * size - 1, max(1 << 12, way.lanes)))
             if not way.recursions or not isinstance(way.recursions[0], Differenced):
                 data = rounded(self.model, data, rows)
                 way = way if way.recursions else route(self.model, data, rows, driver.hardware)
@@ -133,18 +104,13 @@ class Refits:
             row[group.positions] = np.arange(len(group.positions))
             self.parts.append(_Part(row, data, way, size))
 
-    def _chunks(
-        self, part: _Part, series: Any, fixed: Points, init: Points, drawn: tuple | None
-    ) -> list[Chunk]:
-        own = np.flatnonzero(part.row[series] >= 0)
+    def _design(self, part: _Part, series: Any, fixed: Points, init: Points, drawn: Any) -> Design:
+        def inputs(at: Positions) -> tuple[tuple, tuple]:
+            like = take(part.data, part.row[series[at]])
+            own = (like,) if drawn is None else (drawn[0][at], like, drawn[1][at])
+            return own, (part.route, fixed[at], init[at])
 
-        def inputs(first: int, stop: int) -> tuple:
-            at = own[filled(first, stop, part.size)]
-            numbers: Any = fixed[at], init[at], np.arange(part.size) < stop - first
-            rows = Rows(take(part.data, part.row[series[at]]), *numbers)
-            return part.route, rows, take(drawn, at)
-
-        return cut_rows(len(own), part.size, inputs, own)
+        return Design(np.flatnonzero(part.row[series] >= 0), part.size, inputs)
 
     def _identity(self, inputs: tuple) -> Identity:
         example = self.parts[0].data.select(0)
@@ -171,13 +137,14 @@ class Refits:
             name: The run's folder within a checkpoint.
         """
         fixed, driver = np.where(self.mask, held, 0.0), copy.copy(self.driver)
-        chunks = [c for part in self.parts for c in self._chunks(part, series, fixed, init, drawn)]
+        designs = [self._design(part, series, fixed, init, drawn) for part in self.parts]
         driver.progress = False
         if driver.checkpoint is not None:
             driver.checkpoint = Path(driver.checkpoint) / name
-        compute = functools.partial(_refit, Fitter.of(self.model, self.call))
+        simulate = _as_given if drawn is None else functools.partial(simulated, self.model)
+        refit = functools.partial(_refit, Fitter.of(self.model, self.call))
         identity = functools.partial(self._identity, (series, fixed, init, drawn))
-        params, loglik = driver.run(compute, chunks, unit="fits", identity=identity)
+        params, loglik = replicate(simulate, refit, designs, driver, identity, "fits")
         return params, loglik
 
 

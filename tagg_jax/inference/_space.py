@@ -7,17 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._compile import compiled
 from .._trees import flatten, unflatten
-from ..batch._tiles import filled
+from ..batch._map import map_rows
 from ..estimation._coordinates import constraint_list
 from ..models._constraints import AbstractConstraint, PositiveFloored, Real
-from ._refits import Points
+from ._replications import Points
 
 if TYPE_CHECKING:
     from ..estimation._fit import Fit
-
-_TILE = 256
 
 
 def _by_entry(verdicts: list[Array], leaves: list[Array]) -> Bool[Array, " entries"]:
@@ -49,10 +46,8 @@ def _completed(constraints: list[AbstractConstraint], leaves: list[Array], mask:
     return flatten(found)
 
 
-@compiled
-def _each(function: Any, constraints: Any, shapes: tuple, points: Array, *options: Any) -> Array:
-    like = [np.zeros(shape) for shape in shapes]
-    return jax.vmap(lambda flat: function(constraints, unflatten(like, flat), *options))(points)
+def _of_point(function: Any, constraints: Any, shapes: tuple, options: tuple, flat: Array) -> Array:
+    return function(constraints, unflatten([np.zeros(shape) for shape in shapes], flat), *options)
 
 
 class Space:
@@ -76,13 +71,9 @@ class Space:
         )
 
     def _apply(self, function: Any, points: Points, *options: Any) -> Any:
-        parts, count = [], len(points)
-        for first in range(0, count, _TILE):
-            stop = min(first + _TILE, count)
-            rows: Any = points[filled(first, stop, _TILE)]
-            found = _each(function, self.constraints, self.shapes, rows, *options)
-            parts.append(np.asarray(found)[: stop - first])
-        return np.concatenate(parts)
+        return map_rows(
+            _of_point, points, shared=(function, self.constraints, self.shapes, options)
+        )
 
     def contains(self, points: Points) -> Bool[np.ndarray, "rows entries"]:
         """Whether the array to which each entry belongs is valid."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,17 +11,16 @@ from jaxtyping import Array
 from .._compile import compiled
 from .._precision import require_x64
 from .._trees import entry_names, flatten, is_traced, take
-from ..batch._chunks import check_chunk, cut_rows
+from ..batch._chunks import check_chunk
+from ..batch._devices import map_shape
 from ..batch._driver import Driver, Folder
-from ..batch._identity import Positions
-from ..batch._monte_carlo import check_reps, run_trial, trial_shape
-from ..batch._tiles import filled
+from ..batch._monte_carlo import check_reps, run_trial
 from ..batch._trial import Trial, check_seed
 from ..data._base import AbstractData
 from ..display._result import Result
 from ..estimation._fit import Fit
 from ..estimation._fitter import Fitter
-from ..estimation._many import chunk_rows, report, run_fits
+from ..estimation._many import chunk_rows, report
 from ..estimation._records import Estimate
 from ..estimation._routes import Route, route
 from ..estimation._run_identity import study_identity
@@ -31,6 +30,7 @@ from ..estimation._status import Status
 from ..models._base import AbstractModel
 from ..models._objective import Params
 from ._redrawn import Redrawn
+from ._replications import Design, replicate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,20 +47,8 @@ def _draw(model: Any, params: Params, like: Any, fit_as: AbstractModel, key: Arr
     return fit_as.prepare_one(model.simulate(key, params, like))
 
 
-class _Replicator(NamedTuple):
-    """Simulates a chunk and fits it, so that only estimates leave the place of work."""
-
-    trial: Trial
-    fitter: Fitter
-    call: Request
-    tile: int
-    route: Route
-
-    def __call__(self, numbers: Positions) -> Estimate:
-        data = self.trial.drawn(numbers, self.tile).unlabelled()
-        rows = chunk_rows(self.call, data, numbers)
-        live: Any = np.arange(len(numbers)) <= numbers[-1] - numbers[0]
-        return self.fitter(self.route, rows._replace(live=live))
+def _fit(fitter: Fitter, call: Request, way: Route, data: Any, live: Any, numbers: Any) -> Estimate:
+    return fitter(way, chunk_rows(call, data, numbers)._replace(live=live))
 
 
 @compiled
@@ -193,14 +181,15 @@ def study(
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     call = request(fit_as, take(first, 0), None, init=init, fixed=fixed, key=None, **options)
     way = route(fit_as, first, reps, driver.hardware, chunk, complete=False)
-    size, tile = way.size, trial_shape(trial, way.size, driver.hardware, way.size)[1]
-    compute = _Replicator(trial, Fitter.of(fit_as, call), call, tile, way)
+    size, tile = way.size, map_shape(trial.cost, way.size, driver.hardware, way.size)[1]
+    simulate = functools.partial(trial.drawn, tile=tile)
+    fit = functools.partial(_fit, Fitter.of(fit_as, call), call, way)
     layout = like.unlabelled() if isinstance(like, AbstractData) else None
     truth, given = (model, params, layout), options | {"key": None}
     identity = functools.partial(study_identity, trial, truth, fit_as, call, given)
-    chunks = cut_rows(reps, size, lambda first, stop: (filled(first, stop, size),))
-    found = run_fits(driver, compute, chunks, identity)
-    if reps * trial.outputs <= _KEPT_VALUES:
+    design = Design(np.arange(reps), size, lambda numbers: ((numbers,), (numbers,)))
+    found = Estimate(*replicate(simulate, fit, [design], driver, identity, "fits"))  # type: ignore[arg-type]
+    if reps * trial.cost.outputs <= _KEPT_VALUES:
         data = run_trial(trial, reps, Driver(progress=False), size)
     else:
         data = Redrawn(trial, np.arange(reps))

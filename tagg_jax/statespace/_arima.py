@@ -114,11 +114,11 @@ class Orders(AbstractProcess):
                 column[phase::step] = column[phase::step].cumsum()
         return column
 
-    def integration(self) -> Float[np.ndarray, "m m"]:
+    def integration(self, size: int | None = None) -> Float[np.ndarray, "m m"]:
         """The matrix that undoes the differencing on `size` values, from a zero start."""
-        column = self.response(self.size)
-        lag = np.subtract.outer(np.arange(self.size), np.arange(self.size))
-        return np.where(lag >= 0, column[np.maximum(lag, 0)], 0.0)
+        size = size or self.size
+        lag = np.subtract.outer(np.arange(size), np.arange(size))
+        return np.where(lag >= 0, self.response(size)[np.maximum(lag, 0)], 0.0)
 
     def start_basis(self) -> Float[np.ndarray, "m starts"]:
         """The states of the series that differencing turns into zero."""

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import namespace
@@ -45,7 +44,7 @@ def gaussian_terms(errors: Array, variances: Array, sigma: Any, counted: Array) 
 class Whitener(eqx.Module):
     """The Kalman filter of one set of windows, for any coefficients of a process."""
 
-    process: AbstractProcess = eqx.field(static=True)
+    process: AbstractProcess
     timeline: AbstractTimeline
     seen: Bool[Array, " steps"]
     pivots: Pivots | None
@@ -155,4 +154,5 @@ def whitener_on(
 
 
 def _start_basis(process: AbstractProcess, timeline: AbstractTimeline) -> Float[Array, "m starts"]:
-    return jnp.asarray(np.pad(process.start_basis(), ((0, timeline.totals), (0, 0))))
+    basis = process.start_basis()
+    return namespace(basis).pad(basis, ((0, timeline.totals), (0, 0)))

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays import namespace
 from .._numerics.derivatives import largest_in_batch
 from .._numerics.kernel import scan
 from .._numerics.linalg import matmul, matvec, outer, total
@@ -119,7 +120,9 @@ def find_pivots(
     earlier ones left open. It settles one more direction, which is projected out. Unless the
     gains must be `differentiable`, the pass ends once no direction is left.
     """
-    starts = basis.shape[1]
+    # A column of zeros is padding. It stays open, and nothing moves with it.
+    real, xp = (basis != 0).any(0), namespace(basis)
+    padding = xp.diag(1.0 - real)
 
     def advance(carry: tuple[Array, Array, Array], at: Any) -> tuple[tuple, tuple]:
         (states, projector, left), (step, seen, tolerance) = carry, at
@@ -132,11 +135,11 @@ def find_pivots(
         rest = (states - outer(gain, loading), projector - outer(direction, loading))
         return (*(jnp.where(left > 0, part, 0.0) for part in rest), left), (used, gain)
 
-    init = (basis, jnp.eye(starts), jnp.asarray(starts))
+    init = (jnp.asarray(basis), jnp.asarray(xp.diag(1.0 * real)), jnp.asarray(real.sum()))
     steps = (system.steps, seen, tolerance)
     if differentiable:
         (states, projector, _), (used, gains) = scan(advance, init, steps)
-        return Pivots(used, gains, states, projector)
+        return Pivots(used, gains, states, projector + padding)
 
     def turn(loop: tuple) -> tuple:
         carry, found = advance(loop[1], take(steps, loop[0]))
@@ -147,7 +150,7 @@ def find_pivots(
 
     blank = jnp.zeros(len(seen), bool), jnp.zeros((len(seen), len(basis)))
     _, (states, projector, _), (used, gains) = lax.while_loop(going, turn, (0, init, blank))
-    return Pivots(used, gains, states, projector)
+    return Pivots(used, gains, states, projector + padding)
 
 
 def condition(

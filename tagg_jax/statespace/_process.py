@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -46,7 +47,15 @@ class DenseDynamics(AbstractDynamics):
 
 
 class AbstractProcess(abc.ABC):
-    """A family of processes, indexed by a vector of coefficients. It must be hashable."""
+    """A family of processes, indexed by a vector of coefficients.
+
+    It is hashable and has no leaves, unless it is a module that holds its matrices as data.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not issubclass(cls, eqx.Module):
+            jax.tree_util.register_static(cls)
 
     sparse: bool = False
     """Whether a period costs O(m^2) operations, and not O(m^3)."""
@@ -79,7 +88,7 @@ class AbstractProcess(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def absorbs_level(self) -> bool:
+    def absorbs_level(self) -> Any:
         """Whether the starting values can add any constant to the series."""
 
     @abc.abstractmethod

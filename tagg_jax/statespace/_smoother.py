@@ -124,11 +124,14 @@ def kalman_smoother(
     system: AbstractSystem,
     start: State,
     values: Float[Array, "steps c"],
-    seen: Bool[Array, " steps"],
+    seen: Bool[Array, " steps"] | None,
     ties: int = 1,
     wanted: Callable[[Any], Any] = lambda row: -1,
 ) -> Smoothed:
-    """Smooth an entry of the state after every `ties` steps: `wanted(row)`, by default the last."""
+    """Smooth an entry of the state after every `ties` steps: `wanted(row)`, by default the last.
+
+    If `seen` is `None`, nothing is: that is a forecast, which needs no backward pass.
+    """
 
     def keep(update: Update, state: State, row: Any) -> tuple:
         return update, *take((*state, jnp.eye(len(state.cov))), wanted(row))
@@ -139,9 +142,10 @@ def kalman_smoother(
         change = total(right[:, None] * cumulants.score[:-1])
         return None, (change, matvec(cumulants.later, right))
 
-    updates, filtered, right, unit = kalman_filter(system, start, values, seen, keep=keep)[1]
-    forward, ends = ForwardPass.of(system, updates, seen), slice(ties - 1, None, ties)
-    revision, explained = backward_pass(forward, revise, None, right)
+    mask = jnp.zeros(len(values), bool) if seen is None else seen
+    updates, filtered, right, unit = kalman_filter(system, start, values, mask, keep=keep)[1]
+    forward, ends = ForwardPass.of(system, updates, mask), slice(ties - 1, None, ties)
+    revision, explained = (0, 0) if seen is None else backward_pass(forward, revise, None, right)
     left = (unit - explained)[ends]
     error = Chain(left, right[ends], FilterLinks(system, updates.gain, ties), left[:, :0])
     return Smoothed((filtered + revision)[ends], forward.whitened, error)

@@ -9,7 +9,7 @@ from dense_reference import close
 from engine_reference import N, sample
 
 import tagg_jax as tg
-from tagg_jax.batch._batch import rounded
+from tagg_jax.batch._groups import rounded
 
 AR1 = tg.ARIMA((1, 0, 0))
 LENGTH = 128  # What ragged series of up to N values are padded to.

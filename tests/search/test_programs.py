@@ -78,7 +78,7 @@ def programs(monkeypatch):
 
     def add(n):
         assert double(np.ones(n)).sum() == 2 * n
-        return weakref.ref(next(reversed(own._held.values())).executable)
+        return weakref.ref(next(reversed(own._held.values())))
 
     return own, add
 

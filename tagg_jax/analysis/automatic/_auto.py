@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from ..._limits import MAX_STATE, check_size
 from ...batch._driver import Folder
 from ...data._checks import check_choice, check_integer
 from ._result import AutoARIMA, choose
@@ -61,6 +62,8 @@ def auto_arima(
         check_choice("log", log, (True, False, "auto"))
     bounds = {"max_p": max_p, "max_q": max_q, "max_P": max_P, "max_Q": max_Q}
     most: Any = tuple(check_integer(name, value) for name, value in bounds.items())
+    for name, value in zip(bounds, most, strict=True):
+        check_size(name, value, MAX_STATE // 8)
     spans = _span("d", d, max_d, 3), _span("D", D, max_D, 1)
     options = Options(0, criterion, most, *spans, log if isinstance(log, str) else bool(log))
     if period is not None:

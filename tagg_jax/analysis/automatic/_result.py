@@ -11,31 +11,39 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._precision import require_x64
-from ..._trees import replace, take, unflatten
+from ..._trees import is_traced, replace, take, unflatten
 from ..._warnings import FitWarning, warn
-from ...batch._batch import Ragged, one_or_many
+from ...batch._batch import Batch, Ragged
+from ...batch._driver import Folder, driven
+from ...batch._names import BySeries, is_name, label, position_of
 from ...data._aggregated import Aggregated
 from ...data._checks import check_integer
 from ...data._dates import span_of
 from ...data._mixed import MixedFrequency
-from ...display._axes import panels
+from ...display._axes import panels, series_index
 from ...display._result import Result, Text
 from ...estimation._fit import Fit
 from ...estimation._projections import (
     Part,
+    Posed,
     forecast_labels,
     forecasts,
+    merged,
     one_by_one,
+    posed,
     side_by_side,
     smoothed,
 )
 from ...estimation._records import Estimate
+from ...estimation._routes import Envelope
 from ...estimation._settings import request
 from ...estimation._single import assemble, fit_one
 from ...estimation._status import Status
 from ...models._objective import Defect
 from ...models._projection import Projection
 from ...models.arima._model import ARIMA
+from ...models.arima._shared import SIZES
+from ...statespace._arima import Orders
 from ._candidates import ANY
 from ._run import Options, choose_models
 from ._selection import Choices, in_logs
@@ -151,11 +159,9 @@ class AutoARIMA(eqx.Module, Result):
     def _position(self, index: int | str) -> int:
         if isinstance(index, int | np.integer):
             return range(len(self))[index]
-        if not isinstance(index, str):
+        if not is_name(index, self.names):
             raise TypeError(f"one series is picked by its position or name; got {index!r}")
-        if index not in (self.names or ()):
-            raise KeyError(f"no series is named {index!r}")
-        return (self.names or ()).index(index)
+        return position_of(index, self.names)
 
     def _model(self, rows: Any) -> ARIMA:
         """The smallest model that holds those of some series with the same differences."""
@@ -173,14 +179,25 @@ class AutoARIMA(eqx.Module, Result):
         flat = flat[..., kept + [True] * (flat.shape[-1] - len(kept))]
         return unflatten(model.template(self.data.select(0)), flat)
 
+    @property
+    def _envelope(self) -> Envelope | None:
+        """Orders and slots that hold every model of a batch, so that their fits share programs."""
+        if len(self) == 1:
+            return None
+        terms = self._found["orders"][:, [0, 2, 3, 5]]
+        p, q, seasonal_p, seasonal_q = terms.max(0).tolist()
+        orders = Orders(p, 0, q, seasonal_p, 0, seasonal_q, self.period)
+        return Envelope(orders, int(terms.sum(1).max()))
+
     def __getitem__(self, index: int | str) -> Fit:
-        """One series' fit. Its standard errors are found now, with a program for its orders."""
+        """One series' fit. Its standard errors are found now."""
         i = self._position(index)
         model, data, one = self._model(i), self.data.select(i), take(self._choices, i)
         params, data = self._params(model, i), _as_logs(data) if one.log else data
         options: Any = dict.fromkeys(("fixed", "optimizer", "starts", "key")) | {"cov": "hessian"}
         if np.isfinite(one.loglik):
-            fit = fit_one(model, data, init=params, max_steps=1 if one.code else None, **options)
+            options |= {"init": params, "max_steps": 1 if one.code else None}
+            fit = fit_one(model, data, self._envelope, **options)
             return replace(
                 fit, params=params, loglik=np.asarray(one.loglik), _code=np.asarray(one.code)
             )
@@ -190,16 +207,23 @@ class AutoARIMA(eqx.Module, Result):
         found = Estimate(blank, blank, np.outer(blank, blank), *map(np.asarray, numbers))  # type: ignore[arg-type]
         return replace(assemble(model, data, call, found), params=params)
 
-    def _parts(self, project: Callable[..., Any], size: int) -> Iterator[Part]:
-        """Series with the same differences share a model, with zeros for the terms they lack."""
+    def _posed(self, logs: bool) -> Iterator[Posed]:
+        """Series with the same differences and seasons share a model, with zeros for the rest."""
         found = self._choices
-        kinds = np.c_[found.orders[:, 1::3], found.log]
-        for kind in np.unique(kinds, axis=0):
-            rows = np.flatnonzero((kinds == kind).all(1))
-            model, data = self._model(rows), self.data.select(rows)
-            change = in_logs if kind[2] else None
-            for own, part in project(model, self._params(model, rows), data, size, change):
-                yield rows[own], replace(part, in_logs=bool(kind[2]))
+        kinds, chosen = found.orders[:, [1, 3, 4, 5]], found.log == logs
+        kinds = np.c_[kinds, found.mean & (kinds[:, 0] + kinds[:, 2] > 1)]
+        # One program for states of any size is quicker than another for the smallest.
+        least = SIZES[0][0] + 1 if kinds[:, 1:4].any() else 0
+        for kind in np.unique(kinds[chosen], axis=0):
+            rows = np.flatnonzero((kinds == kind).all(1) & chosen)
+            model, change = self._model(rows), in_logs if logs else None
+            given = self._params(model, rows), self.data.select(rows), change, least
+            yield from ((rows[own], *rest) for own, *rest in posed(model, *given))  # type: ignore[misc]
+
+    def _parts(self, project: Callable[..., Iterator[Part]], size: int) -> Iterator[Part]:
+        for logs in np.unique(self._choices.log).tolist():
+            for rows, part in project(merged(self._posed(logs)), size):
+                yield rows, replace(part, in_logs=logs)
 
     def _batch(self, parts: Iterator[Part], labels: list[dict[str, Any]]) -> Projection:
         """The parts in levels, with the labels that all series share."""
@@ -208,7 +232,7 @@ class AutoARIMA(eqx.Module, Result):
             name: value if all(one[name] == value for one in labels) else None
             for name, value in labels[0].items()
         }
-        return replace(jax.tree.map(self._shown, whole), **shared)
+        return replace(jax.tree.map(self._shown, whole), names=self.names, **shared)
 
     def _series(self, every: bool) -> list[Any]:
         """The series; or, unless `every` one is needed, a batch that they form."""
@@ -216,28 +240,55 @@ class AutoARIMA(eqx.Module, Result):
             return list(self.data.series)
         return [self.data.select(i) for i in range(len(self))] if every else [self.data]
 
-    def forecast(self, h: int, *, each: bool = False) -> Any:
+    def _listed(self, parts: Iterator[Part], labels: list[dict[str, Any]]) -> BySeries:
+        return BySeries.of(one_by_one(parts, labels), self.names)
+
+    @driven
+    def forecast(
+        self,
+        h: int,
+        *,
+        each: bool = False,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
+        progress: bool | None = None,
+    ) -> Any:
         """The next `h` fine periods of every series, as one `Projection` in the data's own units.
 
         A series in logs gets its median, and an error that is right to first order.
 
         Args:
             each: Give a list instead, where each series has its own dates and stays in its logs.
+            executor, checkpoint, progress: As in `fit_many`.
         """
         h = check_integer("h", h, 1)
         labels = [forecast_labels(one, h) for one in self._series(each)]
-        return (one_by_one if each else self._batch)(self._parts(forecasts, h), labels)
+        return (self._listed if each else self._batch)(self._parts(forecasts, h), labels)
 
-    def smooth(self, *, each: bool = False) -> Any:
+    @driven
+    def smooth(
+        self,
+        *,
+        each: bool = False,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
+        progress: bool | None = None,
+    ) -> Any:
         """The fine series given all the data, on the longest grid. See `forecast` for `each`."""
         series = self._series(each)
         periods = max(one.span() for one in series)
         labels = [{"dates": span_of(one.dates, 0, periods), "origin": 0} for one in series]
-        return (one_by_one if each else self._batch)(self._parts(smoothed, periods), labels)
+        return (self._listed if each else self._batch)(self._parts(smoothed, periods), labels)
 
     def _matched(self, names: tuple | None, series: int) -> Choices:
         """The rows for new data: by name where both sides have names, or else by position."""
-        if names and self.names:
+        if names and self.names and names != self.names:
+            counts = Counter(self.names) | Counter(names)
+            if repeated := [name for name in names if counts[name] > 1]:
+                raise ValueError(
+                    f"several series are named {repeated[0]!r}, so they cannot be matched by name; "
+                    "rename them, or keep all series in their earlier order"
+                )
             places = {name: i for i, name in enumerate(self.names)}
             if unknown := [name for name in names if name not in places]:
                 raise ValueError(f"no orders were chosen for a series named {unknown[0]!r}")
@@ -280,7 +331,7 @@ class AutoARIMA(eqx.Module, Result):
         """A row for each series: its orders, criterion, status and estimates."""
         import pandas as pd
 
-        found, index = self._choices, pd.Index(self.names or range(len(self)), name="series")
+        found, index = self._choices, series_index(self.names, len(self))
         frame = pd.DataFrame(found.orders, index, pd.Index(list("pdqPDQ")))
         about = {
             "s": self.period,
@@ -332,9 +383,9 @@ class AutoARIMA(eqx.Module, Result):
             (passed, "x", "passed over"),
             (candidates.chosen, "*", self.describe(index)),
         )
-        for rows, marker, label in kinds:
+        for rows, marker, text in kinds:
             size = 14 if marker == "*" else 5
-            ax.plot(candidates[criterion][rows], marker, markersize=size, label=label)
+            ax.plot(candidates[criterion][rows], marker, markersize=size, label=text)
         ax.set(xlabel="candidate", ylabel=criterion)
         ax.legend(frameon=False)
         return ax
@@ -368,8 +419,10 @@ def choose(
 ) -> AutoARIMA:
     """Run the search, or fit the models of an `earlier` result again, and report failures."""
     require_x64()
-    batch, names, single = one_or_many(ANY, data)
-    series = len(batch if isinstance(batch, Ragged) else batch.values)
+    if is_traced(data):
+        raise TypeError("auto_arima cannot run under jit, grad or vmap")
+    batch, names, single = given = Batch.of(ANY, data)
+    series = given.size
     kept = None if earlier is None else earlier._matched(names, series)
     options, found = choose_models(batch, names, options, kept, chunk, running, optimizer)
     result = AutoARIMA(batch, names, single, options, found._asdict())
@@ -379,7 +432,7 @@ def choose(
         first = int(failed[0])
         warn(
             f"{len(failed)} of {series} series got no fitted model; in series "
-            f"{names[first] if names else first!r}, {'; '.join(result._said(first))}",
+            f"{label(names, first)!r}, {'; '.join(result._said(first))}",
             FitWarning,
         )
     return result

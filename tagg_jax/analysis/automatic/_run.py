@@ -8,11 +8,12 @@ import numpy as np
 
 from ..._limits import MAX_STATE
 from ..._trees import take
-from ...batch._batch import Group, Ragged, groups
+from ...batch._batch import Ragged
 from ...batch._chunks import Chunk, check_chunk, cut_rows
 from ...batch._devices import Hardware, wide_chunk
 from ...batch._digest import plain_digest
 from ...batch._driver import Driver
+from ...batch._groups import Group, groups
 from ...batch._identity import Format1, Identity, Leaves, Positions, same_numbers
 from ...estimation._routes import route
 from ...estimation._run_identity import data_digest, optimizer_program

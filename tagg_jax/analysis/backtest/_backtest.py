@@ -4,6 +4,7 @@ A model's residual is `z = (x - forecast) / se`. With the values between the ori
 `dz/dx` therefore gives the `se` of the forecast from that origin, and `z se` its error.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -11,14 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._trees import replace, take
-from ..._warnings import FitWarning, silenced, warn
-from ...batch._batch import Ragged, groups, one_or_many, rounded
+from ..._limits import MAX_CELLS, MAX_WINDOW, bucket, check_size
+from ..._trees import take
+from ..._warnings import DataWarning, FitWarning, silenced, warn
+from ...batch._batch import Batch, with_values
+from ...batch._driver import driven
+from ...batch._groups import groups, rounded
+from ...batch._map import map_rows
+from ...batch._names import label
 from ...data._checks import check_integer
 from ...estimation._many import fit_many
-from ...estimation._projections import map_series
 from ...estimation._single import check_model
 from ...models._base import AbstractModel
 from ...models.aci._model import ACI
@@ -30,11 +35,6 @@ _BLOCK = 1 << 22
 """The most values that are copied for their origins at one time."""
 
 
-def _with_values(data: Any, values: Any) -> Any:
-    (name,) = (name for name in data.ranks if getattr(data, name) is data.values)
-    return replace(data, **{name: values.reshape(data.values.shape)})
-
-
 def _ranks(data: Any, n: int) -> Int[np.ndarray, "series n"]:
     """The place of each value in time."""
     order = getattr(data, "order", None)
@@ -42,7 +42,7 @@ def _ranks(data: Any, n: int) -> Int[np.ndarray, "series n"]:
 
 
 def _errors_ahead(
-    model: Any, params: Any, data: Any, place: Array, origin: Array, plan: Any, h: int
+    model: Any, plan: Any, h: int, params: Any, data: Any, place: Array, origin: Array
 ) -> tuple[Float[Array, " h"], Float[Array, " h"]]:
     """The errors and standard errors of one origin's forecasts, on the scale of the model."""
     x = data.values.ravel()
@@ -50,7 +50,7 @@ def _errors_ahead(
     step = jnp.nan_to_num(x) if getattr(data, "in_logs", False) else jnp.ones_like(x)
 
     def residuals(values: Array) -> Array:
-        own = _with_values(data, values)
+        own = with_values(data, values)
         if isinstance(model, AbstractLinearModel):
             return innovations(model, params, own, plan)[1]
         return model.residuals(params, own).ravel()
@@ -64,35 +64,54 @@ def _errors_ahead(
     return lax.map(ahead, origin + jnp.arange(h))
 
 
-def _check_origins(origins: Any, lengths: np.ndarray, h: int) -> tuple[Any, Int[np.ndarray, "s o"]]:
-    """The origins as given, and their positions in each series."""
-    if origins is None:
-        origins = range(-max(int(lengths.min()) // 4, 1), 0)
+def _observed(data: Any) -> tuple[int, int]:
+    """The places in time of one series' first value, and of the one after its last."""
+    x = np.ravel(data.values)[getattr(data, "order", slice(None))]
+    seen = np.flatnonzero(~np.isnan(x))
+    return (int(seen[0]), int(seen[-1]) + 1) if len(seen) else (0, 0)
+
+
+def _check_origins(origins: Any, batch: Batch, h: int) -> tuple[Any, Int[np.ndarray, "s o"]]:
+    """The origins as given, and their positions in each series; 0 where a series has none."""
+    first, stop = np.array(list(map(_observed, batch.series))).T[..., None]
+    quarters, chosen = np.maximum((stop - first) // 4, 1), origins is not None
+    origins = origins if chosen else range(-int(quarters.max()), 0)
     origins = [origins] if isinstance(origins, int | np.integer) else origins
-    given = np.asarray(list(origins) if isinstance(origins, Iterable) else origins)
+    if isinstance(origins, Iterable):
+        origins = list(itertools.islice(origins, MAX_WINDOW + 1))
+        check_size("the number of origins", len(origins), MAX_WINDOW)
+    given = np.asarray(origins)
     if given.ndim != 1 or not len(given) or given.dtype.kind not in "iu":
         raise ValueError(f"origins must be some numbers of observations; got {origins!r}")
-    at = np.where(given < 0, given + lengths[:, None], given)
-    if len(outside := np.argwhere((at < 1) | (at >= lengths[:, None]))):
-        series, column = outside[0]
-        raise ValueError(
+    check_size("the series times the origins times h", batch.size * len(given) * h, MAX_CELLS // 8)
+    at = np.where(given < 0, given + stop, given)
+    outside = (at < 1) | (at >= stop)
+    if outside.any():
+        never = outside.all(0)
+        series, column = (0, never.argmax()) if never.any() else np.argwhere(outside)[0]
+        text = (
             f"the origin {given[column]} leaves nothing to fit or nothing to forecast in series "
-            f"{series}, of {lengths[series]} observations; negative origins count from the end"
+            f"{label(batch.names, series)!r}, of {stop[series, 0]} observations"
         )
-    return given, at
+        if never.any():
+            raise ValueError(f"{text}; negative origins count from the end")
+        if chosen or outside.all(1).any():
+            warn(f"origins are left out for {outside.any(1).sum()} series: {text}", DataWarning)
+    return given, np.where(outside | ((given < -quarters) & (not chosen)), 0, at)
 
 
-def _blocks(model: Any, batch: Any, origins: int) -> Iterator[tuple[Any, Any, Any]]:
+def _blocks(model: Any, batch: Any, wanted: Bool[np.ndarray, "s o"]) -> Iterator[tuple]:
     """For some pairs of a series and an origin: the data, and the positions of both."""
     for positions, data in groups(model, batch):
-        data = rounded(model, data, len(positions) * origins)
-        pairs = np.arange(len(positions) * origins)
+        if not len(pairs := np.argwhere(wanted[positions])):
+            continue
+        data = rounded(model, data, len(pairs))
         blocks = -(-len(pairs) * sum(leaf[0].size for leaf in jax.tree.leaves(data)) // _BLOCK)
-        for block in np.array_split(pairs, min(blocks, len(pairs))):
-            rows, columns = np.divmod(block, origins)
+        for rows, columns in map(np.transpose, np.array_split(pairs, min(blocks, len(pairs)))):
             yield take(data, rows), positions[rows], columns
 
 
+@driven
 def backtest(
     model: AbstractModel,
     data: Any,
@@ -109,11 +128,11 @@ def backtest(
 
     Args:
         data: One series, or what `fit_many` takes.
-        origins: Numbers of observations; negative ones count from each series' end. By default,
-            the last quarter of the shortest series.
+        origins: Numbers of observations; negative ones count from each series' last value. By
+            default, the last quarter of each series. An origin that a series lacks gives NaN.
         window: Refit on only this many observations before each origin.
         season: The lag, in observations, of the naive forecast that scales the MASE.
-        options: Those of `fit_many`, but for `checkpoint`. `cov` is `None` unless given.
+        options: Those of `fit_many`. `cov` is `None` unless given.
     """
     check_model(model)
     h, season = check_integer("h", h, 1), check_integer("season", season, 1)
@@ -123,30 +142,27 @@ def backtest(
             f"backtest needs a model of the values that has residuals and sets ignores_padding; "
             f"{model} does not"
         )
-    if "checkpoint" in options:
-        raise TypeError("backtest takes no checkpoint")
-    batch, names, single = one_or_many(model, data)
+    batch, names, single = found = Batch.of(model, data)
     check_univariate(batch, "backtest")
-    series: Any = (
-        batch.series if isinstance(batch, Ragged) else [batch.select(0)] * len(batch.values)
-    )
-    if series[0].values.size != len(series[0].values):
+    if (example := batch.select(0)).values.size != len(example.values):
         raise ValueError("backtest takes series of one variable")
-    given, at = _check_origins(origins, np.array([len(one.values) for one in series]), h)
-
+    given, at = _check_origins(origins, found, h)
+    logs = np.resize([getattr(one, "in_logs", False) for one in found.kinds], found.size)
     errors, se, actual = np.full((3, *at.shape, h), np.nan)
     scale, converged = np.full(at.shape, np.nan), np.zeros(at.shape, bool)
-    logs = np.array([getattr(one, "in_logs", False) for one in series])
-    for own, rows, columns in _blocks(model, batch, len(given)):
+    for own, rows, columns in _blocks(model, batch, at > 0):
         x, origin = own.values.reshape(len(rows), -1), at[rows, columns][:, None]
         place = _ranks(own, x.shape[1])
         x = np.where(place >= origin - (window or x.shape[1]), x, np.nan)
         past = np.where(place < origin, x, np.nan)
         with silenced(FitWarning):
-            fits = fit_many(model, _with_values(own, past), **{"cov": None} | options)
-        inputs = fits.params, _with_values(own, x), place, origin[:, 0]
-        found = map_series(_errors_ahead, model, (model.plan(own), h), *inputs)
-        (errors[rows, columns], se[rows, columns]), converged[rows, columns] = found, fits.converged
+            fits = fit_many(model, with_values(own, past), **{"cov": None} | options)
+        inputs = fits.params, with_values(own, x), place, origin[:, 0]
+        # No value lies further ahead than the series is long.
+        reach = min(bucket(h), x.shape[1])
+        ahead = map_rows(_errors_ahead, *inputs, shared=(model, model.plan(own), reach))
+        errors[rows, columns, :reach], se[rows, columns, :reach] = (a[:, :h] for a in ahead)
+        converged[rows, columns] = fits.converged
 
         x, past = (np.take_along_axis(a, np.argsort(place, 1), 1) for a in (x, past))
         x = np.pad(x, ((0, 0), (0, h)), constant_values=np.nan)
@@ -158,11 +174,11 @@ def backtest(
     z, logs = errors / se, logs[:, None, None]
     forecast = np.where(logs, actual * np.exp(-errors * logs), actual - errors)
     errors, se = np.where(logs, actual - forecast, errors), np.where(logs, se * forecast, se)
-    if not converged.all():
-        row, column = np.argwhere(~converged)[0]
+    if (failed := ~converged & (at > 0)).any():
+        row, column = np.argwhere(failed)[0]
         warn(
-            f"{np.sum(~converged)} of {converged.size} refits failed and are left out, the first "
-            f"at the origin {given[column]} of series {names[row] if names else int(row)!r}",
+            f"{failed.sum()} of {np.sum(at > 0)} refits failed and are left out, the first "
+            f"at the origin {given[column]} of series {label(names, row)!r}",
             FitWarning,
         )
     arrays = errors, forecast, se, z, scale, converged

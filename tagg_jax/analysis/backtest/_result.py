@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...display._axes import panels
+from ...display._axes import panels, series_index
 from ...display._result import Result, Text
 from ...models._projection import normal_quantile
 
@@ -52,12 +52,16 @@ class Backtest(Result):
         terms = {"rmse": errors**2, "mae": abs(errors), "mase": abs(errors) / scale, "bias": errors}
         terms["coverage"] = np.where(np.isnan(errors), np.nan, inside)
         index = pd.MultiIndex.from_product(
-            [self.names or range(len(errors)), range(origins), range(1, h + 1)],
+            [range(len(errors)), range(origins), range(1, h + 1)],
             names=["series", "origin", "horizon"],
         )
         frame = pd.DataFrame({name: one.ravel() for name, one in terms.items()}, index)
         grouped: Any = frame.groupby(["series", "horizon"] if by_series else "horizon", sort=False)
-        return grouped.mean().assign(rmse=lambda t: t.rmse**0.5, count=grouped.bias.count())
+        table = grouped.mean().assign(rmse=lambda t: t.rmse**0.5, count=grouped.bias.count())
+        if not by_series:
+            return table
+        levels = [series_index(self.names, len(errors)), pd.RangeIndex(1, h + 1, name="horizon")]
+        return table.set_axis(pd.MultiIndex.from_product(levels))
 
     def summary(self, level: float = 0.95) -> str:
         """That table as text."""

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float
 from ..._compile import compiled
 from ..._trees import array_module, is_traced, replace
 from ..._warnings import FitWarning, warn
+from ...batch._driver import Folder, driven
+from ...batch._names import BySeries
 from ...data._checks import (
     HOWS,
     How,
@@ -193,6 +195,7 @@ def _simulated(result: Restricted, draws: Float[np.ndarray, "*batch reps 2"]) ->
     return replace(result, plain=plain)
 
 
+@driven
 def restrict(
     fit: Fit,
     h: int,
@@ -206,6 +209,9 @@ def restrict(
     alpha: float = 0.05,
     reps: int = 0,
     seed: int = 0,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Restricted:
     """The forecast of the next `h` fine periods, given that `C @ future = y`.
 
@@ -225,6 +231,7 @@ def restrict(
             estimated between 0 and 1, or is 0 (a level shift) with one restriction.
         alpha: For a stochastic change, the level at which the test is just passed.
         reps: Series to simulate and refit for p-values that count the error in the estimates.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     check_fit(fit, "restrict")
     h, how = check_integer("h", h, 1), check_choice("how", how, HOWS)
@@ -302,8 +309,10 @@ def restrict(
     result: Any = fit.each(one, given.y)
     if reps:
         draws = null_draws(fit, statistics, reps, seed)
-        listed: bool = type(result) is list
-        result = list(map(_simulated, result, draws)) if listed else _simulated(result, draws)
+        if isinstance(result, list):
+            result = BySeries.of(map(_simulated, result, draws), fit.names)
+        else:
+            result = _simulated(result, draws)
     if isinstance(result, Restricted) and not is_traced(result):
         _report(result, fit)
     return result

@@ -10,8 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._compile import compiled
 from ..._trees import is_traced, replace
+from ...batch._batch import Ragged
+from ...batch._driver import Folder, driven
 from ...data._checks import refuse_where
 from ...data._dates import Dates, date_note
+from ...data._frames import is_pandas
 from ...data._multivariate import Multivariate
 from ...data._vintages import check_alike, in_both, on_one_grid, only
 from ...data._windowed import AbstractWindowed
@@ -29,7 +32,7 @@ from ...inference._null import (
     simulated_pvalue,
 )
 from ...models._projection import Projection
-from .._common import check_fit, extend, linear_part, one_at_a_time, to_host
+from .._common import by_series, check_fit, extend, for_each, linear_part, to_host
 from ._appending import appended
 from ._combine import AbstractTested, compatibility
 
@@ -112,8 +115,18 @@ def _release(old: Multivariate, new: Any, k: Any, exog: Any) -> list[Multivariat
     return [only(new, shared).broadcast(), new.broadcast()]
 
 
+@driven
 def update(
-    fit: Fit, new: Any, *, k: Any = None, exog: Any = None, reps: int = 0, seed: int = 0
+    fit: Fit,
+    new: Any,
+    *,
+    k: Any = None,
+    exog: Any = None,
+    reps: int = 0,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Update:
     """Take in new observations without estimating anything again.
 
@@ -124,19 +137,29 @@ def update(
         new: Values that follow the data, observed in the same way; a dated `Series`; or a
             container. Undated windows of a `MixedFrequency` count from the start of the fit's data.
             For `Multivariate` data, a later release with its whole history, revised or not.
-            For a batch of fits, a row (or a column of a frame) for each series.
+            For a batch of fits, a row (or a column of a frame) for each series. If their
+            lengths differ, a list or dict, and the result is a list.
         k: The window lengths of bare values. Needed only if those of the data vary.
         exog: Regressors from the first period on, if the fit's do not reach far enough.
         reps: Series to simulate and refit for a p-value that counts the error in the estimates.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     check_fit(fit, "update")
     reps, seed = check_null(reps, seed)
+    if isinstance(fit.data, Ragged):
+        new = dict(new.items()) if is_pandas(new, "DataFrame") else new
+        new, k, exog = (
+            by_series(name, one, len(fit), fit.names)
+            for name, one in (("new", new), ("k", k), ("exog", exog))
+        )
+
+        def one(fit: Fit, i: int) -> Update:
+            return update(fit, new[i], k=k[i], exog=exog[i], reps=reps, seed=seed)
+
+        return for_each(fit, one, gather=not reps)  # type: ignore[return-value]
     windowed = isinstance(fit.data, AbstractWindowed | Multivariate)
     if not windowed or not hasattr(fit.model, "residuals"):
-        raise TypeError(
-            "update needs a model with residuals, fitted to windows on a fine grid; "
-            "update series of unequal lengths one by one"
-        )
+        raise TypeError("update needs a model with residuals, fitted to windows on a fine grid")
     if isinstance(fit.data, Multivariate):
         fit, longer = (replace(fit, data=data) for data in _release(fit.data, new, k, exog))
     else:
@@ -161,16 +184,26 @@ def update(
     return Update(longer, lost, test.df, pvalue, rests_on_few(fit, reps))
 
 
-def missing_values(fit: Fit) -> Any:
+@driven
+def missing_values(
+    fit: Fit,
+    *,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
+) -> Any:
     """Estimates of the observations that are NaN, with the covariance of their errors.
 
     These are (3.8) and (3.9) of Guerrero and Pena, and the test is (3.17). For windows they are the
     missing sums or means; `fit.smooth()` gives the fine values. A batch gives a list, with `None`
     for a series that misses nothing.
+
+    Args:
+        executor, checkpoint, progress: As in `fit_many`.
     """
     fit = linear_part(fit, "missing_values")
     if fit._batched:
-        return one_at_a_time(fit, _missing_values)
+        return for_each(fit, lambda one, _: _missing_values(one))
     if is_traced(fit.data):
         raise TypeError("which values are missing sets a shape; use fit.smooth() on traced data")
     if (found := _missing_values(fit)) is None:
@@ -180,7 +213,7 @@ def missing_values(fit: Fit) -> Any:
 
 def _missing_values(fit: Fit) -> MissingValues | None:
     data = fit.data
-    windows = to_host(data.windows())
+    windows = to_host(data).windows(np)
     # A value that was dropped because others determine it was not missing.
     given = np.asarray(data.x)[getattr(data, "order", slice(None))]
     rows = np.flatnonzero(np.isnan(given) & (windows.stop > windows.start))
@@ -192,7 +225,7 @@ def _missing_values(fit: Fit) -> MissingValues | None:
     else:
         weights = windows.weights[rows]
     residuals, index = fit.residuals(), data.observation_index()
-    test = _added_squares(residuals, jnp.where(np.arange(len(given)) < rows[0], residuals, np.nan))
+    test = _added_squares(residuals, np.where(np.arange(len(given)) < rows[0], residuals, np.nan))
     found = extend(
         MissingValues,
         fit.smooth().filtered(first, weights),

@@ -1,16 +1,16 @@
 """The likelihood-ratio test for time deformation, with a parametric bootstrap."""
 
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._compile import compiled
-from ..._limits import MAX_CELLS, check_size
-from ..._trees import flatten, leaf_names, unflatten
+from ..._trees import flatten, leaf_names, take, unflatten
 from ..._warnings import FitWarning, silenced, warn
+from ...batch._driver import Folder, driven
+from ...batch._map import map_rows
 from ...data._checks import check_integer
 from ...data._sampled import Sampled
 from ...display._result import Result, frame_of
@@ -19,6 +19,7 @@ from ...estimation._many import fit_many
 from ...estimation._single import fit as fit_one
 from ...inference._compare import lr_test
 from ...inference._null import simulated_pvalue
+from ...inference._replications import null_statistics
 from ...models.continuous._model import ContinuousAR
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ class _ClockTestFields(NamedTuple):
     df: int
     pvalue: Float[Array, "*batch"]
     null: Fit
-    bootstrap_pvalue: float
-    draws: Float[np.ndarray, " reps"]
+    bootstrap_pvalue: Any
+    draws: Float[np.ndarray, "*batch reps"]
 
 
 class ClockTest(_ClockTestFields, Result):
@@ -52,22 +53,31 @@ class ClockTest(_ClockTestFields, Result):
         return frame_of("series", self.null.names, **{name: getattr(self, name) for name in names})
 
 
-def clock_test(fit: Fit, *, reps: int = 0, seed: int = 0, starts: int | None = None) -> ClockTest:
+@driven
+def clock_test(
+    fit: Fit,
+    *,
+    reps: int = 0,
+    seed: int = 0,
+    starts: int | None = None,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
+) -> ClockTest:
     """Test whether the free entries of `c` are zero, so that the clock keeps calendar time.
 
     Args:
-        fit: A fit of `ContinuousAR` to data with drivers, or without `reps` a batch of them.
+        fit: A fit of `ContinuousAR` to data with drivers, or a batch of them.
         reps: Series to simulate from the fit under the null, and to fit both ways. Drivers from
             `Sampled.driven_by` are rebuilt from each series; any others are held as they are.
         seed: The seed of those series.
         starts: The starts of each fit, by default as many as the model asks for.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     if not isinstance(fit, Fit) or not isinstance(fit.model, ContinuousAR):
         raise TypeError("fit must be the result of fitting a ContinuousAR")
     reps, seed = check_integer("reps", reps), check_integer("seed", seed)
     model, batched = fit.model, np.ndim(fit.loglik) > 0
-    if batched and reps:
-        raise ValueError("the bootstrap takes one series: pass one fit, such as fits[0]")
     if not batched and not np.isfinite(fit.loglik):
         raise ValueError(f"the fit failed, so there is nothing to test: {fit.messages[0]}")
     like = (fit[0] if batched else fit).params
@@ -85,24 +95,33 @@ def clock_test(fit: Fit, *, reps: int = 0, seed: int = 0, starts: int | None = N
     if not reps:
         return ClockTest(*test, null, np.nan, np.zeros(0))
 
-    check_size("the size of the simulated data", reps * np.size(fit.data.z), MAX_CELLS // 10)
-    series = _replicate(model, jax.random.key(seed), null.params, fit.data.unlabelled(), reps)
-    with silenced(FitWarning):
-        small = fit_many(model, series, fixed=restricted, **options)
-        # Starting from the null's optimum as well keeps the statistic from being negative.
-        options["starts"] = (starts or model.default_starts) + 1
-        large = fit_many(model, series, init=small.params, fixed=given, **options)
-    sound = small.converged & large.converged
-    draws = np.where(sound, np.maximum(2 * (large.loglik - small.loglik), 0), np.nan)
-    if not sound.all():
-        warn(f"{np.sum(~sound)} of {reps} replications failed and are left out", FitWarning)
-    share = simulated_pvalue(test.statistic + 0 * test.pvalue, draws)
-    return ClockTest(*test, null, float(share), draws)
+    def statistics(series: Sampled, _: Any) -> np.ndarray:
+        with silenced(FitWarning):
+            small = fit_many(model, series, fixed=own[0], **options)
+            # Starting from the null's optimum as well keeps the statistic from being negative.
+            more = options | {"starts": (starts or model.default_starts) + 1}
+            large = fit_many(model, series, init=small.params, fixed=own[1], **more)
+        gain = np.maximum(2 * (large.loglik - small.loglik), 0)
+        return np.where(small.converged & large.converged, gain, np.nan)
+
+    draws = np.full((np.size(fit.loglik), reps), np.nan)
+    for i in np.flatnonzero(np.isfinite(null.loglik)):
+        one = null[i] if batched else null
+        own = take((restricted, given), i) if batched else (restricted, given)
+        simulate = functools.partial(_simulated, model, one.params, one.data.unlabelled(), seed)
+        values = np.size(one.data.values) + np.size(one.data.z)
+        (draws[i],) = null_statistics(
+            simulate, statistics, lambda _, at: ((at,), ()), (1, reps), values
+        )
+        if failed := np.isnan(draws[i]).sum():
+            warn(f"{failed} of {reps} replications failed and are left out", FitWarning)
+    share = simulated_pvalue(test.statistic + 0 * test.pvalue, draws if batched else draws[0])
+    return ClockTest(*test, null, *((share, draws) if batched else (float(share), draws[0])))
 
 
-@compiled
-def _replicate(model: ContinuousAR, key: Array, params: Any, like: Sampled, reps: int) -> Sampled:
-    def one(i: Array) -> Sampled:
-        return model.simulate(jax.random.fold_in(key, i), params, like)
+def _draw(model: ContinuousAR, params: Any, like: Sampled, seed: Array, number: Array) -> Sampled:
+    return model.simulate(jax.random.fold_in(jax.random.key(seed), number), params, like)
 
-    return jax.vmap(one)(jnp.arange(reps))
+
+def _simulated(model: ContinuousAR, params: Any, like: Sampled, seed: int, numbers: Any) -> Sampled:
+    return map_rows(_draw, numbers, shared=(model, params, like, np.asarray(seed)))

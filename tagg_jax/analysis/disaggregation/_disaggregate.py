@@ -6,8 +6,11 @@ import numpy as np
 
 from ..._precision import require_x64
 from ..._trees import is_traced, replace
-from ..._warnings import DataWarning, warn
-from ...batch._batch import Ragged
+from ..._warnings import DataWarning, FitWarning, warn
+from ...batch._batch import Batch, Ragged
+from ...batch._driver import Folder, driven
+from ...batch._map import map_series
+from ...batch._names import BySeries, label
 from ...data._aggregated import as_aggregated
 from ...data._base import AbstractData
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
@@ -17,6 +20,7 @@ from ...estimation._fit import Fit
 from ...inference._null import check_null
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
+from .._common import by_series
 from ._finish import finish
 from ._gls import RHO_LIMIT
 from ._guerrero import guerrero_method
@@ -46,6 +50,7 @@ _USERS = {
 }
 
 
+@driven
 def disaggregate(
     data: Any,
     method: Method = "chow-lin",
@@ -64,6 +69,9 @@ def disaggregate(
     uncertain_params: bool = False,
     reps: int = 0,
     seed: int = 0,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Disaggregation:
     """Estimate the fine series behind `data`, so that it reproduces every observation.
 
@@ -71,7 +79,8 @@ def disaggregate(
     linear in length. In a batch, a series that fails is NaN and leaves the others as they are.
 
     Args:
-        data: Windows, for one series or a batch; with `"arima"`, also a fit.
+        data: Windows, for one series or a batch; with `"arima"`, also a fit. A list or dict of
+            series of unequal lengths gives a list, with `None` for one that fails.
         method: `"denton"` and `"denton-cholette"` follow the movements of one indicator (without
             one, the latter is Boot-Feibes-Lisman). `"chow-lin"`, `"fernandez"` and `"litterman"`
             regress on the indicators, with AR(1), random-walk and ARIMA(1,1,0) residuals.
@@ -98,6 +107,7 @@ def disaggregate(
         uncertain_params: Add the error of an estimated `rho` or model, by the delta method.
         reps: For Guerrero's test: series to simulate and refit for a p-value that counts the error
             in the model.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     require_x64()
     check_choice("method", method, METHODS)
@@ -110,6 +120,17 @@ def disaggregate(
         if method != "arima" or model is not None:
             raise ValueError("a fit is disaggregated by its own model: use method='arima' alone")
         data, model = data.data, data
+    if _is_collection(data):
+        batch = Batch.of(
+            ARIMA((0, 0, 0)) if model is None else getattr(model, "model", model), data
+        )
+        if isinstance(batch.data, Ragged) or not isinstance(batch.data, AbstractWindowed):
+            names = getattr(model, "names", None) or batch.names
+            same = {"intercept": intercept, "criterion": criterion, "h": h, "rho_min": rho_min}
+            same |= {"positive": positive, "periods": periods, "uncertain_params": uncertain}
+            options = same | given | {"model": model, "reps": reps, "seed": seed}
+            return _one_by_one(batch._replace(names=names), method, options)  # type: ignore[return-value]
+        data = replace(batch.data, names=batch.names)
     data = _checked_data(data, positive)
     if method not in ("wei-stram", "arima"):
         data.require_exact()
@@ -157,9 +178,35 @@ def disaggregate(
     return finish(result, bool(positive))
 
 
+def _is_collection(data: Any) -> bool:
+    listed = isinstance(data, list | tuple) and any(isinstance(one, AbstractData) for one in data)
+    return listed or isinstance(data, dict | Ragged)
+
+
+def _one_by_one(batch: Batch, method: Method, options: dict[str, Any]) -> BySeries:
+    """Series of unequal lengths. One that fails is `None`, unless all do."""
+    numbers = ("rho", "sigma", "noise")
+    each = {name: by_series(name, options[name], batch.size, batch.names) for name in numbers}
+    model = options["model"]
+
+    def one(i: int) -> Disaggregation | ValueError:
+        own = {name: values[i] for name, values in each.items()}
+        own["model"] = model[i] if getattr(model, "_batched", False) else model
+        try:
+            return disaggregate(batch.data.select(i), method, **options | own)
+        except ValueError as error:
+            return error
+
+    found = map_series(one, range(batch.size), gather=method not in _USERS["model"])
+    if failed := [i for i, result in enumerate(found) if isinstance(result, ValueError)]:
+        text = f"in series {label(batch.names, failed[0])!r}, {found[failed[0]]}"
+        if len(failed) == batch.size:
+            raise ValueError(text)
+        warn(f"{len(failed)} of {batch.size} series failed; {text}", FitWarning)
+    return BySeries.of((None if isinstance(r, ValueError) else r for r in found), batch.names)
+
+
 def _checked_data(data: Any, positive: bool) -> AbstractWindowed:
-    if isinstance(data, Ragged):
-        raise ValueError("these fits differ in length: disaggregate each one, as in fits.each(...)")
     if not isinstance(data, AbstractWindowed):
         if isinstance(data, AbstractData):
             raise TypeError(f"disaggregate needs windows on a fine grid, not {type(data).__name__}")

@@ -30,7 +30,7 @@ def fitted(model: Any, data: AbstractWindowed, what: str) -> Fit:
             f"model must be an ARIMA, a StateSpace or a fit of one; got {type(model).__name__}"
         )
     if data.batch_size is not None:
-        return fit_many(model, data, progress=False)
+        return fit_many(model, data)
     fit = fit_one(model, data)
     if not is_traced(fit.loglik) and np.isnan(fit.loglik):
         raise ValueError(f"{model} cannot be fitted to {what}: {fit.messages[0]}")

@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._compile import compiled
 from ..._precision import require_x64
 from ..._trees import is_traced, take
-from ...batch._batch import Group
-from ...batch._devices import chunk_shape
-from ...batch._driver import Driver, cut_rows, filled
+from ...batch._driver import Folder, driven
+from ...batch._groups import Group
+from ...batch._map import map_rows
 from ...batch._monte_carlo import check_reps
-from ...batch._tiles import map_tiles
 from ...batch._trial import check_seed, replication_key
 from ...data._windowed import AbstractWindowed
 from ...estimation._many import fit_many
 from ...inference._null import Replicas, null_draws
+from ...inference._replications import null_statistics, numbered
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
 from ._cusum_null import QUANTILES, SIZES, TAILS
@@ -30,7 +29,6 @@ from ._result import (
     MeanChange,
     Peak,
     find_peak,
-    replications,
     with_null,
 )
 from ._step_gls import change_periods, with_shared_mask
@@ -94,59 +92,52 @@ def _effective_length(rates: Array, lengths: Array, index: Array) -> Array:
     return jnp.where(r * jnp.sqrt(count) > 2, count * (1 - r) / (1 + r), jnp.inf)
 
 
-@compiled
-def _cusum_peaks(lanes: int, shared: bool, data: AbstractWindowed) -> Peak:
-    return map_tiles(lambda one: _cusum_peak(one, *_rates(one), shared), lanes, data)
+def _tested(shared: bool, data: AbstractWindowed) -> Peak:
+    return _cusum_peak(data, *_rates(data), shared)
 
 
-@compiled
-def _null_statistics(lanes: int, data: AbstractWindowed, numbers: Any) -> Array:
-    def draw(one: AbstractWindowed, numbers: Any) -> Array:
-        rates, lengths = _rates(one)
-        noise = jax.random.normal(replication_key(*numbers), rates.shape) / jnp.sqrt(lengths)
-        return _cusum_peak(
-            one, jnp.where(jnp.isnan(rates), jnp.nan, noise), lengths, False
-        ).statistic
-
-    return map_tiles(draw, lanes, data, numbers)
+def _independent(like: AbstractWindowed, numbers: Array) -> AbstractWindowed:
+    """The same windows on white noise."""
+    rates, lengths = _rates(like)
+    noise = jax.random.normal(replication_key(*numbers), rates.shape) / jnp.sqrt(lengths)
+    return like.with_response(
+        jnp.where(jnp.isnan(rates), jnp.nan, noise * like.windows().polynomial(0))
+    )
 
 
-def _test_part(part: Group, reps: int, seed: int, driver: Driver) -> Peak:
+def _statistics(data: AbstractWindowed, _: Any = None) -> Any:
+    return map_rows(_tested, data, shared=(False,)).statistic
+
+
+def _test_part(part: Group, reps: int, seed: int) -> Peak:
     data: Any = part.data
     series, n = data.x.shape
     if data.exog is not None:
         raise ValueError("the CUSUM test has no regressors; leave out exog or use mean_change_lr")
     if data.overlap != (1, 1):
         raise ValueError("the CUSUM test needs windows that do not overlap; use mean_change_lr")
-    if is_traced(data):
-        return _cusum_peaks(series, series == 1, data)
-
-    size, lanes = chunk_shape(series, n, driver.hardware) if series > 1 else (1, 1)
-    chunks = cut_rows(series, size, lambda first, stop: (take(data, filled(first, stop, size)),))
-    peak = Peak(*driver.run(functools.partial(_cusum_peaks, lanes, False), chunks, unit="series"))
+    peak = map_rows(_tested, data, shared=(series == 1 and is_traced(data),))
     if not reps:
         return peak
-    width, lanes = chunk_shape(series * reps, n, driver.hardware)
 
-    def replicated(first: int, stop: int) -> tuple:
-        index, numbers = replications(filled(first, stop, width), reps, seed, part.positions)
-        return take(data, index), numbers
+    def inputs(index: np.ndarray, replication: np.ndarray) -> tuple:
+        return (take(data, index), numbered(seed, part.positions[index], replication)), ()
 
-    chunks = cut_rows(series * reps, width, replicated)
-    (draws,) = driver.run(functools.partial(_null_statistics, lanes), chunks, unit="reps")
-    return with_null(peak, draws.reshape(series, reps))
+    simulate = functools.partial(map_rows, _independent)
+    return with_null(peak, null_statistics(simulate, _statistics, inputs, (series, reps), n))
 
 
 def _against_model(peak: Peak, part: Group, model: Any, reps: int, seed: int) -> Peak:
     """The test with its null simulated from a fit of `model` to each series."""
 
     def statistic(drawn: Replicas) -> Any:
-        return _cusum_peaks(16, False, drawn.truth.data).statistic
+        return _statistics(drawn.truth.data)
 
     draws = null_draws(fit_many(model, part.data, cov=None), statistic, reps, seed)
     return with_null(peak, draws[..., 0])._replace(persistent=peak.persistent & False)
 
 
+@driven
 def mean_change_cusum(
     x: Any,
     *,
@@ -154,6 +145,7 @@ def mean_change_cusum(
     reps: int = 0,
     seed: int = 0,
     executor: Any = None,
+    checkpoint: Folder | None = None,
     progress: bool | None = None,
 ) -> MeanChange:
     """Test for one change in the mean of a stationary series, with no model of its dynamics.
@@ -172,17 +164,15 @@ def mean_change_cusum(
             the null. By default the null has independent values.
         reps: With 0 the function is pure, and the p-value, from 0.0001 to 0.999, comes from a
             table of the null distribution. Otherwise the null is simulated for these windows.
-        executor: A `dask.distributed.Client` whose workers do the computing.
-        progress: Whether to show a bar. By default it appears on a terminal, for long work.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     require_x64()
     reps, seed, found = check_reps(reps, 0), check_seed(seed), tested_series(ARIMA((0, 0, 0)), x)
     if reps and is_traced(found.parts):
         raise TypeError("under jit, grad or vmap the null cannot be simulated; pass reps=0")
-    driver = Driver(executor, progress=progress)
     if model is not None and not (reps and isinstance(model, AbstractLinearModel)):
         raise ValueError("model must be an ARIMA or a StateSpace, and come with reps=")
-    peaks = [_test_part(part, reps * (model is None), seed, driver) for part in found.parts]
+    peaks = [_test_part(part, reps * (model is None), seed) for part in found.parts]
     if model is not None:
         peaks = [
             peak
@@ -193,7 +183,7 @@ def mean_change_cusum(
     result = found.result("CUSUM", peaks)
 
     def cause(position: int) -> str:
-        rates = np.asarray(_rates(found.labelled(position))[0])
+        rates = np.asarray(_rates(found.batch.data.select(position))[0])
         if np.isinf(rates).any():
             return f"value {np.argmax(np.isinf(rates))} is infinite, or its weights sum to zero"
         if (count := np.sum(~np.isnan(rates))) < SIZES[0]:

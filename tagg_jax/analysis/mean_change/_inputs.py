@@ -6,70 +6,53 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._trees import is_traced, take
+from ..._trees import is_traced, is_tracing, take
 from ..._warnings import DataWarning, warn
-from ...batch._batch import Group, Ragged, as_batch, groups
-from ...data._windowed import AbstractWindowed
+from ...batch._batch import Batch, Ragged
+from ...batch._groups import Group, groups, rounded
 from ...models._base import AbstractModel
 from .._common import check_univariate
 from ._result import MeanChange, Peak
 
 
 class TestedSeries(NamedTuple):
-    """The series to test: as they were given, and as regular batches without labels."""
+    """The series to test: as they were given, and as padded groups without labels."""
 
-    data: Any
+    batch: Batch
     parts: list[Group]
-    single: bool
-    names: tuple[Any, ...] | None
-
-    @property
-    def count(self) -> int:
-        """The number of series."""
-        return sum(len(part.positions) for part in self.parts)
-
-    def labelled(self, position: int) -> Any:
-        """One series as it was given."""
-        return self.data if self.single else self.data.select(position)
 
     def result(self, test: str, peaks: Sequence[Peak]) -> MeanChange:
         """The peaks of the parts, in the order of the call."""
-        if not isinstance(self.data, Ragged):
-            peak = take(peaks[0], 0) if self.single else peaks[0]
-            return MeanChange(**peak._asdict(), test=test, dates=self.data.dates, names=self.names)
-        series: Any = self.data.series
-        gaps = max(len(one.x) for one in series) - 1
+        series, ragged = self.batch.kinds, isinstance(self.batch.data, Ragged)
+        gaps, peak = max(one.x.shape[-1] for one in series) - 1, peaks[0]
 
         def widened(rows: np.ndarray, fill: float) -> np.ndarray:
             more = max(gaps - rows.shape[1], 0)
             return np.pad(rows[:, :gaps], ((0, 0), (0, more)), constant_values=fill)
 
-        even = (
-            one._replace(path=widened(one.path, np.nan), periods=widened(one.periods, -1))
-            for one in peaks
-        )
-        order = np.argsort(np.concatenate([part.positions for part in self.parts]))
-        peak = jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *even)
-        dates = tuple(one.dates for one in series)
-        return MeanChange(**peak._asdict(), test=test, dates=dates, names=self.names)
+        if not is_traced(peaks):
+            even = (
+                one._replace(path=widened(one.path, np.nan), periods=widened(one.periods, -1))
+                for one in peaks
+            )
+            order = np.argsort(np.concatenate([part.positions for part in self.parts]))
+            peak = jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *even)
+        peak = take(peak, 0) if self.batch.single else peak
+        dates = tuple(one.dates for one in series) if ragged else series[0].dates
+        return MeanChange(**peak._asdict(), test=test, dates=dates, names=self.batch.names)
 
 
-def tested_series(model: AbstractModel, data: Any) -> TestedSeries:
-    """Read one series, a batch, or a list or dict of series."""
-    if isinstance(data, list | tuple) and data and not is_traced(data):
-        several = isinstance(data[0], AbstractWindowed) or np.ndim(data[0]) > 0
-    else:
-        several = isinstance(data, dict | Ragged)
-    data, names = as_batch(model, data) if several else (model.prepare(data), None)
-    check_univariate(data, "a test for a change in the mean")
-    if isinstance(data, Ragged):
-        return TestedSeries(data, groups(model, data), False, names)
-    if data.x.shape[-1] < 2 or data.batch_size == 0:
-        raise ValueError(f"a change needs a series of two values or more; got shape {data.x.shape}")
-    single, bare = data.batch_size is None, data.unlabelled()
-    bare = bare if is_traced(bare) else jax.device_get(bare)
-    batch = take(bare, None) if single else bare.broadcast()
-    return TestedSeries(data, [Group(np.arange(len(batch.x)), batch)], single, names or data.names)
+def tested_series(model: AbstractModel, data: Any, *others: Any) -> TestedSeries:
+    """Read one series or any collection. If `others` are traced, no length is rounded."""
+    batch = Batch.of(model, data)
+    check_univariate(batch.data, "a test for a change in the mean")
+    if not isinstance(batch.data, Ragged) and batch.data.x.shape[-1] < 2:
+        shape = batch.data.x.shape[batch.single :]
+        raise ValueError(f"a change needs a series of two values or more; got shape {shape}")
+    parts = groups(model, batch.data)
+    if not is_tracing(batch.data, others):
+        parts = [Group(at, rounded(model, own, len(at))) for at, own in parts]
+    return TestedSeries(batch, parts)
 
 
 def report_untested(result: MeanChange, cause: Callable[[int], str]) -> None:

@@ -1,8 +1,6 @@
 """The likelihood-ratio test for a change in the mean (Lee and Wei), for any linear model."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,26 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._compile import compiled
 from ..._numerics.linalg import least_squares, matmul, matvec
 from ..._precision import require_x64
-from ..._trees import flatten, is_traced, is_tracing, leaf_names, take, unflatten
+from ..._trees import array_module, flatten, is_traced, is_tracing, leaf_names, take, unflatten
 from ..._warnings import FitWarning, warn
-from ...batch._batch import Group
-from ...batch._devices import chunk_shape
-from ...batch._driver import Driver, cut_rows, filled
+from ...batch._driver import Folder, driven
+from ...batch._groups import Group
+from ...batch._map import map_rows
 from ...batch._monte_carlo import check_reps
-from ...batch._tiles import map_tiles
 from ...batch._trial import check_seed, replication_key
 from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
-from ...estimation._fitter import Fitter
-from ...estimation._records import Estimate, Rows
-from ...estimation._routes import route
+from ...estimation._many import fit_batch
 from ...estimation._settings import Request, request
-from ...estimation._single import assemble
-from ...estimation._status import Status
 from ...filters.variable_k import whitener
+from ...inference._replications import null_statistics, numbered, report_failures
 from ...models._objective import Defect, Params
 from ...models.linear._base import AbstractLinearModel, draw
 from ...models.linear._regression import regression
@@ -38,7 +31,6 @@ from ._result import (
     MeanChange,
     Peak,
     find_peak,
-    replications,
     with_null,
 )
 from ._step_gls import regress_on_steps, with_shared_mask
@@ -49,15 +41,12 @@ if TYPE_CHECKING:
 _EXPLAINED = 1e-9
 """A step of which the regressors leave less than this share is not tested."""
 
-_MANY_FAILED = 0.05
-
 
 class _Form(NamedTuple):
     """What selects the compiled programs."""
 
     model: AbstractLinearModel
     plan: Any
-    lanes: int
     estimated: bool
     """Whether the mean and `beta` are estimated together with the shift."""
     shared: bool = False
@@ -89,82 +78,42 @@ def _peak(form: _Form, flat: Array, data: AbstractWindowed) -> Peak:
     return find_peak(path, found.periods[1:], product * spread * errors, errors)
 
 
-@compiled
-def _peaks(form: _Form, flat: Array, data: AbstractWindowed) -> Peak:
-    return map_tiles(lambda *row: _peak(form, *row), form.lanes, flat, data)
-
-
-@compiled
-def _resample(form: _Form, flat: Array, data: AbstractWindowed, numbers: Any) -> AbstractWindowed:
-    def one(flat: Array, like: AbstractWindowed, numbers: Array) -> AbstractWindowed:
-        params = unflatten(form.model.template(like), flat)
-        return like.with_response(
-            draw(form.model, replication_key(*numbers), params, like, form.plan)
-        )
-
-    return map_tiles(one, form.lanes, flat, data, numbers)
-
-
-class _Tester(NamedTuple):
-    """Tests a chunk of series, or of their replications. With a `fitter` it fits them first."""
-
-    form: _Form
-    fitter: Callable[[Rows], Estimate] | None
-
-    def observed(self, flat: Any, data: Any, live: Any) -> tuple[Peak, Estimate | None]:
-        if self.fitter is None:
-            return _peaks(self.form, flat, data), None
-        rows = Rows(data, np.zeros(flat.shape), None, live)  # type: ignore[arg-type]
-        found = self.fitter(rows)
-        converged = (found.code == int(Status.CONVERGED))[:, None]
-        return _peaks(self.form, jnp.where(converged, found.params, jnp.nan), data), found
-
-    def replicated(self, flat: Any, data: Any, live: Any, numbers: Any) -> Array:
-        drawn = _resample(self.form, flat, data, numbers)
-        return self.observed(flat, drawn, live & np.isfinite(flat).all(1))[0].statistic
+def _resample(form: _Form, flat: Array, like: AbstractWindowed, numbers: Array) -> AbstractWindowed:
+    params = unflatten(form.model.template(like), flat)
+    return like.with_response(draw(form.model, replication_key(*numbers), params, like, form.plan))
 
 
 def _test_part(
-    model: AbstractLinearModel,
-    part: Group,
-    flat: Any,
-    call: Request | None,
-    reps: int,
-    seed: int,
-    driver: Driver,
-) -> tuple[Peak, Estimate | None]:
-    """The tests of one regular batch, and the fits behind them."""
+    model: AbstractLinearModel, part: Group, flat: Any, call: Request | None, reps: int, seed: int
+) -> tuple[Peak, Fit | None]:
+    """The tests of a group, and the fits behind them. Without a `call`, `flat` is known."""
     data: Any = part.data
-    series, plan = len(part.positions), model.plan(data)
-    rows, traced, fitter = series * max(reps, 1), is_tracing(flat, data), None
-    size, lanes = series, series
-    if not traced and rows > 1:
-        size, lanes = chunk_shape(rows, model.workload(data.select(0), plan), driver.hardware)
-    if call is not None:
-        way = route(model, data, rows, driver.hardware, size, traced=traced)
-        fitter = functools.partial(Fitter.of(model, call), dataclasses.replace(way, size=size))
-    if traced:
-        form = _Form(model, plan, series, call is not None, series == 1 and call is None)
-        return _Tester(form, fitter).observed(flat, data, np.ones(series, bool))
-    tester = _Tester(_Form(model, plan, lanes, call is not None), fitter)
+    series, traced = len(part.positions), is_tracing(flat, data)
+    form = _Form(model, model.plan(data), call is not None, traced and series == 1 and call is None)
 
-    def observed(first: int, stop: int) -> tuple:
-        return *take((flat, data), filled(first, stop, size)), np.arange(size) < stop - first
+    def tested(data: Any, flat: Any) -> tuple[Peak, Fit | None]:
+        fits = None if call is None else fit_batch(model, data, call)
+        if fits is not None:
+            found = flatten(fits.params, (len(fits),))
+            flat = array_module(found).where(fits.converged[:, None], found, np.nan)
+        return map_rows(_peak, flat, data, shared=(form,)), fits
 
-    leaves = driver.run(tester.observed, cut_rows(series, size, observed), unit="series")
-    peak, fits = Peak(*leaves[: len(Peak._fields)]), None
-    if call is not None:
-        fits = Estimate(*leaves[len(Peak._fields) :])  # type: ignore[arg-type]
-        flat = np.where(np.isnan(peak.statistic)[:, None], np.nan, fits.params)
+    peak, fits = tested(data, flat)
+    if not reps or np.isnan(peak.statistic).all():
+        return peak, fits
+    if fits is not None:
+        flat = np.where(np.isnan(peak.statistic)[:, None], np.nan, flatten(fits.params, (series,)))
 
-    def replicated(first: int, stop: int) -> tuple:
-        index, numbers = replications(filled(first, stop, size), reps, seed, part.positions)
-        return *take((flat, data), index), np.arange(size) < stop - first, numbers
+    def inputs(index: np.ndarray, replication: np.ndarray) -> tuple:
+        numbers = numbered(seed, part.positions[index], replication)
+        return (flat[index], take(data, index), numbers), (flat[index],)
 
-    if reps and not np.isnan(peak.statistic).all():
-        (draws,) = driver.run(tester.replicated, cut_rows(rows, size, replicated), unit="reps")
-        peak = with_null(peak, draws.reshape(series, reps))
-    return peak, fits
+    def statistics(drawn: Any, _: Any, flat: Any) -> Any:
+        return tested(drawn, flat)[0].statistic
+
+    simulate = functools.partial(map_rows, _resample, shared=(form,))
+    draws = null_statistics(simulate, statistics, inputs, (series, reps), data.x.shape[1])
+    return with_null(peak, draws), fits
 
 
 def _given(model: AbstractLinearModel, params: Params, found: TestedSeries) -> Any:
@@ -173,16 +122,16 @@ def _given(model: AbstractLinearModel, params: Params, found: TestedSeries) -> A
     params, template = model.as_params(params), model.template(one)
     given, wanted = (np.shape(jax.tree.leaves(tree)[-1]) for tree in (params, template))
     batch = given[: max(len(given) - len(wanted), 0)]
-    if batch not in ((), (found.count,)) or (batch and found.single):
+    if batch not in ((), (found.batch.size,)) or (batch and found.batch.single):
         raise ValueError(
-            f"params must be one set or a batch with one for each of the {found.count} series; "
+            f"params must be one set or a batch with one for each of {found.batch.size} series; "
             f"{leaf_names(template)[-1]} has shape {given}"
         )
     params = params if is_traced(params) else jax.device_get(params)
     for part in found.parts:
         model.check_params(take(params, 0) if batch else params, part.data.select(0))
     flat: Any = flatten(params, batch)
-    return flat if batch else flat[None][np.zeros(found.count, int)]
+    return flat if batch else flat[None][np.zeros(found.batch.size, int)]
 
 
 def _warn_of_fits(result: MeanChange, fits: list[tuple[Group, Fit]], reps: int) -> None:
@@ -198,10 +147,10 @@ def _warn_of_fits(result: MeanChange, fits: list[tuple[Group, Fit]], reps: int) 
             name = result.names[position] if result.names else position
             where = f" to {len(doubts)} of {len(result)} series, such as {name!r}"
         warn(f"in the fit of {one.model}{where}, {one[i].messages[0]}", FitWarning)
-    if (worst := np.max(result.failed)) > _MANY_FAILED * reps:
-        warn(f"{worst} of {reps} bootstrap fits failed; the p-value rests on the rest", FitWarning)
+    report_failures(np.max(result.failed), reps)
 
 
+@driven
 def mean_change_lr(
     model: AbstractLinearModel,
     data: Any,
@@ -211,6 +160,7 @@ def mean_change_lr(
     seed: int = 0,
     optimizer: "Optimizer | None" = None,
     executor: Any = None,
+    checkpoint: Folder | None = None,
     progress: bool | None = None,
 ) -> MeanChange:
     """Test for one step in the level of the fine series, at an unknown date.
@@ -227,16 +177,14 @@ def mean_change_lr(
             with each step, and every replication is refitted.
         reps: Replications for the p-value. With 0 there is none, and the function is pure.
         optimizer: As in `fit`.
-        executor: A `dask.distributed.Client` whose workers do the computing.
-        progress: Whether to show a bar. By default it appears on a terminal, for long work.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     require_x64()
     if not isinstance(model, AbstractLinearModel):
         raise TypeError(f"model must be an ARIMA or a StateSpace; got {type(model).__name__}")
-    reps, seed, found = check_reps(reps, 0), check_seed(seed), tested_series(model, data)
+    reps, seed, found = check_reps(reps, 0), check_seed(seed), tested_series(model, data, params)
     if reps and is_traced(params, found.parts):
         raise TypeError("under jit, grad or vmap there is no bootstrap; pass reps=0")
-    driver = Driver(executor, progress=progress)
     given = None if params is None else _given(model, params, found)
     peaks, fits = [], []
     for part in found.parts:
@@ -247,10 +195,9 @@ def mean_change_lr(
             flat = np.zeros((len(part.positions), len(call.used)))
         else:
             flat = given[part.positions]
-        peak, estimate = _test_part(model, part, flat, call, reps, seed, driver)
+        peak, own = _test_part(model, part, flat, call, reps, seed)
         peaks.append(peak)
-        if call is not None and estimate is not None:
-            fits.append((part, assemble(model, part.data, call, estimate)))
+        fits += [] if own is None else [(part, own)]
     result = found.result("likelihood ratio", peaks)
 
     def cause(position: int) -> str:
@@ -258,7 +205,7 @@ def mean_change_lr(
             for row in np.flatnonzero((part.positions == position) & ~batch.converged):
                 code = int(batch._defect[row])
                 if code >= Defect.MODEL:
-                    return model.describe_defect(code, found.labelled(position))
+                    return model.describe_defect(code, found.batch.data.select(position))
                 return batch[row].messages[0]
         return (
             "a value or a parameter is not finite, or too few values are observed for a step to "

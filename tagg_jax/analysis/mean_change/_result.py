@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._trees import is_traced, replace, take
+from ...batch._names import is_name, position_of
 from ...data._dates import Dates, span_of
 from ...display._result import Result
 from ...inference._null import simulated_pvalue
@@ -49,14 +50,6 @@ def find_peak(
     top, shift, se = (jnp.where(top >= 0, value, nan) for value in (top, shifts[at], errors[at]))
     blank = nan, nan, jnp.zeros((), int), jnp.zeros((), bool)
     return Peak(top, index, period, shift, se, path, periods, *blank)
-
-
-def replications(
-    rows: Int[np.ndarray, " size"], reps: int, seed: int, positions: Int[np.ndarray, " series"]
-) -> tuple[Int[np.ndarray, " size"], tuple]:
-    """The series that each row of a bootstrap replicates, and the numbers of its key."""
-    series, replication = np.divmod(rows, reps)
-    return series, (np.full(len(rows), seed), positions[series], replication)
 
 
 def with_null(peak: Peak, draws: Float[np.ndarray, "series reps"]) -> Peak:
@@ -139,10 +132,8 @@ class MeanChange(eqx.Module, Result):
 
     def __getitem__(self, index: int | str) -> "MeanChange":
         """The test of one series, by position or name."""
-        if isinstance(index, str):
-            if index not in (self.names or ()):
-                raise KeyError(f"no series is named {index!r}")
-            index = (self.names or ()).index(index)
+        if is_name(index, self.names):
+            index = position_of(index, self.names)
         if not isinstance(index, numbers.Integral):
             raise TypeError(f"a series is chosen by its position or name; got {index!r}")
         at = range(len(self))[index]

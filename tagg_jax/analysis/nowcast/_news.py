@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from ..._compile import compiled
 from ..._trees import replace
+from ...batch._driver import Folder, driven
 from ...data._frames import is_dated
 from ...data._multivariate import Multivariate
 from ...data._vintages import first_period, in_both, on_one_grid, only
@@ -140,6 +141,7 @@ def _news(fit: Fit, old: Multivariate, new: Multivariate, variable: Any, at: Any
     return News(name, window, *numbers, table.set_index(["variable", "date"]))
 
 
+@driven
 def news(
     fit: Fit,
     variable: Any,
@@ -148,6 +150,9 @@ def news(
     old: Multivariate | None = None,
     at: Any = None,
     k: int | None = None,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Split the revision of a nowcast into the impact of each new or revised value, as `News`.
 
@@ -158,6 +163,7 @@ def news(
         new: The later release, with its whole history.
         old: The earlier one; by default the data of the fit.
         at, k: The window, as in `nowcast`; by default the current one of `new`.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     return for_each_fit(
         fit, "news", lambda one, old, new: _news(one, old, new, variable, at, k), old=old, new=new

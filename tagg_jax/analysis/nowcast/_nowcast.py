@@ -9,14 +9,16 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import is_traced, replace
-from ...batch._batch import Ragged, pad
+from ...batch._batch import Ragged
+from ...batch._driver import Folder, driven
+from ...batch._groups import pad
 from ...data._multivariate import Multivariate
 from ...data._vintages import check_alike
 from ...estimation._delta import check_covariance, with_parameter_error
 from ...estimation._fit import Fit
 from ...models._objective import Params
 from ...models._projection import Projection
-from .._common import check_multivariate, to_host
+from .._common import check_multivariate, for_each, to_host
 from ._targets import Target, find_target
 
 
@@ -48,10 +50,7 @@ def for_each_fit(fit: Any, caller: str, function: Callable[..., Any], **given: A
     def row(data: Any, i: int) -> Any:
         return data.select(i) if isinstance(data, Multivariate) else data and data[i]
 
-    return [
-        None if np.isnan(one.loglik) else call(one, {n: row(d, i) for n, d in given.items()})
-        for i, one in enumerate(fit)
-    ]
+    return for_each(fit, lambda one, i: call(one, {n: row(d, i) for n, d in given.items()}))
 
 
 def reaching(fit: Fit, target: Target, *sets: Multivariate) -> list[Any]:
@@ -73,6 +72,7 @@ def _project(
     return model.smooth(params, data, before=data.lead).apply(weights.reshape(len(weights), -1))
 
 
+@driven
 def nowcast(
     fit: Fit,
     variable: Any,
@@ -82,6 +82,9 @@ def nowcast(
     k: int | None = None,
     data: Multivariate | None = None,
     uncertain_params: bool = False,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """A `Projection` of a variable at its own frequency, such as this quarter's growth of GDP.
 
@@ -97,6 +100,7 @@ def nowcast(
         k: The length of the windows after the last value, if the data do not show it.
         data: Other data of the same variables, such as a later release. Nothing is refitted.
         uncertain_params: Add the error of the estimates, by the delta method.
+        executor, checkpoint, progress: As in `fit_many`.
     """
 
     def one(fit: Fit, data: Multivariate) -> Projection:

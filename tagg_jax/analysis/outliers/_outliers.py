@@ -9,6 +9,7 @@ import numpy as np
 from ..._limits import bucket
 from ..._trees import is_tracing, replace, take
 from ..._warnings import FitWarning, warn
+from ...batch._driver import Folder, driven
 from ...data._base import pad_rows
 from ...data._checks import as_parameter, check_choice, refuse_where
 from ...data._dates import date_note
@@ -71,12 +72,11 @@ def find_outliers(
     fit: Fit, task: Search | list, delta: Any, refit: bool, optimizer: Any = None
 ) -> OutlierList:
     """The outliers of a fit or a batch, with no warning and no error for any series."""
-    results = OutlierList([None] * np.size(fit.loglik))
-    results.names = fit.names
+    results = OutlierList.of([None] * np.size(fit.loglik), fit.names)
     for part in parts_of(fit):
         of = setting(part.fits[0], part.periods)
         own = task if isinstance(task, Search) else _given(task, part.series, part.periods)
-        found, numbers, refitted = settle(of, part.width, part.fits, delta, own, refit, optimizer)
+        found, numbers, refitted = settle(of, part.fits, delta, own, refit, optimizer)
         counts = (found.effects.position < part.periods).sum(1).tolist()
         rows = zip(part.positions, part.series, unstack(found), unstack(numbers), strict=True)
         for i, (position, data, one, new) in enumerate(rows):
@@ -122,6 +122,7 @@ def _report_batch(found: OutlierList) -> None:
         )
 
 
+@driven
 def outliers(
     fit: Fit,
     at: Any = None,
@@ -132,6 +133,9 @@ def outliers(
     threshold: float | None = None,
     refit: bool = True,
     optimizer: "Optimizer | None" = None,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Find outliers in the fine series behind a linear model, or measure those at given dates.
 
@@ -151,6 +155,7 @@ def outliers(
         refit: Whether to alternate with estimating the parameters from the adjusted data.
             With `at` and `refit=False`, this function works under `jit`, `grad` and `vmap`.
         optimizer: As in `fit`, for those estimates.
+        executor, checkpoint, progress: As in `fit_many`.
 
     Returns:
         `Outliers`. For a batch, a list of them with `status` and `to_frame()`, which holds `None`

@@ -4,13 +4,12 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._trees import array_module, take
+from ...batch._map import map_rows
 from ...data._windowed import AbstractWindowed
 from ...models._objective import Params, first_defect
-from .._batches import in_tiles
 from ._effects import Effects, Removed, estimate, products, remove, scan
 from ._setting import Setting
 from ._signatures import KINDS
@@ -77,13 +76,11 @@ class Search(NamedTuple):
     alpha: float
     threshold: float | None
 
-    def __call__(
-        self, of: Setting, width: int, params: Params, data: Any, delta: Any, plan: Plan
-    ) -> Found:
-        """Search every row. Compiled programs take `width` rows at a time."""
+    def __call__(self, of: Setting, params: Params, data: Any, delta: Any, plan: Plan) -> Found:
+        """Search every row."""
         from scipy.special import stdtr, stdtrit
 
-        found = in_tiles(Partial(scan, of), width, params, data, delta)
+        found = map_rows(scan, params, data, delta, shared=(of,))
         short, tests = found.spare < FEWEST, found.seen * self.kinds.sum()
         found = found._replace(searched=found.searched & self.kinds & ~short[:, None, None])
         spare = found.spare + (0 if of.sigma else np.inf)
@@ -92,9 +89,7 @@ class Search(NamedTuple):
             threshold = -stdtrit(spare - 1, self.alpha / (2 * tests))
 
         def columns(rows: np.ndarray, candidate: np.ndarray) -> Any:
-            return in_tiles(
-                products, width, *take((found.signatures, found.basis), rows), candidate
-            )
+            return map_rows(products, *take((found.signatures, found.basis), rows), candidate)
 
         statistics: Any = np.where(found.searched, found.statistics, np.nan)
         largest = np.nan_to_num(np.abs(statistics)).max((1, 2))
@@ -117,7 +112,7 @@ class Search(NamedTuple):
         removed = Removed(np.array(data.x), np.zeros((len(count), of.grid.periods)))  # type: ignore[arg-type]
         if len(rows := np.flatnonzero(count)):
             parts = take((found.signatures, found.step_of, data, effects), rows)
-            removed.x[rows], removed.psi[rows] = in_tiles(remove, width, *parts)
+            removed.x[rows], removed.psi[rows] = map_rows(remove, *parts)
         outcome = first_defect(
             (short, Outcome.TOO_SHORT), (exact, Outcome.EXACT), (chosen.crowded, Outcome.TOO_MANY)
         )

@@ -10,7 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
-from ..._trees import is_traced
+from ..._trees import is_traced, replace
+from ...batch._driver import Folder, driven
+from ...data._base import padded, room_for
 from ...data._dates import date_note
 from ...data._windowed import AbstractWindowed
 from ...display._result import Result
@@ -18,7 +20,7 @@ from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
 from ...models._objective import Params
 from ...models._projection import Projection
-from .._common import linear_part, one_at_a_time, to_host
+from .._common import for_each, linear_part, to_host
 from .._locate import locate
 from ..combining._combine import Restrictions, apply_rule, dense_projection, unlabelled
 from ..combining._conditioning import explained
@@ -94,7 +96,16 @@ def _reallocate(
     return unlabelled(moved), outliers, balanced, present, data.response() - pulses @ moved.mean
 
 
-def reallocation(fit: Fit, start: Any, stop: Any) -> Any:
+@driven
+def reallocation(
+    fit: Fit,
+    start: Any,
+    stop: Any,
+    *,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
+) -> Any:
     """Test whether the observations in the fine periods `[start, stop)` were only reshuffled.
 
     A strike or a change of tax may move sales between months and leave their total as it would
@@ -104,16 +115,20 @@ def reallocation(fit: Fit, start: Any, stop: Any) -> Any:
     Args:
         start: The first period of the block, as a position or a date.
         stop: The period after its last.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     fit = linear_part(fit, "reallocation")
     if fit._batched:
-        return one_at_a_time(fit, lambda one: reallocation(one, start, stop))
+        return for_each(fit, lambda one, _: reallocation(one, start, stop))
     of, data = setting(fit), fit.data
     first = locate("start", start, data.dates, of.grid.periods)
     last = locate("stop", stop, data.dates, of.grid.periods + 1)
     rows = _block(data, first, last)
     check_size("the block's length times that of the data", len(rows) * len(data.x), MAX_CELLS // 8)
-    *found, cleaned = to_host(_reallocate(of, fit.params, data.unlabelled(), rows))
+    grown = padded(data, fit.params)
+    of = setting(replace(fit, data=grown), room_for(of.grid.periods, fit.params, data))
+    *found, cleaned = to_host(_reallocate(of, fit.params, grown, rows))
+    cleaned = cleaned[: len(data.x)]
     if not is_traced(cleaned) and np.isnan(found[2].statistic):
         raise ValueError(
             f"the outliers in periods [{first}, {last}) cannot be measured: the rest of the data "

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._trees import is_traced, unchecked
+from ...batch._names import BySeries
 from ...display._result import Result
 from ...estimation._fit import Fit
 from ._passes import Found, Outcome
@@ -94,10 +95,8 @@ class Outliers(eqx.Module, Result):
         return "\n".join([text, *self._remarks_on_frame()])
 
 
-class OutlierList(list, Result):
+class OutlierList(BySeries, Result):
     """The `Outliers` of each series of a batch, or `None` where its fit failed."""
-
-    names: tuple[Any, ...] | None = None
 
     @property
     def status(self) -> list[str]:
@@ -109,7 +108,7 @@ class OutlierList(list, Result):
         pairs = zip(batch.x, self, strict=True)
         return np.array([own if one is None else one.adjusted.x for own, one in pairs])
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> "pd.DataFrame":  # type: ignore[override]
         """One row for each outlier, indexed by series and by date or position."""
         from ._display import outlier_list_frame
 

@@ -1,18 +1,17 @@
 """Outliers and parameters in turn, which climbs their joint likelihood, for a regular batch."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int
 
 from ..._trees import replace, take
+from ...batch._map import map_chunks, map_rows
 from ...estimation._fit import Fit
 from ...models.arima._model import ARIMA
-from .._batches import in_chunks, in_tiles, numbers_of, put, refit_rows
+from .._batches import numbers_of, put, refit_rows, single_threaded_blas
 from ._passes import WARY, Found, Outcome, Search, measure
 from ._setting import Setting
 from ._signatures import KINDS
@@ -22,6 +21,9 @@ _ROUNDS = 30
 
 _LENIENT = 4
 """The most rounds that drop no outlier, since parameters that they have distorted can hide them."""
+
+_KEPT = 16
+"""Roughly how many numbers the NumPy part of a search keeps for each step of the filter."""
 
 _SETTLED = 1e-3
 """A change in the log-likelihood that ends the rounds."""
@@ -50,7 +52,6 @@ class Settled(NamedTuple):
 
 def settle(
     of: Setting,
-    width: int,
     fits: Fit,
     delta: Any,
     task: Search | Given,
@@ -62,14 +63,14 @@ def settle(
     A collapse over several periods can be fitted as smooth dynamics, under which it is no outlier.
     With all coefficients at zero it stands out.
     """
-    first, model = _rounds(of, width, fits, delta, task, again, optimizer), of.model
+    first, model = _rounds(of, fits, delta, task, again, optimizer), of.model
     if not (again and isinstance(task, Search) and isinstance(model, ARIMA)):
         return first
     if not 0 < len(of.coefficients) == model._orders.count:
         return first
     zeros = {name: 0 * getattr(fits.params, name) for name in ("ar", "ma", "sar", "sma")}
     start = replace(fits.params, **zeros)
-    second = _rounds(of, width, fits, delta, task, again, optimizer, start, first.found)
+    second = _rounds(of, fits, delta, task, again, optimizer, start, first.found)
     sound = second.refitted & (second.found.outcome == Outcome.CONVERGED)
     better = second.score(of.grid.periods) > first.score(of.grid.periods) + _SETTLED
     rows = np.flatnonzero(sound & better & (first.found.outcome != Outcome.EXACT))
@@ -84,9 +85,16 @@ def _overlooked(new: Found, known: Found) -> Bool[np.ndarray, " series"]:
     return np.array([not set(own[big].tolist()) <= set(old.tolist()) for own, big, old in each])
 
 
+def _pass(of: Setting, task: Search | Given, inputs: tuple) -> Found:
+    if not isinstance(task, Search):
+        return map_rows(measure, *inputs, shared=(of,))
+    with single_threaded_blas():
+        values = _KEPT * of.grid.periods * of.grid.ties
+        return map_chunks(functools.partial(task, of), *inputs, values=values)
+
+
 def _rounds(
     of: Setting,
-    width: int,
     fits: Fit,
     delta: Any,
     task: Search | Given,
@@ -102,16 +110,12 @@ def _rounds(
     seeds = np.full((series, max(int(MOST * fits.data.x.shape[1]), 1)), -1)
     searching = isinstance(task, Search)
     plan = Plan(seeds, np.full(series, searching), np.full(series, not (again and searching)))
-    compute: Callable[..., Found] = functools.partial(in_tiles, Partial(measure, of), width)
-    if isinstance(task, Search):
-        compute = functools.partial(task, of, width)
-
     rows = np.arange(series)
     found: Any = None
     for turn in range(_ROUNDS):
         data, own = take(fits.data, rows), (plan,) if searching else task
         inputs = take(current.params, rows), data, np.full(len(rows), delta), *take(own, rows)
-        new = in_chunks(compute, of.grid.periods * of.grid.ties, *inputs)
+        new = _pass(of, task, inputs)
         found = new if found is None else put(found, rows, new)
         if not again:
             break
@@ -133,9 +137,7 @@ def _rounds(
         wanted = ~empty & np.isin(new.outcome, (Outcome.CONVERGED, Outcome.TOO_MANY))
         going &= empty | wanted
         if len(at := np.flatnonzero(wanted)):
-            later = refit_rows(
-                fits, take(replace(data, x=new.removed.x), at), rows[at], width, optimizer
-            )
+            later = refit_rows(fits, take(replace(data, x=new.removed.x), at), rows[at], optimizer)
             sound = ~np.isnan(later.loglik)
             moved = np.abs(later.loglik - current.loglik[rows[at]]) > _SETTLED
             going[at] |= moved

@@ -10,8 +10,11 @@ from jaxtyping import Array, Float
 
 from ..._compile import compiled
 from ..._numerics.scalar_search import reconciling_variance
-from ..._trees import is_traced, join, replace, unflatten
+from ..._trees import array_module, is_traced, join, replace, unflatten
 from ..._warnings import FitWarning, warn
+from ...batch._batch import Batch, Ragged
+from ...batch._driver import Folder, driven
+from ...data._base import padded, room_for
 from ...data._checks import as_parameter, check_integer
 from ...data._dates import date_note, span_of
 from ...data._windowed import AbstractWindowed
@@ -32,7 +35,7 @@ from ...models.linear._base import beta_of
 from ...statespace._innovations import Whitener
 from ...statespace._kalman import kalman_filter
 from .. import _common
-from .._common import check_alpha, linear_part, one_at_a_time, to_host
+from .._common import check_alpha, for_each, linear_part, to_host
 from .._locate import locate
 from ..combining._conditioning import explained
 from ..combining._structural_changes import step_response
@@ -229,8 +232,18 @@ def _examine(
     }
 
 
+@driven
 def structural_change(
-    fit: Fit, at: Any, *, refit: bool = True, alpha: float = 0.05, reps: int = 0, seed: int = 0
+    fit: Fit,
+    at: Any,
+    *,
+    refit: bool = True,
+    alpha: float = 0.05,
+    reps: int = 0,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Test whether a linear model still holds from the fine period `at` on.
 
@@ -243,37 +256,63 @@ def structural_change(
             known, as in section 6.3 of Guerrero and Pena.
         alpha: The level at which added noise should just pass the overall test.
         reps: Series to simulate and refit for the three p-values.
+        executor, checkpoint, progress: As in `fit_many`.
     """
-    from scipy.special import chdtri
-
     fit, alpha = linear_part(fit, "structural_change"), check_alpha(alpha)
     reps, seed = check_null(reps, seed)
-    if fit._batched:
-        options = {"refit": refit, "alpha": alpha, "reps": reps, "seed": seed}
-        return one_at_a_time(fit, lambda one: structural_change(one, at, **options))
-    of, data = setting(fit), fit.data
-    first = locate("at", at, data.dates, of.grid.periods)
+    series = Batch(fit.data).series if fit._batched else [fit.data]
+    if not refit:
+        earlier = fit
+    elif fit._batched:
+        cut = [_before(_first(data, at), data) for data in series]
+        earlier = _common.refit(fit, Ragged(cut), quiet=True)
+    else:
+        earlier = _common.refit(fit, _before(_first(fit.data, at), fit.data), quiet=True)
+    options = at, bool(refit), alpha, reps, seed
+    if not fit._batched:
+        return _tested(earlier, fit.data, *options)
+    return for_each(fit, lambda _, i: _tested(earlier[i], series[i], *options), gather=not reps)
+
+
+def _first(data: AbstractWindowed, at: Any) -> int:
+    if (span := data.span()) is None:
+        raise TypeError("the window lengths set the size of the filter, so they cannot be traced")
+    return locate("at", at, data.dates, span)
+
+
+def _before(first: int, data: AbstractWindowed) -> AbstractWindowed:
+    """The windows that end by the period `first`, of one series or a batch."""
+    data = to_host(data)
+    xp = array_module(data)
+    return to_host(
+        data.with_response(xp.where(data.windows(xp).stop > first, np.nan, data.response(xp)))
+    )
+
+
+def _tested(
+    fit: Fit, data: AbstractWindowed, at: Any, refit: bool, alpha: float, reps: int, seed: int
+) -> StructuralChange:
+    """The tests for one series. With `refit`, the fit is to its earlier windows."""
+    from scipy.special import chdtri
+
+    first = _first(data, at)
     place = f"period {first}{date_note(data.dates, first)}"
-
-    def before(data: AbstractWindowed) -> AbstractWindowed:
-        return data.with_response(jnp.where(data.windows().stop > first, np.nan, data.response()))
-
-    if refit:
-        fit = _common.refit(fit, to_host(before(data)), quiet=True)
-        if not is_traced(fit):
-            if np.isnan(fit.loglik) or fit.nobs <= fit.df:
-                cause = (fit.messages or ["there are too few observations"])[0]
-                raise ValueError(f"the data before {place} cannot be fitted: {cause}")
-            if fit.messages:
-                warn(f"before {place}: {'; '.join(fit.messages)}", FitWarning)
-    level = (np.asarray(alpha), chdtri(np.arange(1, len(data.x) + 1), alpha))
+    if refit and not is_traced(fit):
+        if np.isnan(fit.loglik) or fit.nobs <= fit.df:
+            cause = (fit.messages or ["there are too few observations"])[0]
+            raise ValueError(f"the data before {place} cannot be fitted: {cause}")
+        if fit.messages:
+            warn(f"before {place}: {'; '.join(fit.messages)}", FitWarning)
+    grown = padded(data, fit.params)
+    of = setting(replace(fit, data=grown), room_for(data.span() or 0, fit.params, data))
+    level = (np.asarray(alpha), chdtri(np.arange(1, len(grown.x) + 1), alpha))
 
     def examine(params: Params, data: AbstractWindowed) -> dict[str, Any]:
-        return _examine(of, params, data.unlabelled(), np.asarray(first), bool(refit), level)
+        return _examine(of, params, padded(data, params), np.asarray(first), refit, level)
 
     def statistics(drawn: Replicas) -> Any:
         whole = drawn.truth.data
-        again = refitted(drawn.truth, to_host(jax.vmap(before)(whole)) if refit else whole)
+        again = refitted(drawn.truth, _before(first, whole) if refit else whole)
         found = replace(again, data=whole).each(lambda one: examine(one.params, one.data))
         return np.column_stack([found["statistic"], *(found[name][0] for name in _FOLLOW_UPS)])
 

@@ -1,12 +1,10 @@
 """Seasonal adjustment of the fine series, with errors (McElroy and Monsell, section 3)."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from ..._limits import bucket
@@ -14,6 +12,9 @@ from ..._numerics.covariance import Widened
 from ..._trees import array_module, flatten, is_tracing, replace, unchecked, unflatten
 from ..._warnings import FitWarning, warn
 from ...batch._batch import Ragged
+from ...batch._driver import Folder, driven
+from ...batch._map import map_rows
+from ...batch._names import BySeries
 from ...data._base import pad_rows
 from ...data._dates import date_note, span_of
 from ...estimation._delta import check_covariance
@@ -22,7 +23,7 @@ from ...models._projection import Projection, mean_and_se
 from ...models.linear._base import beta_of
 from ...models.linear._regression import LinearForm
 from ...statespace._timeline import Grid, checked_grid
-from .._batches import Part, in_chunks, in_tiles, parts_of, single_threaded_blas, unstack
+from .._batches import Part, parts_of, single_threaded_blas, unstack
 from .._common import run
 from ..outliers._result import OutlierList
 from ..outliers._stepwise import robust_scale
@@ -73,25 +74,18 @@ def pose(part: Part, filters: Filters, found: OutlierList | None = None) -> Prob
     for i, one in own.items():
         outliers[i, : len(one.regressors), : len(one)] = one.regressors
         lasting[i, : len(one)] = [kind == "level-shift" for kind in one.kind]
-    form = in_tiles(Partial(_form, fits.model), part.width, fits.params, fits.data)
+    form = map_rows(_form, fits.params, fits.data, shared=(fits.model,))
     homes = shares(np.where(lasting, "trend", "irregular")).astype(float)
     return Problem(
         form, fits.data, np.broadcast_to(filters, (series, *filters.shape)), outliers, homes
     )
 
 
-def solve(problem: Problem, width: int, *, errors: bool = True) -> Components:
+def solve(problem: Problem, *, errors: bool = True) -> Components:
     """The components of a batch."""
     with single_threaded_blas():
-        found = complete_components(errors, width, *problem._replace(filters=problem.filters[0]))
-    if found is not None:
-        return found
-    grid = _grid(problem)
-    # A band of the covariance is as wide as the filters, and would leave the processor's cache.
-    compute = functools.partial(
-        in_tiles, components, min(width, 2 if errors else width), grid, errors
-    )
-    return in_chunks(compute, grid.periods * grid.ties, *problem)
+        found = complete_components(errors, *problem._replace(filters=problem.filters[0]))
+    return found or map_rows(components, *problem, shared=(_grid(problem), errors))
 
 
 def _slopes(
@@ -189,6 +183,7 @@ def _traced(
     return _assemble(problem, found, fit.data, beta_of(fit.params), effects, None, delta)
 
 
+@driven
 def seasonal_adjust(
     fit: Fit,
     *,
@@ -198,6 +193,9 @@ def seasonal_adjust(
     effects: Mapping[Any, str] | None = None,
     outliers: Any = False,
     uncertain_params: bool = False,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Apply the X-11 filter to the fine series, completed and extended by projection.
 
@@ -219,6 +217,7 @@ def seasonal_adjust(
             trend and the others the irregular, with their errors. Without a search, a residual
             that is large enough to bend the seasonal factors raises a `FitWarning`.
         uncertain_params: Add the error of the estimates, by the delta method.
+        executor, checkpoint, progress: As in `fit_many`.
 
     Returns:
         A `SeasonalAdjustment`.
@@ -239,15 +238,15 @@ def seasonal_adjust(
     worst, size = np.zeros(np.size(fit.loglik), int), np.zeros(np.size(fit.loglik))
     for part in parts_of(refitted(fit, found), failed=True, keys=years):
         problem = pose(part, banks[years[part.positions[0] % len(years)]], found)
-        solved, beta = solve(problem, part.width), beta_of(part.fits.params)
+        solved, beta = solve(problem), beta_of(part.fits.params)
         worst[part.positions], size[part.positions] = _largest(np.asarray(solved.residuals))
         delta = None
         if uncertain:
             homes = tuple(
                 map(str, regressor_homes(part.series[0] if ragged else fit.data, effects))
             )
-            given = fit.model, _grid(problem), homes, part.fits.params, problem
-            delta = in_tiles(_slopes, min(part.width, 2), *given), part.fits.cov
+            shared = fit.model, _grid(problem), homes
+            delta = map_rows(_slopes, part.fits.params, problem, shared=shared), part.fits.cov
         if fit._batched and not ragged:
             results[0] = _assemble(problem, solved, fit.data, beta, effects, found, delta)
             continue
@@ -258,4 +257,4 @@ def seasonal_adjust(
             results[at] = _assemble(one, own, data, slopes, effects, found and found[at], spread)
     if found is None or any(one is not None and one.threshold is None for one in found):
         _warn_of_bending(fit, worst, size)
-    return results if ragged else results[0]
+    return BySeries.of(results, fit.names) if ragged else fit._named(results[0])

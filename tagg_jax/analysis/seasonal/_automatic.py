@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._trees import entry_names, replace
 from ..._warnings import FitWarning, silenced
+from ...batch._map import map_rows
 from ...estimation._fit import Fit
 from ...estimation._many import fit_many
 from ...models.arima._model import ARIMA
 from ...models.linear._base import beta_of
-from .._batches import in_tiles
 from .._regressors import with_calendar
 from ..automatic._auto import auto_arima
 from ..automatic._selection import in_logs, is_positive, prefers_logs
@@ -97,9 +97,9 @@ def best_calendar(
     return min(found, key=lambda one: one[2])
 
 
-def _without_regression(data: Any, beta: Float[Array, " regressors"]) -> Float[Array, " n"]:
-    effect = data.windows().observe((data.exog @ beta)[:, None], data.overlap[0])[:, 0]
-    return data.with_response(data.response() - effect).x
+def _without_regression(data: Any, beta: Float[np.ndarray, "series regressors"]) -> Any:
+    effect = data.windows(np).observe(data.exog @ beta[..., None], data.overlap[0])[..., 0]
+    return map_rows(type(data).with_response, data, data.response(np) - effect).x
 
 
 def _test_calendar(fits: Fit, plain: Any, offered: Effects) -> list[Any]:
@@ -149,7 +149,7 @@ def _screen(model: ARIMA, data: Any, offers: Offers, wanted: Any) -> _Screened:
                 result.score[row], result.nobs[row] = fits.loglik[i] - loss, fits.nobs[i]
         if own.regressors:
             own = replace(own, x=x).unlabelled().broadcast()
-            x = in_tiles(_without_regression, min(len(rows), 16), own, beta)
+            x = _without_regression(own, beta)
         result.x[rows] = x
     return result
 

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 from ..._limits import bucket
 from ..._numerics.polynomials import autocovariance, differencing
 from ..._trees import cut
+from ...batch._map import map_rows
 from ...filters._chandrasekhar import AMPLIFICATION
 from ...models.arima._differenced import spacing
 from ...models.linear._regression import LinearForm
 from ...statespace._arima import Orders
-from .._batches import in_tiles
 from ._components import Components, Extension, Filters, convolve, filtered
 
 _LONGEST = 1000
@@ -119,7 +119,6 @@ def _extend(
 
 def complete_components(
     errors: bool,
-    width: int,
     form: LinearForm,
     data: Any,
     filters: Filters,
@@ -140,7 +139,7 @@ def complete_components(
     memory = bucket(extended) if orders.p + orders.P else orders.q + orders.Q * orders.s + 1
     cov = np.ones((series, 1))
     if orders.count:
-        cov = in_tiles(_autocovariances, width, orders, memory, form.coefficients)
+        cov = map_rows(_autocovariances, form.coefficients, shared=(orders, memory))
     cov = np.pad(cov * form.sigma[:, None] ** 2, ((0, 0), (0, extended)))
     mean, beta = np.hsplit(np.asarray(form.slopes), [int(form.has_mean)])
     counts, shape = outliers.any(1).sum(1), (series, len(filters), periods)

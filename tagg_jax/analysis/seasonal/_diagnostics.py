@@ -10,13 +10,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import entry_names, is_tracing, replace, take
+from ...batch._driver import Folder, driven
+from ...batch._map import map_rows
 from ...data._checks import check_integer
 from ...display._result import Result
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
 from ...models._projection import mean_and_se
 from ...models.arima._model import ARIMA
-from .._batches import Part, in_tiles, parts_of, put, refit_rows
+from .._batches import Part, parts_of, put, refit_rows
 from .._common import check_fit
 from ._adjust import pose, solve
 from ._components import Filters
@@ -86,7 +88,7 @@ def _ends(periods: int, data: Any) -> tuple[Bool[Array, " periods"], Int[Array, 
 
 def _components(part: Part, filters: Filters) -> tuple[np.ndarray, np.ndarray]:
     """The series and the adjusted series, both without the effects of regressors."""
-    found: Any = solve(pose(part, filters), part.width, errors=False)
+    found: Any = solve(pose(part, filters), errors=False)
     centre = np.asarray(mean_and_se(*found[:4])[0])
     return centre[:, PARTS.index("series")], centre[:, PARTS.index("adjusted")]
 
@@ -104,7 +106,7 @@ def _revisions(
         if not (usable := (origin > 0) & (last == origin[:, None]).any(1)).any():
             continue
         data = replace(fits.data, x=np.where(last > origin[:, None], np.nan, fits.data.x))
-        earlier = replace(refit_rows(fits, data, rows, part.width), model=fits.model, data=data)
+        earlier = replace(refit_rows(fits, data, rows), model=fits.model, data=data)
         change = final - _components(part._replace(fits=earlier), filters)[1]
         now, before = (change[rows, np.maximum(origin - lag, 0)] for lag in (0, 1))
         revisions[usable, i], changes[usable, i] = now[usable], (now - before)[usable]
@@ -113,7 +115,7 @@ def _revisions(
 
 def _diagnose(part: Part, filters: Filters, year: int, count: int) -> SeasonalDiagnostics:
     model = part.fits.model
-    alone, last = in_tiles(_ends, part.width, part.periods, part.fits.data)
+    alone, last = map_rows(_ends, part.fits.data, shared=(part.periods,))
     series, adjusted = _components(part, filters)
     origins, revisions, changes = _revisions(part, filters, adjusted, np.asarray(last), count)
     unit_roots = model._orders.d + model._orders.D if isinstance(model, ARIMA) else 1
@@ -127,6 +129,7 @@ def _diagnose(part: Part, filters: Filters, year: int, count: int) -> SeasonalDi
     )
 
 
+@driven
 def seasonal_diagnostics(
     fit: Fit,
     *,
@@ -135,6 +138,9 @@ def seasonal_diagnostics(
     period: int | None = None,
     outliers: Any = False,
     origins: int | None = None,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Test the adjustment that `seasonal_adjust` makes with the same options.
 
@@ -143,6 +149,7 @@ def seasonal_diagnostics(
 
     Args:
         origins: How many periods get a revision; by default those of three years.
+        executor, checkpoint, progress: As in `fit_many`.
 
     Returns:
         A `SeasonalDiagnostics`.

@@ -107,9 +107,7 @@ def outliers_for(fit: Fit, wanted: Any) -> OutlierList | None:
     else:
         wanted = outliers(fit, wanted, kinds=MODEL_FREE)
     each: Any = [wanted] if isinstance(wanted, Outliers) else wanted
-    found = OutlierList(each)
-    found.names = fit.names
-    return found
+    return OutlierList.of(each, fit.names)
 
 
 def refitted(fit: Fit, found: OutlierList | None) -> Fit:

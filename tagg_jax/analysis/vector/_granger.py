@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ..._numerics.linalg import solve_positive
 from ..._trees import flatten
+from ...batch._driver import Folder, driven
 from ...data._checks import find_variables
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest, chi_squared_test
@@ -26,7 +27,16 @@ def _wald(tested: tuple[int, ...], params: Any, se: Any, cov: Array, sound: Arra
     return test.statistic, test.pvalue
 
 
-def granger_test(fit: Fit, cause: Any, effect: Any = None) -> ChiSquaredTest:
+@driven
+def granger_test(
+    fit: Fit,
+    cause: Any,
+    effect: Any = None,
+    *,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
+) -> ChiSquaredTest:
     """Test that no lag of `cause` enters the equation of `effect` in a `VAR` on the fine clock.
 
     The statistic is `b' inv(V) b`, for those free entries `b` of `ar` and their covariance `V`.
@@ -35,6 +45,7 @@ def granger_test(fit: Fit, cause: Any, effect: Any = None) -> ChiSquaredTest:
     Args:
         cause: A variable, by name or position, or a list of them.
         effect: The same; by default all the others.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     check_fit(fit, "granger_test")
     if not isinstance(fit.model, VAR):

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from ..._limits import MAX_CELLS, check_size
 from ..._numerics.derivatives import value_and_jacobian
 from ..._trees import flatten, replace, unflatten
+from ...batch._driver import Folder, driven
 from ...data._checks import check_integer
 from ...display._result import Result
 from ...estimation._fit import Fit
@@ -88,8 +89,16 @@ def _responses(
     return response, jnp.where(loose, jnp.inf, jnp.sqrt(jnp.maximum(variance, 0)))
 
 
+@driven
 def impulse_response(
-    fit: Fit, h: int, *, orthogonal: bool = True, cumulative: bool = False
+    fit: Fit,
+    h: int,
+    *,
+    orthogonal: bool = True,
+    cumulative: bool = False,
+    executor: Any = None,
+    checkpoint: Folder | None = None,
+    progress: bool | None = None,
 ) -> ImpulseResponse:
     """The response of every variable to every shock, at lags of 0 to `h` fine periods.
 
@@ -100,6 +109,7 @@ def impulse_response(
     Args:
         orthogonal: If false, a `VAR`'s shock moves one variable by one unit and no other at lag 0.
         cumulative: Add the responses up over the lags, which turns growth rates into levels.
+        executor, checkpoint, progress: As in `fit_many`.
     """
     check_fit(fit, "impulse_response")
     model, h = fit.model, check_integer("h", h)

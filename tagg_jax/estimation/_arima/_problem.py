@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import namespace
+from ..._arrays import namespace, scatter as scatter_along
 from ..._limits import bucket
-from ..._trees import join, take
-from ...filters._lanes import NARROW, Width, pack
+from ..._trees import join, replace, take
+from ...filters._lanes import NARROW, Steps, Width, pack
 from ...models._constraints import Stationary
 from ...models._objective import Review
 from ...models.arima._identification import cancelled, hides_sign, review_of
@@ -21,6 +21,7 @@ from ...statespace._arima import Orders
 from .._covariance import Curvature, Errors, errors, no_errors
 from .._problem import AbstractProblem, Found, Jobs, Optimum
 from .._records import Estimate, Rows, conclude, defect_before_search
+from .._routes import Envelope, enveloped
 from .._search import minimise, most_starts, scatter_of, search
 from .._settings import Settings
 from .._tables import run_table
@@ -39,6 +40,8 @@ class ARIMAProblem(AbstractProblem):
     defect: Int[Array, " series"]
     sign_hidden: Bool[Array, " series"]
     coarse: Bool[Array, " series"]
+    orders: Orders = eqx.field(static=True)
+    """The model's. Those of the likelihood may be larger."""
     free: tuple[bool, ...] = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
 
@@ -52,10 +55,20 @@ class ARIMAProblem(AbstractProblem):
 
     @property
     def retries(self) -> int:
-        return further_starts(self.likelihood.recursion.orders)
+        return further_starts(self.orders)
+
+    def coefficients(self, params: Float[Array, "series entries"]) -> Float[Array, "series count"]:
+        """The model's own, from the `params` of an evaluation."""
+        wider = self.likelihood.recursion.orders
+        return (
+            params[:, : wider.count]
+            if wider.sizes == self.orders.sizes
+            else params[:, _places(self.orders, wider)]
+        )
 
     def _values(self, points: Float[Array, "series rivals count"], wanted: Array) -> Array:
         """The value at some coefficients of each series."""
+        points = _widened(self.orders, self.likelihood.recursion.orders, points)
         xp, (series, rivals, count) = namespace(points), points.shape
 
         def jobs_at(index: Array) -> Jobs:
@@ -73,11 +86,51 @@ class ARIMAProblem(AbstractProblem):
         return found.reshape(series, rivals)
 
     def review(self, best: Optimum, others: Array, wanted: Bool[Array, " series"]) -> Review:
-        xp, orders, own = namespace(best), self.likelihood.recursion.orders, best.outcome
+        xp, orders, own = namespace(best), self.orders, best.outcome
         gain = xp.full(len(wanted), np.inf)
-        if rivals := cancelled(orders, own.params[:, : orders.count], np.array(self.free, bool)):
+        if rivals := cancelled(orders, self.coefficients(own.params), np.array(self.free, bool)):
             gain = self._values(xp.stack(rivals, 1), wanted).min(1) - own.value
         return review_of(orders, self.sign_hidden, gain, self.coarse)
+
+
+def _places(orders: Orders, wider: Orders) -> Int[np.ndarray, " count"]:
+    """Where the coefficients of some orders lie among those of `wider` ones."""
+    pairs = zip(orders.sizes, wider.sizes, strict=True)
+    return np.flatnonzero(np.concatenate([np.arange(room) < size for size, room in pairs]))
+
+
+def _widened(orders: Orders, wider: Orders, coefficients: Float[Array, "*batch count"]) -> Array:
+    """With zeros for the terms that only the `wider` orders have."""
+    if wider.sizes == orders.sizes:
+        return coefficients
+    return scatter_along(
+        wider.count, np.broadcast_to(_places(orders, wider), coefficients.shape), coefficients
+    )
+
+
+def _shared(
+    problem: ARIMAProblem, steps: Steps, envelope: Envelope | None
+) -> tuple[ARIMAProblem, Steps]:
+    """The problem of a few known series, for a program that other calls can use too.
+
+    It has slots to spare, a column for a mean, and the orders of an envelope. So which orders are
+    fitted, and what is fixed, is data.
+    """
+    likelihood, rows, starts = problem.likelihood, problem.rows, problem.starts
+    held, recursion, places = likelihood.held, likelihood.recursion, rows.places
+    o, slots = problem.orders, len(held) - sum(held)
+    if not any(held):
+        recursion, slots = enveloped(recursion, envelope)
+        held, places = (False,) * recursion.orders.count, _places(o, recursion.orders)[places]
+    unused, wider = (0, slots - places.shape[1]), recursion.orders
+    places = np.pad(places, [(0, 0), unused], constant_values=-1)
+    rows = rows._replace(places=places, given=_widened(o, wider, rows.given))
+    noise: Any = np.pad(starts.noise, [(0, 0), (0, 0), unused])
+    starts = Start(_widened(o, wider, starts.coefficients), noise)
+    if steps.values.shape[-1] == 1 and (o.s == 1 or envelope):
+        steps = steps._replace(values=np.pad(steps.values, [(0, 0), (0, 0), (0, 1)]))
+    likelihood = replace(likelihood, recursion=recursion, held=held)
+    return replace(problem, likelihood=likelihood, rows=rows, starts=starts), steps
 
 
 def _held(orders: Orders, free: Bool[np.ndarray, " count"]) -> Bool[np.ndarray, " count"]:
@@ -125,6 +178,7 @@ def _pose(
     settings: Settings,
     key: Any,
     rows: Rows,
+    envelope: Envelope | None,
 ) -> tuple[ARIMAProblem, Standardised, Bool[Array, " series"]]:
     """The problem of a chunk, its units, and which of its series suit the recursion."""
     data: Any = rows.data
@@ -143,22 +197,25 @@ def _pose(
         _starts(own.coefficients, given, free, init, count, key),
         np.flatnonzero(free[~held]),
     )
-    if xp is np and width.lanes <= NARROW:
-        # With a slot for every coordinate, a few series share one program whatever is fixed.
-        unused = (0, np.sum(~held) - len(places))
-        places = np.pad(places, unused, constant_values=-1)
-        starts = starts._replace(noise=np.pad(starts.noise, [(0, 0), (0, 0), unused]))
-    stored = pack(series.steps, series.count, width.room)
     places = xp.broadcast_to(places, (len(defect), len(places)))
     problem = ARIMAProblem(
-        ARIMALikelihood(width, stored.blocks, recursion, tuple(held.tolist()), not mask[-1]),
-        Row(stored.first, stored.count, series.nobs, places, given, fixed[:, -1] / series.scale),
+        ARIMALikelihood(width, series.steps, recursion, tuple(held.tolist()), not mask[-1]),
+        Row(series.count, series.count, series.nobs, places, given, fixed[:, -1] / series.scale),
         starts,
         defect,
         hides_sign(o, data, free, xp),
         own.coarse,
+        o,
         tuple(free.tolist()),
         settings,
+    )
+    steps = series.steps
+    if xp is np and width.lanes <= NARROW:
+        problem, steps = _shared(problem, steps, envelope)
+    stored = pack(steps, series.count, width.room)
+    likelihood = replace(problem.likelihood, blocks=stored.blocks)
+    problem = replace(
+        problem, likelihood=likelihood, rows=problem.rows._replace(first=stored.first)
     )
     return problem, series, batch.suited
 
@@ -169,17 +226,17 @@ def _finish(
     """The optima in natural units, with their errors."""
     xp, best, mask = namespace(found), found.outcome, np.array(problem.settings.mask, bool)
     count, d, free = len(problem.free), problem.searched, np.array(problem.free, bool)
-    coefficients, standard, sigma = (
-        best.params[:, a:b] for a, b in ((0, count), (count, -2), (-2, -1))
-    )
-    slopes = series.slopes(standard)
+    wider = problem.likelihood.recursion.orders.count
+    given, standard, sigma = (best.params[:, a:b] for a, b in ((0, wider), (wider, -2), (-2, -1)))
+    coefficients = problem.coefficients(best.params)
+    slopes = series.slopes(standard[:, : series.basis.shape[-1]])
     no_mean = np.zeros((len(fixed), len(mask) - count - slopes.shape[1] - 1))
     natural = join([coefficients, no_mean, slopes, sigma * series.scale[:, None]], 1)
     if problem.settings.cov is None or (xp is np and not found.admissible.any()):
         precision = no_errors(len(mask), best.curvature[:, :d, :d], found.at_bound[:, :d])
     else:
         weights = join([xp.ones_like(sigma), -standard], 1) / sigma
-        points = Points(problem.rows._replace(given=coefficients), weights)
+        points = Points(problem.rows._replace(given=given), weights)
         precision = _errors(problem, found, points, _moves(series, sigma, free, len(mask)))
     natural, loglik = xp.where(mask, fixed, natural), series.offset - best.value
     boundary = found.at_bound.any(1)
@@ -195,12 +252,13 @@ def fit_arima(
     key: Any,
     max_steps: Any,
     rows: Rows,
+    envelope: Envelope | None = None,
 ) -> tuple[Estimate, Bool[Array, " series"]]:
     """The estimates of a chunk, and which of them stand. The others need another recursion."""
-    problem, series, suited = _pose(model, recursion, width, settings, key, rows)
+    problem, series, suited = _pose(model, recursion, width, settings, key, rows, envelope)
     found = search(problem, settings, max_steps)
     params = found.outcome.params
-    precise = recursion.is_precise(params[:, : len(problem.free)], params[:, -1])
+    precise = recursion.is_precise(problem.coefficients(params), params[:, -1])
     return _finish(problem, series, found, rows.fixed), suited & ((problem.defect > 0) | precise)
 
 
@@ -228,11 +286,14 @@ def _errors(problem: ARIMAProblem, found: Found, points: Points, moves: Array) -
 
     sums, first, second = run(second_order)
     gradient, information = derivatives(sums, first, second, points.combination, points.rows.nobs)
-    d, stop = problem.searched, gradient.shape[1] - (not likelihood.free_sigma)
-    kept = np.r_[:d, problem.dimension : stop]
+    # Spare slots and a spare column lie between the directions that count.
+    d, slopes = problem.searched, moves.shape[1] - problem.searched - 1
+    kept = np.r_[
+        :d, problem.dimension + np.arange(slopes), [gradient.shape[1] - 1] * likelihood.free_sigma
+    ].astype(int)
     outer = None if kind == "hessian" else run(scatter)[:, kept][..., kept]
     # A factor with some fixed coefficients cannot be continued across its bound.
-    factors = likelihood.recursion.orders.split(free)  # type: ignore[arg-type]
+    factors = problem.orders.split(free)  # type: ignore[arg-type]
     binding = np.concatenate([np.full(part.sum(), not part.all()) for part in factors])
     held = join([found.at_bound[:, :d] & binding, np.zeros((len(moves), len(kept) - d), bool)], 1)
     at: Any = gradient[:, kept], information[:, kept][..., kept], outer, moves[:, : len(kept)], held

@@ -48,7 +48,7 @@ def _in_turn(call: Call, shared: tuple, rows: Rows) -> Estimate:
     return state[0]
 
 
-@compiled
+@functools.partial(compiled, quick=False)
 def _estimate(call: Call, key: Any, max_steps: Any, rows: Rows) -> Estimate:
     return over_rows(functools.partial(_in_turn, call), (key, max_steps), rows)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import lagged, namespace, running_max, scatter
-from ..._numerics.lane_polynomials import over, times
+from ..._numerics.lane_polynomials import over
 from ...filters._lanes import (
     BLOCK,
     Packed,
@@ -15,7 +15,7 @@ from ...filters._lanes import (
 from ...filters._update import Prediction, State
 from ...filters.mixed_frequency import Forecasts, Totals, predict_period
 from ...statespace._windows import Windows
-from ._kalman import AbstractKalman, polynomials
+from ._kalman import AbstractKalman, integrated, polynomials
 
 
 def are_single_periods(windows: Windows, seen: Bool[Array, "series n"]) -> Bool[Array, " series"]:
@@ -45,9 +45,7 @@ class ByPeriod(AbstractKalman):
     def process(self, series: Packed, coefficients: Float[Array, "count lanes"]) -> Forecasts:
         o, lanes = self.orders, coefficients.shape[1]
         left, right = polynomials(o, coefficients)
-        whole = left
-        for step in [1] * o.d + [o.s] * o.D:
-            whole = times(whole, -jnp.ones((1, lanes)), step)
+        whole = integrated(o, left, jnp.ones((1, lanes)))
         cov = self.start_cov(left, right)
         ar = None if left is None or whole is None else -whole[np.array(o.lags())]
         return Forecasts(o, ar, over(right, whole, o.size + 1)[1:], cov)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import namespace, scatter
+from ..._arrays import namespace, scatter, split
 from ..._compile import program
 from ..._numerics.derivatives import along_each
 from ..._numerics.kernel import scan
@@ -31,17 +31,21 @@ from ._recursion import AbstractRecursion, Prepared
 
 def polynomials(orders: Orders, coefficients: Lanes) -> tuple[Lanes | None, Lanes]:
     """The stationary AR polynomial and the MA polynomial in each lane."""
-    ar, ma, sar, sma = lax.split(coefficients, orders.sizes)
+    ar, ma, sar, sma = split(coefficients, orders.sizes)
     left, right = (
         times(times(None, -ar, 1), -sar, orders.s),
         times(times(None, ma, 1), sma, orders.s),
     )
-    return left, jnp.ones((1, coefficients.shape[1])) if right is None else right
+    return left, namespace(coefficients).ones(
+        (1, coefficients.shape[1])
+    ) if right is None else right
 
 
-def _forecast_cov(orders: Orders, left: Lanes | None, right: Lanes) -> Float[Array, "b b lanes"]:
-    """The covariance of the forecasts after the first `starts`, which starting values absorb."""
-    r, m = orders.starts, orders.size
+def forecast_cov(
+    orders: Orders, left: Lanes | None, right: Lanes, m: int
+) -> Float[Array, "b b lanes"]:
+    """The covariance of `m` forecasts after the first `starts`, which starting values absorb."""
+    r = orders.starts
     cov = autocovariances(right)
     if left is not None:
         terms = max(len(left), len(cov))
@@ -53,8 +57,15 @@ def _forecast_cov(orders: Orders, left: Lanes | None, right: Lanes) -> Float[Arr
     cov = resized(cov, m - r)[abs(lag[:, r:])] - (errors[:, None] * errors).sum(2)
     if not r or m - r == 1:
         return cov
-    undo = orders.integration()[: m - r, : m - r]
-    return jnp.einsum("ia,jb,abl->ijl", undo, undo, cov)
+    undo = orders.integration(m - r)
+    return namespace(cov).einsum("ia,jb,abl->ijl", undo, undo, cov, optimize=True)
+
+
+def integrated(orders: Orders, left: Lanes | None, ones: Lanes) -> Lanes | None:
+    """The AR polynomial times the differencing. `ones` is a row with an entry for each lane."""
+    for step in [1] * orders.d + [orders.s] * orders.D:
+        left = times(left, -ones, step)
+    return left
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +96,7 @@ class AbstractKalman(AbstractRecursion):
         if o.size == o.starts:
             return jnp.zeros((self.size, self.size, right.shape[1]))
         return jnp.pad(
-            _forecast_cov(o, left, right), [(o.starts, self.size - o.size)] * 2 + [(0, 0)]
+            forecast_cov(o, left, right, o.size), [(o.starts, self.size - o.size)] * 2 + [(0, 0)]
         )
 
     def filter(

@@ -20,6 +20,7 @@ from ..linear._base import AbstractLinearModel, Estimated
 from ..linear._regression import LinearForm
 from ._identification import NOTES
 from ._objective import ARIMAObjective, arima_objective
+from ._shared import shared_form
 from ._structure import (
     ARIMAParams,
     coefficients,
@@ -138,6 +139,10 @@ class ARIMA(AbstractLinearModel):
     def _form(self, params: ARIMAParams, data: Any) -> LinearForm:
         parts = coefficients(params), slopes(params, self.mean), params.sigma
         return LinearForm(self._orders, self.mean, *parts)
+
+    def _shared_form(self, params: ARIMAParams, least: int = 0) -> LinearForm | None:
+        own = type(self)._form is ARIMA._form
+        return shared_form(self._orders, self.mean, params, least) if own else None
 
     def _estimated(self, fixed: tuple[bool, ...], data: AbstractWindowed) -> Estimated:
         count, free = self._orders.count, ~np.array(fixed)

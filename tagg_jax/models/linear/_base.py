@@ -6,10 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from ..._arrays import Either
 from ..._compile import compiled
-from ..._trees import leaf_names, on_host, replace
+from ..._trees import is_tracing, leaf_names, on_host, replace
 from ...data._aggregated import as_aggregated
 from ...data._base import AbstractData, padded, room_for
 from ...data._checks import check_integer
@@ -23,6 +24,7 @@ from .._base import AbstractModel
 from .._objective import Defect, Params
 from .._projection import Projection
 from . import _projecting
+from ._inputs import Inputs, form_of, shared_inputs
 from ._regression import LinearForm, choose_plan
 
 
@@ -75,11 +77,21 @@ class AbstractLinearModel(AbstractModel):
         """Whether observations can have an error."""
         return False
 
+    def _shared_form(self, params: Params, least: int = 0) -> LinearForm | None:
+        """The model at known `params` with its matrices as data, if it has such a form."""
+        return None
+
+    def _inputs(self, params: Params, data: AbstractWindowed, own: bool = False) -> Inputs:
+        """One series for a program, which is the model's `own` if asked or if it is traced."""
+        grown = padded(data, params)
+        if own or is_tracing(params, data):
+            return Inputs(self, params, grown, self.plan(grown))
+        return shared_inputs(self, params, grown)
+
     def _innovations(self, params: Params, data: Any, part: int) -> Float[Array, "n *columns"]:
         params, data = self._checked(params, data)
-        grown = padded(data, params)
-        found = innovations(self, params, grown, self.plan(grown))[part]
-        return on_host(lambda rows: rows.reshape(grown.x.shape)[: len(data.x)], found)
+        found = innovations(*(inputs := self._inputs(params, data)))[part]
+        return on_host(lambda rows: rows.reshape(inputs.data.x.shape)[: len(data.x)], found)
 
     def loglik_terms(self, params: Params, data: Any) -> Float[Array, " n"]:
         return on_host(lambda terms: terms.ravel(), self._innovations(params, data, 0))
@@ -122,13 +134,12 @@ class AbstractLinearModel(AbstractModel):
             raise ValueError("smooth needs a window of known length, or periods= when k is traced")
         check_exog_covers(data, -before, span + after)
         several = isinstance(data, Multivariate)
-        grown: Any = padded(data, params)
-        lead = grown.lead if several else 0
+        inputs = self._inputs(params, data, bool(uncertain_beta))
+        lead = inputs.data.lead if several else 0
         stop = lead + before + span + after
         checked_grid(self._process(data).size, Grid(stop, *data.overlap))
-        grid = Grid(room_for(stop, params, data), *grown.overlap)
-        options = (grid, before, bool(uncertain_beta), np.asarray(stop))
-        found = _project(_projecting.smooth, self, params, grown, *options)
+        grid = Grid(stop if is_tracing(params, data) else inputs.room(stop), *inputs.data.overlap)
+        found = smoothed(*inputs[:3], grid, bool(uncertain_beta), *map(np.asarray, (before, stop)))
         found = found.between(lead, stop)
         found = replace(found, columns=data.variables) if several else found
         dates = span_of(data.dates, -before, span + after)
@@ -147,9 +158,8 @@ class AbstractLinearModel(AbstractModel):
         check_exog_covers(data, 0, (span or 0) + h)
         if span is not None:
             dates = span_of(data.dates, span, span + h)
-        grown, room = padded(data, params), room_for(h, params, data)
-        options = (self.plan(grown), room, np.asarray(h))
-        found = _project(_projecting.forecast, self, params, grown, *options).between(0, h)
+        found = forecasted(*self._inputs(params, data), room_for(h, params, data), np.asarray(h))
+        found = found.between(0, h)
         return replace(found, dates=dates, origin=span, in_logs=data.in_logs)
 
     def prepare(self, data: Any) -> AbstractWindowed:
@@ -215,18 +225,39 @@ def check_exog_covers(data: AbstractWindowed, first: int, stop: int) -> None:
 
 
 @compiled
-def _project(
-    project: Any, model: AbstractLinearModel, params: Params, data: AbstractWindowed, *options: Any
+def smoothed(
+    model: AbstractLinearModel | None,
+    values: Params,
+    data: AbstractWindowed,
+    grid: Grid,
+    uncertain_beta: bool,
+    before: Int[Either, ""],
+    stop: Int[Either, ""],
 ) -> Projection:
-    return project(model._form(params, data), data, *options)
+    """`_projecting.smooth` of some `Inputs`."""
+    form = form_of(model, values, data)
+    return _projecting.smooth(form, data, grid, before, uncertain_beta, stop)
+
+
+@compiled
+def forecasted(
+    model: AbstractLinearModel | None,
+    values: Params,
+    data: AbstractWindowed,
+    plan: Grid | Table,
+    room: int,
+    h: Int[Either, ""],
+) -> Projection:
+    """`_projecting.forecast` of some `Inputs`, with `room` for at least `h` periods."""
+    return _projecting.forecast(form_of(model, values, data), data, plan, room, h)
 
 
 @compiled
 def innovations(
-    model: AbstractLinearModel, params: Params, data: AbstractWindowed, plan: Grid | Table
+    model: AbstractLinearModel | None, values: Params, data: AbstractWindowed, plan: Grid | Table
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The log density and the standardised innovation of each observation."""
-    form = model._form(params, data)
+    form = form_of(model, values, data)
     series, whitener = form.prepare(data, plan)
     found = whitener.innovations(form.coefficients, series.errors(form.slopes))
     terms = gaussian_terms(found.values[:, 0], found.variances, form.sigma, whitener.counted)

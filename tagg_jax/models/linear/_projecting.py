@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import Either
 from ...data._windowed import AbstractWindowed
 from ...statespace._innovations import whitener_on
 from ...statespace._kalman import State
@@ -52,11 +53,11 @@ def smooth_with_constants(
     form: LinearForm,
     data: AbstractWindowed,
     grid: Grid,
-    before: int,
+    before: Any,
     fine: Float[Array, "periods columns"],
     observed: Float[Array, "n constants"],
     added: bool,
-    stop: Array | int | None = None,
+    stop: Any = None,
 ) -> Smoothing:
     """Project on `grid`, which starts `before` periods ahead of the data.
 
@@ -107,9 +108,9 @@ def smooth(
     form: LinearForm,
     data: AbstractWindowed,
     grid: Grid,
-    before: int,
+    before: Either | int,
     uncertain_beta: bool,
-    stop: Array | None = None,
+    stop: Either | None = None,
 ) -> Projection:
     """Project on the periods of `grid`, which starts `before` periods ahead of the data."""
     fine = fine_design(form, data.exog, -before, grid.periods)
@@ -122,7 +123,7 @@ def smooth(
 
 
 def forecast(
-    form: LinearForm, data: AbstractWindowed, plan: Grid | Table, h: int, stop: Array | None = None
+    form: LinearForm, data: AbstractWindowed, plan: Grid | Table, h: int, stop: Either | None = None
 ) -> Projection:
     """Project on the next `h` periods from the last state. Those from `stop` on are padding."""
     (series, whitener), process, at = form.prepare(data, plan), form.process, form.coefficients
@@ -137,7 +138,7 @@ def forecast(
     ).recording()
     start = State(lax.pad(means, 0.0, [(0, 2, 0), (0, 0, 0)]), jnp.pad(last.cov, (0, 2)))
     blank = jnp.zeros((h, means.shape[1]))
-    ahead = kalman_smoother(timeline.system(process, at), start, blank, jnp.zeros(h, bool))
+    ahead = kalman_smoother(timeline.system(process, at), start, blank, None)
     mean = ahead.means[:, 0] + series.level + fine_design(form, data.exog, end, h) @ form.slopes
     reach = process.reach(at, end + jnp.arange(h))
     return projection(mean, ahead.error.scaled(form.sigma), ahead.means[:, 1:], reach)

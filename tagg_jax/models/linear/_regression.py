@@ -70,9 +70,9 @@ def regression(
     windows, x = data.windows(xp), data.response(xp)
     seen, level = ~xp.isnan(x), xp.zeros(x.shape[:-1])
     x = xp.where(seen, x, 0.0)
-    if process.absorbs_level:
+    if process.absorbs_level is not False:
         ones = xp.where(seen, windows.polynomial(0), 0.0)
-        usable = abs(ones) > 0.1 * windows.weight_norm(1)
+        usable = (abs(ones) > 0.1 * windows.weight_norm(1)) & process.absorbs_level
         value, one = (gather(a, usable.argmax(-1)[..., None])[..., 0] for a in (x, ones))
         level = xp.where(usable.any(-1), value / xp.where(one == 0, 1.0, one), 0.0)
         level = level if xp is np else lax.stop_gradient(level)
@@ -84,7 +84,7 @@ def regression(
 class LinearForm(eqx.Module):
     """A model at given parameters: `y = design @ slopes + sigma * process(coefficients)`."""
 
-    process: AbstractProcess = eqx.field(static=True)
+    process: AbstractProcess
     has_mean: bool = eqx.field(static=True)
     coefficients: Coefficients
     slopes: Float[Array, " columns"]

@@ -1,0 +1,83 @@
+"""The names of a batch's series, and results that are a list with one for each."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Names: TypeAlias = tuple[Any, ...] | None
+
+
+def _plain(name: Any) -> Any:
+    if type(name) is tuple:
+        return tuple(map(_plain, name))
+    return name.item() if isinstance(name, np.number | np.bool_ | np.str_) else name
+
+
+def plain_names(names: Iterable[Any] | None) -> Names:
+    """With Python's numbers for NumPy's, which would be stored and printed as arrays."""
+    return None if names is None else tuple(map(_plain, names))
+
+
+def label(names: Names, position: Any) -> Any:
+    """What a message calls a series."""
+    return names[position] if names else int(position)
+
+
+def is_name(index: Any, names: Names) -> bool:
+    """Whether an index picks a series by name. A number is always a position."""
+    return isinstance(index, str) or (type(index) is tuple and index in (names or ()))
+
+
+def position_of(name: Any, names: Names) -> int:
+    """Where the one series of this name lies."""
+    if not names or name not in names:
+        raise KeyError(f"no series is named {name!r}")
+    if (count := names.count(name)) > 1:
+        raise KeyError(f"{count} series are named {name!r}; pick one by its position")
+    return names.index(name)
+
+
+class BySeries(list):
+    """A list with a result for each series, which also knows them by name.
+
+    Attributes:
+        names: Labels of the series, if they had any.
+    """
+
+    names: Names = None
+
+    @classmethod
+    def of(cls, results: Iterable[Any], names: Names) -> Self:
+        """The list with its names."""
+        found = cls(results)
+        found.names = names
+        return found
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(
+            position_of(index, self.names) if is_name(index, self.names) else index
+        )
+
+    def to_frame(self, *args: Any, **options: Any) -> "pd.DataFrame":
+        """The results' own frames one below the other, by series."""
+        import pandas as pd
+
+        frames = {
+            i: one.to_frame(*args, **options) for i, one in enumerate(self) if one is not None
+        }
+        if not frames:
+            return pd.DataFrame()
+        whole = pd.concat(frames, names=["series"])
+        positions, *others = map(whole.index.get_level_values, range(whole.index.nlevels))
+        names = pd.Index(list(self.names or range(len(self))), name="series", tupleize_cols=False)
+        return whole.set_axis(pd.MultiIndex.from_arrays([names[positions], *others]))
+
+
+jax.tree_util.register_pytree_node(
+    BySeries, lambda own: (list(own), own.names), lambda names, results: BySeries.of(results, names)
+)
