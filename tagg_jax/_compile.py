@@ -4,10 +4,12 @@ A program is first compiled quickly, without LLVM's optimiser, and again with it
 it has been given repays that. The two agree to rounding error.
 """
 
+import contextlib
 import functools
+import gc
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -62,6 +64,18 @@ def _options(quick: bool, wide_vectors: bool) -> dict[str, Any]:
     if jax.__version_info__ >= (0, 11):
         return options
     return options | _OLD | (_OLD_AND_QUICK if quick else {})
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that stay, and the collector would visit them again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class Program(NamedTuple):
@@ -121,7 +135,8 @@ class Tiered:
         if not self._skeleton and self._disk is not None:
             self._tier(self._quick is not False, arrays)
         if len(self._skeleton) < 2:
-            jax.eval_shape(self._flat, arrays)
+            with _without_collection():
+                jax.eval_shape(self._flat, arrays)
         return self._skeleton[1]
 
     def affords(self, arrays: list[Any], calls: int) -> bool:
@@ -151,7 +166,8 @@ class Tiered:
         return jax.tree.map(lambda leaf: next(found) if leaf is ... else leaf, self._skeleton[0])
 
     def __call__(self, arrays: list[Any]) -> Any:
-        return self.result(self.executable(arrays)(arrays))
+        with contextlib.nullcontext() if self._calls else _without_collection():
+            return self.result(self.executable(arrays)(arrays))
 
 
 def prepared(function: Callable[..., Any], args: tuple, kwargs: Any = None) -> tuple[Tiered, list]:

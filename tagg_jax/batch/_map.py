@@ -149,7 +149,9 @@ def map_chunks(function: Callable[..., T], *rows: Any, values: int, padded: bool
 
     size = size if padded else max(size, min(count, _TRACED_LANES))
     chunks = cut_rows(count, size, inputs)
-    leaves = driver.run(compute, chunks, unit="series", here=not driver.is_plain)
+    # Threads would each trace and compile a padded function for themselves.
+    here = not driver.is_plain or (padded and driver.hardware.memory is None)
+    leaves = driver.run(compute, chunks, unit="series", here=here)
     return eqx.combine(others[0][0].unflatten(leaves), others[0][1])
 
 

@@ -3,7 +3,6 @@
 On the CPU a loop over narrow `vmap`s keeps its arrays in cache, and beats one wide `vmap`.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import core, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
@@ -62,16 +61,26 @@ def live_tiles(function: Callable[[Array], T], tile: int, size: int, live: Int[A
 
     So one program serves any number of rows. `function` takes the positions of a tile's rows.
     """
-    once = jax.jit(lambda first: function(jnp.minimum(first + jnp.arange(tile), live - 1)))
+
+    def tile_at(first: Array) -> T:
+        return function(jnp.minimum(first + jnp.arange(tile), live - 1))
+
     if size <= tile:
-        return take(once(0 * live), slice(size))
+        return take(tile_at(0 * live), slice(size))
+    # The shapes are needed before the loop, and `function` is slow to trace a second time.
+    traced, shapes = jax.make_jaxpr(jax.jit(tile_at), return_shape=True)(live)
 
     def fill(i: Array, rows: T) -> T:
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * tile, axis=0)
-        return jax.tree.map(put, rows, once(i * tile))
+        first = (i * tile).astype(live.dtype)
+        found = jax.tree.structure(shapes).unflatten(
+            core.eval_jaxpr(traced.jaxpr, traced.consts, first)
+        )
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), rows, found
+        )
 
     room = -(-size // tile) * tile
-    blank = jax.tree.map(lambda a: jnp.zeros((room, *a.shape[1:]), a.dtype), once.eval_shape(live))
+    blank = jax.tree.map(lambda a: jnp.zeros((room, *a.shape[1:]), a.dtype), shapes)
     found = lax.fori_loop(0, (live + tile - 1) // tile, fill, blank)
     return found if room == size else take(found, slice(size))
 

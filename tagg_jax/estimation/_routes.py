@@ -63,6 +63,9 @@ _SMALL = 3000
 """Up to this many values times states, a narrow program runs in less time than LLVM takes."""
 
 
+_ENVELOPED = 8
+"""The size of state that stands in for those of an envelope's models."""
+
 _LOW_ORDERS = 3
 """Up to this order, the few series of a call take the program of an ARMA(n, n)."""
 
@@ -114,7 +117,11 @@ class Route:
 
     def width(self, recursion: AbstractRecursion, lanes: int) -> Width:
         """The sizes of a recursion's programs, for at most so many `lanes`."""
-        quick = lanes <= NARROW and self.steps * recursion.size <= _SMALL
+        # The models of an envelope must agree on this, or they would not share its program.
+        size = (
+            _ENVELOPED if self.envelope and isinstance(recursion, Differenced) else recursion.size
+        )
+        quick = lanes <= NARROW and self.steps * size <= _SMALL
         tile, second = (_tile(recursion, lanes, n) if self.on_cpu else lanes for n in (1, 2))
         usual = type(recursion) is type(self.recursions[0])
         room = _room(recursion) >> (5 if lanes <= NARROW else 0)
