@@ -48,7 +48,7 @@ class Fitter(NamedTuple):
             some = rows if found is None else take(rows, left)
             width = route.width(recursion, narrowed(route.lanes))
             part, done = fit_arima(
-                cast(ARIMA, self.model), recursion, width, *self[1:], some, route.envelope
+                cast(ARIMA, self.model), recursion, width, *self[1:], some, envelope=route.envelope
             )
             if found is None:
                 found = jax.tree.map(np.array, part)

@@ -1,5 +1,6 @@
 """`Bootstrap`: estimates, intervals and bands from the parameters that could explain a fit."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -173,28 +174,32 @@ class Bootstrap(Result):
 
         Series of unequal lengths give a list.
         """
+        return self._bands(function, self.fit.each(function))
+
+    def _bands(self, function: Callable[["Fit"], Projection], plain: Any) -> Any:
         if not isinstance(self.fit.data, Ragged):
 
             def blocks() -> Iterator[tuple["Fit", np.ndarray]]:
                 for index, draws in self._blocks():
                     yield self.fit[index] if self.fit._batched else self.fit, draws.values
 
-            return Bands(self.fit.each(function), function, blocks)
+            return Bands(plain, function, blocks)
         each = (
-            Bands(function(one), function, lambda pair=(one, values[None]): iter([pair]))
+            Bands(plain[i], function, lambda pair=(self.fit[i], values[None]): iter([pair]))
             for index, draws in self._blocks()
-            for one, values in zip(self.fit[index], draws.values, strict=True)
+            for i, values in zip(index.tolist(), draws.values, strict=True)
         )
         return BySeries.of(each, self.fit.names)
 
     def forecast(self, *args: Any, **options: Any) -> Any:
         """`Fit.forecast`, with bands that count the error in the estimates."""
-        return self.project(lambda fit: fit.forecast(*args, **options))
+        forecast = operator.methodcaller("forecast", *args, **options)
+        return self._bands(forecast, forecast(self.fit))
 
     def smooth(self, **options: Any) -> Any:
         """`Fit.smooth`, with bands that count the error in the estimates."""
-        options = self.fit._smoothing(options)
-        return self.project(lambda fit: fit.smooth(**options))
+        smooth = operator.methodcaller("smooth", **self.fit._smoothing(options))
+        return self._bands(smooth, smooth(self.fit))
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """`estimate, corrected, lower, upper` of each parameter, and of each series in a batch."""

@@ -101,10 +101,10 @@ def test_checkpoints_of_fits(study, params, tmp_path, monkeypatch):
     min(many.glob("rows-*")).unlink()
     live, estimate = [], _fitter.fit_arima
 
-    def counted(*args):
+    def counted(*args, **options):
         if isinstance(args[-1].live, np.ndarray):
             live.append(args[-1].live.sum())
-        return estimate(*args)
+        return estimate(*args, **options)
 
     monkeypatch.setattr(_fitter, "fit_arima", counted)
     assert_same(tg.fit_many(MODEL, data, chunk=512, checkpoint=many), study.fits)
