@@ -4,13 +4,12 @@ Also the time with `enable_cache` and a filled cache, and the number of series f
 a fresh process using `fit_many` finishes first.
 """
 
-import subprocess
 import sys
 import tempfile
 from statistics import median
 
 from benchmarks import options
-from benchmarks.timing import pin, timed
+from benchmarks.timing import pin, process_seconds
 
 DATA = """
 import numpy as np
@@ -30,8 +29,7 @@ for row in y:
 
 
 def seconds(script, series):
-    command = [sys.executable, "-W", "ignore", "-c", DATA.format(series=series) + script]
-    return timed(lambda: subprocess.run(command, check=True))[0]
+    return process_seconds(sys.executable, "-c", DATA.format(series=series) + script)
 
 
 def main():

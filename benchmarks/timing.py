@@ -1,6 +1,7 @@
 """Clocks and cores. This imports no numerical library, so a process can be pinned first."""
 
 import os
+import subprocess
 import time
 
 
@@ -17,3 +18,8 @@ def timed(function, clock=time.perf_counter):
     start = clock()
     result = function()
     return clock() - start, result
+
+
+def process_seconds(*command):
+    """The time of a whole process, from its start to its exit."""
+    return timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]

@@ -1,31 +1,40 @@
 """Whole jobs as users meet them: each in a fresh process on one core, with no disk cache.
 
-A job's first step includes its imports. `benchmarks.cold_start` times a script with one fit.
+Scripts with a peer take turns with it, and are timed from start to exit. The other jobs are timed
+step by step, and the first step includes the imports.
 """
 
 import argparse
 import contextlib
 import io
-import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from pathlib import Path
+from statistics import median
 
-from benchmarks import options, r
+from benchmarks import cold_start, options, r
 from benchmarks.real_series import competition, spread
-from benchmarks.timing import pin, timed
+from benchmarks.timing import pin, process_seconds
 
-ORDERS = [(1, 0, 0), (2, 0, 0), (1, 0, 1), (2, 0, 1), (0, 1, 1)]
-
-STATSMODELS = f"""
+FIVE_ORDERS = """
 import numpy as np
+samples = np.array({})
+orders = [(1, 0, 0), (2, 0, 0), (1, 0, 1), (2, 0, 1), (0, 1, 1)]
+"""
+OURS = """
+import tagg_jax as tg
+for order in orders:
+    fit = tg.fit(tg.ARIMA(order), tg.Aggregated(samples, 3, how="last"))
+    str(fit.summary()), fit.smooth().to_frame()
+    fit.forecast(12).to_frame(), fit.forecast(24).to_frame()
+"""
+STATSMODELS = """
 from statsmodels.tsa.statespace.sarimax import SARIMAX
-from benchmarks.whole_jobs import quarterly_samples
 months = np.full(3 * 244, np.nan)
-months[2::3] = quarterly_samples()
-for order in {ORDERS}:
+months[2::3] = samples
+for order in orders:
     fit = SARIMAX(months, order=order, trend="n" if order[1] else "c").fit(disp=False)
     str(fit.summary()), fit.get_prediction(information_set="smoothed").summary_frame()
     fit.get_forecast(12).summary_frame(), fit.get_forecast(24).summary_frame()
@@ -40,42 +49,50 @@ def autoregression(rng, length):
     return 10 + y
 
 
-def quarterly_samples():
-    import numpy as np
-
-    return autoregression(np.random.default_rng(0), 3 * 244)[2::3]
-
-
 def monthly(count):
     pairs = competition()
     return [pairs[i] for i in spread(len(pairs), count)]
 
 
-def process_seconds(*command):
-    return timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
+def python(script):
+    return sys.executable, "-c", script
 
 
-# A job is a generator. It yields the name and the target of each step as it ends; a target is in
-# seconds, or None, or a peer's name, a function that times the peer, and the ratio to it.
+# A script is its name, our command, the peer's name and command, and the target for their ratio.
 
 
-def orders(tg):
-    data = tg.Aggregated(quarterly_samples(), 3, how="last")
-    for order in ORDERS:
-        fit = tg.fit(tg.ARIMA(order), data)
-        str(fit.summary()), fit.smooth().to_frame()
-        fit.forecast(12).to_frame(), fit.forecast(24).to_frame()
-    peer = "statsmodels", lambda: process_seconds(sys.executable, "-c", STATSMODELS), 2
-    yield "five orders on 244 quarterly samples, with a summary, a smooth and two forecasts", peer
+def orders():
+    import numpy as np
+
+    data = FIVE_ORDERS.format(autoregression(np.random.default_rng(0), 3 * 244)[2::3].tolist())
+    name = "five orders on 244 quarterly samples, with a summary, a smooth and two forecasts"
+    return name, python(data + OURS), "statsmodels", python(data + STATSMODELS), 2
 
 
-def one_choice(tg):
-    y = monthly(2)[1][0]
-    tg.auto_arima(y, period=12).forecast(18).to_frame()
-    values = ", ".join(map(str, y.tolist()))
-    script = f"library(forecast); forecast(auto.arima(ts(c({values}), frequency = 12)), 18)"
-    peer = "R", lambda: process_seconds("Rscript", "-e", script) if r.has("forecast") else None, 2.5
-    yield "one auto_arima and its forecast", peer
+def one_fit():
+    data = cold_start.DATA.format(series=1)
+    ours, peer = python(data + cold_start.ONE), python(data + cold_start.PEER)
+    return "one fit", ours, "statsmodels", peer, 1.6
+
+
+def one_choice():
+    y = ", ".join(map(str, monthly(2)[1][0].tolist()))
+    ours = f"import tagg_jax as tg; tg.auto_arima([{y}], period=12).forecast(18).to_frame()"
+    peer = f"library(forecast); forecast(auto.arima(ts(c({y}), frequency = 12)), 18)"
+    command = ("Rscript", "-e", peer) if r.has("forecast") else None
+    return "one auto_arima and its forecast", python(ours), "R", command, 2.5
+
+
+def race(script, rounds):
+    name, ours, peer, theirs, target = script()
+    if theirs is None:
+        return print(f"{name}: {process_seconds(*ours):.1f} s; {peer} is not installed")
+    times = [(process_seconds(*ours), process_seconds(*theirs)) for _ in range(rounds)]
+    own, other = map(median, zip(*times, strict=True))
+    print(f"{name}: {own:.1f} s, {own / other:.1f} times {peer}'s {other:.1f} s (target {target})")
+
+
+# A job is a generator. It yields the name of each step as it ends, and its target in seconds.
 
 
 def next_month(tg):
@@ -132,7 +149,7 @@ def adjust(tg):
     frame = pd.DataFrame(table, pd.period_range("2000-01", periods=120, freq="M"), list("abcd"))
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         frame.to_csv(path := Path(folder, "series.csv"), index_label="date")
-        main(["adjust", str(path), "--auto", "--no-cache"])
+        assert not main(["adjust", str(path), "--auto", "--no-cache"])
     yield "tagg adjust --auto on 4 series", 15
 
 
@@ -159,14 +176,38 @@ def factor(tg):
     yield "  one factor of 11 variables and its summary", 6
 
 
-JOBS = {
-    job.__name__: job
-    for job in (orders, one_choice, next_month, all_choices, bills, summaries, adjust, var, factor)
-}
+def service(tg):
+    """Models and lengths at random, as a process that lives for ever meets them."""
+    import resource
+
+    import numpy as np
+
+    fits, rng, maps = 10_000, np.random.default_rng(0), Path("/proc/self/maps")
+    models = [tg.ARIMA(order) for order in np.ndindex(4, 2, 4)]
+    models += [tg.ARIMA((0, 1, 1), (0, 1, 1, season)) for season in (4, 7, 12)]
+    models += [tg.MarkovSwitchingAR(2), tg.ContinuousAR(1), tg.VAR(1, dim=2)]
+    for done in range(1, fits + 1):
+        model, y = models[rng.integers(len(models))], autoregression(rng, rng.integers(40, 500))
+        if isinstance(model, tg.VAR):
+            y = np.c_[y, autoregression(rng, len(y))]
+        elif isinstance(model, tg.ARIMA):
+            y = tg.Aggregated(y, int(rng.integers(1, 3)), how="sum")
+        tg.fit(model, y).forecast(int(rng.integers(1, 40)))
+        if done % (fits // 5) == 0:
+            megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+            count = maps.read_text().count("\n") if maps.exists() else 0
+            yield f"{done:,} fits and forecasts ({megabytes:,} MB, {count:,} memory maps)", None
+
+
+SCRIPTS = {script.__name__: script for script in (orders, one_fit, one_choice)}
+STEPS = next_month, all_choices, bills, summaries, adjust, var, factor, service
+JOBS = SCRIPTS | {job.__name__: job for job in STEPS}
 
 
 def measure(name, arguments):
     pin()
+    if name in SCRIPTS:
+        return race(SCRIPTS[name], arguments.rounds)
     start, compiled = time.perf_counter(), []
     import jax
 
@@ -181,17 +222,7 @@ def measure(name, arguments):
     for step, target in JOBS[name](tg):
         seconds = time.perf_counter() - start
         line = f"{step}: {seconds:.1f} s, {len(compiled)} programs"
-        if isinstance(target, tuple):
-            peer, peer_seconds, ratio = target
-            theirs = peer_seconds()
-            line += (
-                f"; {seconds / theirs:.1f} times the {theirs:.1f} s of {peer} (target {ratio})"
-                if theirs
-                else f"; {peer} is not installed"
-            )
-        elif target:
-            line += f" (target {target} s)"
-        print(line, flush=True)
+        print(line + f" (target {target} s)" * bool(target), flush=True)
         compiled.clear()
         start = time.perf_counter()
 
@@ -199,6 +230,7 @@ def measure(name, arguments):
 def main():
     parser = options.parser(__doc__)
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; default: all")
+    parser.add_argument("--rounds", type=int, default=3, help="for the scripts with a peer")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = options.parse(parser, jobs=["var"], child=True)
     options.each_in_a_process("whole_jobs", parser, arguments, JOBS, measure)

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import gc
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -215,7 +216,9 @@ def compiled(
             and not (wide_vectors or kwargs)
             and _stackable(args)
         ):
-            return defer(call, args)
+            # Workers find a function by its name, which is this wrapper's if it was decorated.
+            named = vars(sys.modules[function.__module__]).get(function.__name__) is call
+            return defer(call if named else function, args)
         found, arrays = prepared(call, args, kwargs)
         return found(arrays)
 

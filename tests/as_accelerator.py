@@ -5,13 +5,15 @@ It needs a process of its own, since JAX would reuse what it has traced for the 
 
 import json
 import re
+import sys
 
 import equinox as eqx
 import jax
 import numpy as np
 
 import tagg_jax as tg
-from tagg_jax.batch import _devices, _memory, _workers
+from tagg_jax import _compile
+from tagg_jax.batch import _devices, _map, _memory, _workers
 from tagg_jax.estimation import _fitter, _tables
 
 SERIES, N = 48, 32
@@ -39,6 +41,13 @@ EXPORTED = RUN | {
     "continuous": (tg.ContinuousAR(2), tg.Sampled(X[..., None], K.cumsum(), how="sum")),
 }
 RUN["short of memory"] = RUN["complete"]
+
+RAGGED = [X[i, : N - i % 5] for i in range(SERIES)]
+VERBS = {
+    "forecast": lambda fits: [one.se for one in fits.forecast(2)],
+    "smooth": lambda fits: [one.se[-2:] for one in fits.smooth(after=2)],
+    "outliers": lambda fits: [one.effect for one in tg.outliers(fits, 5, refit=False)],
+}
 
 
 class Exported(Exception):
@@ -82,6 +91,24 @@ def main():
     intercept(watched)
     for name, (model, data) in RUN.items():
         report["loglik"][name] = tg.fit_many(model, data).loglik.tolist()
+    fits, report["verbs"] = tg.fit_many(RUN["complete"][0], RAGGED), {}
+
+    def mapped(function, *args):
+        found = _memory.within_memory(function, *args)
+        calls.append([found[0].device.id, args[2]])
+        return found
+
+    _map.within_memory, store = mapped, tg.enable_cache(sys.argv[1]) and _compile.store
+    for name, verb in VERBS.items():
+        calls = []
+        report["verbs"][name] = {"numbers": np.ravel(verb(fits)).tolist(), "calls": calls}
+    # One device, since a stored program is known by its own.
+    with jax.default_device(jax.devices()[1]):
+        VERBS["forecast"](fits)
+        _compile.programs.cache_clear()
+        store.counts.clear()
+        report["stored"] = np.ravel(VERBS["forecast"](fits)).tolist(), store.counts
+    _compile.store = None
     intercept(export)
     for name, (model, data) in EXPORTED.items():
         try:

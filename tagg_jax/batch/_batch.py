@@ -164,3 +164,8 @@ def _is_numbers(data: Sequence[Any]) -> bool:
     return bool(data) and all(
         one is None or np.isscalar(one) or not getattr(one, "ndim", 1) for one in data
     )
+
+
+def holds_traced(data: Any) -> bool:
+    """`is_traced` for a collection, whose names JAX may be unable to sort."""
+    return is_traced(list(data.values()) if isinstance(data, dict) else data)

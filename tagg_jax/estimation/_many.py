@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._precision import require_x64
-from .._trees import is_traced, is_tracing, replace, take
+from .._trees import is_tracing, replace, take
 from .._warnings import FitWarning, warn
-from ..batch._batch import Batch, Ragged
+from ..batch._batch import Batch, Ragged, holds_traced
 from ..batch._chunks import Chunk, check_chunk, cut_rows
 from ..batch._devices import Hardware
 from ..batch._driver import Driver, Folder
@@ -136,7 +136,7 @@ def fit_many(
     check_model(model)
     require_x64()
     chunk = check_chunk(chunk)
-    if is_traced(data):
+    if holds_traced(data):
         raise TypeError("fit_many cannot run under jit, grad or vmap; use jax.vmap over fit there")
     batch, names, _ = found = Batch.of(model, data, alone=False)
     series = found.size

@@ -14,16 +14,16 @@ from numpy.testing import assert_allclose
 import tagg_jax as tg
 
 
-def report_of(script, **variables):
-    command = [sys.executable, script.__file__]
+def report_of(script, *arguments, **variables):
+    command = [sys.executable, script.__file__, *arguments]
     done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
 
 @pytest.fixture(scope="module")
-def wide():
-    return report_of(as_accelerator, JAX_NUM_CPU_DEVICES="3")
+def wide(tmp_path_factory):
+    return report_of(as_accelerator, tmp_path_factory.mktemp("cache"), JAX_NUM_CPU_DEVICES="3")
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +36,22 @@ def test_wide_chunks_on_three_devices_give_the_fits_of_the_cpu(wide, name):
     devices, lanes = map(set, zip(*wide["programs"][name], strict=True))
     assert len(devices) > 1 and lanes == {8 if name == "short of memory" else 16}
     assert_allclose(wide["loglik"][name], tg.fit_many(*as_accelerator.RUN[name]).loglik, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", as_accelerator.VERBS)
+def test_verbs_on_unequal_series_are_as_wide_as_their_chunks(wide, name):
+    devices, lanes = map(set, zip(*wide["verbs"][name]["calls"], strict=True))
+    assert len(devices) > 1 and lanes == {16}
+    fits = tg.fit_many(as_accelerator.RUN["complete"][0], as_accelerator.RAGGED)
+    assert_allclose(
+        wide["verbs"][name]["numbers"], np.ravel(as_accelerator.VERBS[name](fits)), 1e-6
+    )
+
+
+def test_the_disk_cache_keeps_an_accelerators_programs(wide):
+    numbers, counts = wide["stored"]
+    assert counts["hits"] and not counts.get("misses")
+    assert_allclose(numbers, wide["verbs"]["forecast"]["numbers"])
 
 
 @pytest.mark.parametrize("name", as_accelerator.EXPORTED)

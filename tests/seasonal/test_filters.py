@@ -73,7 +73,7 @@ def test_a_batch_is_adjusted_with_its_errors_and_regressors(rng):
     close(
         (product.trend.mean * product.irregular.mean * product.seasonal.mean)[1, 16:], levels.b[16:]
     )
-    assert batch.to_frame().loc[1].index.equals(quarters)
+    assert batch.to_frame().loc["b"].index.equals(quarters)
 
 
 def test_calendar_regressors():
