@@ -7,8 +7,8 @@ import pandas as pd
 
 from ._dates import Dates
 from ._frames import as_dates, is_dated, with_dates
-from ._frequencies import BusinessDays, frequency
-from ._periods import Periods, check_order, zone_of
+from ._frequencies import BusinessDays, Multiples, frequency
+from ._periods import Periods, check_order, grid_periods, zone_of
 from ._zones import local_times
 
 
@@ -48,10 +48,14 @@ def _labelled_alike(exog: Any, dates: Dates) -> tuple[Any, Dates]:
     """Dated regressors and the dates of the fine grid, in labels that can be compared."""
     index: Any = dates.index
     if dates.covers or isinstance(index, pd.PeriodIndex):
-        fine = dates.covers or frequency(index.freqstr)
+        grid = grid_periods(dates)
+        fine = grid.frequency if grid else dates.covers or frequency(index.freqstr)
         labels = fine.labels(fine.number(exog.index))
         own = exog.index.freqstr if isinstance(exog.index, pd.PeriodIndex) else fine.name
         daily = own == "D" and isinstance(fine, BusinessDays)
+        if isinstance(fine, Multiples) and isinstance(exog.index, pd.PeriodIndex):
+            # Half-years may be spelled as six months, or as two quarters.
+            own = fine.name if labels.end_time.equals(exog.index.end_time) else own
         if (own != fine.name and not daily) or not labels.is_unique:
             unzoned = fine.zone is not None and zone_of(exog.index) is None
             raise ValueError(

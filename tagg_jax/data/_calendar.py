@@ -42,7 +42,7 @@ def fine_dates(rows: Dates, k: Any) -> Dates | None:
     periods = as_periods(rows.index) if is_dated(rows.index) else None
     if periods is None:
         return None
-    for name in ("Q", "M", "D", "B", "h"):
+    for name in ("2Q", "Q", "M", "D", "B", "h"):
         fine = frequency(name).on_clock(periods.frequency.zone)
         if periods.fit(fine).all():
             start, stop = periods.cut(fine)
@@ -76,7 +76,7 @@ def fine_frequency(to: Any, exog: Any, indexes: list[Any]) -> AbstractFrequency:
             f"the dates{' of exog' * regressed} have no regular frequency{gap}: "
             f"{'it needs one row for each fine period' if regressed else advice}"
         )
-    finest = min(known, key=lambda periods: periods.duration)
+    finest = min(known, key=lambda periods: periods.duration).merged()
     fine = frequency(finest.name) if finest.length > 1 else finest.frequency
     return dataclasses.replace(fine, zone=zone)
 

@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import datetime
 import re
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +17,8 @@ MONTHS: tuple[str, ...] = tuple("JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC
 _WORDS = {
     "annual": "Y",
     "yearly": "Y",
+    "half-yearly": "2Q",
+    "semiannual": "2Q",
     "quarterly": "Q",
     "monthly": "M",
     "weekly": "W",
@@ -32,10 +33,8 @@ Numbers = Int[np.ndarray, " n"]
 
 
 def period_index(ordinals: Numbers, freq: Any) -> Any:
-    """Periods from their ordinals. pandas deprecates business ones, which older fits may hold."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=r".*(BDay|PeriodDtype\[B\])")
-        return pd.PeriodIndex.from_ordinals(ordinals, freq=freq)
+    """Periods from their ordinals."""
+    return pd.PeriodIndex.from_ordinals(ordinals, freq=freq)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +101,33 @@ class CalendarPeriods(AbstractFrequency):
 
     def labels(self, numbers: Numbers) -> Any:
         return period_index(numbers, self.name)
+
+
+@dataclasses.dataclass(frozen=True)
+class Multiples(CalendarPeriods):
+    """Runs of months, quarters or years, such as half-years. pandas labels each by its first unit.
+
+    Run `i` starts with the unit whose ordinal is `i * count + phase`.
+    """
+
+    phase: int = 0
+
+    @property
+    def _parts(self) -> tuple[int, CalendarPeriods]:
+        count, unit = re.findall(r"(\d+)(.+)", self.name)[0]
+        return int(count), CalendarPeriods(unit, self.zone)
+
+    def _holding(self, stamps: Any) -> Numbers:
+        count, unit = self._parts
+        return (unit._holding(stamps) - self.phase) // count
+
+    def opens(self, stamps: Any) -> np.ndarray:
+        count, unit = self._parts
+        ordinals = in_zone(stamps, None).to_period(unit.name).asi8
+        return unit.opens(stamps) & (ordinals % count == self.phase)
+
+    def labels(self, numbers: Numbers) -> Any:
+        return period_index(numbers * self._parts[0] + self.phase, self.name)
 
 
 class ClockPeriods(AbstractFrequency):
@@ -208,6 +234,9 @@ def frequency(given: Any) -> AbstractFrequency:
         return BusinessDays("B")
     if months := _IN_MONTHS.fullmatch(alias):
         count, unit, edge, month = months.groups()
+        if (count, unit) in (("2", "Q"), ("6", None)):
+            last = MONTHS[MONTHS.index(month) - (edge == "S")] if month else "DEC"
+            return Multiples(f"2Q-{last}")
         if count not in ("", "1"):
             raise multiple
         if edge == "S":

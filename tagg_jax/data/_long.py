@@ -2,16 +2,33 @@
 
 from typing import Any
 
+from .._warnings import DataWarning, warn
 from ._aggregated import Aggregated
-from ._frames import as_pandas, is_dated, is_pandas, with_dates
+from ._frames import as_dates, as_pandas, is_dated, is_pandas
+
+
+def _timed(table: Any) -> tuple[Any, bool]:
+    """The frame with its times as the index, and whether it has any."""
+    from ._text import as_times, is_text, looks_dated
+
+    if not is_dated(table.index):
+        dated = [name for name, column in table.items() if name == "ds" or looks_dated(column)]
+        table = table.set_index("ds" if "ds" in dated else dated[0]) if dated else table
+    index = table.index
+    # Unnamed numbers only count the rows, and start again in each frame that was concatenated.
+    counts = index.nlevels == 1 and index.name is not None and not is_text(index)
+    if is_dated(index) or counts or index.name == "ds" or looks_dated(index):
+        return table.set_axis(as_times(index)), True
+    return table, False
 
 
 def _split(table: Any, labels: Any) -> dict[Any, Any]:
     """A series for each label. Beside a column `y`, other columns are its regressors."""
+    from ._text import lookalikes
+
     if labels.isna().any():
         raise ValueError(f"the column {labels.name!r}, which names the series, has empty cells")
-    if "ds" in table and not is_dated(table.index):
-        table = with_dates(table.set_index("ds"))
+    table, timed = _timed(table)
     if table.shape[1] != 1 and "y" not in table:
         raise ValueError(
             f"a long frame needs one column of values, or one named 'y' beside its regressors; "
@@ -19,7 +36,11 @@ def _split(table: Any, labels: Any) -> dict[Any, Any]:
         )
     found = {}
     for name, rows in table.groupby(labels.to_numpy(), sort=False):
-        rows = rows.sort_index(kind="stable")
+        if timed and not is_dated(rows.index) and (rows.index.has_duplicates or rows.index.hasnans):
+            raise ValueError(
+                f"the times in {rows.index.name!r} are repeated or missing for the series {name!r}"
+            )
+        rows = rows.sort_index(kind="stable") if timed else rows
         if not (is_dated(rows.index) or rows.index.name == "ds"):
             rows = rows.reset_index(drop=True)
         if rows.shape[1] == 1:
@@ -28,6 +49,8 @@ def _split(table: Any, labels: Any) -> dict[Any, Any]:
             # Rows after the last value hold regressors for forecasts.
             last = rows["y"].notna().to_numpy().nonzero()[0].max(initial=0)
             found[name] = Aggregated(rows["y"].iloc[: last + 1], exog=rows.drop(columns="y"))
+    if remark := lookalikes(found):
+        warn(remark, DataWarning)
     return found
 
 
@@ -39,18 +62,22 @@ def from_long(data: Any) -> Any:
     table = as_pandas(data)
     if not is_pandas(table):
         return data
-    if table.index.nlevels == 2 and is_dated(with_dates(table.droplevel(0)).index):
-        table = table.to_frame("y") if table.ndim == 1 else table
-        return _split(with_dates(table.droplevel(0)), table.index.get_level_values(0))
+    from ._text import is_text, looks_dated
+
+    if table.index.nlevels == 2:
+        levels = [as_dates(table.index.get_level_values(i)) for i in (0, 1)]
+        dated = [is_dated(one) or one.name == "ds" or looks_dated(one) for one in levels]
+        if dated[1] or (dated[0] and is_text(levels[1])) or levels[0].name == "unique_id":
+            times = int(dated[1] or not dated[0])
+            table = table.to_frame("y") if table.ndim == 1 else table
+            return _split(table.set_axis(levels[times]), table.index.get_level_values(1 - times))
     if table.ndim == 1:
         return table
     if "unique_id" in table:
         return _split(table.drop(columns="unique_id"), table["unique_id"])
-    text = [
-        name
-        for name, column in table.items()
-        if column.dtype.kind not in "biuf" and len(column) and isinstance(column.iloc[0], str)
-    ]
+    text = [name for name, column in table.items() if is_text(column)]
+    if not is_dated(table.index):
+        text = [name for name in text if name != "ds" and not looks_dated(table[name])]
     if len(text) == 1 and table.shape[1] > 1 and table[text[0]].duplicated().any():
         labels = table[text[0]]
         if all(isinstance(label, str) for label in labels.dropna()):

@@ -10,7 +10,7 @@ from ._aggregated import Aggregated
 from ._calendar import fine_frequency, grid_dates, sorted_by_date
 from ._dates import Dates
 from ._frames import is_dated, is_pandas, with_dates
-from ._frequencies import AbstractFrequency, frequency, in_months
+from ._frequencies import MONTHS, AbstractFrequency, frequency, in_months
 from ._multivariate_parts import Part, variable_names
 from ._periods import Periods, as_periods, grid_periods
 from ._spacing import months_apart
@@ -140,6 +140,7 @@ def own_frequency(data: "Multivariate", column: int) -> AbstractFrequency | None
     named = data.frequencies and data.frequencies[data.owners[column]]
     guesses = [named] * (named not in (None, fine.name, "C"))
     guesses += [fine, "D", week, "M", *(in_months(n, opening.month - 1) for n in (3, 12))]
+    guesses.append(f"2QS-{MONTHS[opening.month - 1]}")
     for i, guess in enumerate(guesses):
         own = frequency(guess).on_clock(fine.zone)
         periods = Periods(own, own.number(fine.start(stop - 1)))

@@ -13,6 +13,7 @@ from ._frequencies import (
     AbstractFrequency,
     BusinessDays,
     CalendarPeriods,
+    Multiples,
     Numbers,
     frequency,
     in_months,
@@ -66,6 +67,14 @@ class Periods(NamedTuple):
         labels = self.frequency.labels(self.numbers)
         plain = isinstance(labels, pd.PeriodIndex) and self.frequency.zone is None
         return Dates(labels, None if plain else self.frequency)
+
+    def merged(self) -> "Periods":
+        """Runs of months, quarters or years, such as half-years, as a frequency of their own."""
+        phases = np.unique(self.numbers % self.length)
+        if self.length == 1 or self.frequency.name[0] not in "MQY" or len(phases) != 1:
+            return self
+        runs = Multiples(self.name, self.frequency.zone, int(phases[0]))
+        return Periods(runs, self.numbers // self.length)
 
     def fit(self, fine: AbstractFrequency) -> np.ndarray:
         """Whether each is a whole number of `fine` periods."""
@@ -193,4 +202,5 @@ def grid_periods(dates: Dates | None) -> Periods | None:
         own = Periods(dates.covers, dates.covers.number(dates.index))
     else:
         own = as_periods(dates.index) or trading_days(dates.index, "the series")
+        own = own and own.merged()
     return own if own and own.length == 1 and own.is_unbroken else None

@@ -10,6 +10,7 @@ from ._dates import Dates
 from ._frames import as_dates, is_dated
 from ._periods import check_order
 from ._spacing import spacing
+from ._text import is_text, text_dates
 
 
 def row_dates(values: Any, *, fill_gaps: bool) -> tuple[Any, Dates]:
@@ -49,9 +50,10 @@ def row_dates(values: Any, *, fill_gaps: bool) -> tuple[Any, Dates]:
 def _check_text_dates(labels: Any, gaps_matter: bool) -> None:
     """Text only labels the rows. Say so if, read as dates, it tells another story."""
     stamps = as_dates(labels, text=True)
+    stamps = text_dates(stamps) if is_text(stamps) else stamps
     if not is_dated(stamps) or len(stamps) < 3:
         return
-    found = spacing(stamps)
+    found = spacing(stamps.start_time if isinstance(stamps, pd.PeriodIndex) else stamps)
     skips = gaps_matter and found is not None and found.skips and not found.in_business_days
     if skips or not stamps.is_monotonic_increasing:
         warn(

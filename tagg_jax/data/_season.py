@@ -29,3 +29,11 @@ def usual_period(dates: Dates) -> int | None:
         if count > 1.5 and abs(count - round(count)) <= slack * count:
             return round(count)
     return 1
+
+
+def periods_in_year(dates: Dates | None) -> int | None:
+    """The periods in a year, if they are months, quarters, half-years or the like."""
+    if dates is None or (periods := grid_periods(dates)) is None:
+        return None
+    count = usual_period(dates) if periods.name.lstrip("0123456789")[0] in "MQ" else None
+    return None if count == 1 else count

@@ -10,7 +10,7 @@ from pandas import offsets
 
 from ._zones import in_zone, local_times, time_of_day
 
-_DAY, _HOUR = np.timedelta64(1, "D"), np.timedelta64(1, "h")
+_DAY, _HOUR, _NO_TIME = np.timedelta64(1, "D"), np.timedelta64(1, "h"), np.timedelta64(0, "s")
 _EVEN = (offsets.Tick, offsets.Day, offsets.Week)
 
 
@@ -153,10 +153,11 @@ def _candidates(
     if len(clock) < 2:
         return
     steps = np.diff(clock.values)
-    inferred = pd.DatetimeIndex(clock.values, freq="infer").freq if steps.min() > 0 else None
+    rising = steps.min() > _NO_TIME
+    inferred = pd.DatetimeIndex(clock.values, freq="infer").freq if rising else None
     if inferred is not None and not isinstance(inferred, _EVEN):
         yield inferred, True, False
-    if steps.min() > 0 and not (steps % _DAY).any():
+    if rising and not (steps % _DAY).any():
         daily = _months(clock) if steps.min() >= 25 * _DAY else _working_days(clock, any_week)
         even = (
             offsets.Day(int(steps.min() // _DAY))

@@ -11,7 +11,7 @@ from dateutil import relativedelta
 
 from .._warnings import DataWarning, warn
 from ._dates import Dates
-from ._frequencies import BusinessDays, frequency, period_index
+from ._frequencies import BusinessDays, Multiples, frequency, period_index
 from ._spacing import offset_named, with_offset
 from ._zones import in_zone, is_fixed, known_zones, most_usual, time_of_day, zone_names
 
@@ -28,6 +28,8 @@ def dates_node(dates: Dates, write: Convert) -> Node:
         node["covers"] = {"name": covers.name, "zone": _zone_text(covers.zone, stamps)}
         if isinstance(covers, BusinessDays):
             node["covers"] |= {"weekmask": covers.weekmask, "holidays": covers.holidays}
+        if isinstance(covers, Multiples):
+            node["covers"]["phase"] = covers.phase
     if isinstance(index, pd.RangeIndex):
         return node | {"range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.PeriodIndex):
@@ -59,7 +61,10 @@ def read_dates(node: Node, read: Convert) -> Dates:
     if covers := node.get("covers"):
         name, zone = covers["name"], covers["zone"] and _spelled_zone(covers["zone"])
         days = (covers["weekmask"], tuple(covers["holidays"])) if "weekmask" in covers else None
-        covers = (BusinessDays(name, None, *days) if days else frequency(name)).on_clock(zone)
+        if "phase" in covers:
+            covers = Multiples(name, zone, covers["phase"])
+        else:
+            covers = (BusinessDays(name, None, *days) if days else frequency(name)).on_clock(zone)
     return Dates(index.rename(read(node["name"])), covers)
 
 
