@@ -8,6 +8,15 @@ import lazy_loader as _lazy
 
 from . import _precision
 
-__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    if name == "__version__":
+        from importlib.metadata import version  # It takes longer to import than this package.
+
+        return version("tagg-jax")
+    return _load(name)
+
 
 _precision.enable_x64()

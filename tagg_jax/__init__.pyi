@@ -101,3 +101,5 @@ from .models.switching_ar._model import MarkovSwitchingAR as MarkovSwitchingAR
 from .models.var._model import VAR as VAR
 from .statespace._linear_gaussian import LinearGaussian as LinearGaussian
 from .tables._read import read_table as read_table
+
+__version__: str

@@ -15,10 +15,11 @@ from ..analysis.automatic._selection import in_logs
 from ..analysis.outliers._signatures import MODEL_FREE
 from ..analysis.seasonal._automatic import Specification, specify
 from ..analysis.seasonal._options import refitted
+from ..data._season import periods_in_year
 from ._data import refuse, windowed
 from ._inputs import Inputs
 from ._messages import Console, note
-from ._outliers import dated_year, given, outlier_records, outlier_table, with_status
+from ._outliers import given, outlier_records, outlier_table, with_status
 from ._outputs import Report, first_usable, readable, rows_by_series, titled
 from ._results import LISTED, failure, fit_records, fit_text, listing, long_table, messages
 
@@ -35,10 +36,10 @@ class _Group(NamedTuple):
 
 def _year(o: Any, data: Any) -> int:
     """The fine periods in a year."""
-    if year := o.period or (o.seasonal and o.seasonal[3]) or dated_year(data):
+    if year := o.period or (o.seasonal and o.seasonal[3]) or periods_in_year(data.dates):
         return year
     raise ValueError(
-        "the fine series must be monthly or quarterly: give --to monthly, or give --period"
+        "the fine series must be monthly, quarterly or half-yearly: give --to monthly, or --period"
     )
 
 
@@ -209,7 +210,7 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         model,
         year,
         orders=o.order is None and o.seasonal is None and o.mean is None,
-        calendar=None if dated_year(data) and not calendar else calendar,
+        calendar=None if periods_in_year(data.dates) and not calendar else calendar,
         outliers=wanted,
         progress=console.progress,
     )

@@ -1,6 +1,5 @@
 """`tagg change`."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import tagg_jax as tg
 
 from ._data import refuse, windowed
 from ._inputs import Inputs
-from ._messages import Console, note, one_line
+from ._messages import Console, note
 from ._models import arima
 from ._outputs import Report, titled
 from ._results import listing
@@ -26,14 +25,13 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
     options |= {} if o.reps is None else {"reps": o.reps}
     console.status(f"testing {len(names):,} series")
     # A test says why a series could not be tested only in its warning.
-    with warnings.catch_warnings(record=True) as heard:
-        if cusum or model is None:
-            null = {} if model is None else {"model": model, "reps": 999}
-            result = tg.mean_change_cusum(data, **(null | options))
-        else:
-            result = tg.mean_change_lr(model, data, **options)
-    for one in heard:
-        warnings.warn(one.message, stacklevel=1)
+    before = len(console.heard)
+    if cusum or model is None:
+        null = {} if model is None else {"model": model, "reps": 999}
+        result = tg.mean_change_cusum(data, **(null | options))
+    else:
+        result = tg.mean_change_lr(model, data, **options)
+    heard = console.heard[before:]
     for message in result.messages:
         note(message)
     usable = np.isfinite(result.statistic)
@@ -56,5 +54,5 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         table=table,
         records=lambda: table.rename(columns={"series": "name"}).to_dict("records"),
         draw=draw,
-        failure=None if usable.any() else one_line(str(heard[0].message) if heard else "no result"),
+        failure=None if usable.any() else heard[0] if heard else "no result",
     )

@@ -9,7 +9,7 @@ from .._trees import replace
 from ..data._aggregated import Aggregated
 from ..data._drivers import Driver
 from ..data._frames import is_dated
-from ..data._frequencies import frequency
+from ..data._frequencies import Multiples, frequency
 from ..data._mixed import MixedFrequency
 from ..data._sampled import Sampled
 from ._coarser import leave_out, with_coarser
@@ -41,13 +41,38 @@ def _counted(frame: Any) -> Any:
     return frame.set_axis(pd.RangeIndex(index[0], index[-1] + 1, steps[0], name=index.name))
 
 
+def _check_sparse(frame: Any, how: str) -> None:
+    """Doubt series whose values never follow each other.
+
+    The dates of many meters' bills together fill every day, but no bill covers just one.
+    """
+    seen = frame.notna().to_numpy()
+    counts = seen.sum(0)
+    # A few values may lie apart by chance, and so may a few bills be for one day.
+    sparse = (counts > 3) & (10 * (seen[1:] & seen[:-1]).sum(0) < counts)
+    if not sparse.any():
+        return
+    problem = (
+        f"the values of {sparse.sum():,} series, such as {frame.columns[sparse][0]!r}, lie further "
+        f"apart than the table's dates, so what each {how} covers is unclear"
+    )
+    advice = "give --every gap if it is all the time since the one before, or else its period"
+    if 2 * sparse.sum() > (counts > 3).sum():
+        raise ValueError(f"{problem}; {advice}, as in --every daily")
+    note(f"{problem}, and was taken to be one row's period; {advice}")
+
+
 def _covering(frame: Any, every: str | None, how: str) -> Any:
     """Months that label quarters or years, as those. Such labels are never taken on trust."""
     index = frame.index
+    if every is None and how != "last" and isinstance(index, pd.DatetimeIndex):
+        _check_sparse(frame, how)
     if not isinstance(index, pd.PeriodIndex):
         return frame
     if every not in (None, "gap"):
-        periods = index.asfreq(frequency(every).name)
+        covered = frequency(every)
+        runs = isinstance(covered, Multiples)
+        periods = covered.labels(covered.number(index)) if runs else index.asfreq(covered.name)
         if periods.has_duplicates:
             raise ValueError(f"two dates fall in {periods[periods.duplicated()][0]}; check --every")
         return frame.set_axis(periods)
@@ -58,6 +83,8 @@ def _covering(frame: Any, every: str | None, how: str) -> Any:
             f"only one period in {step} has a value, so what each {how} covers is unclear; "
             "say so with --every, as in --every quarterly"
         )
+    if every is None and how != "last":
+        _check_sparse(frame, how)
     return frame
 
 

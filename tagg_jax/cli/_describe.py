@@ -41,9 +41,14 @@ def labels(index: Any, rows: Any) -> list[str]:
     """The times of some rows. Rows without times are counted from 1."""
     if index.name is None and not is_dated(index):
         return [f"row {row + 1}" for row in rows]
+    return list(spelled(index[rows]))
+
+
+def spelled(index: Any) -> Any:
+    """Times as text. pandas would write a half-year as its first quarter."""
     if isinstance(index, pd.PeriodIndex) and index.freqstr == "2Q-DEC":
-        return [f"{half.year}-S{(half.quarter + 1) // 2}" for half in index[rows]]
-    return list(index[rows].astype(str))
+        return index.astype(str).str.replace("Q1", "-S1").str.replace("Q3", "-S2")
+    return index.astype(str)
 
 
 def extent(frame: Any) -> str:

@@ -124,6 +124,16 @@ def _blanked(frame: Any, names: Any) -> Any:
     return frame * np.where(frame.columns.isin(names), np.nan, 1)
 
 
+def refuse_windows(o: Any, path: str, frame: Any) -> None:
+    """Refuse rows with windows of their own, such as bills, unless told how to date them."""
+    if "window" in frame.attrs and not o.time:
+        start, end = frame.attrs["window"]
+        raise ValueError(
+            f"{path}: each row covers the time from {start!r} to {end!r}, and such windows cannot "
+            f"be read. If each starts where the one before ends, give time={end!r} every='gap'"
+        )
+
+
 def _frames(o: Any, path: str, note: Note, **more: Any) -> list[Any]:
     """A file's frames between `--from` and `--until`, the finest first."""
     given = {name: getattr(o, name) for name in _SPELLING + _LAYOUT}
@@ -177,6 +187,9 @@ def read_inputs(o: Any) -> Inputs:
     # Lengths, or gaps that are windows, already account for all the time between rows.
     more = {"columns": columns, "keep": o.k_column, "fill": not o.k_column and not o.every}
     files, k = [_frames(o, path, note, **more) for path in o.files], None
+    if not (o.k or o.k_column) and o.every in (None, "gap"):
+        for frames, path in zip(files, o.files, strict=True):
+            refuse_windows(o, path, frames[0])
     if o.k_column:
         lengths = [_split_lengths(frame, o.k_column) for frame in files[0]]
         files[0], k = [values for values, _ in lengths], lengths[0][1]

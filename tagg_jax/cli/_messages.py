@@ -85,15 +85,17 @@ class Console:
         self.quiet, self.verbose = o.quiet, o.verbose
         self.progress = False if o.quiet else o.progress
         self.held: list[str] = []
+        self.heard: list[str] = []
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
         """Collect warnings, and show them if the block succeeds."""
 
         def hold(message: Any, category: type[Warning], *_: Any) -> None:
+            self.heard.append(one_line(str(message)))
             if not (self.quiet and category is DataWarning):
                 kind = "note" if category is DataWarning else "warning"
-                self.held.append(f"tagg: {kind}: {one_line(str(message))}")
+                self.held.append(f"tagg: {kind}: {self.heard[-1]}")
 
         with warnings.catch_warnings():
             for category in (DataWarning, FitWarning):

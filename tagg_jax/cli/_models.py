@@ -8,6 +8,8 @@ import numpy as np
 import tagg_jax as tg
 
 from .._trees import leaf_names
+from ..data._frequencies import Multiples
+from ..data._periods import grid_periods
 from ._data import refuse
 from ._messages import note
 
@@ -125,6 +127,9 @@ def inherit(o: Any, saved: Any) -> None:
         o.log = o.log or data.in_logs
         if not (o.to or o.k or o.k_column):
             o.to = getattr(data.dates and data.dates.index, "freqstr", None)
+            # No alias says with which month a run of months starts.
+            if (grid := grid_periods(data.dates)) and isinstance(grid.frequency, Multiples):
+                o.to = grid.frequency
             if o.to is None and np.any(np.asarray(getattr(data, "k", 1)) != 1):
                 raise ValueError(f"{o.init} was fitted to longer windows; give --k or --k-column")
         if data.exog is not None and not o.exog:
@@ -168,6 +173,8 @@ def held(specs: tuple[str, ...], template: Any) -> dict[str, Any] | None:
             values = np.array([float(number) for number in text.split(",")])
         except ValueError as error:
             raise ValueError(f"--fix expects NAME=VALUES, as in ar=0.5; got {spec!r}") from error
+        if name in fixed:
+            raise ValueError(f"--fix names {name!r} twice; give all its values at once")
         shape = shapes.get(name, ())
         fixed[name] = values.reshape(shape) if values.size == np.prod(shape) else values.squeeze()
     return fixed or None

@@ -1,5 +1,6 @@
 """The options that several commands share, and the types of their values."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -102,8 +103,35 @@ class Option(click.Option):
     heading = "Options"
 
 
+def _rivals(option: click.Option, values: list[Any]) -> list[Any]:
+    """Different values for one setting. `NAME=VALUE` sets that of one series."""
+    if option.multiple and not isinstance(option.type, ForSeries):
+        return []
+    settings: dict[str, list[Any]] = {}
+    for value in dict.fromkeys(values):
+        whose = value.rpartition("=")[0] if option.multiple else ""
+        settings.setdefault(whose, []).append(value)
+    return next((own for own in settings.values() if len(own) > 1), [])
+
+
 class Command(click.Command):
-    """A command whose help groups its options."""
+    """A command whose help groups its options, and which lets no value replace another."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # click keeps the last of a repeated option, so twins that keep them all parse first.
+        options = [one for one in self.get_params(ctx) if isinstance(one, click.Option)]
+        twins = list(map(copy.copy, options))
+        for twin in twins:
+            twin.multiple = True
+        parser = click.Command(None, params=[*twins], add_help_option=False).make_parser(ctx)
+        given = parser.parse_args(list(args))[0]
+        for one in options:
+            values = given.get(one.name or "")
+            if isinstance(values, list) and (rivals := _rivals(one, values)):
+                flags = "/".join([max(one.opts, key=len), *one.secondary_opts])
+                shown = "both" if one.is_flag else " and ".join(map(repr, rivals))
+                ctx.fail(f"{flags} takes one value, but was given {shown}")
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}

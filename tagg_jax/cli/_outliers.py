@@ -11,6 +11,8 @@ import tagg_jax as tg
 from ..analysis.outliers._result import EXPLANATIONS, NOT_FITTED
 from ..analysis.outliers._signatures import KINDS
 from ..analysis.seasonal._options import refitted
+from ..data._season import periods_in_year
+from ..data._text import half_year
 from ._data import refuse, windowed
 from ._inputs import Inputs
 from ._messages import Console
@@ -18,12 +20,6 @@ from ._outputs import Report, first_usable, readable, rows_by_series, titled
 from ._results import failure, fit_records, listing, messages
 
 _COLUMNS = ["kind", "effect", "se", "statistic", "pvalue"]
-
-
-def dated_year(data: Any) -> int | None:
-    """The fine periods in a year, if they are months or quarters."""
-    unit = getattr(data.dates and data.dates.index, "freqstr", None) or "?"
-    return {"M": 12, "Q": 4}.get(unit[0])
 
 
 def given(texts: tuple[str, ...], data: Any, kinds: Any) -> dict[Any, Any] | None:
@@ -36,6 +32,8 @@ def given(texts: tuple[str, ...], data: Any, kinds: Any) -> dict[Any, Any] | Non
             if not re.fullmatch(r"-?\d+", label) or int(label) not in labels:
                 raise ValueError(f"{label!r} is not among the periods {labels[0]} to {labels[-1]}")
             label = labels.index(int(label))
+        else:
+            label = half_year(label) or label
         if label in found:
             raise ValueError(f"{text!r} names a date for the second time")
         found[label] = kind.lower() or kinds
@@ -76,7 +74,7 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
     if o.threshold is not None:
         refuse(o, "with --threshold", "alpha")
     data, names = windowed(o, inputs, "last"), inputs.names
-    year = dated_year(data)
+    year = periods_in_year(data.dates)
     model = tg.ARIMA(o.order, o.seasonal or (year and (0, 1, 1, year)) or None, mean=o.mean)
     options = {name: getattr(o, name) for name in ("kinds", "alpha", "threshold", "delta")}
     options = {name: value for name, value in options.items() if value not in (None, ())}

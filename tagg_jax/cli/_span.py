@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..data._frames import is_dated
+from ..data._text import half_year
 
 
 def edges(index: Any) -> tuple[Any, Any]:
@@ -22,7 +23,7 @@ def _bound(text: str, flag: str, index: Any) -> Any:
     try:
         if not is_dated(index):
             return float(text)
-        period: Any = pd.Period(text)
+        period: Any = half_year(text) or pd.Period(text)
         return period.start_time if flag == "--from" else period.end_time
     except (ValueError, AttributeError) as error:
         example = "a date such as 2020, 2020Q2, 2020-04 or 2020-04-30"

@@ -11,6 +11,7 @@ import pandas as pd
 from .._files import atomic_write
 from ..display._text import text_table
 from ..tables._times import DATE
+from ._describe import spelled
 from ._messages import printable
 
 _LOOKS_TYPED = re.compile(
@@ -30,7 +31,7 @@ def plain_dates(table: Any, *, stamps: bool) -> Any:
     """Periods, and perhaps time stamps, as text that other programs can read."""
     kinds = (pd.PeriodDtype, pd.DatetimeTZDtype, np.dtypes.DateTime64DType)[: 3 if stamps else 1]
     dated = [name for name in table if isinstance(table[name].dtype, kinds)]
-    texts = {name: table[name].astype(str).where(table[name].notna()) for name in dated}
+    texts = {name: spelled(pd.Index(table[name])).where(table[name].notna()) for name in dated}
     return table.assign(**texts)
 
 

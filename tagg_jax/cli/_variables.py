@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ._describe import described, how_often
-from ._inputs import chosen, read_file
+from ._inputs import chosen, read_file, refuse_windows
 from ._messages import note
 
 
@@ -22,6 +22,7 @@ def _series(o: Any, paths: tuple[str, ...], said: list[str], like: Any = None) -
     said += [described(path, frames) for path, frames in zip(paths, files, strict=True)]
     names, found = [name for frames in files for name in frames[0].columns], []
     for path, frames in zip(paths, files, strict=True):
+        refuse_windows(o, path, frames[0])
         for name in frames[0].columns:
             pieces = [frame[name] for frame in frames if frame[name].notna().any()]
             if not pieces:

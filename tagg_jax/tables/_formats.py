@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from . import _sizes
 from ._cells import NUMBER, Cells, pc, typed_grid
+from ._formulas import position, remark, unstored_formulas
 from ._numbers import FAILED_FORMULAS
 from ._options import Note, Options
 from ._sizes import check_bytes, check_cells
@@ -43,7 +44,7 @@ def opened(source: Source) -> Iterator[IO[bytes]]:
 def read_cells(data: bytes, o: Options, note: Note) -> tuple[Cells, str | None]:
     """The cells of a text file, a Parquet file, or one sheet of a workbook; and any delimiter."""
     if data.startswith(b"PAR1") and b"\0" in data:
-        return _parquet(data, o.missing), None
+        return _parquet(data, o.missing, note), None
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, o.sheet, o.missing, note), None
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -51,7 +52,7 @@ def read_cells(data: bytes, o: Options, note: Note) -> tuple[Cells, str | None]:
     return split(decode(data, o.encoding, note)[0], o)
 
 
-def _parquet(data: bytes, missing: tuple[str, ...]) -> Cells:
+def _parquet(data: bytes, missing: tuple[str, ...], note: Note) -> Cells:
     import pyarrow.parquet
 
     try:
@@ -68,16 +69,20 @@ def _parquet(data: bytes, missing: tuple[str, ...]) -> Cells:
         frame = frame.reset_index(names=[name or "" for name in index.names], allow_duplicates=True)
     columns, numeric = [], []
     for name, column in frame.items():
-        numeric.append(column.dtype.kind in "biuf")
-        if numeric[-1]:
+        if column.dtype.kind in "biuf":
             texts = pc.cast(pa.array(column.to_numpy(float, na_value=np.nan)), pa.string())
         else:
-            codes, distinct = pd.factorize(column)
+            try:
+                codes, distinct = pd.factorize(column)
+            except (TypeError, pa.ArrowNotImplementedError):
+                note(f"left out {name!r}, whose cells hold lists or records")
+                continue
             labels = [_stored_text(value) for value in distinct]
             texts = pa.array([*labels, "NA"], pa.string()).take(codes % (len(labels) + 1))
+        numeric.append(column.dtype.kind in "biuf")
         columns += [pa.array([str(name)]), texts]
     if not columns:
-        raise ValueError("the file is empty")
+        raise ValueError("every column holds lists" if frame.shape[1] else "the file is empty")
     rows = len(frame) + 1
     by_rows = np.arange(rows * len(numeric)).reshape(-1, rows).T.ravel()
     texts = pa.concat_arrays(columns).take(by_rows)
@@ -115,17 +120,22 @@ def _check_workbook(data: bytes) -> bool:
             for cell in re.finditer(rb' r=["\']([A-Z]{1,3})(\d+)["\'][^>]*(?<!/)>', xml):
                 letters.add(cell[1].rjust(3, b"@"))
                 height = max(height, int(cell[2]))
-            last = max(letters, default=b"")
-            width = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(last)))
-            check_cells(height * width, f"the size of A1:{last.decode().strip('@')}{height}")
+            corner = f"{max(letters, default=b'').decode().strip('@')}{height}"
+            check_cells(height * (position(corner)[1] + 1), f"the size of A1:{corner}")
     return errors
 
 
 def _workbook(data: bytes, sheet: str | int | None, missing: tuple[str, ...], note: Note) -> Cells:
     import python_calamine as calamine
 
+    unstored: dict[str, list[str]] = {}
+
     def cells_of(name: str) -> Cells | None:
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        unstored[name] = unstored_formulas(data, name)
+        for row, column in map(position, unstored[name]):
+            if row < len(rows) and column < len(rows[row]):
+                rows[row][column] = ""
         values = list(itertools.chain.from_iterable(rows))
         if not values:
             return None
@@ -143,7 +153,7 @@ def _workbook(data: bytes, sheet: str | int | None, missing: tuple[str, ...], no
         names = [about.name for about in sheets if sheet is not None or about.visible == visible]
         names = names if sheet is None else [_named_sheet(names, sheet)]
         found = {name: cells for name in names if (cells := cells_of(name))}
-    except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+    except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, EOFError, SyntaxError) as error:
         raise ValueError(f"the workbook is damaged ({error})") from error
     if not found:
         raise ValueError("the sheet is empty")
@@ -156,6 +166,8 @@ def _workbook(data: bytes, sheet: str | int | None, missing: tuple[str, ...], no
     if sheet is None and others:
         wanted = ", ".join(map(repr, tables[1:] + [n for n in others if n not in tables]))
         note(f"read the sheet {tables[0]!r}; give sheet= for {wanted}")
+    if unstored[tables[0]]:
+        note(remark(unstored[tables[0]]))
     return found[tables[0]]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ..data._text import lookalikes
 from ._index import Times, fill_skipped, find_times
 from ._numbers import read_numbers
 from ._options import Note, Options
@@ -13,6 +14,7 @@ from ._series import Labels, all_differ, labels_of, series_columns, value_column
 from ._sizes import check_cells
 from ._table import Table
 from ._times import Piece
+from ._windows import window_columns
 
 _FREQUENCIES = {"Y": "annual", "2Q": "half-yearly", "Q": "quarterly", "M": "monthly", "W": "weekly"}
 
@@ -37,6 +39,13 @@ def frames_of(table: Table, o: Options, delimiter: str | None, note: Note) -> li
     keys = [] if table.shape == "turned" else [table.find(name) for name in o.series]
     keys = keys or ([] if table.shape == "turned" else series_columns(table, times, asked))
     labels = labels_of(table, keys) if keys else None
+    if labels and (remark := lookalikes(labels.names)):
+        note(remark)
+    if window := window_columns(table, times, o):
+        note(
+            f"each row covers the time from {window[0]!r} to {window[1]!r}, but only "
+            f"{table.label(times.used[0])!r} is read"
+        )
     if not asked and (unused := [i for i in times.unused if i not in keys]):
         note(f"left out {table.listed(unused)} as row numbers or further times")
     values = asked or value_columns(table, times.used + times.unused + keys, labels, o, note)
@@ -60,6 +69,8 @@ def frames_of(table: Table, o: Options, delimiter: str | None, note: Note) -> li
             frame = fill_skipped(frame, note)
         elif not times.pieces and own is None:
             frame = _with_empty_rows(frame, lines, table, o.empty_rows, note)
+        if window:
+            frame.attrs["window"] = window
         if own:
             # The other NaNs of a long table stand for rows that a series does not have.
             frame.attrs["missing"] = int(np.isnan(numbers[rows]).sum())

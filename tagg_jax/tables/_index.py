@@ -27,8 +27,15 @@ class Times(NamedTuple):
     """Further times, and the numbers of the rows."""
 
 
+def _are_months(numbers: np.ndarray) -> bool:
+    """Whether whole numbers run through the months as YYYYMM, past the end of a year."""
+    year, month = np.divmod(numbers[numbers % 100 != 13], 100)
+    usual = ((year >= 1500) & (year <= 2200) & (month >= 1) & (month <= 12)).all()
+    return bool(usual and len(set(year)) > 1 and (abs(np.diff(12 * year + month)) == 1).all())
+
+
 def _counters(table: Table, timed: bool) -> list[int]:
-    """The columns that number the rows or list years. Their names alone would not prove it."""
+    """The columns that number the rows or list years or months. Names alone would not prove it."""
 
     def counts(column: int) -> bool:
         numbers = table.column(column)[:100_000].numbers(".")
@@ -44,6 +51,8 @@ def _counters(table: Table, timed: bool) -> list[int]:
             picked = blank and any(table.names) and numbers.min() >= 0
             if picked or ((steps == 1).mean() > 0.8 and 0 in titled + table.named(ROW_NAME)):
                 return True
+        if not timed and _are_months(numbers):
+            return True
         if not ((steps == 1).all() or (steps == -1).all()):
             return False
         years = 1500 <= numbers.min() <= numbers.max() <= 2200
@@ -137,7 +146,7 @@ def _is_even(index: Any) -> bool:
     return not np.ptp(np.diff(index.asi8 if isinstance(index, pd.DatetimeIndex) else index))
 
 
-def _grid(index: Any) -> Any:
+def regular_grid(index: Any) -> Any:
     """The regular index of which this increasing one may be a part, or `None`."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[0], index[-1])
@@ -153,7 +162,7 @@ def _grid(index: Any) -> Any:
 
 def fill_skipped(frame: pd.DataFrame, note: Note) -> pd.DataFrame:
     """Add a missing row for each period that a regular series skips."""
-    index, grid = frame.index, _grid(frame.index)
+    index, grid = frame.index, regular_grid(frame.index)
     if grid is None or len(grid) == len(index):
         return frame
     grid = pd.Index(grid, name=index.name).astype(index.dtype)

@@ -185,12 +185,33 @@ def _upright(
     while last > first and not under_parts and _is_total(cells, last, dated):
         last -= 1
     body = cells[first : last + 1]
+    _refuse_second_table(body, numeric, None if top is None else cells[top])
     names = [""] * len(numeric) if top is None else [tidy(name) for name in cells[top].text()]
     if top is not None and delimiter:
         names = _aligned(names, body, delimiter)
     numeric |= (body.kind < NUMBER).all(0)
     taken = np.r_[[] if top is None else [top], first : last + 1].astype(int)
     return Table(body, names, numeric, dated), taken
+
+
+def _refuse_second_table(body: Cells, numeric: np.ndarray, header: Cells | None) -> None:
+    """Refuse a row of names among the data: the header again, or one after a gap or a title."""
+    kind = body.kind
+    worded = (kind[:, numeric] == TEXT).any(1) & ~(kind == NUMBER).any(1)
+    for row in np.flatnonzero(worded[1:])[:_SAMPLE] + 1:
+        names = body[row, numeric & (kind[row] == TEXT)]
+        if (kind[row] != EMPTY).sum() < min(2, kind.shape[1]):
+            continue
+        if names.matches(f"{WITHHELD}|{_ALMOST_NUMBER}").any() or body[row].matches(DATE).any():
+            continue
+        line = body[row, 0].line
+        again = header is not None and np.isin(names.at, header.at).all()
+        apart = line > body[row - 1, 0].line + 1 or (kind[row - 1, 1:] == EMPTY).all()
+        if again or (apart and kind.shape[1] > 1):
+            raise ValueError(
+                f"{names.quote(0)} starts a second table; keep each in a file of its own, or give "
+                f"header={line} to read from there on"
+            )
 
 
 def _report(left: Cells, skipped: int, note: Note) -> None:

@@ -12,6 +12,9 @@ ROW_NAME = r"id|n[or]\.?|#|row|line|x|\.\.\.1"
 """Over a first column that counts, beside a column of times."""
 REVISION_NAME = r".*(?:update|release|vintage|realtime|modified|publi[sc]|revis|retriev|stand\b).*"
 """Dates that say when a value was issued, and not which time it describes."""
+_WORD = r"(?:.*[\W_]|date)?(?:{})(?:[\W_].*|date)?"
+START_NAME = _WORD.format("from|since|von|ab|du|desde") + "|.*(?:start|begin|début).*"
+END_NAME = _WORD.format("to|until|till|through|thru|bis|au|hasta|fin") + "|.*(?:end|stop).*"
 
 SERIES_NAME = (
     r"(?:(?:series|unique|item|store|product)[ _]?)?(?:id|name)|series|variable|sku|ticker|symbol"

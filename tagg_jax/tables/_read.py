@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._warnings import DataWarning, warn
 from ._formats import Source, opened, read_cells
+from ._formulas import UNSTORED
 from ._frames import frames_of
 from ._large import read_large
 from ._layout import find_table
@@ -82,7 +83,8 @@ def read_frames(source: Source, o: Options, note: Note) -> list[pd.DataFrame]:
                 table = find_table(cells, o, delimiter, notes.append)
         frames = frames_of(table, o, delimiter, notes.append)
     except ValueError as error:
-        raise ValueError(f"{label}: {error}") from error
+        cause = "".join(f". Also, {text}" for text in notes if UNSTORED in text)
+        raise ValueError(f"{label}: {error}{cause}") from error
     for text in dict.fromkeys(notes):
         note(f"{label}: {text}")
     return frames

@@ -11,7 +11,7 @@ import pyarrow as pa
 from jaxtyping import Int
 
 from ..data._spacing import spacing
-from ._cells import FLAG, NUMBER, Cells, first_rows, refuse
+from ._cells import FLAG, NUMBER, Cells, classify, first_rows, refuse
 from ._options import Note
 
 # The first letters of each month in English, German, French, Spanish, Italian and Dutch.
@@ -142,9 +142,9 @@ def _is_apart(coarse: Any, finest: Any) -> bool:
 def stamps(year: Any, month: Any, day: Any) -> pd.DatetimeIndex:
     """Dates from their parts; NaT where there is no such day."""
     first = ((np.asarray(year, int) - 1970) * 12 + np.asarray(month, int) - 1).astype("M8[M]")
-    days = first.astype("M8[D]") + (np.asarray(day, int) - 1)
+    days = first.astype("M8[D]") + (np.asarray(day, int) - 1).astype("m8[D]")
     valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == first)
-    return pd.DatetimeIndex(np.where(valid, days, np.datetime64("NaT")).astype("M8[us]"))
+    return pd.DatetimeIndex(np.where(valid, days, np.datetime64("NaT", "D")).astype("M8[us]"))
 
 
 def read_times(cells: Cells, calendar: bool, order: str | None, note: Note) -> list[Piece]:
@@ -179,9 +179,18 @@ def _numbered_dates(cells: Cells, numbers: np.ndarray, note: Note) -> list[Piece
             count = np.round(numbers * per_year)
             if np.abs(numbers - count / per_year).max() < (0.004 if per_year > 1 else 1e-9):
                 return whole(periods(count // per_year, count % per_year + 1, per_year))
-    digits = r"[12]\d{3}(?:\.?(?:0[1-9]|1[0-2])|[01]\d[0-3]\d)|\d\d?\.[12]\d{3}"
+    digits = r"[12]\d{3}(?:\.?(?:0[1-9]|1[0-2])|13|[01]\d[0-3]\d)|\d\d?\.[12]\d{3}"
     # Years may stand beside months such as 202001.
     digits += r"|[12]\d{3}" if 100_000 < high < 300_000 else ""
+    if (
+        100_000 < low <= high < 30_000_000
+        and not cells[:1].matches(r"\d+")
+        and not (numbers % 1).any()
+    ):
+        # A column of floats, or a spreadsheet's format, makes 202001.0 or 202,001 of 202001.
+        at, distinct = pd.factorize(numbers.astype(int))
+        entries = classify(distinct.astype(str), ())
+        cells = dataclasses.replace(cells, at=at.astype(np.int32), entries=entries)
     if cells[:100].matches(digits).all() and cells.distinct()[0].matches(digits).all():
         return _spelled_dates(cells, None, note)
     if low >= 10_000 and high < 80_000:
@@ -232,8 +241,8 @@ def _spelled_dates(column: Cells, order: str | None, note: Note) -> list[Piece]:
     if short.any():
         year = np.where(short, _centuries(year), year)
         note(f"two-digit years were read as {year[short].min()} to {year[short].max()}")
-    # The thirteenth month of a year is its average, where it is written as a code.
-    kinds = np.where((month == 13) & cells.matches(r".*\d[^a-z]*m13"), "year", kinds)
+    # The thirteenth month of a year is its total or average, where it is written as a code.
+    kinds = np.where((month == 13) & cells.matches(r".*\d[^a-z]*m13|\d{4}13"), "year", kinds)
     per_year = np.array([_PER_YEAR[kind] for kind in kinds])
 
     def read(rows: Any, count: int) -> Any:

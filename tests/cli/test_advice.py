@@ -70,7 +70,7 @@ def test_advice_works(tagg, call, files, line, value):
     chosen = options[0] if value else options[-1 if "as in" in run.err else 0]
     words = r"--[a-z-]+(?: (?!or\b)[\w.,'-]*[\w'])?(?: --until \S+)?"
     advised = f"{chosen[0]} {value}" if value else re.search(words, chosen.string)[0]
-    call(f"{line} {advised}")
+    call(re.sub(rf" {advised.split()[0]} \S+", "", line) + f" {advised}")
 
 
 def test_the_advised_span_loses_nothing_more(tagg, call, files):
