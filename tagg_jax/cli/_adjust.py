@@ -14,7 +14,7 @@ from ..analysis._regressors import with_calendar
 from ..analysis.automatic._selection import in_logs
 from ..analysis.outliers._signatures import MODEL_FREE
 from ..analysis.seasonal._automatic import Specification, specify
-from ..analysis.seasonal._options import refitted
+from ..analysis.seasonal._options import filter_bank, refitted
 from ..data._season import periods_in_year
 from ._data import refuse, windowed
 from ._inputs import Inputs
@@ -92,7 +92,8 @@ def _adjust(
         checked = tg.seasonal_diagnostics(fits, **options | {"outliers": found})
     if chosen.log:
         logs = {name: replace(part, in_logs=True) for name, part in parts._parts().items()}
-        parts = replace(parts, **logs).levels()
+        bank = filter_bank(options["period"], options["seasonal_ma"], options["henderson"])
+        parts = replace(parts, **logs)._added_up(data, bank).levels()
     fits = refitted(fits, found)
     if found:
         fits = replace(fits, data=replace(fits.data, x=found._values(data)))

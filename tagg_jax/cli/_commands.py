@@ -230,8 +230,8 @@ def adjust(**options: Any) -> None:
     *section(
         "Model and search",
         option("--order", ORDER, "The fine series' orders.", default="0,1,1", metavar="p,d,q"),
-        seasonal("Seasonal orders and period.  [default: 0,1,1 and a year, for months and "
-                 "quarters]"),
+        seasonal("Seasonal orders and period.  [default: 0,1,1 and a year, for months, "
+                 "quarters and half-years]"),
         mean(),
         option("--kind kinds", KINDS, "Look only for this kind. Repeatable.", multiple=True),
         option("--alpha", LEVEL, "The chance of any false alarm in a series.  [default: 0.05]",

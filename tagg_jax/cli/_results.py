@@ -94,12 +94,8 @@ def fit_text(fits: Fit, said: list[list[str]], filed: bool) -> str:
 
 
 def in_levels(projection: Any, level: float) -> pd.DataFrame:
-    """A projection's frame. One in logs leaves them, with bounds that keep their coverage."""
-    frame = projection.to_frame(level)
-    if projection.in_logs:
-        frame[["mean", "lower", "upper"]] = np.exp(frame[["mean", "lower", "upper"]])
-        frame["se"] *= frame["mean"]
-    return frame
+    """A projection's frame, in the data's own units."""
+    return (projection.levels() if projection.in_logs else projection).to_frame(level)
 
 
 def long_table(result: Any, names: list[str], to_frame: Callable[[Any], Any]) -> pd.DataFrame:
@@ -111,4 +107,5 @@ def long_table(result: Any, names: list[str], to_frame: Callable[[Any], Any]) ->
     dated = not pd.api.types.is_numeric_dtype(frame.index.levels[1])
     labels = ["series", "date" if dated else "period", "variable"][: frame.index.nlevels]
     table = frame.rename_axis(labels).reset_index()
-    return table.assign(series=np.array(names, object)[table["series"]])
+    # The series come in the order of `names`, whether they are labelled or numbered.
+    return table.assign(series=np.array(names, object)[pd.factorize(table["series"])[0]])

@@ -21,6 +21,7 @@ from ..data._checks import as_floats, check_choice, find_variable, refuse_where
 from ..data._dates import Dates, span_of
 from ..data._regroup import regroup
 from ..display._result import Result
+from ._skew import Law, Skew, of_sums
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,6 +56,7 @@ class Projection(eqx.Module, Result):
     columns: tuple[Any, ...] | None = eqx.field(static=True, default=None)
     in_logs: bool = eqx.field(static=True, default=False)
     names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    _skew: Skew | None = None
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -79,14 +81,24 @@ class Projection(eqx.Module, Result):
         return self._each(_dense_cov)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Lower and upper normal bounds that cover each value with probability `level`."""
+        """Lower and upper bounds that cover each value with probability `level`.
 
-        def bounds(mean: Array, se: Array, quantile: Any) -> tuple[Array, Array]:
-            xp = array_module(mean, se, quantile)
-            centre = xp.where(xp.isinf(se), 0.0, mean)
-            return centre - quantile * se, centre + quantile * se
+        They are normal ones, except for positive values: see `levels`.
+        """
+        skew = self._skew or ()
 
-        return on_host(bounds, self.mean, self.se, normal_quantile(level))
+        def bounds(mean: Array, se: Array, quantile: Any, *laws: Any) -> tuple[Array, Array]:
+            xp, skew = array_module(mean, se, quantile, laws), Skew(*laws) if laws else None
+            centre, spread = skew.as_normal(mean, se) if skew else (mean, se)
+            centre = xp.where(xp.isinf(se), 0.0, centre)
+            lower, upper = centre - quantile * spread, centre + quantile * spread
+            if not skew:
+                return lower, upper
+            # A long sum of medians lies below the median of the sum, but stays inside its band.
+            lower = skew.from_normal(lower)
+            return xp.where(lower > mean, mean, lower), skew.from_normal(upper)
+
+        return on_host(bounds, self.mean, self.se, normal_quantile(level), *skew)
 
     def apply(self, matrix: ArrayLike) -> "Projection":
         """The projection of `matrix @ mean.ravel()`. A vector counts as one row."""
@@ -147,12 +159,19 @@ class Projection(eqx.Module, Result):
             self.columns,
             self.in_logs,
             self.names,
+            self._skew and Skew(*(part(array, entries) for array in self._skew)),
         )
 
     def _widened(self, slopes: Float[Array, "entries rank"], cov: Array) -> Self:
         """These values of one series, with `slopes @ cov @ slopes.T` added to their covariance."""
         found = self._each(_widen, slopes, cov)
-        return replace(self, se=found.se, _error=found._error)
+        skew = self._skew
+        if skew and self.in_logs:
+            # Expected levels that were made to add up must stay as they are.
+            xp = array_module(found, skew)
+            old, new = (xp.where(skew.lift != 0, one.se.ravel(), 0.0) for one in (self, found))
+            skew = skew._replace(lift=skew.lift - (new**2 - old**2) / 2)
+        return replace(self, se=found.se, _error=found._error, _skew=skew)
 
     def column(self, variable: Any) -> "Projection":
         """One variable of a vector process, by name or position."""
@@ -169,12 +188,14 @@ class Projection(eqx.Module, Result):
             self._reach[..., at::n],
         )
         labels = self.dates, self.origin, None, self.in_logs, self.names
-        return Projection(self.mean[..., at], self.se[..., at], *hidden, *labels)
+        skew = self._skew and Skew(*(array[..., at::n] for array in self._skew))
+        return Projection(self.mean[..., at], self.se[..., at], *hidden, *labels, skew)
 
     def levels(self, *, unbiased: bool = False) -> "Projection":
         """Leave logs: the median `exp(mean)`, or with `unbiased` the log-normal mean.
 
-        The errors are first-order approximations. For exact bounds, exponentiate `interval()`.
+        The bounds of `interval` are the exponentials of those in logs; `se` and `cov` are right to
+        first order. Sums and means of levels get log-normal bounds too, which are approximate.
         """
         if not self.in_logs:
             raise ValueError("this projection is not in logs")
@@ -182,14 +203,17 @@ class Projection(eqx.Module, Result):
         xp, shape, entries = array_module(self.mean), self._centre.shape, self._centre.shape[-1]
         se = self.se.reshape(shape)
         unknown, first = xp.isinf(se), np.broadcast_to(np.arange(entries), shape)
-        level = xp.exp(xp.where(unknown, 0.0, self._centre + (se**2 / 2 if unbiased else 0)))
+        lift = xp.where(unknown, 0.0, se) ** 2 / 2 + (self._skew.lift if self._skew else 0.0)
+        level = xp.exp(xp.where(unknown, 0.0, self._centre + (lift if unbiased else 0)))
+        skew = Skew.of(Law.LOG_NORMAL, shape)._replace(lift=lift)
+        skew = skew._replace(median=-lift) if unbiased else skew
         loose = unknown[..., None] * np.random.default_rng(0).uniform(1, 2, (entries, 1))
         mean, se = (
             a.reshape(self.se.shape) for a in (xp.where(unknown, np.nan, level), level * se)
         )
         error = Mapped(self._error, Banded(first, level[..., None]))  # type: ignore[arg-type]
         labels = self.dates, self.origin, self.columns, False, self.names
-        return Projection(mean, se, level, error, loose, xp.ones(shape), *labels)
+        return Projection(mean, se, level, error, loose, xp.ones(shape), *labels, skew)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """A frame of `mean`, `se`, `lower` and `upper`, indexed by date or position."""
@@ -265,7 +289,16 @@ def _dense_cov(p: Projection) -> Array:
 
 def _apply_dense(p: Projection, rows: Array) -> Projection:
     error = Dense(rows @ p._error.matmul(rows.T))
-    return projection(rows @ p._centre, error, rows @ p._loose, jnp.abs(rows) @ p._reach)
+    found = projection(rows @ p._centre, error, rows @ p._loose, jnp.abs(rows) @ p._reach)
+    return _with_skew(found, p, rows.__matmul__, jnp.abs(rows).__matmul__)
+
+
+def _with_skew(sums: Projection, p: Projection, weighted: Any, absolute: Any) -> Projection:
+    """Weighted sums of `p`, with the laws that follow from its own."""
+    if p._skew is None or p.in_logs:
+        return sums
+    skew = of_sums(p._skew, p._centre, p.se.ravel(), sums.se.ravel(), weighted, absolute)
+    return replace(sums, _skew=skew)
 
 
 def _apply_banded(p: Projection, matrix: Banded) -> Projection:
@@ -278,8 +311,10 @@ def _apply_banded(p: Projection, matrix: Banded) -> Projection:
 
 
 def _mapped(p: Projection, matrix: Banded, centre: Array) -> Projection:
-    reach = Banded(matrix.first, jnp.abs(matrix.weights)).matmul(p._reach[:, None])[:, 0]
-    return projection(centre, Mapped(p._error, matrix), matrix.matmul(p._loose), reach)
+    absolute = Banded(matrix.first, jnp.abs(matrix.weights))
+    reach = absolute.matmul(p._reach[:, None])[:, 0]
+    found = projection(centre, Mapped(p._error, matrix), matrix.matmul(p._loose), reach)
+    return _with_skew(found, p, matrix.matmul, absolute.matmul)
 
 
 def _widen(p: Projection, slopes: Array, cov: Array) -> Projection:

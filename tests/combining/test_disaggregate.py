@@ -128,6 +128,27 @@ def test_positive_is_the_constrained_minimum():
     close(tg.disaggregate(totals(), positive=True).mean, tg.disaggregate(totals()).mean, 0)
 
 
+def test_bands_of_positive_values_stop_at_zero():
+    data = totals(np.r_[100, 50, 1, 0.01, 30, 80, 0, np.linspace(5, 60, 11)], np.ones(N))
+    found = tg.disaggregate(data, "denton-cholette", positive=True)
+    normal = found.mean + np.array([[-1], [1]]) * 1.959963985 * found.se
+    assert normal.min() < -1
+    close(np.array(found.interval()), np.maximum(normal, 0), 1e-7)
+    close(np.array(found.between(5, 12).interval()), np.maximum(normal, 0)[:, 5:12], 1e-7)
+
+
+def test_a_batch_in_logs_adds_up_and_keeps_its_names():
+    x = pd.DataFrame(
+        {"tea": SUMS @ np.exp(FINE / FINE.std()), "rice": SUMS @ np.arange(1.0, N + 1)}
+    )
+    data = tg.MixedFrequency(x, K.cumsum() - K, K.cumsum(), how="sum", log=True)
+    found = tg.disaggregate(data, "fernandez", periods=N)
+    frame = found.levels().to_frame()
+    for name in x:
+        close(SUMS @ frame.loc[name, "mean"], x[name], 0, 1e-12)
+        close(found[name].levels().to_frame(), frame.loc[name], 0)
+
+
 def test_one_bad_series_leaves_a_batch_alone():
     x = np.array([SUMS @ FINE, np.nan * K, np.r_[np.inf, K[1:]], 2 * SUMS @ FINE])
     with pytest.warns(tg.FitWarning, match="2 of 4 series.*too few"):

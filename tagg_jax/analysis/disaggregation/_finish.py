@@ -9,6 +9,8 @@ from ..._trees import array_module, is_traced, replace
 from ..._warnings import DataWarning, FitWarning, warn
 from ...data._dates import date_note, span_of
 from ...data._windowed import AbstractWindowed
+from ...models._skew import Law, Skew
+from ...models._totals import added_up
 from .._common import run, to_host
 from ._positivity import make_positive
 from ._result import REMARKS, Disaggregation, Failure, Remark
@@ -23,6 +25,7 @@ def _positive(mean: Array, error: Any, data: AbstractWindowed) -> tuple[Array, A
 
 def finish(result: Disaggregation, positive: bool) -> Disaggregation:
     """Label a result, blank the series that failed, and raise or warn if values are known."""
+    result = added_up(result, result.data) if result.data.in_logs else result
     data, mean, xp = result.data, result.mean, array_module(result)
     failure, remarks = result._failure, result._remarks
     # An observed zero comes back as a rounding error of either sign.
@@ -48,6 +51,8 @@ def finish(result: Disaggregation, positive: bool) -> Disaggregation:
         _remarks=xp.where(failure > 0, 0, remarks),
         dates=span_of(data.dates, 0, mean.shape[-1]),
         in_logs=data.in_logs,
+        names=data.names if result._batch else None,
+        _skew=Skew.of(Law.POSITIVE, mean.shape) if positive else result._skew,
         **{name: blank(v) for name in numbers if (v := getattr(result, name)) is not None},
     )
     if not is_traced(result):

@@ -149,7 +149,7 @@ class Disaggregation(AbstractResult):
         at = range(self._batch[0])[int(index)]
         fit = self.fit[at] if self.fit and np.ndim(self.fit.loglik) else self.fit
         numbers = take(replace(self, data=None, fit=None), at)
-        return replace(numbers, data=self.data.select(at), fit=fit)
+        return replace(numbers, data=self.data.select(at), fit=fit, names=None)
 
     def summary(self) -> str:
         """The method, its estimates and any remarks, as text."""

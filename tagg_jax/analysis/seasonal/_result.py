@@ -3,9 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import Float
 
+from ..._trees import array_module, replace
+from ...data._windowed import AbstractWindowed
 from ...display._result import Result
 from ...models._projection import Projection
+from ...models._totals import added_up
 from ._x11 import COMPONENTS
 
 if TYPE_CHECKING:
@@ -34,6 +39,23 @@ class SeasonalAdjustment(eqx.Module, Result):
 
     def _parts(self) -> dict[str, Projection]:
         return {name: getattr(self, name) for name in PARTS}
+
+    def _added_up(
+        self, data: AbstractWindowed, filters: Float[np.ndarray, "parts width"]
+    ) -> "SeasonalAdjustment":
+        """Components in logs, once the series' levels add up to `data`. The change is filtered."""
+        if (series := added_up(self.series, data)) is self.series:
+            return self
+        xp, periods, width = array_module(series.mean), series.mean.shape[-1], filters.shape[-1]
+        change = xp.nan_to_num(series._centre - self.series._centre)[..., None, :]
+        size = periods + width
+        spectra = xp.fft.rfft(change, size) * xp.fft.rfft(filters, size)
+        moves = xp.fft.irfft(spectra, size)[..., width // 2 : width // 2 + periods]
+        parts = {
+            name: replace(p, mean=p.mean + moves[..., i, :], _centre=p._centre + moves[..., i, :])
+            for i, (name, p) in enumerate(self._parts().items())
+        }
+        return replace(self, **parts | {"series": series})
 
     def levels(self) -> "SeasonalAdjustment":
         """Leave logs, so that `series = adjusted * seasonal` and `adjusted = trend * irregular`."""
