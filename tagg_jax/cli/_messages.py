@@ -3,8 +3,10 @@
 import contextlib
 import re
 import sys
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import click
@@ -78,6 +80,52 @@ def note(text: str) -> None:
     warn(text, DataWarning)
 
 
+class _Switchboard:
+    """Gives each command its own warnings, whatever other threads do.
+
+    Python has one `showwarning` and one list of filters. `catch_warnings` puts back what it found,
+    which undoes, or makes lasting, what another thread has set since.
+    """
+
+    def __init__(self) -> None:
+        self.listener = ContextVar[Callable[..., None] | None]("listener", default=None)
+        self.lock, self.count, self.others = threading.Lock(), 0, warnings.showwarning
+
+    def match(self, _: str) -> bool:
+        """As a filter's pattern for messages, this makes it apply within a command alone."""
+        return self.listener.get() is not None
+
+    def __call__(self, *warning: Any) -> None:
+        (self.listener.get() or self.others)(*warning)
+
+    @contextlib.contextmanager
+    def connected(self, listener: Callable[..., None]) -> Iterator[None]:
+        rules = [("always", self, category, None, 0) for category in (DataWarning, FitWarning)]
+        filters: Any = warnings.filters
+        with self.lock:
+            if warnings.showwarning is not self:
+                self.others, warnings.showwarning = warnings.showwarning, self  # type: ignore[assignment]
+            self.count += 1
+            filters[:0] = rules
+            # Else a warning that Python has shown once would not reach the filters again.
+            warnings._filters_mutated()  # type: ignore[attr-defined]
+        token = self.listener.set(listener)
+        try:
+            yield
+        finally:
+            self.listener.reset(token)
+            with self.lock:
+                self.count -= 1
+                for rule in rules:
+                    with contextlib.suppress(ValueError):
+                        filters.remove(rule)
+                if not self.count and warnings.showwarning is self:
+                    warnings.showwarning = self.others
+
+
+_SWITCHBOARD = _Switchboard()
+
+
 class Console:
     """Holds notes back until the results are ready, so that a mistake is the only line shown."""
 
@@ -97,10 +145,7 @@ class Console:
                 kind = "note" if category is DataWarning else "warning"
                 self.held.append(f"tagg: {kind}: {self.heard[-1]}")
 
-        with warnings.catch_warnings():
-            for category in (DataWarning, FitWarning):
-                warnings.simplefilter("always", category)
-            warnings.showwarning = hold  # type: ignore[assignment]
+        with _SWITCHBOARD.connected(hold):
             try:
                 yield
                 self.flush()

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._limits import round_length
+from .._limits import MAX_CELLS, MAX_GRID, check_size, round_length
 from .._numerics.covariance import OneOf
 from .._trees import is_tracing, replace, take
 from ..batch._batch import Batch, Ragged
@@ -22,6 +22,8 @@ from ..data._dates import span_of
 from ..data._mixed import MixedFrequency
 from ..models._objective import Params
 from ..models._projection import Projection
+from ..models._skew import Law, Skew
+from ..models._totals import added_up
 from ..models.linear import _base as linear
 from ..models.linear._base import AbstractLinearModel, check_exog_covers
 from ..models.linear._inputs import Inputs, shared_inputs
@@ -84,6 +86,7 @@ def _on_rows(function: Any, inputs: Inputs, *options: Any) -> Any:
 
 def forecast_labels(data: Any, h: int) -> dict[str, Any]:
     """The `dates` and `origin` of a forecast, once the regressors are known to reach so far."""
+    check_size("h", h, MAX_GRID)
     ends = np.unique(np.sum(data.k, -1)).tolist() if hasattr(data, "k") else [data.span()]
     check_exog_covers(data.select(0), 0, ends[-1] + h)
     if len(ends) > 1:
@@ -95,17 +98,22 @@ def forecasts(parts: Iterable[Posed], h: int) -> Iterator[Part]:
     """The next `h` periods of each series, without labels."""
     for positions, inputs, _ in parts:
         checked_grid(inputs.size, Grid(h))
+        check_size("h times the number of series", h * len(positions), MAX_CELLS)
         found = _on_rows(linear.forecasted, inputs, inputs.plan, round_length(h), np.asarray(h))
         yield positions, found.between(0, h)
 
 
-def smoothed(parts: Iterable[Posed], periods: int | None) -> Iterator[Part]:
-    """The first `periods` of each series, without labels; by default, at least all of its own."""
+def smoothed(parts: Iterable[Posed], periods: int | None, logs: Any) -> Iterator[Part]:
+    """The first `periods` of each series, without labels; by default, at least all of its own.
+
+    `logs` says of each series in the batch whether its values are logarithms.
+    """
     for positions, inputs, span in parts:
         stop = periods or span
         grid = checked_grid(inputs.size, Grid(inputs.room(stop), *inputs.data.overlap))
         found = _on_rows(linear.smoothed, inputs, grid, False, *map(np.asarray, (0, stop)))
-        yield positions, found.between(0, stop)
+        found = found.between(0, stop)
+        yield positions, added_up(found, inputs.data) if logs[positions[0]] else found
 
 
 def one_by_one(parts: Iterable[Part], labels: list[dict[str, Any]]) -> list[Projection]:
@@ -135,7 +143,8 @@ def _smooth(model: Any, params: Params, batch: Batch, *, periods: Any = None) ->
     for one, span in zip(series, spans, strict=True):
         check_exog_covers(one.select(0), 0, span)
         labels.append({"dates": one.dates, "in_logs": one.in_logs})
-    parts = smoothed(posed(model, params, batch.data), periods)
+    logs = np.broadcast_to([one.in_logs for one in series], batch.size)
+    parts = smoothed(posed(model, params, batch.data), periods, logs)
     if not isinstance(batch.data, Ragged):
         return replace(next(parts)[1], **labels[0]).between(0, spans[0])
     pairs = zip(one_by_one(parts, labels), spans, strict=True)
@@ -192,7 +201,10 @@ def side_by_side(parts: list[Part]) -> Projection:
     row = np.concatenate([np.arange(len(own)) for own, _ in parts])[back]
     errors = tuple(take(part._error, row * (which == i)) for i, (_, part) in enumerate(parts))
     width, plain = max(part._loose.shape[-1] for _, part in parts), []
+    skewed = any(part._skew for _, part in parts)
     for _, part in parts:
+        if skewed and not part._skew:
+            part = replace(part, _skew=Skew.of(Law.NORMAL, part._centre.shape))
         loose = np.pad(part._loose, ((0, 0), (0, 0), (0, width - part._loose.shape[-1])))
         plain.append(replace(part, _error=None, _loose=loose, origin=0, in_logs=False))
     joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[back], *plain)

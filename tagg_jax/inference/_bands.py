@@ -54,15 +54,19 @@ def mixture_quantile(
     return x
 
 
-def _summary(means: np.ndarray, sds: np.ndarray, level: float) -> np.ndarray:
-    """The mean, standard deviation and limits of mixtures with their parts along the last axis."""
-    good = np.isfinite(means) & np.isfinite(sds)
-    means, sds = (np.where(good, a, np.nan).reshape(-1, a.shape[-1]) for a in (means, sds))
+def _summary(parts: Float[np.ndarray, "4 ... parts"], level: float) -> Float[np.ndarray, "... 4"]:
+    """The mean, standard deviation and limits of mixtures.
+
+    Each part has a mean and a standard deviation, and the same on the scale where it is normal.
+    The limits are on that scale.
+    """
+    good = np.isfinite(parts).all(0)
+    means, sds, centres, spreads = np.where(good, parts, np.nan).reshape(4, -1, parts.shape[-1])
     with np.errstate(invalid="ignore"):
         count = good.sum(-1).ravel()
         mean = np.nansum(means, 1) / count
         se = np.sqrt(np.nansum(sds**2 + (means - mean[:, None]) ** 2, 1) / count)
-    limits = [mixture_quantile(means, sds, (1 + side * level) / 2) for side in (-1, 1)]
+    limits = [mixture_quantile(centres, spreads, (1 + side * level) / 2) for side in (-1, 1)]
     return np.stack([mean, se, *limits], -1).reshape(*good.shape[:-1], 4)
 
 
@@ -90,9 +94,10 @@ class Bands(Result):
     def _summaries(self, fit: "Fit", draws: np.ndarray, level: float) -> Iterator[np.ndarray]:
         """`_summary` for a few series of a block at a time, each projected under all its draws."""
 
-        def moments(one: "Fit") -> tuple[Any, Any]:
+        def moments(one: "Fit") -> tuple[Any, ...]:
             found = self._function(one)
-            return found.mean, found.se
+            own = found.mean, found.se
+            return *own, *(found._skew.as_normal(*own) if found._skew else own)
 
         if not fit._batched:
             fit = replace(take(replace(fit, model=None), None), model=fit.model)
@@ -104,8 +109,8 @@ class Bands(Result):
             params = unflatten(like, points[own].reshape(len(own) * reps, -1))  # type: ignore[arg-type]
             with silenced(DataWarning):  # The plain projection has given them.
                 found = replace(fit[np.repeat(own, reps)], params=params).each(moments)
-            means, sds = (np.reshape(a, (len(own), reps, -1)) for a in jax.device_get(found))
-            yield _summary(np.where(lost[own], np.nan, means).mT, sds.mT, level)
+            parts = np.reshape(jax.device_get(found), (4, len(own), reps, -1))
+            yield _summary(np.where(lost[own], np.nan, parts).mT, level)
 
     def _at(self, level: float) -> np.ndarray:
         normal_quantile(level)
@@ -129,7 +134,8 @@ class Bands(Result):
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds, with equal tails, that cover each value with chance `level`."""
         found = self._at(level)
-        return found[..., 2], found[..., 3]
+        lower, upper, skew = found[..., 2], found[..., 3], jax.device_get(self.plain._skew)
+        return skew.band(found[..., 0], lower, upper) if skew else (lower, upper)
 
     def _then(self, step: Callable[[Projection], Projection]) -> "Bands":
         function = self._function

@@ -92,11 +92,7 @@ class Projection(eqx.Module, Result):
             centre, spread = skew.as_normal(mean, se) if skew else (mean, se)
             centre = xp.where(xp.isinf(se), 0.0, centre)
             lower, upper = centre - quantile * spread, centre + quantile * spread
-            if not skew:
-                return lower, upper
-            # A long sum of medians lies below the median of the sum, but stays inside its band.
-            lower = skew.from_normal(lower)
-            return xp.where(lower > mean, mean, lower), skew.from_normal(upper)
+            return skew.band(mean, lower, upper) if skew else (lower, upper)
 
         return on_host(bounds, self.mean, self.se, normal_quantile(level), *skew)
 

@@ -48,13 +48,15 @@ class Skew(NamedTuple):
         centre = xp.log(level) + self.median.reshape(mean.shape)
         return xp.where(logged & (mean > 0), centre, mean), se / level
 
-    def from_normal(self, bound: Any) -> Any:
-        """A quantile on the scale of `as_normal`, in the values' own units."""
-        xp, law = array_module(self, bound), self.law.reshape(bound.shape)
-        logged = law == int(Law.LOG_NORMAL)
-        plain = xp.where(law == int(Law.POSITIVE), xp.maximum(bound, 0.0), bound)
+    def band(self, mean: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """Bounds on the scale of `as_normal`, in the values' own units."""
+        xp, law = array_module(self, mean, lower, upper), self.law.reshape(mean.shape)
+        logged, bounds = law == int(Law.LOG_NORMAL), xp.stack([lower, upper])
+        plain = xp.where(law == int(Law.POSITIVE), xp.maximum(bounds, 0.0), bounds)
         with np.errstate(over="ignore"):
-            return xp.where(logged, xp.exp(xp.where(logged, bound, 0.0)), plain)
+            lower, upper = xp.where(logged, xp.exp(xp.where(logged, bounds, 0.0)), plain)
+        # A long sum of medians lies below the median of the sum, but is kept inside its band.
+        return xp.where(logged & (lower > mean), mean, lower), upper
 
 
 def of_sums(

@@ -4,7 +4,8 @@ The model takes the log of a window's mean for the mean of its logs. That is too
 their variance within the window, so the levels overshoot. They are scaled back pro rata.
 """
 
-from typing import Any, TypeVar
+import operator
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import gather
 from .._compile import compiled
-from .._trees import array_module, is_traced, replace
+from .._trees import array_module, is_traced, on_host, replace
 from .._warnings import DataWarning, warn
 from ..data._windowed import AbstractWindowed
 from ..statespace._windows import Windows
 from ._projection import Projection
 from ._skew import Law, Skew
+
+if TYPE_CHECKING:
+    from .linear._inputs import Observations
 
 P = TypeVar("P", bound=Projection)
 Fine = Float[Array, "*batch periods"]
@@ -94,7 +98,7 @@ def _shift(
     return xp.where(met, shift, 0.0)
 
 
-def added_up(found: P, data: AbstractWindowed, before: int = 0) -> P:
+def added_up(found: P, data: "AbstractWindowed | Observations", before: int = 0) -> P:
     """A projection in logs, moved so that its levels reproduce every observation without error.
 
     Args:
@@ -104,7 +108,8 @@ def added_up(found: P, data: AbstractWindowed, before: int = 0) -> P:
     """
     if found._skew is not None:
         return found
-    xp, data = array_module(found.mean, found.se, data), data.unlabelled().broadcast()
+    data = data.broadcast() if isinstance(data, AbstractWindowed) else data
+    xp = array_module(found.mean, found.se, data)
     data = jax.tree.map(xp.asarray, data)
     windows, x, slots = data.windows(xp).shifted(before), data.response(xp), data.overlap[0]
     if not is_traced(windows) and (windows.high - windows.low).max() <= 1:
@@ -118,4 +123,5 @@ def added_up(found: P, data: AbstractWindowed, before: int = 0) -> P:
     expected = logs + shift + xp.where(known, se, 0.0) ** 2 / 2
     lift = _shift(expected, windows, x, held, slots)
     skew = Skew.of(Law.NORMAL, centre.shape)._replace(lift=lift)
-    return replace(found, mean=found.mean + shift, _centre=found._centre + shift, _skew=skew)
+    mean, centre = (on_host(operator.add, old, shift) for old in (found.mean, found._centre))
+    return replace(found, mean=mean, _centre=centre, _skew=skew)

@@ -173,12 +173,32 @@ def test_series_that_cannot_be_searched_get_a_plain_model(found, frame):
     assert result[0].status == tg.Status.DEGENERATE and result[0].params.mean == 7
 
 
+def test_refit_does_not_pass_a_stand_in_off_as_a_choice(frame, tmp_path):
+    early = frame.copy()
+    early.iloc[:-2, 1] = np.nan
+    with pytest.warns(tg.FitWarning, match="no fitted model"):
+        result = tg.auto_arima(early, criterion="bic", **SMALL)
+    for _ in range(2):
+        with pytest.warns(tg.FitWarning, match="1 of .* kept a stand-in"):
+            result.refit(frame).save(tmp_path / "refit.npz")
+        result = tg.load(tmp_path / "refit.npz")
+        assert not result.messages[0] and "were not chosen" in result.messages[1][0]
+
+
 def test_logs_are_chosen_where_swings_grow_with_the_level(rng):
     walks = (0.02 + 0.03 * rng.normal(size=(6, 120))).cumsum(1)
     series = [*np.exp(walks[:3]), *(0.3 + walks[3:5]), walks[5] - 1]
     result = tg.auto_arima(series, period=12, log="auto", **SMALL)
     assert result.log.tolist() == [True] * 3 + [False] * 3
     assert_allclose(result.forecast(6).mean[0], result[0].forecast(6).levels().mean, rtol=1e-8)
+    whole, each, logs = result.forecast(6), result.forecast(6, each=True), result[0].forecast(6)
+    assert_allclose([one.mean for one in each], whole.mean)
+    assert_allclose(np.stack([one.interval() for one in each], 1), whole.interval())
+    assert_allclose(each[0].interval(), np.exp(logs.interval()), rtol=1e-8)
+    assert_allclose(np.mean(whole.interval(), 0)[3:], whole.mean[3:])
+    assert_allclose([one.mean for one in result.smooth(each=True)], series, rtol=1e-8)
+    with pytest.raises(ValueError, match="h is 1,000,000,000"):
+        result.forecast(10**9)
     with pytest.raises(ValueError, match=r"positive .* series 5"):
         tg.auto_arima(series, log=True)
 
@@ -196,6 +216,12 @@ def test_sums_with_a_regressor_get_the_orders_of_the_fine_process(rng):
     assert_allclose(result.smooth().mean, fit.smooth().mean, atol=1e-8)
     with pytest.raises(ValueError, match="exog needs"):
         result.forecast(3)
+
+
+def test_levels_add_up_to_the_sums_that_were_logged(rng):
+    sums = np.exp(0.3 * rng.normal(size=(150, 3))).sum(1)
+    result = tg.auto_arima(tg.Aggregated(sums, 3, how="sum"), log=True, d=1, max_p=0, max_q=1)
+    assert_allclose(result.smooth().mean.reshape(150, 3).sum(1), sums, rtol=1e-12)
 
 
 def test_what_regular_samples_cannot_identify_is_passed_over(rng):

@@ -2,8 +2,12 @@
 
 import io
 import re
+import threading
+import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +16,8 @@ from numpy.testing import assert_array_equal
 from reading import read, workbook
 
 import tagg_jax as tg
+from tagg_jax.cli._messages import Console, note
+from tagg_jax.cli._tables import plain_dates
 
 MONTHS = pd.period_range("2017-01", periods=24, freq="M")
 
@@ -110,8 +116,6 @@ def test_half_years(tagg, call):
 
 
 def test_half_years_are_written_as_they_are_read():
-    from tagg_jax.cli._tables import plain_dates
-
     table = pd.DataFrame({"date": pd.period_range("2001Q3", periods=3, freq="2Q"), "v": 1.0})
     frame, _ = read(plain_dates(table, stamps=True).to_csv(index=False))
     assert frame.index.tolist() == table["date"].tolist()
@@ -141,3 +145,24 @@ def test_the_same_value_may_be_repeated(tagg):
 
 def test_the_package_states_its_version():
     assert tg.__version__ == version("tagg-jax")
+
+
+def test_commands_in_threads_hear_only_their_own_warnings():
+    consoles = [Console(SimpleNamespace(quiet=False, verbose=False, progress=False)) for _ in "ab"]
+    before, both = (list(warnings.filters), warnings.showwarning), threading.Barrier(3, timeout=20)
+
+    def command(i):
+        with consoles[i].listening():
+            both.wait()
+            note(f"from {i}")
+            both.wait()
+
+    with ThreadPoolExecutor(2) as pool:
+        running = pool.map(command, range(2))
+        both.wait()
+        with pytest.raises(tg.DataWarning):  # As this suite's own filter asks.
+            note("from elsewhere")
+        both.wait()
+        list(running)
+    assert [one.heard for one in consoles] == [["from 0"], ["from 1"]]
+    assert (warnings.filters, warnings.showwarning) == before

@@ -59,6 +59,11 @@ _VERDICTS = {
     Verdict.UNIDENTIFIED: "not identified",
     Verdict.FAILED: "failed",
 }
+_FITTED = (Status.CONVERGED, Status.OUT_OF_STEPS)
+_UNCHOSEN = (
+    "its orders were not chosen: they stood in when it could not be fitted, and a refit keeps "
+    "them. Choose its orders afresh"
+)
 
 
 class AutoARIMA(eqx.Module, Result):
@@ -75,6 +80,8 @@ class AutoARIMA(eqx.Module, Result):
     _single: bool = eqx.field(static=True)
     _options: Options
     _found: dict[str, Any]
+    _unchosen: Bool[np.ndarray, " series"] | None = None
+    """After `refit`: the series whose orders no search has chosen."""
 
     storable: ClassVar[bool] = True
 
@@ -137,10 +144,9 @@ class AutoARIMA(eqx.Module, Result):
 
     def _said(self, i: int) -> list[str]:
         code, defect = self._found["code"][i], int(self._found["defect"][i])
-        if code == Status.OUT_OF_STEPS:
-            return ["the search stopped short of an optimum"]
-        if code == Status.CONVERGED:
-            return []
+        if code in _FITTED:
+            said = ["the search stopped short of an optimum"] * bool(code == Status.OUT_OF_STEPS)
+            return said + [_UNCHOSEN] * bool(self._unchosen is not None and self._unchosen[i])
         model = self._model(i)
         why = (
             replace(model, mean=False).describe_defect(defect, self.data.select(i))
@@ -220,14 +226,15 @@ class AutoARIMA(eqx.Module, Result):
             given = self._params(model, rows), self.data.select(rows), change, least
             yield from ((rows[own], *rest) for own, *rest in posed(model, *given))  # type: ignore[misc]
 
-    def _parts(self, project: Callable[..., Iterator[Part]], size: int) -> Iterator[Part]:
+    def _parts(self, project: Callable[..., Iterator[Part]], *options: Any) -> Iterator[Part]:
+        """The projections of groups of series, in the data's own units."""
         for logs in np.unique(self._choices.log).tolist():
-            for rows, part in project(merged(self._posed(logs)), size):
-                yield rows, replace(part, in_logs=logs)
+            for rows, part in project(merged(self._posed(logs)), *options):
+                yield rows, replace(part, in_logs=True).levels() if logs else part
 
     def _batch(self, parts: Iterator[Part], labels: list[dict[str, Any]]) -> Projection:
-        """The parts in levels, with the labels that all series share."""
-        whole = side_by_side([(rows, p.levels() if p.in_logs else p) for rows, p in parts])
+        """The parts as one, with the labels that all series share."""
+        whole = side_by_side(list(parts))
         shared = {
             name: value if all(one[name] == value for one in labels) else None
             for name, value in labels[0].items()
@@ -255,10 +262,10 @@ class AutoARIMA(eqx.Module, Result):
     ) -> Any:
         """The next `h` fine periods of every series, as one `Projection` in the data's own units.
 
-        A series in logs gets its median, and an error that is right to first order.
+        A series in logs gets its median and a skewed band, as from `Projection.levels`.
 
         Args:
-            each: Give a list instead, where each series has its own dates and stays in its logs.
+            each: Give a list instead, where each series has its own dates.
             executor, checkpoint, progress: As in `fit_many`.
         """
         h = check_integer("h", h, 1)
@@ -278,9 +285,10 @@ class AutoARIMA(eqx.Module, Result):
         series = self._series(each)
         periods = max(one.span() for one in series)
         labels = [{"dates": span_of(one.dates, 0, periods), "origin": 0} for one in series]
-        return (self._listed if each else self._batch)(self._parts(smoothed, periods), labels)
+        parts = self._parts(smoothed, periods, self._choices.log)
+        return (self._listed if each else self._batch)(parts, labels)
 
-    def _matched(self, names: tuple | None, series: int) -> Choices:
+    def _matched(self, names: tuple | None, series: int) -> Int[np.ndarray, " series"]:
         """The rows for new data: by name where both sides have names, or else by position."""
         if names and self.names and names != self.names:
             counts = Counter(self.names) | Counter(names)
@@ -292,10 +300,10 @@ class AutoARIMA(eqx.Module, Result):
             places = {name: i for i, name in enumerate(self.names)}
             if unknown := [name for name in names if name not in places]:
                 raise ValueError(f"no orders were chosen for a series named {unknown[0]!r}")
-            return take(self._choices, np.array([places[name] for name in names]))
+            return np.array([places[name] for name in names])
         if series != len(self):
             raise ValueError(f"orders were chosen for {len(self)} series, but there are {series}")
-        return self._choices
+        return np.arange(series)
 
     def refit(
         self,
@@ -423,18 +431,25 @@ def choose(
         raise TypeError("auto_arima cannot run under jit, grad or vmap")
     batch, names, single = given = Batch.of(ANY, data)
     series = given.size
-    kept = None if earlier is None else earlier._matched(names, series)
+    kept = unchosen = None
+    if earlier is not None:
+        rows = earlier._matched(names, series)
+        kept = take(earlier._choices, rows)
+        unchosen = ~np.isin(kept.code, _FITTED)
+        unchosen |= earlier._unchosen is not None and earlier._unchosen[rows]
     options, found = choose_models(batch, names, options, kept, chunk, running, optimizer)
-    result = AutoARIMA(batch, names, single, options, found._asdict())
+    result = AutoARIMA(batch, names, single, options, found._asdict(), unchosen)
     if np.all(found.defect >= Defect.MODEL):
         raise ValueError(result._said(0)[0])
-    if len(failed := np.flatnonzero(found.code)):
-        first = int(failed[0])
-        warn(
-            f"{len(failed)} of {series} series got no fitted model; in series "
-            f"{label(names, first)!r}, {'; '.join(result._said(first))}",
-            FitWarning,
-        )
+    standing = unchosen is not None and unchosen & (found.code == 0)
+    for what, holds in (("got no fitted model", found.code), ("kept a stand-in model", standing)):
+        if len(troubled := np.flatnonzero(holds)):
+            first = int(troubled[0])
+            warn(
+                f"{len(troubled)} of {series} series {what}; in series "
+                f"{label(names, first)!r}, {'; '.join(result._said(first))}",
+                FitWarning,
+            )
     return result
 
 

@@ -180,7 +180,7 @@ def labels_of(p: Projection) -> dict[str, Any]:
 
 def unlabelled(p: Projection) -> Projection:
     """The numbers alone, since labels would force a new compilation."""
-    return extend(Projection, p, dates=None, origin=0, columns=None, in_logs=False)
+    return extend(Projection, p, dates=None, origin=0, columns=None, in_logs=False, _skew=None)
 
 
 @compiled
@@ -232,4 +232,7 @@ def combine(
     given = check_restrictions(C, y, noise, prior._error.size)
     found, conflict = to_host(apply_rule(prior, given))
     refuse_conflict(conflict, given.y)
+    if isinstance(mean, Projection) and mean._skew and not mean.in_logs:
+        # Positive values keep their kind of band, unless a restriction says otherwise.
+        labels["_skew"] = mean._skew._replace(law=mean._skew.law * ~(found._centre < 0))
     return replace(found, **labels)

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from ..._trees import array_module, is_traced, replace
 from ..._warnings import DataWarning, FitWarning, warn
+from ...batch._names import plain_names
 from ...data._dates import date_note, span_of
 from ...data._windowed import AbstractWindowed
 from ...models._skew import Law, Skew
@@ -51,7 +52,7 @@ def finish(result: Disaggregation, positive: bool) -> Disaggregation:
         _remarks=xp.where(failure > 0, 0, remarks),
         dates=span_of(data.dates, 0, mean.shape[-1]),
         in_logs=data.in_logs,
-        names=data.names if result._batch else None,
+        names=plain_names(data.names) if result._batch else None,
         _skew=Skew.of(Law.POSITIVE, mean.shape) if positive else result._skew,
         **{name: blank(v) for name in numbers if (v := getattr(result, name)) is not None},
     )

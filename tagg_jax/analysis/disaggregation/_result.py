@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._trees import replace, take
+from ...batch._names import is_name, position_of
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
 from ...inference._null import doubts
@@ -142,11 +143,8 @@ class Disaggregation(AbstractResult):
         """One series of a batch, by position or name."""
         if not self._batch:
             raise TypeError("this is the disaggregation of a single series, not a batch")
-        if isinstance(index, str):
-            if index not in (self.data.names or ()):
-                raise KeyError(f"no series is named {index!r}")
-            index = self.data.names.index(index)
-        at = range(self._batch[0])[int(index)]
+        named = is_name(index, self.names)
+        at = position_of(index, self.names) if named else range(self._batch[0])[int(index)]
         fit = self.fit[at] if self.fit and np.ndim(self.fit.loglik) else self.fit
         numbers = take(replace(self, data=None, fit=None), at)
         return replace(numbers, data=self.data.select(at), fit=fit, names=None)

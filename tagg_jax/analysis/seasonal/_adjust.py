@@ -122,7 +122,7 @@ def _assemble(
         slopes = slopes[..., :n, :]
         added = (slopes @ cov[..., None, :, :] * slopes).sum(-1)
     mean, se = mean_and_se(centre, variance + added, loose, reach)
-    labels = span_of(data.dates, 0, n), 0, None, data.in_logs, None
+    labels = span_of(data.dates, 0, n), 0, None, data.in_logs, None, None
     for i, name in enumerate(PARTS):
         own = problem.filters[..., i, :], problem.outliers, problem.shares[..., i, :]
         error = unchecked(ComponentError, grid, *problem[:2], *own, variance[..., i, :])
@@ -132,7 +132,8 @@ def _assemble(
         parts[name] = unchecked(
             Projection, *values, error, loose[..., i, :, :], reach[..., i, :], *labels
         )
-    return unchecked(SeasonalAdjustment, *parts.values(), outliers)
+    result = unchecked(SeasonalAdjustment, *parts.values(), outliers)
+    return result._added_up(data, problem.filters) if data.in_logs else result
 
 
 def _largest(residuals: Float[np.ndarray, "series periods ties"]) -> tuple[np.ndarray, np.ndarray]:

@@ -41,7 +41,7 @@ class SeasonalAdjustment(eqx.Module, Result):
         return {name: getattr(self, name) for name in PARTS}
 
     def _added_up(
-        self, data: AbstractWindowed, filters: Float[np.ndarray, "parts width"]
+        self, data: AbstractWindowed, filters: Float[np.ndarray, "*batch parts width"]
     ) -> "SeasonalAdjustment":
         """Components in logs, once the series' levels add up to `data`. The change is filtered."""
         if (series := added_up(self.series, data)) is self.series:

@@ -23,6 +23,7 @@ from ...statespace._timeline import Grid, Table, checked_grid
 from .._base import AbstractModel
 from .._objective import Defect, Params
 from .._projection import Projection
+from .._totals import added_up
 from . import _projecting
 from ._inputs import Inputs, form_of, shared_inputs
 from ._regression import LinearForm, choose_plan
@@ -141,6 +142,7 @@ class AbstractLinearModel(AbstractModel):
         grid = Grid(stop if is_tracing(params, data) else inputs.room(stop), *inputs.data.overlap)
         found = smoothed(*inputs[:3], grid, bool(uncertain_beta), *map(np.asarray, (before, stop)))
         found = found.between(lead, stop)
+        found = added_up(found, data, before) if data.in_logs else found
         found = replace(found, columns=data.variables) if several else found
         dates = span_of(data.dates, -before, span + after)
         return replace(found, dates=dates, origin=-before, in_logs=data.in_logs)
