@@ -11,6 +11,7 @@ import tagg_jax as tg
 from .._trees import replace
 from ..analysis.nowcast._targets import find_target, labels_of, last_values
 from ..data._frames import is_dated
+from ..data._text import half_year
 from ..data._vintages import only
 from ..display._axes import time_axis
 from ._data import refuse
@@ -112,6 +113,7 @@ def run(o: Any, inputs: Variables, console: Console) -> Report:
     names = list(inputs.series)
     target = chosen(names, o.target, "series") if o.target else names[0]
     data, old = _data(o, inputs.series), _data(o, inputs.old) if inputs.old else None
+    o.at = o.at and (half_year(o.at) or o.at)
     at, h = _windows(o, data, target)
     fit = _fit(o, old or data, console)
     found = tg.nowcast(fit, target, at=at, h=h, data=data)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._files import atomic_write
+from ._describe import spelled
 from ._messages import Console, note, printable
 from ._tables import plain_dates, readable, without_dust, write_table
 
@@ -103,6 +104,8 @@ def jsonable(value: Any) -> Any:
         return float(value) if math.isfinite(value) else None
     if value is None or isinstance(value, int | str):
         return value
+    if isinstance(value, pd.Period):
+        return spelled(pd.PeriodIndex([value]))[0]
     if hasattr(value, "tolist"):
         return jsonable(value.tolist())
     return None if pd.isna(value) else str(value)

@@ -109,7 +109,7 @@ def write_table(table: Any, path: str) -> None:
             else:
                 plain_dates(table, stamps=False).to_parquet(file, index=False)
         return
-    table = without_dust(table) if path == "-" else table
+    table = plain_dates(without_dust(table) if path == "-" else table, stamps=False)
     for column in {"series", "variable"} & set(table):
         safe = {name: as_text(name) for name in table[column].unique()}
         table = table.assign(**{column: table[column].map(safe)})

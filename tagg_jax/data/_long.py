@@ -34,12 +34,13 @@ def _split(table: Any, labels: Any) -> dict[Any, Any]:
             f"a long frame needs one column of values, or one named 'y' beside its regressors; "
             f"beside {labels.name!r} it has {list(table.columns)}"
         )
-    found = {}
+    found, shuffled = {}, False
     for name, rows in table.groupby(labels.to_numpy(), sort=False):
         if timed and not is_dated(rows.index) and (rows.index.has_duplicates or rows.index.hasnans):
             raise ValueError(
                 f"the times in {rows.index.name!r} are repeated or missing for the series {name!r}"
             )
+        shuffled |= not timed and rows.index.is_unique and not rows.index.is_monotonic_increasing
         rows = rows.sort_index(kind="stable") if timed else rows
         if not (is_dated(rows.index) or rows.index.name == "ds"):
             rows = rows.reset_index(drop=True)
@@ -49,6 +50,12 @@ def _split(table: Any, labels: Any) -> dict[Any, Any]:
             # Rows after the last value hold regressors for forecasts.
             last = rows["y"].notna().to_numpy().nonzero()[0].max(initial=0)
             found[name] = Aggregated(rows["y"].iloc[: last + 1], exog=rows.drop(columns="y"))
+    if shuffled and table.index.dtype.kind in "iuf":
+        warn(
+            "the frame has no times, so its rows are taken as they come, though its index is out "
+            "of order; if that holds the times, name it 'ds'",
+            DataWarning,
+        )
     if remark := lookalikes(found):
         warn(remark, DataWarning)
     return found

@@ -140,7 +140,7 @@ def own_frequency(data: "Multivariate", column: int) -> AbstractFrequency | None
     named = data.frequencies and data.frequencies[data.owners[column]]
     guesses = [named] * (named not in (None, fine.name, "C"))
     guesses += [fine, "D", week, "M", *(in_months(n, opening.month - 1) for n in (3, 12))]
-    guesses.append(f"2QS-{MONTHS[opening.month - 1]}")
+    guesses.append(f"2QS-{MONTHS[(opening.month - 1) % 6]}")
     for i, guess in enumerate(guesses):
         own = frequency(guess).on_clock(fine.zone)
         periods = Periods(own, own.number(fine.start(stop - 1)))

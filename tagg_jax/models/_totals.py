@@ -4,6 +4,7 @@ The model takes the log of a window's mean for the mean of its logs. That is too
 their variance within the window, so the levels overshoot. They are scaled back pro rata.
 """
 
+import functools
 import operator
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -54,7 +55,7 @@ def _spread(values: Observed, windows: Windows, periods: int, slots: int) -> Fin
 def _overlapping(logs: Fine, windows: Windows, x: Observed, held: Any, slots: int) -> Fine:
     """`_shift` by Newton's method, with a factor for each window and conjugate gradients."""
     if logs.ndim > 1:
-        return jax.vmap(lambda *one: _overlapping(*one, slots))(logs, windows, x, held)
+        return jax.vmap(functools.partial(_overlapping, slots=slots))(logs, windows, x, held)
 
     def step(shift: Array, _: None) -> tuple[Array, None]:
         levels = jnp.exp(logs + shift)

@@ -33,7 +33,9 @@ def test_adjust_joins_quarters_and_months(tagg, frames):
     table = pd.read_parquet("out.parquet")
     assert list(table.date) == list(frames["retail"].index.astype(str))
     assert_allclose(table.unadjusted[36:], frames["retail"].retail[36:])
+    assert_allclose(np.reshape(table.unadjusted[:36], (12, 3)).sum(1), frames["quarterly"].retail)
     assert_allclose(table.adjusted * table.seasonal, table.unadjusted)
+    assert_allclose(table.trend * table.irregular, table.adjusted)
     assert_allclose(np.log(table.seasonal), 0.1 * np.sin(np.arange(96) * np.pi / 6), atol=0.04)
     assert table.adjusted_se[:36].min() > table.adjusted_se[48:].max()
 

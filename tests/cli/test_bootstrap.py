@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
@@ -18,6 +19,15 @@ def test_limits_and_bands_are_those_of_the_library(tagg, frames):
     assert_allclose([row["upper"] for row in north["forecast"]], upper, 1e-4)
     assert north["bootstrap"][0]["parameter"] == "ar[0]" and Path("out.png").exists()
     assert "--bootstrap 199 or more" in tagg(f"{line} --level 0.99").err
+
+
+def test_bands_in_levels_are_the_exponentials_of_those_in_logs(tagg, frames):
+    data = tg.MixedFrequency.from_pandas(frames["fine"], how="last", log=True)
+    logs = tg.fit_many(tg.ARIMA((1, 0, 0)), data).bootstrap(39, seed=3).forecast(2)
+    tagg("fit fine.csv --order 1,0,0 --log --bootstrap 39 --seed 3 --forecast 2 -o out.csv")
+    table = pd.read_csv("out.csv")
+    assert_allclose(table[["lower", "upper"]].T, np.exp(logs.interval()).reshape(2, 4), 1e-6)
+    assert_allclose(table[["mean", "se", "lower", "upper"]], logs.levels().to_frame(), 1e-6)
 
 
 def test_the_advice_of_a_doubtful_test_works(tagg):

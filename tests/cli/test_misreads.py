@@ -17,7 +17,7 @@ from reading import read, workbook
 
 import tagg_jax as tg
 from tagg_jax.cli._messages import Console, note
-from tagg_jax.cli._tables import plain_dates
+from tagg_jax.cli._tables import write_table
 
 MONTHS = pd.period_range("2017-01", periods=24, freq="M")
 
@@ -115,10 +115,11 @@ def test_half_years(tagg, call):
     assert_array_equal(call("fit half.csv --order 0,1,0 --how sum --to monthly")[1].k, 6)
 
 
-def test_half_years_are_written_as_they_are_read():
+def test_half_years_are_written_as_they_are_read(tmp_path):
     table = pd.DataFrame({"date": pd.period_range("2001Q3", periods=3, freq="2Q"), "v": 1.0})
-    frame, _ = read(plain_dates(table, stamps=True).to_csv(index=False))
-    assert frame.index.tolist() == table["date"].tolist()
+    for name in ("out.csv", "out.xlsx", "out.parquet"):
+        write_table(table, str(tmp_path / name))
+        assert tg.read_table(tmp_path / name).index.tolist() == table["date"].tolist()
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,10 @@ def test_undated_rows_stay_in_order():
         pd.DataFrame({"id": np.repeat(["a", "b"], 15), "y": h.ravel()}) for h in np.hsplit(Y, 2)
     ]
     assert_series(from_long(pd.concat(halves)))
+    backwards = long(MONTHS).drop(columns="ds")[::-1]
+    with pytest.warns(tg.DataWarning, match="taken as they come"):
+        assert_array_equal(from_long(backwards)["a"], Y[0, ::-1])
+    assert_series(from_long(backwards.rename_axis("ds")))
     with pytest.raises(ValueError, match="'ds' are repeated or missing for the series 'a'"):
         from_long(long(np.arange(30) % 15))
 

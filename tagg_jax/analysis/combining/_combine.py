@@ -234,5 +234,6 @@ def combine(
     refuse_conflict(conflict, given.y)
     if isinstance(mean, Projection) and mean._skew and not mean.in_logs:
         # Positive values keep their kind of band, unless a restriction says otherwise.
-        labels["_skew"] = mean._skew._replace(law=mean._skew.law * ~(found._centre < 0))
+        skew = mean._skew._replace(law=mean._skew.law * ~(found._centre < 0))
+        found = replace(found, _skew=skew)
     return replace(found, **labels)
