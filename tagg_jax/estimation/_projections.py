@@ -65,7 +65,8 @@ def _concatenated(parts: Iterable[tuple]) -> list[tuple]:
         alike[structure, *forms].append((positions, tree))
 
     def joined(*rows: Any) -> Any:
-        return np.concatenate(rows) if eqx.is_array(rows[0]) and len(rows) > 1 else rows[0]
+        first, *rest = rows
+        return np.concatenate(rows) if eqx.is_array(first) and rest else first
 
     return [jax.tree.map(joined, *own) for own in alike.values()]
 
