@@ -59,6 +59,10 @@ def test_a_batch_is_adjusted_with_its_errors_and_regressors(rng):
     matrix = observation_matrix(data.start + margin, data.stop + margin, "mean", periods)
     x = np.log(data.x / (data.stop - data.start)) - matrix[:, margin:-margin] @ effects.sum(1)
     mean, cov = Process(model, fit.params, periods).project(x, matrix)
+    # The levels of each of the four years are scaled to its total.
+    early = slice(margin, margin + 16)
+    sums = np.exp(mean[early] + effects[:16].sum(1)).reshape(4, 4).sum(1)
+    mean[early] += np.repeat(np.log(years.b.to_numpy() / sums), 4)
     added = (effects[:, 1], effects[:, 1], effects[:, 0], 0)
     for name, effect in zip(COMPONENTS, added, strict=True):
         rows = np.array(

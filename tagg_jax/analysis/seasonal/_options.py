@@ -34,10 +34,11 @@ def check_linear(fit: Any, caller: str) -> None:
 
 
 def _dated_period(dates: Any) -> int:
-    frequency = getattr(dates.index, "freqstr", None) if dates else None
-    if (frequency or " ")[0] not in "MQ":
+    from ...data._season import periods_in_year
+
+    if (period := periods_in_year(dates)) is None:
         raise ValueError("the model is not seasonal and the dates do not show a year: give period=")
-    return 12 if str(frequency)[0] == "M" else 4
+    return period
 
 
 def periods_of(fit: Fit, period: int | None) -> list[int]:
