@@ -114,9 +114,9 @@ class Orders(AbstractProcess):
                 column[phase::step] = column[phase::step].cumsum()
         return column
 
-    def integration(self, size: int | None = None) -> Float[np.ndarray, "m m"]:
+    def integration(self) -> Float[np.ndarray, "m m"]:
         """The matrix that undoes the differencing on `size` values, from a zero start."""
-        size = size or self.size
+        size = self.size
         lag = np.subtract.outer(np.arange(size), np.arange(size))
         return np.where(lag >= 0, self.response(size)[np.maximum(lag, 0)], 0.0)
 

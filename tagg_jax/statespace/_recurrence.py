@@ -7,22 +7,37 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ._arima import Companion
-from ._process import AbstractProcess, Coefficients
+from .._numerics.linalg import total
+from ._process import AbstractDynamics, AbstractProcess, Coefficients
 from ._windows import Windows
 
 
-class Recurrence(eqx.Module, AbstractProcess):
-    """The process of `_arima.py`, with more forecasts in its state than it may need.
+class PaddedCompanion(AbstractDynamics):
+    """`Companion`, whose state ends where `last` is 1. The entries after that stay zero."""
 
-    Its coefficients are the whole autoregression and then the responses `psi`. Nothing else follows
-    them, so it has no derivative in a model's parameters.
+    weights: Float[Array, " m"]
+    """Of the forecasts, in the one that is appended."""
+    last: Float[Array, " m"]
+    shock: Float[Array, "m 1"]
+    impact: Float[Array, "1 1"]
+    noise: Array | None = None
+
+    def advance(self, states: Float[Array, "m c"]) -> tuple[Array, Array]:
+        appended = self.last[:, None] * total(self.weights[:, None] * states)
+        return jnp.pad(states[1:], ((0, 1), (0, 0))) + appended, states[:1]
+
+
+class Recurrence(eqx.Module, AbstractProcess):
+    """The process of `_arima.py`, padded with zeros.
+
+    Its coefficients are the `weights` of `PaddedCompanion` and then the responses `psi`. Nothing
+    else follows them, so it has no derivative in a model's parameters.
     """
 
+    last: Float[Array, "*batch m"]
     cov: Float[Array, "*batch m m"]
     """That of the first state."""
     basis: Float[Array, "*batch m starts"]
-    """Padded with columns of zeros."""
     white: Float[Array, "*batch 2*m"]
     """The coefficients of the differencing alone."""
     differences: Int[Array, "*batch"]
@@ -52,8 +67,9 @@ class Recurrence(eqx.Module, AbstractProcess):
     def absorbs_level(self) -> Any:
         return self.differences > 0
 
-    def dynamics(self, coefficients: Coefficients) -> Companion:
-        return Companion(coefficients[: self.size], coefficients[self.size :], ())
+    def dynamics(self, coefficients: Coefficients) -> PaddedCompanion:
+        weights, psi = jnp.split(coefficients, 2)
+        return PaddedCompanion(weights, self.last, psi[:, None], jnp.ones((1, 1)))
 
     def start_basis(self) -> Float[Array, "m starts"]:
         return self.basis

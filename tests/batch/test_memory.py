@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tagg_jax as tg
-from tagg_jax.batch import _devices, _monte_carlo, _trial, _workers
+from tagg_jax.batch import _devices, _trial, _workers
 from tagg_jax.batch._chunks import cut_rows
 from tagg_jax.batch._driver import Driver
 from tagg_jax.batch._tiles import filled
@@ -20,7 +20,7 @@ def test_an_accelerator_gets_wide_chunks():
     assert _devices.chunk_shape(1000, 400, large, 100) == (100, 100)
     assert _devices.chunk_shape(1000, 10**9, small) == (1, 1)
     trial = _trial.Trial(lambda key: jax.random.normal(key, (400,)).sum(), 0)
-    assert _monte_carlo.trial_shape(trial, 10**6, small, None) == (8192, 8192)
+    assert _devices.map_shape(trial.cost, 10**6, small, None) == (8192, 8192)
 
 
 def test_no_program_runs_that_asks_for_more_than_the_device_has(monkeypatch, compilations):

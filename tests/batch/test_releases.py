@@ -92,16 +92,13 @@ def test_every_model_and_container_is_recognised(saved, name, monkeypatch):
 def test_fits_stand_after_the_search_has_changed(saved, monkeypatch):
     with pytest.warns(RuntimeWarning, match="taken on trust"):
         stored = run_list(checkpoint=saved / "list")
-    run_fits = _many.run_fits
+    search = _many.Fitter.__call__
 
-    def with_another_search(driver, compute, *rest):
-        def elsewhere(*inputs):
-            found = compute(*inputs)
-            return found._replace(params=0.9 * found.params, loglik=found.loglik + 1)
+    def elsewhere(*inputs):
+        found = search(*inputs)
+        return found._replace(params=0.9 * found.params, loglik=found.loglik + 1)
 
-        return run_fits(driver, elsewhere, *rest)
-
-    monkeypatch.setattr(_many, "run_fits", with_another_search)
+    monkeypatch.setattr(_many.Fitter, "__call__", elsewhere)
     with pytest.warns(RuntimeWarning, match="taken on trust"):
         assert_allclose(run_list(checkpoint=saved / "list").loglik, stored.loglik, rtol=0)
 

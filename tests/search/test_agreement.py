@@ -175,9 +175,9 @@ def test_each_series_of_a_mixed_list_takes_its_own_path(monkeypatch):
     series = [y, holed, ends, y[:50], points, np.ones(30), y[:3], np.r_[y, np.inf]]
     counts, program = [], _fitter.fit_arima
 
-    def counted(*args):
+    def counted(*args, **options):
         counts.append((type(args[1]).__name__, int(args[-1].live.sum())))
-        return program(*args)
+        return program(*args, **options)
 
     monkeypatch.setattr(_fitter, "fit_arima", counted)
     fits = tg.fit_many(ARMA, series)

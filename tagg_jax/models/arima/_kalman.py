@@ -41,11 +41,9 @@ def polynomials(orders: Orders, coefficients: Lanes) -> tuple[Lanes | None, Lane
     ) if right is None else right
 
 
-def forecast_cov(
-    orders: Orders, left: Lanes | None, right: Lanes, m: int
-) -> Float[Array, "b b lanes"]:
-    """The covariance of `m` forecasts after the first `starts`, which starting values absorb."""
-    r = orders.starts
+def forecast_cov(orders: Orders, left: Lanes | None, right: Lanes) -> Float[Array, "b b lanes"]:
+    """The covariance of the forecasts after the first `starts`, which starting values absorb."""
+    r, m = orders.starts, orders.size
     cov = autocovariances(right)
     if left is not None:
         terms = max(len(left), len(cov))
@@ -57,7 +55,7 @@ def forecast_cov(
     cov = resized(cov, m - r)[abs(lag[:, r:])] - (errors[:, None] * errors).sum(2)
     if not r or m - r == 1:
         return cov
-    undo = orders.integration(m - r)
+    undo = orders.integration()[: m - r, : m - r]
     return namespace(cov).einsum("ia,jb,abl->ijl", undo, undo, cov, optimize=True)
 
 
@@ -96,7 +94,7 @@ class AbstractKalman(AbstractRecursion):
         if o.size == o.starts:
             return jnp.zeros((self.size, self.size, right.shape[1]))
         return jnp.pad(
-            forecast_cov(o, left, right, o.size), [(o.starts, self.size - o.size)] * 2 + [(0, 0)]
+            forecast_cov(o, left, right), [(o.starts, self.size - o.size)] * 2 + [(0, 0)]
         )
 
     def filter(

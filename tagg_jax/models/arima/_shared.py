@@ -33,17 +33,19 @@ def shared_form(
     sizes = [(m, r) for m, r in SIZES if m >= max(o.size, least) and r >= o.starts]
     if not sizes or (has_mean and o.d + o.D > 1):
         return None
-    (m, r), lanes, own = sizes[0], math.prod(batch), jax.device_get(params)
+    n, (m, r), lanes, own = o.size, sizes[0], math.prod(batch), jax.device_get(params)
     flat: Any = np.concatenate([own.ar, own.ma, own.sar, own.sma], -1).reshape(lanes, o.count).T
     (left, right), ones = polynomials(o, flat), np.ones((1, lanes))
 
     def coefficients(left: Any, right: Any) -> np.ndarray:
         whole: Any = integrated(o, ones if left is None else left, ones)  # type: ignore[arg-type]
-        return np.vstack([-resized(whole, m + 1)[1:], over(right, whole, m + 1)[1:]]).T
+        parts = -resized(whole, n + 1)[:0:-1], over(right, whole, n + 1)[1:]
+        return np.vstack([resized(part, m) for part in parts]).T
 
     cov, basis = np.zeros((lanes, m, m)), np.zeros((lanes, m, r))
-    cov[:, o.starts :, o.starts :] = forecast_cov(o, left, right, m).T
-    basis[..., : o.starts] = o.integration(m)[:, : o.starts]
+    if n > o.starts:
+        cov[:, o.starts : n, o.starts : n] = forecast_cov(o, left, right).T
+    basis[:, :n, : o.starts], last = o.start_basis(), np.tile(np.eye(m)[n - 1], (lanes, 1))
     for ar in (flat[: o.p], flat[o.p + o.q :][: o.P]):
         cov[np.logical_not(_is_stationary(ar))] = np.nan
     lag = 1.0 if o.d or not o.D else float(o.s)
@@ -54,7 +56,7 @@ def shared_form(
         np.full(lanes, o.d + o.D),
         np.full(lanes, lag),
     )
-    process = Recurrence(*fields)
+    process = Recurrence(last, *fields)
     slopes = np.column_stack([np.ravel(own.mean * has_mean), own.beta.reshape(lanes, -1)])
     form = LinearForm(process, True, coefficients(left, right), slopes, np.ravel(own.sigma))  # type: ignore[arg-type]
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), form)
