@@ -28,7 +28,7 @@ from ..models.linear._base import AbstractLinearModel
 P = TypeVar("P", bound=Projection)
 
 
-_compiled = functools.cache(compiled)
+_compiled: Callable[..., Any] = functools.cache(compiled)
 
 
 class AbstractResult(Projection):

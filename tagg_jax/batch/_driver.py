@@ -64,7 +64,9 @@ class Driver:
             raise TypeError(f"progress must be True, False or None; got {progress!r}")
         outer = None if within_chunk.get() else _outer.get()
         self.executor, self.checkpoint, self.progress = executor, checkpoint, progress
-        self._shared_bar = outer._shared_bar if outer and progress is None else None
+        self._shared_bar: Progress | None = (
+            outer._shared_bar if outer and progress is None else None
+        )
         self._is_step = outer is not None and checkpoint is None
         if outer and self._is_step:
             self.checkpoint = outer.checkpoint

@@ -72,7 +72,7 @@ class BySeries(list):
         }
         if not frames:
             return pd.DataFrame()
-        whole = pd.concat(frames, names=["series"])
+        whole: Any = pd.concat(frames)
         positions, *others = map(whole.index.get_level_values, range(whole.index.nlevels))
         names = pd.Index(list(self.names or range(len(self))), name="series", tupleize_cols=False)
         return whole.set_axis(pd.MultiIndex.from_arrays([names[positions], *others]))

@@ -69,7 +69,9 @@ class Recurrence(eqx.Module, AbstractProcess):
 
     def dynamics(self, coefficients: Coefficients) -> PaddedCompanion:
         weights, psi = jnp.split(coefficients, 2)
-        return PaddedCompanion(weights, self.last, psi[:, None], jnp.ones((1, 1)))
+        return PaddedCompanion(
+            weights=weights, last=self.last, shock=psi[:, None], impact=jnp.ones((1, 1))
+        )
 
     def start_basis(self) -> Float[Array, "m starts"]:
         return self.basis

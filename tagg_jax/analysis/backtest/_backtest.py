@@ -50,7 +50,7 @@ def _errors_ahead(
     step = jnp.nan_to_num(x) if getattr(data, "in_logs", False) else jnp.ones_like(x)
 
     def residuals(values: Array) -> Array:
-        own = with_values(data, values)
+        own: Any = with_values(data, values)
         if isinstance(model, AbstractLinearModel):
             return innovations(model, params, own, plan)[1]
         return model.residuals(params, own).ravel()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import Either
 from ..._compile import compiled
 from ..._trees import is_traced, replace
 from ...batch._batch import Ragged
@@ -85,7 +86,7 @@ class MissingValues(AbstractTested):
 
 
 @compiled
-def _added_squares(whole: Array, part: Array) -> ChiSquaredTest:
+def _added_squares(whole: Either, part: Either) -> ChiSquaredTest:
     """The test on the residuals that `whole` has beyond those of `part`."""
     squares = jnp.nansum(whole**2, -1) - jnp.nansum(part**2, -1)
     count = (~jnp.isnan(whole)).sum(-1) - (~jnp.isnan(part)).sum(-1)

@@ -99,7 +99,7 @@ def clock_test(
         with silenced(FitWarning):
             small = fit_many(model, series, fixed=own[0], **options)
             # Starting from the null's optimum as well keeps the statistic from being negative.
-            more = options | {"starts": (starts or model.default_starts) + 1}
+            more: dict[str, Any] = options | {"starts": (starts or model.default_starts) + 1}
             large = fit_many(model, series, init=small.params, fixed=own[1], **more)
         gain = np.maximum(2 * (large.loglik - small.loglik), 0)
         return np.where(small.converged & large.converged, gain, np.nan)

@@ -121,9 +121,8 @@ def disaggregate(
             raise ValueError("a fit is disaggregated by its own model: use method='arima' alone")
         data, model = data.data, data
     if _is_collection(data):
-        batch = Batch.of(
-            ARIMA((0, 0, 0)) if model is None else getattr(model, "model", model), data
-        )
+        reader: Any = ARIMA((0, 0, 0)) if model is None else getattr(model, "model", model)
+        batch = Batch.of(reader, data)
         if isinstance(batch.data, Ragged) or not isinstance(batch.data, AbstractWindowed):
             names = getattr(model, "names", None) or batch.names
             same = {"intercept": intercept, "criterion": criterion, "h": h, "rho_min": rho_min}

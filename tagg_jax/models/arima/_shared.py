@@ -50,13 +50,14 @@ def shared_form(
         cov[np.logical_not(_is_stationary(ar))] = np.nan
     lag = 1.0 if o.d or not o.D else float(o.s)
     fields: Any = (
+        last,
         cov,
         basis,
         coefficients(None, ones),
         np.full(lanes, o.d + o.D),
         np.full(lanes, lag),
     )
-    process = Recurrence(last, *fields)
+    process = Recurrence(*fields)
     slopes = np.column_stack([np.ravel(own.mean * has_mean), own.beta.reshape(lanes, -1)])
     form = LinearForm(process, True, coefficients(left, right), slopes, np.ravel(own.sigma))  # type: ignore[arg-type]
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), form)

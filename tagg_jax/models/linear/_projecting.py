@@ -24,13 +24,13 @@ from ._regression import LinearForm, design, regression
 
 
 def fine_design(
-    form: LinearForm, exog: Array | None, first: Array | int, periods: int
+    form: LinearForm, exog: Array | None, first: Either | int, periods: int
 ) -> Float[Array, "periods columns"]:
     """The deterministic columns from period `first` on; NaN where `exog` has no row."""
     if (n := form.process.variables) > 1:
         return jnp.tile(jnp.eye(n, n * form.has_mean), (periods, 1))
     t = first + jnp.arange(periods)
-    points = consecutive(jnp.ones(periods, int), "last").shifted(first)
+    points = consecutive(jnp.ones(periods, int), "last").shifted(jnp.asarray(first))
     columns = design(form.process, form.has_mean, points, None)
     if exog is None:
         return columns
@@ -123,7 +123,7 @@ def smooth(
 
 
 def forecast(
-    form: LinearForm, data: AbstractWindowed, plan: Grid | Table, h: int, stop: Either | None = None
+    form: LinearForm, data: AbstractWindowed, plan: Grid | Table, h: int, stop: Any = None
 ) -> Projection:
     """Project on the next `h` periods from the last state. Those from `stop` on are padding."""
     (series, whitener), process, at = form.prepare(data, plan), form.process, form.coefficients
