@@ -10,16 +10,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.derivatives import value_and_jacobian
 from .._numerics.linalg import add_up, matvec, total
-from .._trees import flatten, unflatten
+from .._trees import flatten, replace, unflatten
 from ..batch._tiles import map_tiles
+from ..models._constraints import Real
 from ..models._objective import AbstractObjective, Params, Scalar
 from ._coordinates import Coordinates
 from ._covariance import invert
+
+_STEP = 1e-4
+"""The step of a difference, in standard errors. Truncation and rounding then cost about 1e-10."""
+
+_ASYMMETRY = 1e-8
+"""The largest relative error of differences: a tenth of what makes a direction count as flat."""
 
 
 class Plane(eqx.Module):
@@ -42,7 +50,8 @@ def tangent_plane(
     """The plane at the searched coordinates `point`, and whether any coordinate is on a bound."""
     rest, d = space.locate(params, False), len(point)
     whole = jnp.concatenate([point, rest])
-    directions = value_and_jacobian(lambda x: flatten(space.params(x[:d], x[d:])), whole)[1]
+    flat = replace(space, constraints=tuple(Real() if c.is_open else c for c in space.constraints))
+    directions = value_and_jacobian(lambda x: flatten(flat.params(x[:d], x[d:])), whole)[1]
     largest = jnp.abs(directions).max(1, keepdims=True)
     bound = jnp.concatenate([space.at_bound(point), space.at_bound(rest, False)])
     held = bound & jnp.concatenate([space.binding(), space.binding(False)])
@@ -129,6 +138,27 @@ def derivatives(
         slope = jax.grad(lambda by: _terms(objective, plane.moved(params, by)).sum())
         gradient, hessian = value_and_jacobian(slope, jnp.zeros(len(plane.held)))
     return gradient, -hessian
+
+
+def by_differences(
+    score: Callable[[np.ndarray], np.ndarray], directions: np.ndarray, guess: np.ndarray
+) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]] | None:
+    """`derivatives` by central differences of the gradient, or `None` if those are not accurate.
+
+    Args:
+        score: From rows of changes in the entries, to the gradient at each.
+        guess: Roughly the information in each entry, which sets the steps.
+    """
+    steps = _STEP / np.sqrt(directions**2 @ guess)[:, None]
+    up, down = np.split(
+        score(np.vstack([steps * directions, -steps * directions])) @ directions.T, 2
+    )
+    information = (down - up) / (2 * steps)
+    # Each mixed derivative is found twice, and the two differ by about their error.
+    sizes = np.sqrt(abs(np.diagonal(information)))
+    if not (abs(information - information.T) <= _ASYMMETRY * np.outer(sizes, sizes)).all():
+        return None
+    return np.diagonal(up + down) / 2, (information + information.T) / 2
 
 
 def outer_product(

@@ -1,9 +1,9 @@
-"""The problem of any model, from its objective. One compiled program sets it up and solves it."""
+"""The problem of any model, from its objective. As a rule one program sets it up and solves it."""
 
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,18 +14,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._compile import compiled
 from .._numerics.derivatives import value_and_jacobian
-from .._trees import flatten, take, unflatten
+from .._trees import flatten, is_traced, is_tracing, take, unflatten
 from ..batch._tiles import map_tiles, over_rows
 from ..filters._lanes import Width
 from ..models._base import AbstractModel
 from ..models._objective import AbstractObjective, Params, Review
 from ._coordinates import Coordinates, coordinates
 from ._covariance import Curvature, errors, no_errors
-from ._curvature import at_optimum, derivatives, outer_product, tangent_plane
-from ._problem import AbstractLikelihood, AbstractProblem, Evaluation, Found, Optimum, Outcome
+from ._curvature import Plane, at_optimum, by_differences, derivatives, outer_product, tangent_plane
+from ._problem import AbstractLikelihood, AbstractProblem, Evaluation, Found, Jobs, Optimum, Outcome
 from ._records import Estimate, Rows, conclude, defect_before_search
-from ._search import most_starts, scatter_of, search
+from ._search import minimise, most_starts, scatter_of, search
 from ._settings import Settings
+
+T = TypeVar("T")
 
 
 class _Series(eqx.Module):
@@ -52,15 +54,23 @@ def _value(series: _Series, point: Array) -> Array:
     return -_terms(series, series.objective, point)[0].sum()
 
 
+def _scored(series: _Series, point: Array, shift: Any = 0.0) -> tuple[Evaluation, Array, Array]:
+    """An evaluation by `score`, with the gradient and the information of each entry."""
+    params, pull = series.coordinates.linearised(point)
+    value, gradient, information = series.objective.score(
+        unflatten(params, flatten(params) + shift)
+    )
+    slope = pull(flatten(gradient)[:, None])[:, 0]
+    found = -value, -slope, pull(pull(information).T), flatten(params), series.objective.nobs()
+    return Evaluation(*found), flatten(gradient), jnp.diagonal(information)
+
+
 def _evaluate(series: _Series, point: Array, has_terms: bool) -> Evaluation:
     """The negative log-likelihood at `point`, with its gradient and a curvature."""
     objective = series.objective
     if objective.has_score:
-        params, pull = series.coordinates.linearised(point)
-        value, gradient, information = objective.score(params)
-        slope = pull(flatten(gradient)[:, None])[:, 0]
-        found = -value, -slope, pull(pull(information).T), flatten(params)
-    elif has_terms:
+        return _scored(series, point)[0]
+    if has_terms:
         terms = functools.partial(_terms, series, objective.for_search())
         (values, params), (scores, _) = value_and_jacobian(terms, point)
         found = -values.sum(), -scores.sum(1), scores @ scores.T, params
@@ -123,15 +133,47 @@ class ObjectiveProblem(AbstractProblem):
         return self.likelihood.series.objective.retries
 
     def review(self, best: Optimum, others: Array, wanted: Bool[Array, " series"]) -> Review:
-        def one(series: _Series, own: Outcome, others: Array) -> Review:
-            found = series.objective.for_search().review(
-                series.params(own.params), -own.value, -others
-            )
-            return Review(*map(jnp.asarray, found, (bool, bool, int)))
+        if is_traced(others):
+            return _review(self.likelihood, best.outcome, others)
+        return jax.device_get(_quickly(_review)(self.likelihood, best.outcome, others))
 
-        return map_tiles(
-            one, self.likelihood.width.tile, self.likelihood.series, best.outcome, others
-        )
+
+def _review(likelihood: ObjectiveLikelihood, best: Outcome, others: Array) -> Review:
+    def one(series: _Series, own: Outcome, others: Array) -> Review:
+        found = series.objective.for_search().review(series.params(own.params), -own.value, -others)
+        return Review(*map(jnp.asarray, found, (bool, bool, int)))
+
+    return map_tiles(one, likelihood.width.tile, likelihood.series, best, others)
+
+
+class _ShiftedLikelihood(ObjectiveLikelihood):
+    """That of one series with a `score`. A row is a shift of the parameters' entries.
+
+    An evaluation's `params` end with the gradient and the information of each entry. So searches
+    of one step give second derivatives, and the filter is compiled only once.
+    """
+
+    @property
+    def entries(self) -> int:
+        return 3 * super().entries
+
+    def _one(self, row: Array) -> _Series:
+        return _first(self.series)
+
+    def evaluate(self, rows: Array, points: Array, active: Array) -> Evaluation:
+        def one(shift: Array, point: Array) -> Evaluation:
+            found, *more = _scored(self._one(shift), point, shift)
+            return found._replace(params=jnp.concatenate([found.params, *more]))
+
+        return map_tiles(one, self.width.tile, rows, points)
+
+    def cost(self, rows: Any) -> np.ndarray:
+        return np.zeros(len(rows))
+
+
+def _first(tree: T) -> T:
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(take(arrays, 0), static)
 
 
 def _set_up(model: AbstractModel, settings: Settings, row: Rows) -> _Series:
@@ -172,15 +214,28 @@ def _without_gradient(tree: Any) -> Any:
     return eqx.combine(lax.stop_gradient(arrays), static)
 
 
-def _finish(
-    settings: Settings, has_terms: bool, series: _Series, found: Found, fixed: Array
-) -> Estimate:
-    objective, best, mask = series.objective, found.outcome, np.array(settings.mask, bool)
+class _Local(NamedTuple):
+    """An estimate, and the plane on which its second derivatives are taken."""
+
+    params: Params
+    """In standard units."""
+    plane: Plane
+    boundary: Bool[Array, ""]
+    values: Float[Array, " entries"]
+    """In natural units, as are the next two."""
+    slopes: Float[Array, "d entries"] | None
+    loglik: Float[Array, ""]
+    nobs: Int[Array, ""]
+
+
+def _local(
+    settings: Settings, has_terms: bool, series: _Series, best: Outcome, fixed: Array
+) -> _Local:
+    objective, mask = series.objective, np.array(settings.mask, bool)
     params, converged = series.params(best.params), best.converged > 0
     plane, boundary = tangent_plane(series.coordinates, best.point, params, has_terms)
     if mask.any():
-        given = flatten(objective.units.inward(unflatten(params, fixed)))
-        params = unflatten(params, jnp.where(mask, given, best.params))
+        params = objective.units.holding(params, fixed, mask)
     params, loglik = at_optimum(objective, params, -best.value, plane, converged)
 
     def natural(by: Array) -> Array:
@@ -188,22 +243,43 @@ def _finish(
         return flatten(objective.units.outward(moved if mask.any() else objective.canonical(moved)))
 
     if settings.cov is None:
-        values = natural(jnp.zeros(0))
-        # The curvature that comes with a score is only a guess, which is never flat.
-        d = 0 if objective.has_score else len(best.point)
-        bound = series.coordinates.at_bound(best.point) if d else np.zeros(0, bool)
-        curvature: Any = best.curvature if d else np.zeros((0, 0))
-        precision = no_errors(len(mask), curvature, bound)
+        values, slopes = natural(jnp.zeros(0)), None
     else:
         values, slopes = value_and_jacobian(natural, jnp.zeros(len(plane.held)))
-        fast, scatter = objective if settings.traced else objective.for_search(), None
-        gradient, information = derivatives(objective, params, plane, final=not settings.traced)
-        if settings.cov != "hessian":
-            scatter = outer_product(fast, params, plane)
-        at = Curvature(gradient, information, scatter, slopes, plane.held)
-        precision = errors(settings.cov, at)
     values, loglik = jnp.where(mask, fixed, values), loglik + objective.units.offset
-    return conclude(found, values, loglik, precision, boundary, series.defect, objective.nobs())
+    return _Local(params, plane, boundary, values, slopes, loglik, objective.nobs())
+
+
+def _second_order(
+    settings: Settings, objective: AbstractObjective, params: Params, plane: Plane
+) -> tuple[Array, Array, Array | None]:
+    """The first three fields of a `Curvature`."""
+    fast = objective if settings.traced else objective.for_search()
+    found = derivatives(objective, params, plane, final=not settings.traced)
+    return *found, None if settings.cov == "hessian" else outer_product(fast, params, plane)
+
+
+def _concluded(
+    settings: Settings, series: _Series, found: Found, at: _Local, second: Any
+) -> Estimate:
+    if settings.cov is not None:
+        precision = errors(settings.cov, Curvature(*second, at.slopes, at.plane.held))  # type: ignore[call-arg]
+    elif series.objective.has_score:
+        # The curvature that comes with a score is only a guess, which is never flat.
+        precision = no_errors(len(settings.mask), np.zeros((0, 0)), np.zeros(0, bool))  # type: ignore[arg-type]
+    else:
+        best = found.outcome
+        bound = series.coordinates.at_bound(best.point)
+        precision = no_errors(len(settings.mask), best.curvature, bound)
+    return conclude(found, at.values, at.loglik, precision, at.boundary, series.defect, at.nobs)
+
+
+def _finish(
+    settings: Settings, has_terms: bool, series: _Series, found: Found, fixed: Array
+) -> Estimate:
+    at = _local(settings, has_terms, series, found.outcome, fixed)
+    second = settings.cov and _second_order(settings, series.objective, at.params, at.plane)
+    return _concluded(settings, series, found, at, second)
 
 
 def _search(
@@ -219,16 +295,21 @@ def _search(
     return search(problem, settings, max_steps)
 
 
-def _estimate(
-    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
-) -> Estimate:
-    """Fit every row. The result has the same leading axis."""
-
+def _prepare(
+    model: AbstractModel, settings: Settings, key: Array, rows: Rows
+) -> tuple[_Series, Float[Array, "series starts d"]]:
     def set_up(row: Rows) -> tuple[_Series, Array]:
         series = _set_up(model, settings, row)
         return series, _starts(*_without_gradient((series, settings, row.init, key)))
 
-    series, starts = map_tiles(set_up, settings.lanes, rows)
+    return map_tiles(set_up, settings.lanes, rows)
+
+
+def _estimate(
+    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
+) -> Estimate:
+    """Fit every row. The result has the same leading axis."""
+    series, starts = _prepare(model, settings, key, rows)
     arrays, static = eqx.partition(_without_gradient(series), eqx.is_array)
     solve = functools.partial(_search, settings, model.has_terms, static)
     solve = functools.partial(over_rows, solve) if settings.traced else solve
@@ -237,7 +318,44 @@ def _estimate(
 
 
 estimate = compiled(_estimate, wide_vectors=True)
-estimate_quickly = compiled(_estimate, quick=True)
+
+_quickly = functools.cache(functools.partial(compiled, quick=True))
+
+
+def estimate_quickly(
+    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
+) -> Estimate:
+    """`estimate` of a single row, for which compiling takes far longer than running.
+
+    With a `score`, the host joins small programs and takes the Hessian from the search's own.
+    """
+    if not model._has_score or settings.optimizer or is_tracing(model, key, rows):
+        return _quickly(_estimate)(model, settings, key, max_steps, rows)
+    bare = dataclasses.replace(settings, cov=None)
+    series, starts = jax.device_get(_quickly(_prepare)(model, bare, key, rows))
+    likelihood = _ShiftedLikelihood(Width(1, 1, quick=True), series, True)
+    no_shift, fixed = np.zeros((1, len(settings.mask))), np.asarray(rows.fixed)[0]
+    problem = ObjectiveProblem(likelihood, no_shift, starts, series.defect)  # type: ignore[arg-type]
+    found, series = take(search(problem, settings, np.asarray(max_steps)), 0), _first(series)
+    at = jax.device_get(_quickly(_local)(settings, True, series, found.outcome, fixed))
+
+    def score(shifts: np.ndarray) -> np.ndarray:
+        count, points = len(shifts), np.tile(found.outcome.point, (len(shifts), 1))
+        jobs = Jobs(shifts, points, np.full(count, np.inf))  # type: ignore[arg-type]
+        ends = minimise(likelihood, lambda i: take(jobs, i), np.ones(count, bool), None, 1).outcome  # type: ignore[arg-type]
+        return np.where(np.isfinite(ends.value)[:, None], np.split(ends.params, 3, 1)[1], np.nan)
+
+    second, d = None, len(at.plane.held)
+    if not (d and np.isfinite(found.outcome.value)):
+        second = np.zeros(d), np.eye(d), np.eye(d)
+    elif settings.cov == "hessian":
+        guess = np.split(found.outcome.params, 3)[2]
+        second = (pair := by_differences(score, at.plane.directions, guess)) and (*pair, None)
+    if settings.cov and not second:
+        exact = _quickly(_second_order)(settings, series.objective, at.params, at.plane)
+        second = jax.device_get(exact)
+    with np.errstate(all="ignore"):
+        return take(jax.tree.map(np.asarray, _concluded(settings, series, found, at, second)), None)
 
 
 @compiled

@@ -23,6 +23,7 @@ _DEFECTS = {
     Defect.SPURIOUS: "every start ended at a spurious optimum, such as a collapsed variance",
     Defect.OUT_OF_RANGE: "the values span over 1e130 or under 1e-130; change their units",
     Defect.INFINITE: "the data hold an infinite value or an invalid window length",
+    Defect.DEPENDENT: "a variable follows exactly from others",
 }
 
 
@@ -41,6 +42,9 @@ class AbstractModel(eqx.Module):
 
     ignores_padding: ClassVar[bool] = False
     """Whether trailing missing values change nothing, so that lengths can share a compilation."""
+
+    _has_score: ClassVar[bool] = False
+    """Whether the objective has a `score`, which is known before one is set up."""
 
     @abc.abstractmethod
     def start(self, data: Any) -> Params:
@@ -136,6 +140,10 @@ class AbstractModel(eqx.Module):
     def describe_defect(self, code: int, data: Any) -> str:
         """Say what a defect code means. Codes from `Defect.MODEL` up are mistakes in the call."""
         return _DEFECTS[Defect(code)]
+
+    def describe_note(self, number: int, data: Any) -> str:
+        """One of the `notes`, with whatever the series adds to it."""
+        return self.notes[number]
 
     def entry_labels(self, names: list[str], data: Any) -> list[str]:
         """Row labels for tables, given the default ones such as `beta[0]`."""

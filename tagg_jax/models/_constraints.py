@@ -41,6 +41,9 @@ class AbstractConstraint(eqx.Module):
     binding: ClassVar[bool] = True
     """Whether a coordinate on its bound is held there when standard errors are computed."""
 
+    is_open: ClassVar[bool] = False
+    """Whether standard errors may move each entry alone, where the coordinates would mix them."""
+
     def size(self, shape: Shape) -> int:
         """The number of coordinates."""
         return math.prod(shape)
@@ -240,15 +243,21 @@ class PartlyFixed(AbstractConstraint):
     def size(self, shape: Shape) -> int:
         return len(self._open)
 
+    def _placed(self, entries: Free) -> Float[Array, " entries"]:
+        return self.fixed.ravel().at[self._open].set(entries)
+
+    def _picked(self, value: Value) -> Free:
+        return value.ravel()[self._open]
+
     def constrain(self, free: Free, shape: Shape) -> Value:
         entries = self.inner.constrain(free, free.shape) if self.inner.elementwise else free
-        value = self.fixed.ravel().at[self._open].set(entries).reshape(shape)
+        value = self._placed(entries).reshape(shape)
         if self.inner.elementwise or all(self.mask):
             return value
         return jnp.where(self.inner.contains(value), value, jnp.nan)
 
     def unconstrain(self, value: Value) -> Free:
-        entries = value.ravel()[self._open]
+        entries = self._picked(value)
         if self.inner.elementwise:
             return self.inner.unconstrain(entries)
         # A start made without the fixed entries may be invalid beside them: try it smaller.

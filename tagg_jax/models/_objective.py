@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import namespace
+from .._trees import flatten, unflatten
 
 if TYPE_CHECKING:
     from ._base import AbstractModel
@@ -32,6 +33,7 @@ class Defect(enum.IntEnum):
     INFINITE = 4
     SPURIOUS = 5
     OUT_OF_RANGE = 6
+    DEPENDENT = 7
     MODEL = 16
 
 
@@ -52,7 +54,8 @@ class AbstractUnits(eqx.Module):
     """An invertible map between standard and natural parameters.
 
     Its arrays must not carry gradients (`lax.stop_gradient`): any choice of units gives the same
-    fit. It must not mix fixed entries with free ones.
+    fit. If it mixes fixed entries with free ones, `holding` and the objective's `constraints` must
+    allow for that.
     """
 
     offset: eqx.AbstractVar[Scalar]
@@ -65,6 +68,11 @@ class AbstractUnits(eqx.Module):
     @abc.abstractmethod
     def inward(self, params: Params) -> Params:
         """From natural to standard units."""
+
+    def holding(self, params: Params, fixed: Float[Array, " entries"], mask: np.ndarray) -> Params:
+        """Standard `params`, whose natural entries under `mask` are `fixed` and move with them."""
+        given = flatten(self.inward(unflatten(params, fixed)))
+        return unflatten(params, jnp.where(mask, given, flatten(params)))
 
 
 class NaturalUnits(AbstractUnits):

@@ -64,6 +64,27 @@ class Panel(eqx.Module):
         """1 where a column belongs to a variable."""
         return np.eye(max(self.owners) + 1)[list(self.owners)]
 
+    @property
+    def levels(self) -> Float[Array, "periods columns"]:
+        """The constant that each window would observe as its value."""
+        return self.x / jnp.where(self.ones == 0, 1.0, self.ones)
+
+    @property
+    def running(self) -> Float[Array, " variables"]:
+        """The share of each variable's values that follow one in the period before."""
+        gaps = jnp.arange(len(self.x))[:, None] - self.previous
+        return self.by_variable(gaps == 1) / self.by_variable(1.0)
+
+    def fine(self, fill: float) -> Float[Array, "periods variables"]:
+        """In each period the level of the window that it lies in; `fill` where none is seen."""
+        covered = self.inside & at_rows(self.seen, self.end)
+        level = at_rows(self.levels, self.end)
+        if len(self.owners) > self.membership.shape[1]:
+            cover = covered @ self.membership
+            level = jnp.where(covered, level, 0.0) @ self.membership / jnp.maximum(cover, 1)
+            covered = cover > 0
+        return jnp.where(covered, level, fill)
+
     def by_column(self, values: Array) -> Array:
         """From an entry for each variable to one for each column, along the last axis."""
         return values if len(self.owners) == values.shape[-1] else values[..., list(self.owners)]
@@ -71,6 +92,8 @@ class Panel(eqx.Module):
     def by_variable(self, table: Array | float) -> Float[Array, " variables"]:
         """The sum over each variable's observed values."""
         sums = jnp.where(self.seen, table, 0.0).sum(0)
+        if len(self.owners) == self.membership.shape[1]:
+            return sums
         return jnp.where(self.membership > 0, sums[:, None], 0.0).sum(0)
 
     def observe(self, fine: Float[Array, "periods variables"]) -> Float[Array, "periods columns"]:

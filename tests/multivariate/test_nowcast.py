@@ -166,3 +166,21 @@ def test_the_command(factor_fit, releases, tmp_path, monkeypatch, capsys):
     ):
         code, _, err = tagg(line)
         assert code == 1 and message in err, err
+
+
+def test_copies_and_totals_among_the_variables_of_a_factor_model(factor_fit):
+    model, data = factor_fit.model, factor_fit.data
+    first, second, third = map(repr, data.variables[:3])
+
+    def with_third(values):
+        return replace(data, x=np.column_stack([data.x[:, :2], values, data.x[:, 3:]]))
+
+    with pytest.warns(tg.FitWarning, match=f"{third} follows exactly from {first}, so"):
+        assert tg.fit(model, with_third(2 * data.x[:, 0])).status == tg.Status.DEGENERATE
+    # One factor cannot carry two terms, so this likelihood has a maximum.
+    with pytest.warns(tg.FitWarning, match="follows exactly"):
+        total = tg.fit(model, with_third(data.x[:, 0] + data.x[:, 1]))
+    assert total.converged and not factor_fit.messages
+    assert f"{third} follows exactly from {first} and {second}" in model.describe_note(
+        2, total.data
+    )

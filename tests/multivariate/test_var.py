@@ -156,3 +156,58 @@ def test_aggregation_creates_causality(capsys):
 def test_mistakes(fit, call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(fit)
+
+
+def both_monthly(a, b):
+    """The shapes and programs of `observed`, with every month a window of its own."""
+    return replace(observed(a, a[::3]), x=np.c_[a, b], k=np.ones((240, 2), int))
+
+
+@pytest.mark.parametrize("size", [1e-2, 1e-5])
+def test_a_variable_that_nearly_follows_from_another(fit, size, rng):
+    """Less that other one, it gives the same model with a unit Jacobian."""
+    orders, noise = np.asarray(fit.data["orders"].x), rng.normal(size=240)
+    near, plain = (tg.fit(MODEL, both_monthly(orders, b)) for b in (orders + size * noise, noise))
+    assert not near.messages
+    close(near.loglik, plain.loglik - 240 * np.log(size), 1e-8)
+    close(MODEL.loglik(near.params, near.data), near.loglik, 1e-7)
+    close(*(tg.granger_test(one, "shipments").pvalue for one in (near, plain)), 1e-4)
+    close(near.forecast(3).mean[:, 0], plain.forecast(3).mean[:, 0], 1e-4)
+    held = {"ar": [[np.nan, 0], [np.nan, np.nan]]}
+    small = [tg.fit(MODEL, one.data, fixed=held, cov=None) for one in (near, plain)]
+    close(near.loglik - small[0].loglik, plain.loglik - small[1].loglik, 1e-4)
+
+
+def test_rounded_totals_and_a_rounded_lag(fit):
+    orders = np.asarray(fit.data["orders"].x)
+    totals = orders.reshape(-1, 3).sum(1)
+    near, plain = (
+        tg.fit(MODEL, observed(orders, b)) for b in (totals.round(2), totals.round(2) - totals)
+    )
+    close(near.loglik, plain.loglik, 1e-6)
+    lagged = tg.fit(MODEL, both_monthly(orders, np.r_[np.nan, orders[:-1]].round(4)))
+    assert not lagged.messages
+    close(lagged.forecast(3).mean[0, 1], orders[-1], 1e-4)
+    close(lagged.forecast(3).se[0, 1] * 1e4, 12**-0.5, 0.1)
+
+
+def test_a_variable_that_follows_exactly_is_named(fit):
+    orders = np.asarray(fit.data["orders"].x)
+    for data, rest in [
+        (observed(orders, orders.reshape(-1, 3).sum(1)), ","),
+        (both_monthly(orders, np.where(np.arange(240) % 7, 5 - 2 * orders, np.nan)), ","),
+        (both_monthly(orders, np.r_[np.nan, orders[:-1]]), " 1 period earlier,"),
+    ]:
+        with pytest.warns(tg.FitWarning, match=f"'shipments' follows exactly from 'orders'{rest}"):
+            found = tg.fit(MODEL, data)
+        assert found.status == tg.Status.DEGENERATE and len(found.messages) == 1
+        assert np.isnan(found.forecast(3).mean).all()
+
+
+def test_trending_levels_get_a_note(study, fit, rng):
+    orders, shipments = (np.asarray(part.x) for part in fit.data.parts.values())
+    for trend in (np.cumsum(1 + rng.normal(size=80)), 0.3 * np.arange(80)):
+        with pytest.warns(tg.FitWarning, match="trends or wanders.*differences"):
+            found = tg.fit(MODEL, observed(orders, shipments + trend))
+        assert MODEL.describe_note(1, found.data).startswith("variable 'shipments' trends")
+    assert not any("trends" in text for texts in study.fits.messages for text in texts)

@@ -45,6 +45,8 @@ class DynamicFactor(AbstractVectorModel):
     _variable_axes: ClassVar[dict[str, tuple[int, ...]]] = dict.fromkeys(
         ("loading", "rho", "sigma", "mean"), (0,)
     )
+    # Regressing each of many variables on all the others would take longer than the fit.
+    _most_regressors: ClassVar[int | None] = 16
 
     def __init__(self, factors: int = 1, p: int = 1, *, dim: int) -> None:
         self.factors, self.p = check_integer("factors", factors, 1), check_integer("p", p, 1)
@@ -102,5 +104,4 @@ class DynamicFactor(AbstractVectorModel):
         return min(map(plan, options), key=lambda one: self._state_size(data, one))
 
     def objective(self, data: Multivariate, fixed: Any, mask: Any, plan: Any) -> FactorObjective:
-        free = np.ones(self.dim, bool) if mask is None else ~mask.rho
-        return factor_objective(self, data, plan, free)
+        return factor_objective(self, data, plan, mask)

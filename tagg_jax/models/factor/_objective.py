@@ -20,8 +20,8 @@ from .._objective import AffineUnits, Review, Scalar
 from ..vector._objective import (
     AbstractVectorObjective,
     filled,
+    first_defect_of,
     hides_sign,
-    may_alias,
     standardise,
 )
 from ..vector._stationary import yule_walker
@@ -98,7 +98,7 @@ class FactorObjective(AbstractVectorObjective):
     ) -> Float[Array, "entries entries"]:
         """Nearly that of known factors, less what their scale and level can absorb."""
         (p, r, _), counts, rho, panel = params.ar.shape, self.counts, params.rho, self.panel
-        running, cov, lagged = self.running, state_cov[:r, :r], state_cov[: p * r, : p * r]
+        running, cov, lagged = self.panel.running, state_cov[:r, :r], state_cov[: p * r, : p * r]
         periods = (panel.inside & at_rows(panel.seen, panel.end)).sum(0).max()
         slow, damping = 1 - running, 1 - rho**2
         variance = params.sigma**2 + _FLOOR * (running + slow * damping)
@@ -145,15 +145,20 @@ class FactorObjective(AbstractVectorObjective):
     def review(self, params: FactorParams, loglik: Scalar, others: Array) -> Review:
         hidden = hides_sign(self.panel)
         mirrored = (hidden & np.array(self.free_rho)).any()
-        return Review(unidentified=mirrored, notes=1 * may_alias(self.panel))
+        return self._review(mirrored)
 
 
-def factor_objective(
-    model: Any, data: Multivariate, plan: StatePlan, free_rho: np.ndarray
-) -> FactorObjective:
-    """Set up the search on one series."""
+def factor_objective(model: Any, data: Multivariate, plan: StatePlan, mask: Any) -> FactorObjective:
+    """Set up the search on one series, with the entries under `mask` fixed."""
     panel, centre, scale, offset, defects = standardise(data._panel())
     zeros = jax.tree.map(jnp.zeros_like, model.template(data))
     sizes = FactorParams(zeros.loading + scale[:, None], zeros.ar + 1, zeros.rho + 1, scale, scale)
     units = AffineUnits(shift=replace(zeros, mean=centre), scale=sizes, offset=offset)
-    return FactorObjective(units, panel, defects, model, plan, tuple(free_rho.tolist()))
+    found = model._relations(panel, data)
+    # The factors can carry one term of a relation each, and a lagged term takes one more. Then the
+    # own terms vanish. A longer relation leaves the likelihood bounded.
+    needed = found.terms.sum((1, 2)) + found.terms[:, 1:].any((1, 2))
+    free = np.ones((2, model.dim), bool) if mask is None else ~np.array([mask.rho, mask.sigma])
+    problem = first_defect_of(defects, found.exact & (needed <= model.factors) & free[1])
+    free_rho = tuple(free[0].tolist())
+    return FactorObjective(units, panel, problem, found.exact.any(), model, plan, free_rho)

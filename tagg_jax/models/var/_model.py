@@ -13,6 +13,7 @@ from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import Real
 from ..vector._base import AbstractVectorModel, require
 from ..vector._stationary import StationaryVAR
+from ._basis import basis_of_params
 from ._objective import VARObjective, var_objective
 from ._params import ShockFactor, VARParams
 
@@ -68,9 +69,12 @@ class VAR(AbstractVectorModel):
     def _process(self, params: VARParams) -> VectorProcess:
         return VectorProcess(params.ar, params.sigma, jnp.eye(self.dim), params.mean)
 
+    def _well_conditioned(self, params: VARParams) -> VectorProcess:
+        basis = basis_of_params(params)
+        return VectorProcess(*basis.undone.dynamics(params), basis.matrix, params.mean)
+
     def _state_plan(self, data: Multivariate) -> StatePlan:
         return StatePlan(self.p)
 
     def objective(self, data: Multivariate, fixed: Any, mask: Any, plan: Any) -> VARObjective:
-        odd = None if mask is None or not mask.ar[::2].any() else fixed.ar[::2] * mask.ar[::2]
-        return var_objective(self, data, plan, odd)
+        return var_objective(self, data, plan, fixed, mask)

@@ -7,18 +7,21 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.linalg import cholesky, matmul, solve_positive
+from ..._numerics.linalg import cholesky, matmul, matvec, solve_positive
+from ..._trees import flatten
 from ...data._multivariate import Multivariate
-from ...statespace._vector_process import StatePlan
-from .._objective import AffineUnits, Review, Scalar
+from ...statespace._vector_process import StatePlan, VectorProcess
+from .._constraints import AbstractConstraint
+from .._objective import Review, Scalar
 from ..vector._objective import (
     AbstractVectorObjective,
     filled,
+    first_defect_of,
     hides_sign,
-    may_alias,
     standardise,
 )
 from ..vector._stationary import yule_walker
+from ._basis import Basis, VARUnits, bases_of_data, with_fixed
 from ._params import VARParams
 
 _HIDDEN = 0.3
@@ -27,12 +30,17 @@ _HIDDEN = 0.3
 class VARObjective(AbstractVectorObjective):
     """The likelihood of a VAR."""
 
+    units: VARUnits
     signed: Bool[Array, ""]
     """Whether a fixed coefficient tells the process from its mirror image."""
+    valid: list[AbstractConstraint]
+
+    def constraints(self, declared: Any) -> list[AbstractConstraint]:
+        return self.valid
 
     def starts(self, key: Array, count: int) -> VARParams:
         """Yule-Walker estimates, then the same with each slow variable's sign alternating."""
-        series, periods = filled(self.panel)
+        series, periods = filled(self.panel, self.units.basis.inverse)
         ar, cov = yule_walker(series, periods, self.model.p)
         sigma, n = cholesky(cov)[0], self.model.dim
         slow = self.counts < 0.6 * self.counts.max()
@@ -41,36 +49,54 @@ class VARObjective(AbstractVectorObjective):
         ars = jnp.stack([ar, mirrored, 0.5 ** np.arange(1, len(ar) + 1)[:, None, None] * ar])
         return VARParams(ars, jnp.stack([sigma, jnp.eye(n), jnp.eye(n)]), jnp.zeros((3, n)))
 
+    def _process(self, params: VARParams) -> VectorProcess:
+        mean = matvec(self.units.of_mean.matrix, params.mean)
+        return VectorProcess(params.ar, params.sigma, self.units.basis.matrix, mean)
+
     def information(self, params: VARParams, state_cov: Array) -> Float[Array, "entries entries"]:
         """That of complete data, with each pair of variables seen as often as its slower one."""
         (p, n, _), counts = params.ar.shape, self.counts
         # What the gaps hide acts as further noise, so a vanishing shock is not sharply measured.
         cov = matmul(params.sigma, params.sigma.T)
-        hidden = _HIDDEN * (1 - self.running) * jnp.diagonal(cov)
+        hidden = _HIDDEN * (1 - self.panel.running) * jnp.diagonal(cov)
         precision = solve_positive(cov + jnp.diag(hidden), jnp.eye(n))
         pairs = jnp.sqrt(jnp.minimum(counts[:, None], counts)).ravel()
         lagged = state_cov[: p * n, : p * n].reshape(p, 1, n, p, 1, n)
         of_ar = (precision.reshape(1, n, 1, 1, n, 1) * lagged).reshape(p * n * n, -1)
         on_diagonal = jnp.diag(1 / (jnp.diagonal(params.sigma) ** 2 + hidden)).ravel()
         of_sigma = jnp.kron(precision, jnp.eye(n)) + jnp.diag(on_diagonal)
-        gain = jnp.eye(n) - params.ar.sum(0)
+        shift = self.units.basis.inverse @ self.units.of_mean.matrix
+        gain = matmul(jnp.eye(n) - params.ar.sum(0), shift)
         of_mean = matmul(gain.T, matmul(precision, gain))
-        of_mean += jnp.diag(1 / (counts.max() * jnp.diagonal(state_cov)[:n]))
+        of_mean += matmul(shift.T / (counts.max() * jnp.diagonal(state_cov)[:n]), shift)
         roots = jnp.concatenate([jnp.tile(pairs, p + 1), jnp.full(n, jnp.sqrt(counts.max()))])
         return block_diag(of_ar, of_sigma, of_mean) * roots * roots[:, None]
 
     def review(self, params: VARParams, loglik: Scalar, others: Array) -> Review:
         mirrored = hides_sign(self.panel).all() & ~self.signed
-        return Review(unidentified=mirrored, notes=1 * may_alias(self.panel))
+        return self._review(mirrored)
 
 
-def var_objective(model: Any, data: Multivariate, plan: StatePlan, odd: Any) -> VARObjective:
-    """Set up the search on one series. `odd` holds any fixed coefficients at odd lags."""
+def var_objective(
+    model: Any, data: Multivariate, plan: StatePlan, fixed: Any, mask: Any
+) -> VARObjective:
+    """Set up the search on one series, with the entries under `mask` at their `fixed` values."""
     panel, centre, scale, offset, defects = standardise(data._panel())
-    ratios = jnp.broadcast_to(scale[:, None] / scale, (model.p, model.dim, model.dim))
-    sizes = VARParams(ratios, scale[:, None] + 0 * scale, scale)
-    units = AffineUnits(
-        shift=VARParams(0 * ratios, 0 * ratios[0], centre), scale=sizes, offset=offset
-    )
-    signed = jnp.zeros((), bool) if odd is None else (odd != 0).any()
-    return VARObjective(units, panel, defects, model, plan, signed)
+    found, eye = model._relations(panel, data), jnp.eye(model.dim)
+    held = mask is not None and flatten(mask).any()
+    # A basis would mix the fixed entries of `sigma` with the signs of its columns.
+    plain = held and mask.sigma.any()
+    basis, of_mean = [Basis(eye, eye)] * 2 if plain else bases_of_data(found)
+    units = VARUnits(centre, scale, basis, of_mean, offset)
+    valid = model.constraints(data)
+    if held and mask.ar.any():
+        sizes, pair = scale[:, None] / scale, units.basis
+        there, back = (jnp.kron(np.eye(model.p), jnp.kron(a, b.T)) for a, b in (pair, pair[::-1]))
+        valid[0] = with_fixed(valid[0], there, back, fixed.ar / sizes, mask.ar)
+    if held and mask.mean.any():
+        values = (fixed.mean - centre) / scale
+        valid[2] = with_fixed(valid[2], *units.of_mean, values, mask.mean)
+    free = ~np.diagonal(mask.sigma) if held else True
+    problem = first_defect_of(defects, found.exact & free)
+    signed = ((fixed.ar[::2] != 0) & mask.ar[::2]).any() if held else jnp.zeros((), bool)
+    return VARObjective(units, panel, problem, found.exact.any(), model, plan, signed, valid)

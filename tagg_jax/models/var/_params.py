@@ -24,12 +24,18 @@ class ShockFactor(LowerFactor):
     leaves the covariance as it is, so the likelihood has an ordinary maximum on the bound.
     """
 
+    def _placed(self, free: Free, shape: Shape) -> Value:
+        # A scatter would compile to a loop of its own, and again for its derivative.
+        index = np.full(shape, len(free))
+        index[self._open(shape)] = np.arange(len(free))
+        return jnp.append(free, 0.0)[index]
+
     def constrain(self, free: Free, shape: Shape) -> Value:
-        rows, columns = self._open(shape)
-        base = jnp.zeros(shape) if self.fixed is None else jnp.tril(self.fixed)
-        value = base.at[rows, columns].set(free)
-        signs = jnp.where(jnp.diagonal(value) < 0, -1.0, 1.0)
-        return base.at[rows, columns].set(free * signs[columns])
+        value, base = self._placed(free, shape), 0.0
+        if self.fixed is not None:
+            base = jnp.where(np.reshape(self.mask, shape) & self.used(shape), self.fixed, 0.0)  # type: ignore[arg-type]
+        diagonal = ((value + base) * np.eye(len(value))).sum(0)
+        return base + jnp.where(diagonal < 0, -value, value)
 
     def unconstrain(self, value: Value) -> Free:
         # The gradient vanishes on the bound, so a start lies off it.

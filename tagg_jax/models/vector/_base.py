@@ -17,14 +17,15 @@ from ...data._base import first_rows, padded
 from ...data._checks import check_integer
 from ...data._dates import span_of
 from ...data._multivariate import Multivariate, as_multivariate
-from ...statespace._panel import total_slots
+from ...statespace._panel import Panel, total_slots
 from ...statespace._vector_filter import vector_filter
 from ...statespace._vector_process import StatePlan, VectorProcess, system_of
 from .._base import AbstractModel
 from .._objective import Defect, Params
 from .._projection import Projection
-from ._objective import ALIASING, standardise
+from ._objective import DEPENDENT_NOTE, NOTES, TREND_NOTE, standardise
 from ._projecting import Posterior, project
+from ._screening import Relations, describe_relation, relations, trending
 
 
 class AbstractVectorModel(AbstractModel):
@@ -33,15 +34,23 @@ class AbstractVectorModel(AbstractModel):
     p: eqx.AbstractVar[int]
     dim: eqx.AbstractVar[int]
 
-    notes: ClassVar[tuple[str, ...]] = (ALIASING,)
+    notes: ClassVar[tuple[str, ...]] = NOTES
     ignores_padding: ClassVar[bool] = True
+    _has_score: ClassVar[bool] = True
 
     _variable_axes: ClassVar[dict[str, tuple[int, ...]]]
     """For each parameter, the axes that run over the variables."""
 
+    _most_regressors: ClassVar[int | None] = None
+    """How many terms an exact relation between the variables is looked for in."""
+
     @abc.abstractmethod
     def _process(self, params: Params) -> VectorProcess:
         """The process at `params`."""
+
+    def _well_conditioned(self, params: Params) -> VectorProcess:
+        """A process of the same variables, with a state that a filter loses few digits of."""
+        return self._process(params)
 
     @abc.abstractmethod
     def _state_plan(self, data: Multivariate) -> StatePlan:
@@ -51,6 +60,11 @@ class AbstractVectorModel(AbstractModel):
     @abc.abstractmethod
     def _width(self) -> int:
         """The number of series in the autoregression."""
+
+    def _relations(self, panel: Panel, data: Multivariate) -> Relations:
+        """The regressions that show whether a variable of a standard panel follows from others."""
+        k = jnp.pad(data.k, ((data.lead, 0), (0, 0)))
+        return relations(jax.lax.stop_gradient(panel), k, self.p, self._most_regressors)
 
     def _check_size(self) -> None:
         check_size("the number of variables", self.dim, MAX_VARIABLES)
@@ -137,12 +151,28 @@ class AbstractVectorModel(AbstractModel):
 
     def describe_defect(self, code: int, data: Multivariate) -> str:
         text = super().describe_defect(code, data)
-        defects = np.asarray(_defects(data.unlabelled()))
+        defects, _, found = self._screen(data)
+        if code == Defect.DEPENDENT and found.exact.any():
+            relation = describe_relation(found, _names(data))
+            return f"{relation}, so the likelihood has no maximum; leave it out"
         if code == Defect.SPURIOUS or code not in defects:
             return text
-        at = int(np.argmax(defects == code))
         text = "the series has fewer than three values" if code == Defect.TOO_SHORT else text
-        return f"variable {data.variables[at] if data.variables else at!r}: {text}"
+        return f"variable {_names(data)[int(np.argmax(defects == code))]}: {text}"
+
+    def describe_note(self, number: int, data: Multivariate) -> str:
+        text = super().describe_note(number, data)
+        if number == TREND_NOTE and (drifts := self._screen(data)[1]).any():
+            first, *more = dict.fromkeys(np.array(_names(data))[list(data.owners)][drifts])
+            return text.replace("a variable", f"variable {first}", 1) + (
+                f". The same goes for {', '.join(more)}" if more else ""
+            )
+        if number == DEPENDENT_NOTE and (found := self._screen(data)[2]).exact.any():
+            return describe_relation(found, _names(data)) + text[text.index(",") :]
+        return text
+
+    def _screen(self, data: Multivariate) -> tuple[Any, Any, Relations]:
+        return jax.device_get(_screened(self, padded(data)))
 
     def entry_labels(self, names: list[str], data: Multivariate) -> list[str]:
         def label(name: str) -> str:
@@ -162,9 +192,15 @@ def require(constraint: Any, name: str, value: Any, rule: str) -> None:
                 raise ValueError(f"{name} must {rule}; got {np.asarray(value).tolist()}")
 
 
+def _names(data: Multivariate) -> list[str]:
+    return list(map(repr, data.variables or range(data.dim)))
+
+
 @compiled
-def _defects(data: Multivariate) -> Array:
-    return standardise(data._panel()).defects
+def _screened(model: AbstractVectorModel, data: Multivariate) -> tuple[Array, Array, Relations]:
+    """Each variable's defect, whether each column trends, and the relations."""
+    found = standardise(data._panel())
+    return found.defects, trending(found.panel), model._relations(found.panel, data)
 
 
 @compiled
@@ -177,7 +213,7 @@ def _start(model: AbstractVectorModel, data: Multivariate, plan: StatePlan) -> P
 def _terms(
     model: AbstractVectorModel, params: Params, data: Multivariate, plan: StatePlan
 ) -> tuple[Array, Array]:
-    system, schedule = system_of(model._process(params), data._panel(), plan)
+    system, schedule = system_of(model._well_conditioned(params), data._panel(), plan)
     found = vector_filter(system, schedule)
     residuals = jnp.where(schedule.seen, found.innovations / jnp.sqrt(found.variances), jnp.nan)
     return found.terms(schedule.seen)[data.lead :], residuals[data.lead :]
@@ -186,7 +222,7 @@ def _terms(
 @compiled
 def _draw(model: AbstractVectorModel, key: Array, params: Params, like: Multivariate) -> Array:
     panel = like._panel()
-    values = panel.observe(model._process(params).draw(key, len(panel.x)))
+    values = panel.observe(model._well_conditioned(params).draw(key, len(panel.x)))
     return jnp.where(panel.seen, values, jnp.nan)[like.lead :]
 
 
@@ -199,4 +235,6 @@ def _project(
     part: int,
     before: int,
 ) -> Projection:
-    return project(Posterior(model._process(params), data._panel(before), plan), part, data.lead)
+    return project(
+        Posterior(model._well_conditioned(params), data._panel(before), plan), part, data.lead
+    )

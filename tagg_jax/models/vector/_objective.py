@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -13,7 +14,16 @@ from ..._trees import replace
 from ...statespace._panel import Panel, at_rows
 from ...statespace._vector_filter import vector_filter, vector_gradient
 from ...statespace._vector_process import StatePlan, VectorProcess, system_of
-from .._objective import AbstractObjective, AffineUnits, Defect, Params, Scalar, first_defect
+from .._objective import (
+    AbstractObjective,
+    AbstractUnits,
+    Defect,
+    Params,
+    Review,
+    Scalar,
+    first_defect,
+)
+from ._screening import trending
 
 
 class Standard(NamedTuple):
@@ -46,24 +56,25 @@ def standardise(panel: Panel) -> Standard:
     return Standard(panel, centre, scale, -(count * jnp.log(scale)).sum(), defects)
 
 
-def filled(panel: Panel) -> tuple[Float[Array, "periods n"], Array]:
+def filled(panel: Panel, inverse: Any = None) -> tuple[Float[Array, "periods n"], Array]:
     """A rough fine series of unit variance, and the number of periods in which it is not zero.
 
-    Each period has the value of the window that it lies in, and zero where there is none.
+    Each period has the value of the window that it lies in, and zero where there is none. With
+    the `inverse` of a basis, these are the coordinates in that basis.
     """
-    covered = panel.inside & at_rows(panel.seen, panel.end)
-    level = at_rows(panel.x / jnp.where(panel.ones == 0, 1.0, panel.ones), panel.end)
-    cover = covered @ panel.membership
-    fine = jnp.where(covered, level, 0.0) @ panel.membership / jnp.maximum(cover, 1)
-    count = covered.any(1).sum()
-    return fine / jnp.sqrt((fine**2).sum(0) / count), count
+    fine = panel.fine(jnp.nan)
+    known = ~jnp.isnan(fine)
+    fine, count = jnp.where(known, fine, 0.0), known.any(1).sum()
+    if inverse is not None:
+        fine = jnp.where((~known) @ (inverse != 0).T, 0.0, fine @ inverse.T)
+    return fine / jnp.sqrt((fine**2).sum(0) / count + 1e-300), count
 
 
 def hides_sign(panel: Panel) -> Bool[Array, " n"]:
     """Which variables are weighed in even periods only, or in odd ones only."""
-    odd = jnp.arange(len(panel.x))[:, None] % 2 + jnp.zeros(panel.x.shape)
-    on_odd, on_even = (panel.by_variable(panel.weigh(part, 2)) > 0 for part in (odd, 1 - odd))
-    return ~(on_odd & on_even)
+    weighed = (panel.weight != 0) & at_rows(panel.seen, panel.end)
+    parity = np.arange(len(weighed)) % 2 == np.arange(2)[:, None]
+    return (1.0 * parity @ weighed @ panel.membership == 0).any(0)
 
 
 def may_alias(panel: Panel) -> Bool[Array, ""]:
@@ -71,17 +82,30 @@ def may_alias(panel: Panel) -> Bool[Array, ""]:
     return ~(panel.seen[1:] & panel.seen[:-1]).any()
 
 
-ALIASING = (
-    "no variable is seen in two periods running, so faster cycles may explain the data as well"
+NOTES = (
+    "no variable is seen in two periods running, so faster cycles may explain the data as well",
+    "a variable trends or wanders, but the model is stationary and pulls its forecasts back to a "
+    "fixed mean; fit differences or growth rates, with how='growth' for a slow variable's",
+    "a variable follows exactly from others, which the model ignores, so its forecasts will not "
+    "agree with theirs; leave it out",
 )
+TREND_NOTE, DEPENDENT_NOTE = 1, 2
+
+
+def first_defect_of(defects: Int[Array, " n"], singular: Bool[Array, " n"]) -> Int[Array, ""]:
+    """The first variable's defect; else whether some are `singular`: need no shock of their own."""
+    own = defects[jnp.argmax(defects > 0)]
+    return first_defect((own > 0, own), (singular.any(), Defect.DEPENDENT))
 
 
 class AbstractVectorObjective(AbstractObjective):
     """One backward pass gives the whole gradient, however many parameters there are."""
 
-    units: AffineUnits
+    units: AbstractUnits
     panel: Panel
-    defects: Int[Array, " n"]
+    problem: Int[Array, ""]
+    dependent: Bool[Array, ""]
+    """Whether a variable follows exactly from others."""
     model: Any = eqx.field(static=True)
     plan: StatePlan = eqx.field(static=True)
 
@@ -96,11 +120,9 @@ class AbstractVectorObjective(AbstractObjective):
         """The number of values of each variable."""
         return self.panel.by_variable(jnp.ones(()))
 
-    @property
-    def running(self) -> Float[Array, " n"]:
-        """The share of each variable's values that follow one in the period before."""
-        gaps = jnp.arange(len(self.panel.x))[:, None] - self.panel.previous
-        return self.panel.by_variable(gaps == 1) / self.counts
+    def _review(self, mirrored: Bool[Array, ""]) -> Review:
+        notes = may_alias(self.panel) + 2 * trending(self.panel).any() + 4 * self.dependent
+        return Review(unidentified=mirrored, notes=notes)
 
     def _process(self, params: Params) -> VectorProcess:
         return self.model._process(params)
@@ -121,4 +143,4 @@ class AbstractVectorObjective(AbstractObjective):
         return self.panel.seen.sum()
 
     def defect(self) -> Int[Array, ""]:
-        return self.defects[jnp.argmax(self.defects > 0)]
+        return self.problem

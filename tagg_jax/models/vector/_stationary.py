@@ -34,6 +34,7 @@ class StationaryVAR(AbstractConstraint):
     """
 
     binding: ClassVar[bool] = False
+    is_open: ClassVar[bool] = True
 
     def constrain(self, free: Free, shape: Shape) -> Value:
         given, eye = free.reshape(shape), jnp.eye(shape[-1])
