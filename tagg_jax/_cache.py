@@ -25,9 +25,11 @@ import jax
 import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.core import Literal
 
 from . import _compile
 from ._compile import Program
+from ._cost import inner_jaxprs, is_key
 from ._files import atomic_write
 from ._release import is_packaged, release
 from ._warnings import DataWarning, warn
@@ -56,9 +58,16 @@ def _machine() -> str:
     except OSError:
         processor = [platform.node()]
     device: Any = jax.local_devices()[0]
-    software = release(), jaxlib.version.__version__, eqx.__version__, np.__version__, sys.version
+    software = jaxlib.version.__version__, eqx.__version__, np.__version__, sys.version
     hardware = platform.machine(), processor, device.device_kind, device.client.platform_version
     return repr((software, hardware, os.environ.get("XLA_FLAGS")))
+
+
+def _is_ours(function: Any) -> bool:
+    """`is_packaged`, but for a user's wrapper, which takes the name of the function in it."""
+    return is_packaged(function) and function.__globals__.get("__name__", "").startswith(
+        __package__
+    )
 
 
 def _describe(value: Any, arrays: list[Any]) -> Any:
@@ -70,7 +79,7 @@ def _describe(value: Any, arrays: list[Any]) -> Any:
     if value is None or kind in (bool, int, float, str):
         return value
     # A local function may close over anything.
-    if kind is FunctionType and is_packaged(value) and "<" not in value.__qualname__:
+    if kind is FunctionType and _is_ours(value) and "<" not in value.__qualname__:
         return value.__module__, value.__qualname__
     if kind is dict:
         return "dict", _describe(sorted(value.items()), arrays)
@@ -94,6 +103,17 @@ def _name(call: tuple, count: int) -> str | None:
     return repr(described) if len(arrays) == count else None
 
 
+def _constants(program: Any) -> Iterator[Any]:
+    """The arrays that a jaxpr, or any within it, closes over."""
+    jaxpr = getattr(program, "jaxpr", program)
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    for value in (*getattr(program, "consts", ()), *(a.val for a in atoms if type(a) is Literal)):
+        yield jax.random.key_data(value) if is_key(value) else value
+    for equation in jaxpr.eqns:
+        for inner in inner_jaxprs(equation.params):
+            yield from _constants(inner)
+
+
 class Store:
     """A folder of programs."""
 
@@ -102,16 +122,20 @@ class Store:
 
     @staticmethod
     def settings() -> tuple:
-        """The present values of JAX's settings that change a program."""
-        return tuple(getattr(jax, name).value for name in _SETTINGS)
+        """The present values of the settings that change a program."""
+        return *(getattr(jax, name).value for name in _SETTINGS), os.environ.get("TAGG_PLAIN_SCAN")
 
     def fetch(self, call: tuple, plain: Program, arrays: list[Any], options: Any) -> Program:
         """Read the program of a function and its arguments, or compile `plain` and write it."""
-        lower = functools.cache(lambda: jax.jit(plain.executable).lower(arrays))
+        traced = functools.cache(lambda: jax.jit(plain.executable).trace(arrays))
+        lower = functools.cache(lambda: traced().lower())
         text, name = functools.cache(lambda: lower().as_text()), _name(call, len(arrays))
         types = tuple(map(jax.typeof, arrays)), tuple(options.items()), self.settings()
-        digest = hashlib.sha256(repr((_machine(), types, name or text())).encode()).hexdigest()
-        path = self.folder / f"{digest[:40]}-cache"
+        digest = hashlib.sha256(repr((release(), _machine(), types, name or text())).encode())
+        # Recent versions of JAX keep large constants out of a program's text.
+        for constant in () if name else _constants(traced().jaxpr):
+            digest.update(np.asarray(constant).tobytes())
+        path = self.folder / f"{digest.hexdigest()[:40]}-cache"
         if found := _read(path):
             self.counts["hits"] += 1
             return found if name else found._replace(skeleton=plain.skeleton)

@@ -12,17 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.derivatives import value_and_jacobian
 from .._trees import cut, join, leaf_names
-from ..models._constraints import AbstractConstraint, Shape
+from ..models._constraints import AbstractConstraint, Shape, constraint_list
 from ..models._objective import Params
-
-
-def constraint_list(constraints: Any, template: Params) -> list[AbstractConstraint]:
-    """A model's constraints in the order of its parameters' leaves."""
-    found = jax.tree.leaves(constraints, is_leaf=lambda node: isinstance(node, AbstractConstraint))
-    names = leaf_names(template)
-    if len(found) != len(names) or not all(isinstance(c, AbstractConstraint) for c in found):
-        raise TypeError(f"constraints() must give one constraint for each of {', '.join(names)}")
-    return found
 
 
 class Coordinates(eqx.Module):

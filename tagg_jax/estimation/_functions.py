@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._trees import replace
-from ..models.state_space._model import StateSpace, frozen
+from ..models.state_space._model import StateSpace, frozen, watched
 
 if TYPE_CHECKING:
     from ._fit import Fit
@@ -42,7 +42,7 @@ def with_functions(fit: "Fit", types: Sequence[Any]) -> "Fit":
     whole = next((one for one in types if isinstance(one, StateSpace)), None)
     system = whole.system if whole else named(saved[0])
     start = whole.start_function if whole else named(saved[1], system)
-    model = replace(model, system=system or saved[0], start_function=saved[1] and start)
+    model = replace(model, system=watched(system or saved[0]), start_function=saved[1] and start)
     if saved[1] and not start:
         model = replace(model, start_values=frozen(jax.device_get(best.params)))
     if system and np.isfinite(stored := float(best.loglik)):

@@ -180,7 +180,7 @@ def _set_up(model: AbstractModel, settings: Settings, row: Rows) -> _Series:
     template = model.template(row.data)
     mask: Any = unflatten(template, np.array(settings.mask, bool))  # type: ignore[arg-type]
     fixed = unflatten(template, row.fixed)
-    objective = model.objective(row.data, fixed, mask, settings.plan)
+    objective = model._searched(row.data, fixed, mask, settings.plan)
     standard = objective.units.inward(fixed) if any(settings.mask) else fixed
     constraints = objective.constraints(model.constraints(row.data))
     space = coordinates(constraints, standard, mask, objective.profiled)
@@ -299,8 +299,11 @@ def _prepare(
     model: AbstractModel, settings: Settings, key: Array, rows: Rows
 ) -> tuple[_Series, Float[Array, "series starts d"]]:
     def set_up(row: Rows) -> tuple[_Series, Array]:
-        series = _set_up(model, settings, row)
-        return series, _starts(*_without_gradient((series, settings, row.init, key)))
+        series, init = _set_up(model, settings, row), row.init
+        if model._overrides("start"):
+            own = flatten(model.start(row.data))
+            init = own if init is None else jnp.where(jnp.isnan(init), own, init)
+        return series, _starts(*_without_gradient((series, settings, init, key)))
 
     return map_tiles(set_up, settings.lanes, rows)
 
@@ -329,7 +332,8 @@ def estimate_quickly(
 
     With a `score`, the host joins small programs and takes the Hessian from the search's own.
     """
-    if not model._has_score or settings.optimizer or is_tracing(model, key, rows):
+    scored = model._has_score and settings.code is None
+    if not scored or settings.optimizer or is_tracing(model, key, rows):
         return _quickly(_estimate)(model, settings, key, max_steps, rows)
     bare = dataclasses.replace(settings, cov=None)
     series, starts = jax.device_get(_quickly(_prepare)(model, bare, key, rows))

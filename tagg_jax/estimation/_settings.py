@@ -13,10 +13,9 @@ from ..batch._digest import is_key
 from ..data._base import AbstractData
 from ..data._checks import as_floats, check_choice, check_integer, refuse_where
 from ..models._base import AbstractModel
-from ..models._constraints import AbstractConstraint
+from ..models._constraints import AbstractConstraint, constraint_list
 from ..models._objective import Params
 from ._bfgs import Transformation
-from ._coordinates import constraint_list
 
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
@@ -43,6 +42,8 @@ class Settings:
     lanes: int = 1
     traced: bool = False
     """Whether the caller may differentiate the result, standard errors included."""
+    code: str | None = None
+    """A digest of what the methods of a user's model compute."""
 
 
 class Request(NamedTuple):
@@ -176,6 +177,7 @@ def request(
         max_steps = 400 if optimizer is None else 2000
     max_steps = check_integer("max_steps", max_steps, 1)
 
+    model._refresh(example)
     template = model.template(example)
     names, shapes = leaf_names(template), [np.shape(leaf) for leaf in jax.tree.leaves(template)]
     constraints = constraint_list(model.constraints(example), template)
@@ -198,8 +200,9 @@ def request(
         used += np.ravel(constraint.used(shape)).tolist()
     values = _joined(given["fixed"], shapes)
     method = as_transformation(optimizer, df)
+    settings = Settings(tuple(mask), count, thorough or (starts or 0) > 1, method, cov, thorough)
     return Request(
-        Settings(tuple(mask), count, thorough or (starts or 0) > 1, method, cov, thorough),
+        dataclasses.replace(settings, code=model._code(example, template)),
         array_module(values).where(np.array(mask), values, 0.0),
         _joined(given["init"], shapes) if init is not None else None,
         _words(key),

@@ -2,19 +2,31 @@
 
 import abc
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._precision import require_x64
 from .._trees import leaf_names, on_host
 from ..data._aggregated import as_aggregated
-from ..data._base import AbstractData
-from ._constraints import AbstractConstraint
-from ._objective import AbstractObjective, Defect, NaturalUnits, Params, PlainObjective, Scalar
+from ..data._base import AbstractData, padded
+from ._constraints import AbstractConstraint, constraint_list
+from ._objective import (
+    AbstractObjective,
+    Defect,
+    NaturalUnits,
+    Params,
+    PlainObjective,
+    ReplacedObjective,
+    Scalar,
+)
+from ._user_code import depth, is_users, trace
+
+_LIKELIHOOD = ("loglik", "loglik_terms")
 
 _DEFECTS = {
     Defect.EMPTY: "the series has no observed value",
@@ -46,6 +58,12 @@ class AbstractModel(eqx.Module):
     _has_score: ClassVar[bool] = False
     """Whether the objective has a `score`, which is known before one is set up."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A user's likelihood must see the series as it was given, unless it says otherwise.
+        if is_users(cls, *_LIKELIHOOD) and depth(cls, *_LIKELIHOOD) < depth(cls, "ignores_padding"):
+            cls.ignores_padding = False
+
     @abc.abstractmethod
     def start(self, data: Any) -> Params:
         """Valid parameters from which to search, for one series."""
@@ -68,7 +86,79 @@ class AbstractModel(eqx.Module):
     @property
     def has_terms(self) -> bool:
         """Whether the likelihood comes observation by observation."""
-        return type(self).loglik_terms is not AbstractModel.loglik_terms
+        kind = type(self)
+        if kind.loglik_terms is AbstractModel.loglik_terms:
+            return False
+        # A subclass that replaces `loglik` alone leaves the terms of another likelihood.
+        return depth(kind, "loglik_terms") <= depth(kind, "loglik") or not is_users(kind, "loglik")
+
+    def _overrides(self, *names: str) -> bool:
+        """Whether a user's subclass replaces methods that its base's `objective` never calls."""
+        kind = type(self)
+        if kind.objective is AbstractModel.objective:
+            return False
+        return is_users(kind, *names) and depth(kind, *names) < depth(kind, "objective")
+
+    def _parts(self) -> list["AbstractModel"]:
+        """The models that one of this package's is made of."""
+        fields = () if is_users(type(self), "objective", *_LIKELIHOOD) else vars(self).values()
+        return [field for field in fields if isinstance(field, AbstractModel)]
+
+    @property
+    def _replaces_likelihood(self) -> bool:
+        """Whether the likelihood is not the one that `objective` computes."""
+        for part in self._parts():
+            if not part.has_terms:
+                raise TypeError(
+                    f"{type(self).__name__} adds up its parts' loglik_terms, so it would ignore "
+                    f"the loglik of {type(part).__name__}; override loglik_terms instead"
+                )
+        return any(model._overrides(*_LIKELIHOOD) for model in (self, *self._parts()))
+
+    def _searched(self, data: Any, fixed: Params, mask: Any, plan: Hashable) -> AbstractObjective:
+        """`objective`, with the likelihood of a subclass that has its own."""
+        objective = self.objective(data, fixed, mask, plan)
+        if not self._replaces_likelihood:
+            return objective
+        return ReplacedObjective(self, data, objective.units, objective)
+
+    def _refresh(self, data: Any) -> None:
+        """Take note of any change in what a function that the model holds computes."""
+
+    def _settled(self) -> Self:
+        """The model for a fit to keep, which no later change in a user's variables reaches."""
+        return self
+
+    @property
+    def _has_users_start(self) -> bool:
+        return is_users(type(self), "start")
+
+    def _code(self, data: Any, template: Params) -> str | None:
+        """A digest of what the user's methods now compute in a fit; `None` if there are none."""
+        own = [is_users(type(self), name) for name in ("objective", "constraints")]
+        likelihood = self._replaces_likelihood or is_users(type(self), *_LIKELIHOOD)
+        if not (likelihood or self._has_users_start or any(own)):
+            return None
+        params = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), template)
+        data = padded(data) if self.ignores_padding else data.unlabelled()
+        free, plan = jax.tree.map(lambda a: np.zeros(a.shape, bool), params), self.plan(data)
+
+        def computed(model: AbstractModel, params: Params, data: Any) -> Any:
+            found: list[Any] = [model.start(data)] if self._has_users_start else []
+            if own[0]:
+                objective = model.objective(data, params, free, plan)
+                found.append(objective.terms(params, objective.filter(params)))
+            elif likelihood:
+                found.append(
+                    (model.loglik_terms if model.has_terms else model.loglik)(params, data)
+                )
+            if own[1]:
+                valid = constraint_list(model.constraints(data), params)
+                for one, leaf in zip(valid, jax.tree.leaves(params), strict=True):
+                    found.append(one.constrain(jnp.zeros(one.size(leaf.shape)), leaf.shape))
+            return found
+
+        return trace(computed, self, params, data)[2]
 
     @property
     def default_starts(self) -> int:
@@ -89,12 +179,13 @@ class AbstractModel(eqx.Module):
         require_x64()
         data = self.prepare(data)
         if data.batch_size == 1 and getattr(data, "names", None):
-            return data.select(0)  # A frame with one column of values.
+            data = data.select(0)  # A frame with one column of values.
         if data.batch_size is not None:
             raise ValueError(
                 f"data is a batch of {data.batch_size} series where one is expected; "
                 "use fit_many, or jax.vmap over data.broadcast()"
             )
+        self._refresh(data)
         return data
 
     def as_params(self, given: Any) -> Params:

@@ -7,15 +7,17 @@ a sine, so that the optimiser converges there as it does anywhere else.
 
 import abc
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import namespace
 from .._numerics.polynomials import from_partials, to_partials
+from .._trees import leaf_names
 
 Shape = tuple[int, ...]
 Free = Float[Array, " free"]
@@ -274,3 +276,12 @@ class PartlyFixed(AbstractConstraint):
             return self.inner.at_bound(free, free.shape)
         whole = self.inner.unconstrain(self.constrain(free, shape))
         return jnp.full(free.shape, self.inner.at_bound(whole, shape).any())
+
+
+def constraint_list(constraints: Any, template: Any) -> list[AbstractConstraint]:
+    """A model's constraints in the order of its parameters' leaves."""
+    found = jax.tree.leaves(constraints, is_leaf=lambda node: isinstance(node, AbstractConstraint))
+    names = leaf_names(template)
+    if len(found) != len(names) or not all(isinstance(c, AbstractConstraint) for c in found):
+        raise TypeError(f"constraints() must give one constraint for each of {', '.join(names)}")
+    return found

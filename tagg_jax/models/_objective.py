@@ -199,6 +199,38 @@ class PlainObjective(AbstractObjective):
         return defect_of(self.data.values)
 
 
+class ReplacedObjective(PlainObjective):
+    """A subclass's own likelihood, searched in the units and from the starts of its `base`."""
+
+    base: AbstractObjective
+
+    @property
+    def retries(self) -> int:
+        return self.base.retries
+
+    def filter(self, params: Params) -> Float[Array, " n"]:
+        terms = super().filter(self.units.outward(params))
+        return terms - self.units.offset / len(terms)
+
+    def starts(self, key: Array, count: int) -> Params:
+        starts, base = self.base.starts(key, count), self.base
+        if not base.profiled:
+            return starts
+        return jax.vmap(lambda one: base.profile(one, base.filter(one)))(starts)
+
+    def nobs(self) -> Int[Array, ""]:
+        return self.base.nobs()
+
+    def defect(self) -> Int[Array, ""]:
+        return self.base.defect()
+
+    def constraints(self, declared: Any) -> Any:
+        return self.base.constraints(declared)
+
+    def admissible(self, params: Params) -> Bool[Array, ""] | bool:
+        return self.base.admissible(params)
+
+
 def defect_of(values: Float[Array, "n *columns"], *, each: bool = False) -> Any:
     """The defects that need no model to see: no values, infinite ones, or an unusable range.
 

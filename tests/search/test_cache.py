@@ -10,7 +10,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import tagg_jax as tg
-from tagg_jax import _cache, _compile
+from tagg_jax import _cache, _compile, _release
 
 Y = np.random.default_rng(0).normal(size=50)
 MODEL = tg.ARIMA((1, 0, 0))
@@ -120,3 +120,27 @@ def test_the_folder_is_private_and_bounded(enable, monkeypatch):
     assert _compile.store is None
     with pytest.raises(TypeError, match="path of a folder"):
         tg.enable_cache(3)
+
+
+def test_closed_over_arrays_and_the_kernel_hint_are_part_of_the_key(enable, monkeypatch):
+    def counts(value):
+        store, weights = enable(), np.r_[np.zeros(400), value]
+        assert _compile.compiled(lambda x: (x * weights).sum())(np.ones(401)) == value
+        return store.counts
+
+    assert [counts(value) for value in (1, 2, 1)] == [{"misses": 1}, {"misses": 1}, {"hits": 1}]
+    monkeypatch.setenv("TAGG_PLAIN_SCAN", "1")
+    assert counts(1) == {"misses": 1}
+
+
+def test_code_that_was_loaded_does_not_pass_for_the_files_on_disk(tmp_path, monkeypatch):
+    (path := tmp_path / "module.py").write_text("old = 1")
+    monkeypatch.setattr(_release, "_FILES", [str(path)])
+
+    def imported():
+        monkeypatch.setattr(_release, "_LOADED", _release._source(_release._stamps()))
+        return _release.release()
+
+    old = imported()
+    path.write_text("newer = 2")
+    assert len({old, _release.release(), imported()}) == 3

@@ -1,8 +1,10 @@
 """`StateSpace`: a full model from a function that returns a `LinearGaussian`."""
 
+import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,16 +13,18 @@ import numpy as np
 
 from ..._limits import MAX_VECTOR_STATE, check_size
 from ..._precision import require_x64
-from ..._trees import array_module, flatten, is_traced, leaf_names
+from ..._trees import array_module, flatten, is_traced, leaf_names, replace
 from ...data._checks import as_floats, refuse_where
 from ...data._multivariate import Multivariate
 from ...data._windowed import AbstractWindowed
 from ...statespace._linear_gaussian import LinearGaussian, SystemProcess, check_system
 from .._constraints import AbstractConstraint, Real
 from .._objective import Defect, Params
+from .._user_code import trace
 from ..linear._base import AbstractLinearModel, Estimated
 from ..linear._regression import LinearForm
 from ._objective import BAD_START, StateSpaceObjective, is_scalable, state_space_objective
+from ._snapshot import Snapshot
 from ._structure import Structure, call, find_structure
 
 
@@ -41,7 +45,10 @@ def _as_params(params: Params) -> Params:
     """The pytree with an array of floats for each number or list of numbers."""
 
     def convert(path: Any, leaf: Any) -> Any:
-        return as_floats(jax.tree_util.keystr(path, simple=True, separator=".") or "params", leaf)
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+        if callable(leaf):
+            raise TypeError(f"parameters hold numbers, but {name} is a function; make it static")
+        return as_floats(name, leaf)
 
     return jax.tree.map_with_path(convert, params, is_leaf=_is_array)
 
@@ -49,6 +56,24 @@ def _as_params(params: Params) -> Params:
 def frozen(params: Params) -> Any:
     """Parameters with a `StartValue` for each array."""
     return jax.tree.map(lambda a: StartValue(np.shape(a), tuple(np.ravel(a).tolist())), params)
+
+
+def watched(system: Any) -> Any:
+    """`system` as a `Snapshot`. A dataclass is left, as files and checkpoints hold its fields."""
+    if isinstance(system, Snapshot):
+        system = system.function
+    return system if dataclasses.is_dataclass(system) else Snapshot(system)
+
+
+def _is_start_function(start: Any, system: Callable[[Params], LinearGaussian]) -> bool:
+    """A callable module that holds numbers is the parameters, if `system` takes it for them."""
+    if not callable(start) or not any(map(_is_array, jax.tree.leaves(start))):
+        return callable(start)
+    try:
+        trace(functools.partial(call, system), start)
+    except (TypeError, AttributeError, LookupError):
+        return True
+    return False
 
 
 class StateSpace(AbstractLinearModel):
@@ -84,15 +109,33 @@ class StateSpace(AbstractLinearModel):
                 "system must be a function from the parameters to a LinearGaussian; "
                 f"got {type(system).__name__}"
             )
-        self.system, self.declared = system, _by_name(constraints)
-        if callable(start):
+        self.system, self.declared = watched(system), _by_name(constraints)
+        if _is_start_function(start, system):
             self.start_function, self.start_values = start, None
             return
         if is_traced(start):
             raise TypeError("start is part of the model and cannot be traced; give fit an init=")
         start = _as_params(start)
         self.start_function, self.start_values = None, frozen(start)
+        self._refresh(None)
         self._check_values(start, "start")
+
+    def _refresh(self, data: Any) -> None:
+        if isinstance(self.system, Snapshot):
+            # The field is part of the key of every program, so no verb can reach a stale one.
+            current = self.system.current(lambda: self._start_like(data))
+            object.__setattr__(self, "system", current)
+
+    def _start_like(self, data: Any) -> Params:
+        return self._given_start(None) if self.start_function is None else self.template(data)
+
+    def _settled(self) -> Self:
+        known = isinstance(self.system, Snapshot)
+        return replace(self, system=self.system.settled()) if known else self  # type: ignore[attr-defined]
+
+    @property
+    def _has_users_start(self) -> bool:
+        return self.start_function is not None or super()._has_users_start
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
@@ -120,6 +163,7 @@ class StateSpace(AbstractLinearModel):
             pairs = zip(names, leaves, strict=True)
             arrays = [_shaped(name, values.get(name, 0 * leaf), leaf.shape) for name, leaf in pairs]
             params = jax.tree.structure(start).unflatten(arrays)
+            self._refresh(None)
         self._check_values(params, "params")
         return jax.tree.map(jnp.asarray, params)
 
@@ -201,6 +245,7 @@ class StateSpace(AbstractLinearModel):
     def prepare(self, data: Any) -> Any:
         if not isinstance(data, Multivariate):
             return super().prepare(data)
+        self._refresh(data)
         size = self._process(data).size + data.overlap[0] + data.dim
         advice = "Each variable adds two entries to the system's, and a growth rate three."
         check_size("the size of the state", size, MAX_VECTOR_STATE, advice)
