@@ -165,6 +165,12 @@ def _events() -> Iterator[set[str]]:
         jax.monitoring.unregister_event_listener(listen)
 
 
+def _device() -> Any:
+    """The device that programs are now compiled for."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def _read(path: Path) -> Program | None:
     """The program in an entry; `None` if it is absent or damaged in any way."""
     try:
@@ -175,7 +181,10 @@ def _read(path: Path) -> Program | None:
         if lapack:
             # JAX links LAPACK when it first lowers a call to it.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-        program = Program(serialize_executable.deserialize_and_load(*serialised), skeleton)
+        program = Program(
+            serialize_executable.deserialize_and_load(*serialised, execution_devices=[_device()]),
+            skeleton,
+        )
     except Exception:
         return None
     with contextlib.suppress(OSError):

@@ -144,3 +144,13 @@ def test_code_that_was_loaded_does_not_pass_for_the_files_on_disk(tmp_path, monk
     old = imported()
     path.write_text("newer = 2")
     assert len({old, _release.release(), imported()}) == 3
+
+
+def test_a_program_is_read_back_for_the_default_device(enable):
+    device = jax.local_devices()[-1]
+    for counts in ({"misses": 1}, {"hits": 1}):
+        plain = _compile.Program(lambda arrays: [2 * arrays[0]], [])
+        with jax.default_device(device):
+            store = enable()
+            (found,) = store.fetch((plain,), plain, [np.ones(2)], {}).executable([np.ones(2)])
+        assert store.counts == counts and found.devices() == {device} and found.tolist() == [2, 2]

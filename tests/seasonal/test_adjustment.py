@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from combining_reference import close
 from dense_reference import observation_matrix
-from scipy import stats
+from scipy import signal, stats
 from seasonal_reference import AIRLINE, PARTS, N, airline, dense_adjustment, shape
 from statsmodels.tsa.stattools import acf
 
@@ -136,6 +136,18 @@ def test_qs_finds_seasonal_autocorrelation():
     close(test.statistic[0], N * (N + 2) * (r[4] ** 2 / (N - 4) + r[8] ** 2 / (N - 8)))
     close(test.pvalue, stats.chi2.sf(test.statistic, 2))
     assert test.pvalue[0] < 0.01 < test.pvalue[1]
+
+
+@pytest.mark.parametrize(
+    "period, seed, memory, expected",
+    [(4, 1, 0.95, 3.06710), (4, 3, 0.7, 2.00357), (12, 1, 0.95, 1.25081), (12, 5, 1, 0.15582)],
+)
+def test_qs_takes_the_further_difference_of_x13(period, seed, memory, expected):
+    """`qsori` of X-13ARIMA-SEATS 1.1.61, for the model (1 1 0). The second series needs none."""
+    n = N if period == 4 else 120
+    changes = signal.lfilter([1], [1, -memory], np.random.default_rng(seed).normal(size=n))
+    y = np.round(500 + changes.cumsum() + 0.4 * np.sin(2 * np.pi * np.arange(n) / period), 4)
+    close(_tests.qs(np.diff(y)[None], period, may_difference=True).statistic, expected, 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::tagg_jax.FitWarning")

@@ -38,8 +38,11 @@ def test_a_collapse_that_the_first_fit_takes_for_dynamics_is_found():
     clean = np.array([airline(seed) for seed in range(N)])
     fits = tg.fit_many(AIRLINE, clean - np.r_[np.zeros(N - 3), 25, 40, 20])
     assert np.median(fits.params.ma) > 0.5
-    left = np.array([one.adjusted.x for one in tg.outliers(fits, kinds=KINDS)]) - clean
+    found = tg.outliers(fits, kinds=KINDS)
+    left = np.array([one.adjusted.x for one in found]) - clean
     assert np.abs(left[:, -3:] - left[:, [-4]]).max() < 12
+    # Each series may have a false alarm with a chance of 5%, whatever else it holds.
+    assert np.mean([one.position[0] < N - 3 for one in found]) < 0.05
 
 
 @pytest.mark.parametrize("model", [AR1, AIRLINE], ids=str)

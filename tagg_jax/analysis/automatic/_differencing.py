@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...models._objective import Defect
+from ...models.linear._profiling import DEPENDENT
 
 KPSS_CRITICAL = 0.463
 """The 5% point for stationarity around a level (Kwiatkowski et al. 1992, table 1)."""
@@ -137,6 +138,30 @@ def _seasonal_differences(series: Means, season: Values, period: int) -> tuple[V
     return times[later], (values - np.where(exact, values[twin], earlier))[later]
 
 
+def _regressors_left(series: Means, period: int, d: int, seasonal_d: int) -> int:
+    """The rank of the regressors, beside the polynomials and seasons that differences remove."""
+    columns = series.exog / np.maximum(np.linalg.norm(series.exog, axis=0), 1e-300)
+    if d + seasonal_d:
+        edges = (np.array(series[1:3]) - series.low[0]) / (series.high[-1] - series.low[0])
+        # The mean of `t^(j - 1)` over each window, but for a factor.
+        powers = [
+            np.diff(edges**j, axis=0) / np.diff(edges, axis=0) for j in range(1, d + seasonal_d + 1)
+        ]
+        seasons = [_phases(series.low, series.high, period).T] if seasonal_d else []
+        removed, columns = _span_of(np.vstack(powers + seasons).T), columns - columns.mean(0)
+        columns = columns - removed @ (removed.T @ columns)
+    return int(np.linalg.matrix_rank(columns, DEPENDENT))
+
+
+def removes_regressor(
+    series: Means, period: int, more: tuple[int, int], least: tuple[int, int]
+) -> bool:
+    """Whether `more` differences `(d, D)` than `least` remove a regressor, or a sum of some."""
+    if more == least or not series.exog.size or not np.isfinite(series.exog).all():
+        return False
+    return _regressors_left(series, period, *more) < _regressors_left(series, period, *least)
+
+
 class Differencing(NamedTuple):
     """What the tests found, and the model without dynamics that stands in if no other fits."""
 
@@ -150,7 +175,10 @@ class Differencing(NamedTuple):
 
 
 def choose_differences(series: Means, period: int, d: range, seasonal_d: range) -> Differencing:
-    """The first of `seasonal_d` that leaves no strong season, and of `d` that KPSS accepts."""
+    """The first of `seasonal_d` that leaves no strong season, and of `d` that KPSS accepts.
+
+    As in R's `auto.arima`, a difference that would remove a regressor is not taken.
+    """
     values, (n, regressors) = series.values, series.exog.shape
     beta = np.zeros(regressors)
     if n == 0 or not np.isfinite(values).all():
@@ -170,11 +198,15 @@ def choose_differences(series: Means, period: int, d: range, seasonal_d: range) 
     if found:
         season[recent], strength = found
     taken = seasonal_d[-1] if strength > STRONG else seasonal_d[0]
+    if removes_regressor(series, period, (d[0], taken), (d[0], seasonal_d[0])):
+        taken = seasonal_d[0]
     if taken:
         times, values = _seasonal_differences(series, season, period)
     steps = 0
     while steps < d[-1] and len(values) > 2:
         if steps >= d[0] and (_is_constant(values, original) or kpss(values) < KPSS_CRITICAL):
+            break
+        if steps >= d[0] and removes_regressor(series, period, (steps + 1, taken), (steps, taken)):
             break
         steps, values, times = steps + 1, np.diff(values) / np.diff(times), times[1:]
     steps = max(steps, d[0])

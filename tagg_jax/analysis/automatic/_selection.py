@@ -13,7 +13,7 @@ from ...estimation._status import Status
 from ...models._objective import Defect
 from ...statespace._windows import consecutive
 from ._candidates import Candidates, Space
-from ._differencing import Differencing, Means, choose_differences, window_means
+from ._differencing import Differencing, Means, choose_differences, removes_regressor, window_means
 from ._stepwise import MOST_CANDIDATES, Candidate, FittedCandidate, Job, fresh, only, stepwise
 
 _FOR_LEVELS = 1.0
@@ -78,6 +78,13 @@ def _means(data: Any) -> Iterator[Means]:
         )
 
 
+def _airline(series: Means, period: int) -> tuple[int, int, bool]:
+    """The airline model's `d` and `D`, as far as regressors allow; and whether a season shows."""
+    seasonal = choose_differences(series, period, range(1, 2), range(1)).seasonal
+    d = int(not removes_regressor(series, period, (1, 0), (0, 0)))
+    return d, int(seasonal and not removes_regressor(series, period, (d, 1), (d, 0))), seasonal
+
+
 class Selector(NamedTuple):
     """The options of a call. Called with a chunk, it chooses its models."""
 
@@ -119,15 +126,11 @@ class Selector(NamedTuple):
         if not len(rows := np.flatnonzero(logs)):
             return logs
         data, o, fits = take(data, rows), self.space.largest, []
-        tests = [choose_differences(one, period, range(1, 2), range(1)) for one in _means(data)]
-        seasonal = np.array([test.seasonal for test in tests])
+        d, seasonal_d, seasonal = np.array([_airline(one, period) for one in _means(data)]).T
         for version in (data, in_logs(data)):
             probes = (Candidate(0, min(o.q, 1), 0, min(o.Q, int(s)), 0) for s in seasonal)
             walks = {i: only(fresh(probe)) for i, probe in enumerate(probes)}
-            ones = np.ones(len(rows), int)
-            ended = Candidates(self.space, version, route, ones, ones * seasonal, seasonal).follow(
-                walks
-            )
+            ended = Candidates(self.space, version, route, d, seasonal_d, seasonal).follow(walks)
             fits.append([ended[i][1][0] for i in range(len(rows))])
         levels, logged = (np.array([one.loglik for one in each]) for each in fits)
         logs[rows] = prefers_logs(data, levels, logged, np.array([one.nobs for one in fits[1]]))

@@ -109,7 +109,8 @@ def _rounds(
     refitted = np.zeros(series, bool)
     seeds = np.full((series, max(int(MOST * fits.data.x.shape[1]), 1)), -1)
     searching = isinstance(task, Search)
-    plan = Plan(seeds, np.full(series, searching), np.full(series, not (again and searching)))
+    flags = searching, not (again and searching), again
+    plan = Plan(seeds, *(np.full(series, flag) for flag in flags))
     rows = np.arange(series)
     found: Any = None
     for turn in range(_ROUNDS):

@@ -24,6 +24,10 @@ _MAD = 1.4826
 _COLLINEAR = 1e-6
 """A candidate that the chosen ones leave less than this share of its information is hidden."""
 
+_STALE = 0.25
+"""Beside an outlier that explains four times as much, the parameters that it distorted can make an
+ordinary value stand out. Such a candidate waits for the next fit, if there is to be one."""
+
 MOST = 0.2
 """The largest share of the observations that may be called outliers."""
 
@@ -37,6 +41,8 @@ class Plan(NamedTuple):
     """Whether to add all that stand out at a robust scale, which outliers cannot inflate."""
     prune: Mask
     """Whether to drop those that are not significant at the joint regression's own scale."""
+    refitted: Mask
+    """Whether a new fit and another search follow if any outlier is added."""
 
 
 class Chosen(NamedTuple):
@@ -61,6 +67,8 @@ class _Rules(NamedTuple):
     floor: Numbers
     counted: Bool[np.ndarray, "series steps"]
     least: Float[np.ndarray, "series candidates"]
+    largest: Numbers
+    """The most that an outlier has explained on being added, seeds apart."""
 
     def needed(self, squares: Numbers, count: Any) -> Numbers:
         """The sum of squares that an outlier must explain, if `count` of them leave `squares`."""
@@ -174,7 +182,7 @@ def _moves(state: _Tableau, rules: _Rules, turn: int, tilt: np.ndarray) -> tuple
         state.residuals(),
         np.arange(len(rules.row)),
     )
-    squares, (seeds, growing, prune) = (residuals**2).sum(1), rules.plan
+    squares, (seeds, growing, prune, refitted) = (residuals**2).sum(1), rules.plan
     best, explained = _best(state.scores, state.information, rules.least, tilt)
     significant = explained > rules.needed(squares - explained, count + 1)
     room = count < np.minimum(np.maximum((MOST * rules.spare).astype(int), 1), rules.spare - 2)
@@ -187,7 +195,10 @@ def _moves(state: _Tableau, rules: _Rules, turn: int, tilt: np.ndarray) -> tuple
         bar = (rules.threshold[judged] * np.maximum(robust, rules.floor[judged])) ** 2
         stands_out[judged] = explained[judged] > bar
         growing &= seeding | (room & (significant | (stands_out & np.isnan(rules.sigma))))
-    drop, add = np.full(len(each), -1), np.where(room & (growing | significant), best, -1)
+    # No error in the parameters makes one ordinary value explain most of what is left.
+    waits = refitted & (explained < np.minimum(_STALE * rules.largest, squares / 2))
+    due = room & (growing | significant) & ~waits
+    drop, add = np.full(len(each), -1), np.where(due, best, -1)
 
     if len(rows := np.flatnonzero(~seeding & (count > 0))):
         needed = rules.needed(squares * (prune & ~growing), count)[rows]
@@ -201,6 +212,7 @@ def _moves(state: _Tableau, rules: _Rules, turn: int, tilt: np.ndarray) -> tuple
     if (lost := seeding & ~visible).any():
         seeds[lost] = -1
         return _moves(state, rules, turn, tilt)
+    np.maximum(rules.largest, explained * (~seeding & (drop < 0) & (add >= 0)), out=rules.largest)
     return drop, np.where(seeding, seed, add), significant & ~room
 
 
@@ -219,7 +231,15 @@ def stepwise(found: Scan, columns: Columns, threshold: Numbers, plan: Plan) -> C
     sigma = np.full(series, np.nan) if scan.sigma is None else scan.sigma
     plan, counted = Plan(*map(np.array, plan)), scan.signatures.forward.precisions > 0
     rules = _Rules(
-        np.arange(series), plan, threshold, scan.spare, sigma, scan.floor, counted, least
+        np.arange(series),
+        plan,
+        threshold,
+        scan.spare,
+        sigma,
+        scan.floor,
+        counted,
+        least,
+        np.zeros(series),
     )
     blank = [np.zeros((series, 0, *rest)) for rest in ((), (0,), (steps,), scores.shape[1:])]
     state = _Tableau._make([blank[0].astype(int), *blank, scores, information, scan.residuals])

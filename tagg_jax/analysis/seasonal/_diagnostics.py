@@ -119,9 +119,10 @@ def _diagnose(part: Part, filters: Filters, year: int, count: int) -> SeasonalDi
     series, adjusted = _components(part, filters)
     origins, revisions, changes = _revisions(part, filters, adjusted, np.asarray(last), count)
     unit_roots = model._orders.d + model._orders.D if isinstance(model, ARIMA) else 1
+    changes_of_adjusted = np.diff(np.where(alone, adjusted, np.nan), min(max(unit_roots, 1), 2))
     return SeasonalDiagnostics(
         kruskal_wallis(np.diff(np.where(alone, series, np.nan)), year),
-        qs(np.diff(np.where(alone, adjusted, np.nan), min(max(unit_roots, 1), 2)), year),
+        qs(changes_of_adjusted, year, may_difference=unit_roots <= 1),
         part.fits.ljung_box(max(2 * year, part.fits.df + 1)),
         origins,
         revisions,

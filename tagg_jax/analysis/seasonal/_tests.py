@@ -33,17 +33,27 @@ def kruskal_wallis(values: Rows, period: int) -> ChiSquaredTest:
     return _test(statistic, np.maximum(present - 1, 1), (present > 1) & (n >= 2 * present))
 
 
+def _autocorrelations(centred: Rows, lags: list[int]) -> Float[np.ndarray, "lags series"]:
+    known = np.nan_to_num(centred)
+    products = [(known[:, lag:] * known[:, :-lag]).sum(1) for lag in lags]
+    return np.array(products) / (known**2).sum(1)
+
+
 @np.errstate(all="ignore")
-def qs(values: Rows, period: int) -> ChiSquaredTest:
+def qs(values: Rows, period: int, *, may_difference: bool = False) -> ChiSquaredTest:
     """Maravall's test for positive autocorrelation `r` at the first two seasonal lags.
 
     `QS = n (n + 2) (r[s]^2 / (n - s) + max(r[2 s], 0)^2 / (n - 2 s))`, or 0 unless `r[s] > 0`.
+
+    Persistence alone makes those positive. So with `may_difference`, as in X-13, a series is first
+    differenced if `r` at lags 1 to 4 and `s` is positive; for `s <= 4`, if all up to `s` pass 0.2.
     """
-    n = (seen := ~np.isnan(values)).sum(1)
-    centred = np.where(seen, values - (np.nansum(values, 1) / n)[:, None], 0.0)
-    first, second = (
-        np.maximum((centred[:, lag:] * centred[:, :-lag]).sum(1) / (centred**2).sum(1), 0)
-        for lag in (period, 2 * period)
-    )
+    centred = values - (np.nansum(values, 1) / (~np.isnan(values)).sum(1))[:, None]
+    if may_difference:
+        lags = [*range(1, min(period, 4) + 1), period]
+        persistent = (_autocorrelations(centred, lags) > 0.2 * (period <= 4)).all(0)
+        centred = np.where(persistent[:, None], np.diff(centred, prepend=np.nan), centred)
+    n = (~np.isnan(centred)).sum(1)
+    first, second = np.maximum(_autocorrelations(centred, [period, 2 * period]), 0)
     statistic = n * (n + 2) * (first**2 / (n - period) + (first > 0) * second**2 / (n - 2 * period))
     return _test(statistic, np.full(len(n), 2), n > 2 * period)
