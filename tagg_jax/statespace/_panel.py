@@ -102,12 +102,16 @@ class Panel(eqx.Module):
 
     def weigh(self, fine: Float[Array, "periods columns"], power: int = 1) -> Array:
         """The sum over each window of `fine` times its weights to a `power`."""
-        columns, own = np.arange(len(self.owners)), self.weight**power * fine
-        sums = jnp.zeros(fine.shape).at[self.end, columns].add(own, mode="drop")
+        own = self.weight**power * fine
+        # A sample has all its weight in its own row, and a scatter is slow.
+        if (sampled := np.array(self.hows) == "last").all():
+            return own
+        sums, wide = jnp.where(sampled, own, 0.0), np.flatnonzero(~sampled)
+        sums = sums.at[self.end[:, wide], wide].add(own[:, wide], mode="drop")
         if "growth" not in self.hows:
             return sums
         after = jnp.where(self.end + 1 < len(fine), at_rows(self.end, self.end + 1), len(fine))
-        return sums.at[after, columns].add(self.rising**power * fine, mode="drop")
+        return sums.at[after[:, wide], wide].add((self.rising**power * fine)[:, wide], mode="drop")
 
     def errors(self, mean: Float[Array, " variables"]) -> Float[Array, "periods columns"]:
         """The values less what they observe of `mean`; zero where nothing is seen."""

@@ -15,7 +15,7 @@ EXACT, _EXACT_IF_SLOW = 1e-12, 1e-9
 """The share of a variable's variance below which what others leave of it is taken for rounding.
 A filter finds that of a slow variable as a difference of variances, and so resolves less."""
 
-_SPARE = 5
+_SPARE = 4
 """The values that a regression must have beyond its coefficients, so as not to fit by chance."""
 
 
@@ -27,8 +27,13 @@ def trending(panel: Panel) -> Bool[Array, " columns"]:
     """
     count, level = panel.seen.sum(0), jnp.where(panel.seen, panel.levels, 0.0)
     level = (level - level.sum(0) / count) * panel.seen
-    angles = np.pi * (jnp.cumsum(panel.seen, 0) - 0.5) / count
-    sums = (jnp.cos(np.arange(1, 9)[:, None, None] * angles) * level).sum(1)
+    first = jnp.cos(np.pi * (jnp.cumsum(panel.seen, 0) - 0.5) / count)
+
+    def following(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        """Chebyshev's recurrence, which is several times as fast as further cosines."""
+        return (pair[1], 2 * first * pair[1] - pair[0]), (pair[1] * level).sum(0)
+
+    sums = lax.scan(following, (jnp.ones_like(first), first), length=8)[1]
     shares = 2 * sums**2 / (count * (level**2).sum(0))
     # The second mark finds a trend under noise or a season, which leave the next cosines small.
     # An AR(1) at 0.9 passes either in 1 of 1,000 samples of 240 values, and in 1 of 100 of 120.
@@ -68,8 +73,20 @@ def _regress(rows: Float[Array, "periods c"]) -> tuple[Array, Array]:
     slopes = lax.fori_loop(0, len(used) - 1, eliminate, moments)[:-1, -1]
     errors = rows[:, -1] - (rows[:, :-1] * slopes).sum(1)
     spread = moments[-1, -1] - moments[0, -1] ** 2 / moments[0, 0]
-    telling = (whole.sum() >= used.sum() + _SPARE) & (spread > 1e-6 * moments[-1, -1])
+    telling = (whole.sum() >= used[:-1].sum() + _SPARE) & (spread > 1e-6 * moments[-1, -1])
     return slopes, jnp.where(telling, (errors**2).sum() / spread, 1.0)
+
+
+def _with_lags(panel: Panel, lags: int) -> Float[Array, "periods (1+lags)*n"]:
+    """The fine levels, then their lags where those come from a window that has ended; else NaN."""
+    fine, t = panel.fine(np.nan), np.arange(len(panel.x))[:, None]
+    ends = panel.end
+    if len(panel.owners) > fine.shape[1]:
+        ends = jnp.where(panel.membership > 0, ends[..., None], 0).max(1)
+    # A lag within its own window would be the very value that it is meant to explain.
+    ended = (jnp.where(ends < t + j, fine, np.nan) for j in range(1, lags + 1))
+    moved = (lax.pad(one, np.nan, ((j, -j, 0), (0, 0, 0))) for j, one in enumerate(ended, 1))
+    return jnp.hstack([fine, *moved])
 
 
 def relations(
@@ -80,11 +97,8 @@ def relations(
     A slow variable's value stands for every period of its window. That is exact for a window that
     holds it whole, and elsewhere can hide a relation but cannot make one.
     """
-    (periods, columns), n, owners = panel.x.shape, max(panel.owners) + 1, np.array(panel.owners)
-    fine, fast = panel.fine(jnp.nan), panel.running > 0.5
-    earlier = jnp.pad(jnp.where(fast, fine, jnp.nan), ((lags, 0), (0, 0)), constant_values=np.nan)
-    shifted = [earlier[lags - j : lags - j + periods] for j in range(1, lags + 1)]
-    table = jnp.hstack([fine, *shifted])
+    columns, n, owners = len(panel.owners), max(panel.owners) + 1, np.array(panel.owners)
+    table = _with_lags(panel, lags)
     choice: Any = np.tile(np.arange(n * (1 + lags)), (columns, 1))
     if most is not None and most < choice.shape[1]:
         plain = jnp.where(jnp.isnan(table), 0.0, table)
@@ -107,7 +121,7 @@ def relations(
     if columns > n:
         best = jnp.where(panel.membership > 0, left[:, None], jnp.inf).argmin(0)
         slopes, left = slopes[best], left[best]
-    exact = left < jnp.where(fast, EXACT, _EXACT_IF_SLOW)
+    exact = left < jnp.where(panel.running > 0.5, EXACT, _EXACT_IF_SLOW)
     return Relations(left, slopes.reshape(n, 1 + lags, n), exact)
 
 
