@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -322,7 +323,10 @@ def _estimate(
 
 estimate = compiled(_estimate, wide_vectors=True)
 
-_quickly = functools.cache(functools.partial(compiled, quick=True))
+
+@functools.cache
+def _quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+    return compiled(function, quick=True)
 
 
 def estimate_quickly(

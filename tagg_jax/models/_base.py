@@ -120,7 +120,7 @@ class AbstractModel(eqx.Module):
         objective = self.objective(data, fixed, mask, plan)
         if not self._replaces_likelihood:
             return objective
-        return ReplacedObjective(self, data, objective.units, objective)
+        return ReplacedObjective(model=self, data=data, units=objective.units, base=objective)
 
     def _refresh(self, data: Any) -> None:
         """Take note of any change in what a function that the model holds computes."""

@@ -51,7 +51,7 @@ def qs(values: Rows, period: int, *, may_difference: bool = False) -> ChiSquared
     centred = values - (np.nansum(values, 1) / (~np.isnan(values)).sum(1))[:, None]
     if may_difference:
         lags = [*range(1, min(period, 4) + 1), period]
-        persistent = (_autocorrelations(centred, lags) > 0.2 * (period <= 4)).all(0)
+        persistent = _autocorrelations(centred, lags).min(0) > 0.2 * (period <= 4)
         centred = np.where(persistent[:, None], np.diff(centred, prepend=np.nan), centred)
     n = (~np.isnan(centred)).sum(1)
     first, second = np.maximum(_autocorrelations(centred, [period, 2 * period]), 0)

@@ -83,11 +83,11 @@ def var_objective(
     """Set up the search on one series, with the entries under `mask` at their `fixed` values."""
     panel, centre, scale, offset, defects = standardise(data._panel())
     found, eye = model._relations(panel, data), jnp.eye(model.dim)
-    held = mask is not None and flatten(mask).any()
+    held = bool(mask is not None and flatten(mask).any())
     # A basis would mix the fixed entries of `sigma` with the signs of its columns.
     plain = held and mask.sigma.any()
     basis, of_mean = [Basis(eye, eye)] * 2 if plain else bases_of_data(found)
-    units = VARUnits(centre, scale, basis, of_mean, offset)
+    units = VARUnits(centre=centre, scale=scale, basis=basis, of_mean=of_mean, offset=offset)
     valid = model.constraints(data)
     if held and mask.ar.any():
         sizes, pair = scale[:, None] / scale, units.basis

@@ -77,7 +77,7 @@ def _regress(rows: Float[Array, "periods c"]) -> tuple[Array, Array]:
     return slopes, jnp.where(telling, (errors**2).sum() / spread, 1.0)
 
 
-def _with_lags(panel: Panel, lags: int) -> Float[Array, "periods (1+lags)*n"]:
+def _with_lags(panel: Panel, lags: int) -> Float[Array, "periods regressors"]:
     """The fine levels, then their lags where those come from a window that has ended; else NaN."""
     fine, t = panel.fine(np.nan), np.arange(len(panel.x))[:, None]
     ends = panel.end
