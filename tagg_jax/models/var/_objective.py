@@ -2,13 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.linalg import cholesky, matmul, matvec, solve_positive
-from ..._trees import flatten
 from ...data._multivariate import Multivariate
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import AbstractConstraint
@@ -83,20 +83,23 @@ def var_objective(
     """Set up the search on one series, with the entries under `mask` at their `fixed` values."""
     panel, centre, scale, offset, defects = standardise(data._panel())
     found, eye = model._relations(panel, data), jnp.eye(model.dim)
-    held = bool(mask is not None and flatten(mask).any())
+    if mask is None:
+        fixed = model.template(data)
+        mask = jax.tree.map(lambda leaf: leaf != 0, fixed)
     # A basis would mix the fixed entries of `sigma` with the signs of its columns.
-    plain = held and mask.sigma.any()
+    plain = mask.sigma.any()
     basis, of_mean = [Basis(eye, eye)] * 2 if plain else bases_of_data(found)
     units = VARUnits(centre=centre, scale=scale, basis=basis, of_mean=of_mean, offset=offset)
     valid = model.constraints(data)
-    if held and mask.ar.any():
+    if mask.ar.any():
         sizes, pair = scale[:, None] / scale, units.basis
         there, back = (jnp.kron(np.eye(model.p), jnp.kron(a, b.T)) for a, b in (pair, pair[::-1]))
         valid[0] = with_fixed(valid[0], there, back, fixed.ar / sizes, mask.ar)
-    if held and mask.mean.any():
+    if mask.mean.any():
         values = (fixed.mean - centre) / scale
         valid[2] = with_fixed(valid[2], *units.of_mean, values, mask.mean)
-    free = ~np.diagonal(mask.sigma) if held else True
-    problem = first_defect_of(defects, found.exact & free)
-    signed = ((fixed.ar[::2] != 0) & mask.ar[::2]).any() if held else jnp.zeros((), bool)
+    problem = first_defect_of(defects, found.exact & ~np.diagonal(mask.sigma))
+    signed = (
+        jnp.any(fixed.ar[::2][mask.ar[::2]] != 0) if mask.ar[::2].any() else jnp.zeros((), bool)
+    )
     return VARObjective(units, panel, problem, found.exact.any(), model, plan, signed, valid)
