@@ -6,7 +6,8 @@ what it calls.
 
 import lazy_loader as _lazy
 
-from . import _precision
+# `_release` hashes the source as it is now, before any upgrade can replace it.
+from . import _precision, _release  # noqa: F401
 
 _load, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 

@@ -177,9 +177,9 @@ def prepared(function: Callable[..., Any], args: tuple, kwargs: Any = None) -> t
     leaves, structure = jax.tree.flatten((args, kwargs or {}))
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
     static = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
-    # A stored executable is tied to one device, and to the settings that it was compiled with.
-    disk = store if jax.local_device_count() == 1 else None
+    disk = store
     types = tuple(map(jax.typeof, arrays)), tuple(map(type, static))
+    # A stored executable is tied to one device, and to the settings that it was compiled with.
     settings = disk and disk.settings(), os.environ.get("TAGG_PLAIN_SCAN")
     call, how = (function, structure), (*how, disk)
     return programs.get(

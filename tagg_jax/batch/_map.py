@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from .._compile import compiled, deferring, prepared
+from .._release import is_packaged
 from .._trees import is_tracing
 from .._warnings import silenced
 from ._chunks import cut_rows
@@ -89,6 +90,16 @@ def _traced(function: Callable[..., Any], args: tuple) -> Program:
     return Program({"program": str(seen)}, seen.opaque)
 
 
+class _AsItIsNow(NamedTuple):
+    """A function, with a digest of what it computes, so that no older program is taken for it."""
+
+    function: Callable[..., Any]
+    digest: str
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+
 def map_rows(function: Callable[..., T], *rows: Any, shared: tuple = ()) -> T:
     """`function(*shared, *row)` for each row of the arrays in `rows`, stacked.
 
@@ -101,6 +112,9 @@ def map_rows(function: Callable[..., T], *rows: Any, shared: tuple = ()) -> T:
         return map_tiles(functools.partial(eqx.filter_jit(function), *shared), lanes, *rows)
     rows, driver = jax.device_get(rows), Driver()
     first = (*shared, *row_of(rows, 0))
+    if any(isinstance(one, eqx.Module) and not is_packaged(type(one)) for one in shared):
+        # A user's model may read a global that has changed since.
+        function = _AsItIsNow(function, _traced(function, first).digests["program"])
     single, arrays = prepared(function, first)
     cost, on_cpu = single.cost(arrays), driver.hardware.memory is None
     single.in_tiles |= count > 1 and not (on_cpu and single.affords(arrays, count))

@@ -9,8 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._trees import flatten, unflatten
 from ..batch._map import map_rows
-from ..estimation._coordinates import constraint_list
-from ..models._constraints import AbstractConstraint, PositiveFloored, Real
+from ..models._constraints import AbstractConstraint, PositiveFloored, Real, constraint_list
 from ._replications import Points
 
 if TYPE_CHECKING:

@@ -191,3 +191,13 @@ def test_each_series_of_a_backtest_counts_from_its_own_end():
 def test_an_absurd_size_is_refused_at_once(call):
     with pytest.raises(ValueError, match="above the limit"):
         call()
+
+
+def test_a_users_model_is_mapped_as_it_is_now():
+    class Scaled(tg.ARIMA):
+        def twice(self, row):
+            return factor * row
+
+    for factor in (2, 3):
+        found = _map.map_rows(Scaled.twice, VALUES, shared=(Scaled((1, 0, 0)),))
+        assert_allclose(found, factor * VALUES)

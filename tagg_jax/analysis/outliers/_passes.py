@@ -101,7 +101,7 @@ class Search(NamedTuple):
             divmod(chosen.candidate, len(KINDS)),
         )
         own = np.sqrt(chosen.squares / np.maximum(found.spare - count, 1))
-        sigma = np.maximum(own, found.floor) if of.sigma else found.sigma
+        sigma: Any = np.maximum(own, found.floor) if of.sigma else found.sigma
         se, exact = sigma[:, None] * np.sqrt(chosen.variance), (own <= found.floor) & (count > 0)
         pvalue, (rows, slots) = np.ones(se.shape), np.nonzero(position >= 0)
         tail = stdtr((spare - count)[rows], -np.abs(chosen.size / se)[rows, slots])

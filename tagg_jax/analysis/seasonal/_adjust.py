@@ -239,7 +239,8 @@ def seasonal_adjust(
     worst, size = np.zeros(np.size(fit.loglik), int), np.zeros(np.size(fit.loglik))
     for part in parts_of(refitted(fit, found), failed=True, keys=years):
         problem = pose(part, banks[years[part.positions[0] % len(years)]], found)
-        solved, beta = solve(problem), beta_of(part.fits.params)
+        solved = solve(problem)
+        beta = np.reshape(beta_of(part.fits.params), (len(part.positions), -1))
         worst[part.positions], size[part.positions] = _largest(np.asarray(solved.residuals))
         delta = None
         if uncertain:
