@@ -22,6 +22,11 @@ class PaddedCompanion(AbstractDynamics):
     impact: Float[Array, "1 1"]
     noise: Array | None = None
 
+    @property
+    def psi(self) -> Float[Array, " m"]:
+        """The responses to a unit innovation."""
+        return self.shock[:, 0]
+
     def advance(self, states: Float[Array, "m c"]) -> tuple[Array, Array]:
         appended = self.last[:, None] * total(self.weights[:, None] * states)
         return jnp.pad(states[1:], ((0, 1), (0, 0))) + appended, states[:1]

@@ -179,6 +179,7 @@ def test_a_fit_is_that_of_the_same_arima(twins):
         lambda fit: tg.structural_change(fit, 50, refit=False).deterministic,
         lambda fit: tg.restrict(fit, 4, {(-2, 4): 20.0}).mean,
         lambda fit: tg.missing_values(fit).mean,
+        lambda fit: tg.seasonal_adjust(fit, period=2).trend.mean,
         lambda fit: tg.update(fit, [5.0], k=2).statistic,
         lambda fit: tg.disaggregate(fit, "arima").se,
         lambda fit: tg.mean_change_lr(fit.model, fit.data, fit.params, reps=0).statistic,

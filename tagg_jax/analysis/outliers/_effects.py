@@ -8,17 +8,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.linalg import least_squares
-from ..._trees import join
+from ..._arrays import Either
+from ..._numerics.linalg import least_squares, matmul
+from ..._trees import join, replace
+from ...batch._map import map_rows
 from ...data._windowed import AbstractWindowed
 from ...models._objective import Params
 from ...models.arima._model import ARIMA
-from ...models.linear._regression import Regression
+from ...models.linear._inputs import LONGEST_SHARED, Observations
+from ...models.linear._regression import LinearForm, Regression
+from ...statespace._timeline import Grid
 from ._setting import Setting, upper_tail
 from ._signatures import INNOVATIONAL, KINDS, Signatures, signatures
 
 DETECTABLE = 1e-9
 """An effect with less than this share of the usual information is hidden by other terms."""
+
+
+_SLOPES = 9
+"""The room in a shared program: a mean, and the eight calendar effects of a seasonal adjustment."""
 
 
 class Scan(NamedTuple):
@@ -78,29 +86,64 @@ def _floor(series: Regression, roots: Array, residuals: Array) -> Array:
 
 def scan(of: Setting, params: Params, data: AbstractWindowed, delta: Array) -> Scan:
     """The statistic of every kind of outlier in every period, each taken alone."""
-    form, free = of.model._form(params, data), np.array(of.slopes, int)
-    series, whitener = form.prepare(data, of.grid)
-    columns = join([series.errors(form.slopes), series.design[:, free]], 1)
+    form, spent = of.model._form(params, data), len(of.slopes) + of.dynamics
+    free = np.eye(len(form.slopes))[:, list(of.slopes)]
+    return _scan(of.grid, of.sigma, isinstance(of.model, ARIMA), free, spent, form, data, delta)
+
+
+def scan_rows(of: Setting, params: Params, data: Any, delta: Any) -> Scan:
+    """`scan` of known rows. A few series share a program, whatever their orders and regressors."""
+    suits = of.few and data.regressors < _SLOPES and of.grid.periods <= LONGEST_SHARED
+    if not suits or (form := of.model._shared_form(params)) is None:
+        return map_rows(scan, params, data, delta, shared=(of,))
+    # The first slope of a shared form is a mean, whether or not the model has one.
+    free, exog = np.zeros((_SLOPES, _SLOPES)), np.zeros((len(delta), of.grid.periods, _SLOPES - 1))
+    at = np.array(of.slopes, int) + (not of.model._has_mean(data))
+    free[at, at], spent = 1.0, np.asarray(len(at) + of.dynamics)
+    if data.exog is not None:
+        own = data.exog[:, : of.grid.periods]
+        exog[:, : own.shape[1], : data.regressors] = own
+    form = replace(form, slopes=np.pad(form.slopes, ((0, 0), (0, _SLOPES - 1 - data.regressors))))
+    seen = Observations(data.windows(np), data.response(np), exog, data.overlap)  # type: ignore[arg-type]
+    return map_rows(_scan, form, seen, delta, shared=(of.grid, of.sigma, True, free, spent))
+
+
+def _scan(
+    grid: Grid,
+    free_sigma: bool,
+    has_shocks: bool,
+    free: Float[Either, "slopes c"],
+    spent: Any,
+    form: LinearForm,
+    data: Any,
+    delta: Array,
+) -> Scan:
+    """`free` picks the slopes to estimate, or columns of zeros. `spent` counts all estimates."""
+    series, whitener = form.prepare(data, grid)
+    columns = join([series.errors(form.slopes), matmul(series.design, jnp.asarray(free))], 1)
     forward = whitener.forward_pass(form.coefficients, columns)
-    filtered, whitened = signatures(forward, delta, of.grid.ties), forward.whitened
-    slopes, _, root = least_squares(whitened[:, 1:], whitened[:, 0])
+    filtered, whitened = signatures(forward, delta, grid.ties), forward.whitened
+    # A further row for each column of zeros holds its slope at zero.
+    held = np.eye(free.shape[1], 1 + free.shape[1], 1) * (1 - free.sum(0))[:, None]
+    rows = join([whitened, held])
+    slopes, _, root = least_squares(rows[:, 1:], rows[:, 0])
     (products, whole), residuals = filtered.sums(), whitened[:, 0] - whitened[:, 1:] @ slopes
     scores = products[..., 0] - products[..., 1:] @ slopes
     information = whole - ((products[..., 1:] @ root) ** 2).sum(-1)
     least = DETECTABLE * (whole + 1e-3 * whole[:, 0].max())
 
     def covered(windows: Array) -> Array:
-        edges = jnp.zeros(of.grid.periods + 1).at[series.windows.start].add(1.0 * windows)
+        edges = jnp.zeros(grid.periods + 1).at[series.windows.start].add(1.0 * windows)
         return jnp.cumsum(edges.at[series.windows.stop].add(-1.0 * windows))[:-1, None] > 0
 
     # The model has no innovations for the observations that its starting values use up.
-    shock, has_shocks = np.arange(len(KINDS)) == INNOVATIONAL, isinstance(of.model, ARIMA)
+    shock = np.arange(len(KINDS)) == INNOVATIONAL
     searched = jnp.where(shock, covered(whitener.counted) & has_shocks, covered(series.seen))
-    spare = whitener.counted.sum() - len(of.slopes) - of.dynamics
+    spare = whitener.counted.sum() - spent
     floor = _floor(*lax.stop_gradient((series, forward.roots, residuals)))
     visible = (information > least) & (has_shocks | ~shock)
     z = scores * lax.rsqrt(jnp.where(visible, information, 1.0))
-    sigma = scale = None if of.sigma else jnp.asarray(form.sigma, float)
+    sigma = scale = None if free_sigma else jnp.asarray(form.sigma, float)
     if scale is None:
         scale = jnp.sqrt(jnp.maximum((residuals @ residuals - z**2) / (spare - 1), floor**2))
     timeline: Any = whitener.timeline

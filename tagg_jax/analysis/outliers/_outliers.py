@@ -14,6 +14,7 @@ from ...data._base import pad_rows
 from ...data._checks import as_parameter, check_choice, refuse_where
 from ...data._dates import date_note
 from ...estimation._fit import Fit
+from ...filters._lanes import NARROW
 from ...models.arima._model import ARIMA
 from .._batches import parts_of, unstack
 from .._common import check_alpha, linear_part, run, to_host
@@ -74,7 +75,7 @@ def find_outliers(
     """The outliers of a fit or a batch, with no warning and no error for any series."""
     results = OutlierList.of([None] * np.size(fit.loglik), fit.names)
     for part in parts_of(fit):
-        of = setting(part.fits[0], part.periods)
+        of = setting(part.fits[0], part.periods)._replace(few=len(part.positions) <= NARROW)
         own = task if isinstance(task, Search) else _given(task, part.series, part.periods)
         found, numbers, refitted = settle(of, part.fits, delta, own, refit, optimizer)
         counts = (found.effects.position < part.periods).sum(1).tolist()

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._trees import array_module, take
+from ..._trees import array_module, replace, take
 from ...batch._map import map_rows
 from ...data._windowed import AbstractWindowed
 from ...models._objective import Params, first_defect
-from ._effects import Effects, Removed, estimate, products, remove, scan
+from ._effects import Effects, Removed, estimate, products, remove, scan, scan_rows
 from ._setting import Setting
 from ._signatures import KINDS
 from ._stepwise import Plan, stepwise
@@ -80,7 +80,7 @@ class Search(NamedTuple):
         """Search every row."""
         from scipy.special import stdtr, stdtrit
 
-        found = map_rows(scan, params, data, delta, shared=(of,))
+        found = scan_rows(of, params, data, delta)
         short, tests = found.spare < FEWEST, found.seen * self.kinds.sum()
         found = found._replace(searched=found.searched & self.kinds & ~short[:, None, None])
         spare = found.spare + (0 if of.sigma else np.inf)
@@ -111,7 +111,7 @@ class Search(NamedTuple):
 
         removed = Removed(np.array(data.x), np.zeros((len(count), of.grid.periods)))  # type: ignore[arg-type]
         if len(rows := np.flatnonzero(count)):
-            parts = take((found.signatures, found.step_of, data, effects), rows)
+            parts = take((found.signatures, found.step_of, replace(data, exog=None), effects), rows)
             removed.x[rows], removed.psi[rows] = map_rows(remove, *parts)
         outcome = first_defect(
             (short, Outcome.TOO_SHORT), (exact, Outcome.EXACT), (chosen.crowded, Outcome.TOO_MANY)

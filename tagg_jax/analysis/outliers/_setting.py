@@ -21,6 +21,8 @@ class Setting(NamedTuple):
     slopes: tuple[int, ...]
     sigma: bool
     dynamics: int
+    few: bool = False
+    """Whether the series are too few to repay a search that is compiled for this model."""
 
 
 def setting(fit: Fit, periods: int | None = None) -> Setting:

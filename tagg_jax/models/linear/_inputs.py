@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 256
 """A larger batch of one model repays a program for its own orders and length."""
 
-_SHORTEST, _LONGEST = 128, 4096
+_SHORTEST, LONGEST_SHARED = 128, 4096
 """Within these many periods, filtering twice as many takes far less time than compiling does."""
 
 
@@ -43,7 +43,7 @@ class Observations(eqx.Module):
 
 
 def _coarse(length: int) -> int:
-    if length > _LONGEST:
+    if length > LONGEST_SHARED:
         return round_length(length)
     return max(1 << (length - 1).bit_length(), _SHORTEST)
 
@@ -95,7 +95,7 @@ def shared_inputs(
     """
     few = least is not None or data.x.size <= _MOST_ROWS * data.x.shape[-1]
     # On a long grid a state that is larger than it need be costs more than compiling does.
-    suits = few and type(data) in (Aggregated, MixedFrequency) and 0 < data.span() <= _LONGEST
+    suits = few and type(data) in (Aggregated, MixedFrequency) and 0 < data.span() <= LONGEST_SHARED
     if not suits or (form := model._shared_form(params, least or 0)) is None:
         return Inputs(model, params, data, model.plan(data))
     seen = _observations(data)
