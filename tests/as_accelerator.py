@@ -102,6 +102,7 @@ def main():
     for name, verb in VERBS.items():
         calls = []
         report["verbs"][name] = {"numbers": np.ravel(verb(fits)).tolist(), "calls": calls}
+    calls = []
     # One device, since a stored program is known by its own.
     with jax.default_device(jax.devices()[1]):
         VERBS["forecast"](fits)

@@ -65,7 +65,7 @@ class Results:
         count = len(self.done)
         if not self.leaves:
             advice = "Return less from each replication, or split the run."
-            cells = count * max(leaf[0].size for leaf in leaves)
+            cells = count * max((leaf[0].size for leaf in leaves), default=0)
             check_size("the size of the largest result", cells, 8 * MAX_CELLS, advice)
             self.leaves = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
         new = (rows < count) & ~self.done[np.minimum(rows, count - 1)]

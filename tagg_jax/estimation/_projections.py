@@ -183,9 +183,10 @@ def in_groups(
         or is_tracing(params, batch.data)
     ):
         return None
+    if ragged := isinstance(batch.data, Ragged):
+        batch = batch._replace(data=Ragged(batch.data.series))  # A study may draw them on demand.
     if not all(isinstance(one, Aggregated | MixedFrequency) and one.span() for one in batch.kinds):
         return None
-    ragged = isinstance(batch.data, Ragged)
     batch = batch if ragged else batch._replace(data=jax.device_get(batch.data).broadcast())
     found = verb(model, jax.device_get(params), batch, *args, **options)
     return BySeries.of(found, batch.names) if ragged else jax.device_put(found)

@@ -123,6 +123,10 @@ def test_a_checkpoint_never_answers_another_question(tmp_path):
         assert_same(own.forecast(h, checkpoint=tmp_path)[0].mean, own[0].forecast(h).mean)
 
 
+def test_each_passes_on_what_is_no_array():
+    assert regular().each(lambda one: one.df) == 3
+
+
 def test_one_frame_by_name():
     frame = fits().forecast(2).to_frame()
     assert frame.index.tolist() == [(n, len(y) + j) for n, y in NAMED.items() for j in range(2)]

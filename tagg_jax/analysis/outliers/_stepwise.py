@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._trees import take
 from ._effects import Scan, preference
+from ._signatures import KINDS
 
 Numbers: TypeAlias = Float[np.ndarray, " series"]
 Mask: TypeAlias = Bool[np.ndarray, " series"]
@@ -27,6 +28,9 @@ _COLLINEAR = 1e-6
 _STALE = 0.25
 """Beside an outlier that explains four times as much, the parameters that it distorted can make an
 ordinary value stand out. Such a candidate waits for the next fit, if there is to be one."""
+
+_EPISODE = 2
+"""A candidate within so many periods of an outlier never waits: their kinds depend on it."""
 
 MOST = 0.2
 """The largest share of the observations that may be called outliers."""
@@ -197,6 +201,8 @@ def _moves(state: _Tableau, rules: _Rules, turn: int, tilt: np.ndarray) -> tuple
         growing &= seeding | (room & (significant | (stands_out & np.isnan(rules.sigma))))
     # No error in the parameters makes one ordinary value explain most of what is left.
     waits = refitted & (explained < np.minimum(_STALE * rules.largest, squares / 2))
+    apart = abs(state.chosen // len(KINDS) - best[:, None] // len(KINDS))
+    waits &= ~((state.chosen >= 0) & (apart <= _EPISODE)).any(1)
     due = room & (growing | significant) & ~waits
     drop, add = np.full(len(each), -1), np.where(due, best, -1)
 
