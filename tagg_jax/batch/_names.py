@@ -74,8 +74,11 @@ class BySeries(list):
             return pd.DataFrame()
         whole: Any = pd.concat(frames)
         positions, *others = map(whole.index.get_level_values, range(whole.index.nlevels))
+        # The frame of a single test numbers its one row as a series.
+        others = [level for level in others if level.name != "series"]
         names = pd.Index(list(self.names or range(len(self))), name="series", tupleize_cols=False)
-        return whole.set_axis(pd.MultiIndex.from_arrays([names[positions], *others]))
+        levels = [names[positions], *others]
+        return whole.set_axis(pd.MultiIndex.from_arrays(levels) if others else levels[0])
 
 
 jax.tree_util.register_pytree_node(

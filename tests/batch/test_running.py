@@ -131,6 +131,7 @@ def test_one_frame_by_name():
     frame = fits().forecast(2).to_frame()
     assert frame.index.tolist() == [(n, len(y) + j) for n, y in NAMED.items() for j in range(2)]
     assert_allclose(frame.loc["rice", "mean"], fits()["rice"].forecast(2).mean)
+    assert fits().ljung_box().to_frame().index.tolist() == list(NAMED)
     assert regular().smooth().to_frame().index.unique("series").tolist() == list(NAMED)
 
 
