@@ -30,7 +30,7 @@ store: Any = None
 deferring = ContextVar[Callable[[Callable[..., Any], tuple], Any] | None]("deferring", default=None)
 """What takes the calls of one series' programs, while `map_series` gathers those of many."""
 
-_QUICK_NUMBER, _QUICK_CALL, _OPTIMISING = 1e-9, 2e-4, 1e-3
+_QUICK_NUMBER, _QUICK_CALL, _OPTIMISING = 1e-9, 4e-4, 1e-3
 """Measured seconds: to compute a number by a quick program, to call one, and to optimise one
 operation. Only their ratios matter."""
 
