@@ -18,7 +18,7 @@ from ._regression import LinearForm
 if TYPE_CHECKING:
     from ._base import AbstractLinearModel
 
-_MOST_ROWS = 256
+_MOST_ROWS = 32
 """A larger batch of one model repays a program for its own orders and length."""
 
 _SHORTEST, LONGEST_SHARED = 128, 4096
