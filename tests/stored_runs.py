@@ -124,7 +124,7 @@ def open_only(name, folder, **changes):
 if __name__ == "__main__":
     root, manifests = Path(sys.argv[1]), {}
     for name, run in COMPUTED.items():
-        run(checkpoint=root / name)
+        run(checkpoint=root / name, **({"chunk": 16} if name == "list" else {}))
         _, second, _ = sorted((root / name).glob("rows-*"))
         second.unlink()
     for name in DESCRIBED:

@@ -8,7 +8,8 @@ the call. The header's `rows` are `[first, stop)`, and an entry `positions` list
 not that whole range in order.
 
 Format 1 has all digests in `run`, and numbers the series of a list in the order that it fitted
-them. It is converted as it is read, and its files stay as they are.
+them. Formats 1 and 2 lack the last two leaves of a fit, which hold its rival. Both are converted
+as they are read, and their files stay as they are.
 """
 
 import contextlib
@@ -30,10 +31,10 @@ from .._release import release
 from .._warnings import warn
 from ._identity import Format1, Identity, Leaves, Positions, Program, differences
 
-FORMAT, VERSION = "tagg_jax.checkpoint", 2
+FORMAT, VERSION = "tagg_jax.checkpoint", 3
 
 _MANIFEST, _LOCK, _CHUNKS = "tagg-run.json", ".tagg-run.lock", "rows-*-*.npz"
-_SECTIONS = {1: ("run",), 2: ("inputs", "program")}
+_SECTIONS = {1: ("run",), 2: ("inputs", "program"), 3: ("inputs", "program")}
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
@@ -217,6 +218,8 @@ class Checkpoint:
             origin = self._check(header, path.name)
             if header["version"] == 1 and self._format1.order is not None:
                 rows = self._format1.order[rows]
+            if header["version"] < 3:
+                leaves = self.identity.from_format2(leaves)
             yield Stored(rows, leaves, origin)
 
     def claim(self) -> None:

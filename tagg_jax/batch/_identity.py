@@ -67,6 +67,8 @@ class Identity(NamedTuple):
     format1: Callable[[], Format1]
     agree: Callable[[Positions, Leaves, Leaves], Bool[np.ndarray, " rows"]] = same_numbers
     """Which rows from other software can stand for the fresh ones of the same shapes."""
+    from_format2: Callable[[Leaves], Leaves] = list
+    """The present leaves, from those that formats 1 and 2 stored."""
 
 
 def differences(ours: Digests, theirs: Digests) -> str:

@@ -198,13 +198,19 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         refuse(o, "with --outlier, which names them all", "outliers")
     data, names = windowed(o, inputs, "sum"), inputs.names
     year, calendar = _year(o, data), _calendar(o, data)
-    model = tg.ARIMA(o.order or (0, 1, 1), o.seasonal or (0, 1, 1, year), mean=o.mean)
+    model = tg.ARIMA(
+        o.order or (0, 1, 1),
+        o.seasonal or (0, 1, 1, year),
+        mean=o.mean,
+        shortest_cycle=o.shortest_cycle,
+    )
     wanted = given(o.at, data, MODEL_FREE) or o.outliers or o.auto
     options = _filter_options(o, year) | {"outliers": wanted}
     if not o.auto:
         chosen = [Specification(o.log, calendar, model)] * len(names)
         return _report(o, names, [_adjust(o, data, chosen[0], options, inputs, console)], chosen)
 
+    refuse(o, "with --auto", "shortest_cycle")
     console.status(f"choosing models for {len(names):,} series")
     chosen = specify(
         data,

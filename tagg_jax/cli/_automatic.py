@@ -29,7 +29,17 @@ def run(o: Any, inputs: Inputs, console: Console, saved: Any) -> Report:
             f"--order auto chooses an ARIMA, and so does not go with --model {o.model}"
         )
     refuse_others(o, "arima")
-    refuse(o, "with chosen orders", "seasonal", "mean", "fix", "starts", "max_steps", "bootstrap")
+    refuse(
+        o,
+        "with chosen orders",
+        "seasonal",
+        "mean",
+        "shortest_cycle",
+        "fix",
+        "starts",
+        "max_steps",
+        "bootstrap",
+    )
     if o.cov != "hessian":
         raise ValueError("--cov does not apply with chosen orders")
     if saved is not None:

@@ -19,7 +19,11 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
     cusum = o.test == "cusum"
     if cusum:
         refuse(o, "to --test cusum", "exog")
-    model = None if cusum and not (o.order or o.seasonal or o.mean is not None) else arima(o)
+    model = (
+        None
+        if cusum and not (o.order or o.seasonal or o.shortest_cycle or o.mean is not None)
+        else arima(o)
+    )
     data, names = windowed(o, inputs, "last", ragged=True), inputs.names
     options = {"seed": o.seed, "progress": console.progress}
     options |= {} if o.reps is None else {"reps": o.reps}

@@ -29,6 +29,7 @@ from ._options import (
     seasonal,
     section,
     seed,
+    shortest_cycle,
     writing,
 )
 
@@ -101,6 +102,7 @@ def show(**options: Any) -> None:
         option("--criterion", ("aicc", "aic", "bic"), "auto: what to minimise.  [default: aicc]"),
         seasonal(),
         mean(),
+        shortest_cycle(),
         option("--regimes", COUNT, "switching: how many regimes.  [default: 2]"),
         option("--same-variance", bool, "switching: one variance for all regimes."),
         option("--lengths", Lengths(), "hidden-k: the possible window lengths.  [default: 1,2]"),
@@ -172,6 +174,7 @@ def fit(**options: Any) -> None:
         option("--order", ORDER, "guerrero, wei-stram, arima: the model.", metavar="p,d,q"),
         seasonal(),
         mean(),
+        shortest_cycle(),
         option("--reps", COUNT, "guerrero: simulations for the p-value of its test."),
         seed(),
     ),
@@ -199,6 +202,7 @@ def disaggregate(**options: Any) -> None:
         option("--order", ORDER, "The fine series' orders.  [default: 0,1,1]", metavar="p,d,q"),
         seasonal("Seasonal orders and period.  [default: 0,1,1 and a year]"),
         mean(),
+        shortest_cycle(),
         option("--period", click.IntRange(min=2), "Fine periods in a year, if no dates say so."),
         option("--seasonal-ma", "A,B", "The seasonal moving averages.", default="3x3,3x5"),
         option("--henderson", COUNT, "The length of the trend filter."),
@@ -233,6 +237,7 @@ def adjust(**options: Any) -> None:
         seasonal("Seasonal orders and period.  [default: 0,1,1 and a year, for months, "
                  "quarters and half-years]"),
         mean(),
+        shortest_cycle(),
         option("--kind kinds", KINDS, "Look only for this kind. Repeatable.", multiple=True),
         option("--alpha", LEVEL, "The chance of any false alarm in a series.  [default: 0.05]",
                metavar="SHARE"),
@@ -267,6 +272,7 @@ def outliers(**options: Any) -> None:
                metavar="p,d,q"),
         seasonal(),
         mean(),
+        shortest_cycle(),
         option("--reps", click.IntRange(min=0),
                "Simulations for the p-value.  [default: 999 for lr; cusum has a table]"),
         seed(),
@@ -300,6 +306,7 @@ def change(**options: Any) -> None:
         option("--model", ("factor", "var"), "The kind of model.  [default: factor]"),
         option("--factors", COUNT, "factor: how many.  [default: 1]"),
         option("--lags", COUNT, "Of the factors or the VAR, in fine periods.  [default: 1]"),
+        shortest_cycle(),
         option("--load", "FILE", "Use a saved fit, and estimate nothing."),
     ),
     *section(
@@ -359,6 +366,7 @@ def nowcast(**options: Any) -> None:
         option("--reps", COUNT, "Series to simulate and fit.", default=1000),
         seed(),
         option("--fit-order", ORDER, "Fit these orders instead.", metavar="p,d,q"),
+        shortest_cycle(),
         option("--checkpoint", "FOLDER", "Keep finished work here, and resume from it."),
     ),
     *writing("the summary", "the distribution of each estimate", level()),

@@ -20,12 +20,12 @@ def _options(o: Any) -> dict[str, Any]:
     if not o.method.startswith("denton"):
         refuse(o, reason, "criterion", "differences")
     if o.method not in ("guerrero", "wei-stram", "arima"):
-        refuse(o, reason, "order", "seasonal", "mean")
+        refuse(o, reason, "order", "seasonal", "mean", "shortest_cycle")
     if o.method not in ("litterman", "fernandez"):
         refuse(o, reason, "noise")
     if o.method != "guerrero":
         refuse(o, reason, "reps")
-    modelled = o.order or o.seasonal or o.mean is not None
+    modelled = o.order or o.seasonal or o.mean is not None or o.shortest_cycle is not None
     return {
         "rho": o.rho,
         "intercept": o.intercept,

@@ -20,7 +20,7 @@ _FLAGS = {"columns": "column", "fixed": "fix"} | {
         *("missing", "empty_rows", "to", "how", "every", "stamp", "unit", "log", "tolerance"),
         *("init", "starts", "max_steps", "cov", "method", "positive", "period", "noise", "trend"),
         "outliers",
-        *("criterion", "link", "regimes", "depth", "reps"),
+        *("criterion", "link", "regimes", "depth", "reps", "shortest_cycle"),
     )
 }
 _KEYWORD = re.compile(rf"(?<![\w'/-])({'|'.join(_FLAGS)})=(?:'([^']*)'|(\d+)|True)?")
@@ -36,6 +36,7 @@ _TERMS = {
     r"; see bootstrap\(\)": "",
     r"(?<=, where )uncertain_params": "--uncertain-params",
     r"see rho_min=": "--rho sets it",
+    r"\bshortest_cycle must": "--shortest-cycle must",
     r"set it to NaN": "leave its cell empty",
     r"switching_variance=False": "--same-variance",
     r"leave out k=0": "leave 0 out of --lengths",

@@ -22,12 +22,12 @@ _CLASSES = {
     "Joint": "joint",
 }
 _STRUCTURE = {
-    "arima": ("seasonal", "mean"),
+    "arima": ("seasonal", "mean", "shortest_cycle"),
     "switching": ("regimes", "same_variance"),
     "hidden-k": ("lengths", "depth", "noise"),
-    "continuous": ("noise", "trend"),
+    "continuous": ("noise", "trend", "shortest_cycle"),
     "aci": ("link",),
-    "joint": ("seasonal", "mean", "aci_order", "link"),
+    "joint": ("seasonal", "mean", "shortest_cycle", "aci_order", "link"),
 }
 _WINDOWS = ("how", "to", "k", "k_column", "every", "stamp")
 _USE = {
@@ -50,10 +50,10 @@ def kind_of(model: Any) -> str:
 
 
 def arima(o: Any) -> Any:
-    """The model of `--order`, `--seasonal` and `--mean`."""
+    """The model of `--order`, `--seasonal`, `--mean` and `--shortest-cycle`."""
     if o.order is None:
         raise ValueError("give the model's orders p,d,q, such as --order 1,0,1")
-    return tg.ARIMA(o.order, o.seasonal, mean=o.mean)
+    return tg.ARIMA(o.order, o.seasonal, mean=o.mean, shortest_cycle=o.shortest_cycle)
 
 
 def _orders(o: Any, kind: str, default: tuple[int, ...]) -> tuple[int, ...]:
@@ -95,7 +95,13 @@ def choose_model(o: Any, variables: int, saved: Any) -> Any:
             return tg.HiddenK(*_orders(o, kind, (1, 0)), noise=o.noise, **options)
         case "continuous":
             dim = variables if o.vector else 1
-            return tg.ContinuousAR(*_orders(o, kind, (1,)), dim=dim, noise=o.noise, trend=o.trend)
+            return tg.ContinuousAR(
+                *_orders(o, kind, (1,)),
+                dim=dim,
+                noise=o.noise,
+                trend=o.trend,
+                shortest_cycle=o.shortest_cycle,
+            )
         case "aci":
             return tg.ACI(*_orders(o, kind, (1, 1)), link=link)
         case _:

@@ -76,7 +76,7 @@ def _data(o: Any, series: dict[str, Any]) -> tg.Multivariate:
 
 def _fit(o: Any, data: tg.Multivariate, console: Console) -> Any:
     if o.load:
-        refuse(o, "to a fit from --load", "model", "factors", "lags", "save")
+        refuse(o, "to a fit from --load", "model", "factors", "lags", "shortest_cycle", "save")
         if not isinstance(getattr(fit := tg.load(o.load), "data", None), tg.Multivariate):
             raise ValueError(f"{o.load} holds no fit of several variables")
         return fit
@@ -84,9 +84,11 @@ def _fit(o: Any, data: tg.Multivariate, console: Console) -> Any:
         raise ValueError("a nowcast needs at least two series; for one, use tagg fit --forecast")
     if o.model == "var":
         refuse(o, "to --model var", "factors")
-        model: Any = tg.VAR(o.lags or 1, dim=data.dim)
+        model: Any = tg.VAR(o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle)
     else:
-        model = tg.DynamicFactor(o.factors or 1, o.lags or 1, dim=data.dim)
+        model = tg.DynamicFactor(
+            o.factors or 1, o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle
+        )
     console.status(f"fitting {model}")
     fit = tg.fit(model, data, cov="hessian" if o.save or o.estimates else None)
     if np.isnan(fit.loglik):

@@ -175,6 +175,12 @@ def seasonal(text: str = "Seasonal orders, and the period in fine periods.") -> 
     return option("--seasonal", Numbers(int, "P,D,Q,s", "0,1,1,12", 4), text, metavar="P,D,Q,s")
 
 
+def shortest_cycle() -> Option:
+    """`--shortest-cycle`."""
+    text = "Admit no shorter cycle, in fine periods. Twice a window excludes those that it hides."
+    return option("--shortest-cycle", float, text, metavar="N")
+
+
 def mean() -> Option:
     """`--mean/--no-mean`."""
     text = "Fit a mean; with differencing, a drift. By default, only without differencing."

@@ -75,7 +75,12 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         refuse(o, "with --threshold", "alpha")
     data, names = windowed(o, inputs, "last"), inputs.names
     year = periods_in_year(data.dates)
-    model = tg.ARIMA(o.order, o.seasonal or (year and (0, 1, 1, year)) or None, mean=o.mean)
+    model = tg.ARIMA(
+        o.order,
+        o.seasonal or (year and (0, 1, 1, year)) or None,
+        mean=o.mean,
+        shortest_cycle=o.shortest_cycle,
+    )
     options = {name: getattr(o, name) for name in ("kinds", "alpha", "threshold", "delta")}
     options = {name: value for name, value in options.items() if value not in (None, ())}
     at = given(o.at, data, o.kinds or KINDS)

@@ -34,7 +34,9 @@ def run(o: Any, inputs: None, console: Console) -> Report:
         like = tg.Aggregated(np.zeros(o.n), o.k[0], how=o.how)
     else:
         like = functools.partial(_random_windows, o.k, o.n, o.how)
-    fit_as = o.fit_order and tg.ARIMA(o.fit_order, o.seasonal, mean=mean)
+    fit_as = tg.ARIMA(
+        o.fit_order or o.order, o.seasonal, mean=mean, shortest_cycle=o.shortest_cycle
+    )
     console.status(f"simulating and fitting {o.reps:,} series")
     options = {"seed": o.seed, "checkpoint": o.checkpoint, "progress": console.progress}
     study = tg.study(model, params, like, o.reps, fit_as=fit_as, **options)

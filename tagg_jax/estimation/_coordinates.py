@@ -98,6 +98,10 @@ class Coordinates(eqx.Module):
 
         return self._joined(searched, reached, bool)
 
+    def of_leaves(self, chosen: list[bool]) -> Bool[Array, " d"]:
+        """Which searched coordinates belong to the `chosen` leaves."""
+        return self._joined(True, lambda i, at: jnp.full(at.stop - at.start, chosen[i]), bool)
+
     def binding(self, searched: bool = True) -> Bool[Array, " d"]:
         """Which coordinates of one of the vectors are held once they are on a bound."""
 

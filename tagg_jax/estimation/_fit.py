@@ -24,6 +24,7 @@ from ..models._projection import Projection
 from ._delta import check_covariance, with_parameter_error
 from ._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
 from ._projections import in_groups, with_names
+from ._records import RIVAL_GAP
 from ._settings import CovKind
 from ._status import Status
 
@@ -49,6 +50,11 @@ class Fit(eqx.Module, Result):
         steps: Evaluations of the likelihood, over all starts.
         boundary: Whether an estimate lies on the edge of the valid values.
         unidentified: Whether other parameter values explain the data as well.
+        rival: Where windows can hide cycles, the best parameters with other dynamics: another
+            optimum, or the estimate without its hidden cycles. NaN if the search met none.
+            Within 2 of `loglik`, it makes the fit `unidentified`. It has no
+            derivative, and is `None` in a fit that was saved without one.
+        rival_loglik: Its log-likelihood.
         df: The number of free parameters.
         names: Labels of the series in a batch, if they had any.
     """
@@ -71,10 +77,21 @@ class Fit(eqx.Module, Result):
     _fixed: tuple[bool, ...] = eqx.field(static=True)
     _used: tuple[bool, ...] = eqx.field(static=True)
     names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    rival: Params | None = None
+    rival_loglik: Float[Array, "*batch"] | None = None
 
     @property
     def _batched(self) -> bool:
         return np.ndim(self.loglik) > 0
+
+    @property
+    def _rival_gap(self) -> Float[Array, "*batch"]:
+        """How far below the estimate the rival's log-likelihood lies; NaN if there is none."""
+        return self.loglik - (np.nan if self.rival_loglik is None else self.rival_loglik)
+
+    @property
+    def _rivalled(self) -> Bool[Array, "*batch"]:
+        return self._rival_gap < RIVAL_GAP
 
     @property
     def status(self) -> Any:
@@ -117,11 +134,16 @@ class Fit(eqx.Module, Result):
             found.append("the search stopped short of an optimum; raise max_steps= or give init=")
         if self.boundary:
             found.append("an estimate is on a boundary, where standard errors and tests mislead")
-        if self.unidentified:
+        if self._rivalled:
+            from ._summary import describe_rival
+
+            found.append(describe_rival(self))
+        elif self.unidentified:
             found.append(
                 "some parameters are not identified: other values explain these data as well"
             )
-        return found + [note for i, note in enumerate(self.model.notes) if self._remarks >> i & 1]
+        noted = (i for i in range(len(self.model.notes)) if self._remarks >> i & 1)
+        return found + [self.model.describe_note(i, self.data) for i in noted]
 
     def __len__(self) -> int:
         if not self._batched:
@@ -292,6 +314,7 @@ class Fit(eqx.Module, Result):
         """Lower and upper limits from the profile likelihood, as two parameter pytrees.
 
         A limit is a parameter's bound, or infinite, if the likelihood does not fall enough first.
+        The limits also cover the values around `rival` that fit well enough.
 
         Args:
             names: The parameters to profile, such as `"ma"` or `"ar[0]"`; the others get NaN. Each

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._compile import compiled
 from .._numerics.derivatives import value_and_jacobian
-from .._trees import flatten, is_traced, is_tracing, take, unflatten
+from .._trees import flatten, is_traced, is_tracing, join, leaf_names, replace, take, unflatten
 from ..batch._tiles import map_tiles, over_rows
 from ..filters._lanes import Width
 from ..models._base import AbstractModel
@@ -23,7 +23,17 @@ from ..models._objective import AbstractObjective, Params, Review
 from ._coordinates import Coordinates, coordinates
 from ._covariance import Curvature, errors, no_errors
 from ._curvature import Plane, at_optimum, by_differences, derivatives, outer_product, tangent_plane
-from ._problem import AbstractLikelihood, AbstractProblem, Evaluation, Found, Jobs, Optimum, Outcome
+from ._problem import (
+    AbstractLikelihood,
+    AbstractProblem,
+    Evaluation,
+    Found,
+    Jobs,
+    Optimum,
+    Outcome,
+    Probe,
+    Rival,
+)
 from ._records import Estimate, Rows, conclude, defect_before_search
 from ._search import minimise, most_starts, scatter_of, search
 from ._settings import Settings
@@ -37,6 +47,11 @@ class _Series(eqx.Module):
     objective: AbstractObjective
     coordinates: Coordinates
     defect: Int[Array, ""]
+    hiding: Bool[Array, ""] | None
+    aliases: Bool[Array, " aliases"] | None = None
+    """Which of the last starts are needed."""
+    held: Bool[Array, " d"] | None = None
+    """The coordinates that the very last start holds."""
 
     def params(self, flat: Float[Array, " entries"]) -> Params:
         """Standard parameters from their entries."""
@@ -133,10 +148,49 @@ class ObjectiveProblem(AbstractProblem):
     def retries(self) -> int:
         return self.likelihood.series.objective.retries
 
+    @property
+    def aliases(self) -> Bool[Array, "series aliases"]:
+        own = self.likelihood.series.aliases
+        return super().aliases if own is None else own
+
+    @property
+    def held(self) -> Bool[Array, "series d"] | None:
+        return self.likelihood.series.held
+
+    @property
+    def hiding(self) -> Bool[Array, " series"] | None:
+        return self.likelihood.series.hiding if self.dimension else None
+
+    def fingerprints(self, params: Float[Array, "series points entries"]) -> Array:
+        if is_traced(params):
+            return _fingerprints(self.likelihood, params)
+        return jax.device_get(_quickly(_fingerprints)(self.likelihood, params))
+
+    def slowed(self, best: Outcome, wanted: Bool[Array, " series"]) -> Probe | None:
+        def one(series: _Series, flat: Array) -> Probe | None:
+            objective = series.objective.for_search()
+            if (slow := objective.slowed(series.params(flat))) is None:
+                return None
+            slow = objective.profile(slow, stats := objective.filter(slow))
+            value = -objective.terms(slow, stats).sum()
+            return Probe(jnp.where(jnp.isfinite(value), value, jnp.inf), flatten(slow))
+
+        # An objective with a score has no closed form for the scale, and uses `held` instead.
+        if self.likelihood.series.objective.has_score:
+            return None
+        return map_tiles(one, self.likelihood.width.tile, self.likelihood.series, best.params)
+
     def review(self, best: Optimum, others: Array, wanted: Bool[Array, " series"]) -> Review:
         if is_traced(others):
             return _review(self.likelihood, best.outcome, others)
         return jax.device_get(_quickly(_review)(self.likelihood, best.outcome, others))
+
+
+def _fingerprints(likelihood: ObjectiveLikelihood, params: Array) -> Array:
+    def one(series: _Series, points: Array) -> Array:
+        return jax.vmap(lambda flat: series.objective.fingerprint(series.params(flat)))(points)
+
+    return map_tiles(one, likelihood.width.tile, likelihood.series, params)
 
 
 def _review(likelihood: ObjectiveLikelihood, best: Outcome, others: Array) -> Review:
@@ -187,13 +241,16 @@ def _set_up(model: AbstractModel, settings: Settings, row: Rows) -> _Series:
     space = coordinates(constraints, standard, mask, objective.profiled)
     free = space.size(True) + space.size(False)
     defect = defect_before_search(row.live, objective.defect(), objective.nobs(), free)
-    return _Series(objective, space, defect)
+    return _Series(objective, space, defect, objective.hiding())
 
 
 def _starts(
     series: _Series, settings: Settings, init: Array | None, key: Array
-) -> Float[Array, "starts d"]:
-    """`init`, where its NaN entries come from the data; the model's starts; then random ones."""
+) -> tuple[Float[Array, "starts d"], Bool[Array, " aliases"] | None]:
+    """`init`, where its NaN entries come from the data; the model's; random ones; the aliases.
+
+    The second result says which of the aliases are needed.
+    """
     objective, count = series.objective, most_starts(settings, series.objective.retries)
     own = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))[0]
     starts = objective.starts(own, count)
@@ -202,12 +259,23 @@ def _starts(
         merged = unflatten(first, jnp.where(jnp.isnan(init), flatten(first), init))
         given = objective.units.inward(merged)
         starts = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), given, starts)
-    points = jax.vmap(series.coordinates.locate)(take(starts, slice(count)))
-    if len(points) == count:
-        return points
-    return jnp.concatenate(
-        [points, points[0] + scatter_of(key, count - len(points), points.shape[1])]
+    starts = take(starts, slice(count))
+    known = len(jax.tree.leaves(starts)[0])
+    aliases, needed = (settings.thorough and objective.alias_starts(take(starts, 0))) or (
+        None,
+        None,
     )
+    if aliases is not None:
+        starts = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), starts, aliases)
+    points = jax.vmap(series.coordinates.locate)(starts)
+    if known < count:
+        random = points[0] + scatter_of(key, count - known, points.shape[1])
+        points = (
+            join([points[:known], random, points[known:]])
+            if points.size
+            else jnp.zeros((count + len(points) - known, 0))
+        )
+    return points, needed
 
 
 def _without_gradient(tree: Any) -> Any:
@@ -227,28 +295,34 @@ class _Local(NamedTuple):
     slopes: Float[Array, "d entries"] | None
     loglik: Float[Array, ""]
     nobs: Int[Array, ""]
+    rival: Rival | None
+    """In natural units too."""
 
 
 def _local(
-    settings: Settings, has_terms: bool, series: _Series, best: Outcome, fixed: Array
+    settings: Settings, has_terms: bool, series: _Series, found: Found, fixed: Array
 ) -> _Local:
-    objective, mask = series.objective, np.array(settings.mask, bool)
+    objective, best, mask = series.objective, found.outcome, np.array(settings.mask, bool)
     params, converged = series.params(best.params), best.converged > 0
     plane, boundary = tangent_plane(series.coordinates, best.point, params, has_terms)
     if mask.any():
         params = objective.units.holding(params, fixed, mask)
     params, loglik = at_optimum(objective, params, -best.value, plane, converged)
 
+    def outward(own: Params) -> Array:
+        return flatten(objective.units.outward(own if mask.any() else objective.canonical(own)))
+
     def natural(by: Array) -> Array:
-        moved = plane.moved(params, by) if len(by) else params
-        return flatten(objective.units.outward(moved if mask.any() else objective.canonical(moved)))
+        return outward(plane.moved(params, by) if len(by) else params)
 
     if settings.cov is None:
         values, slopes = natural(jnp.zeros(0)), None
     else:
         values, slopes = value_and_jacobian(natural, jnp.zeros(len(plane.held)))
     values, loglik = jnp.where(mask, fixed, values), loglik + objective.units.offset
-    return _Local(params, plane, boundary, values, slopes, loglik, objective.nobs())
+    if rival := found.rival:
+        rival = Rival(rival.gap, jnp.where(mask, fixed, outward(series.params(rival.params))))
+    return _Local(params, plane, boundary, values, slopes, loglik, objective.nobs(), rival)
 
 
 def _second_order(
@@ -272,13 +346,14 @@ def _concluded(
         best = found.outcome
         bound = series.coordinates.at_bound(best.point)
         precision = no_errors(len(settings.mask), best.curvature, bound)
+    found = found._replace(rival=at.rival)
     return conclude(found, at.values, at.loglik, precision, at.boundary, series.defect, at.nobs)
 
 
 def _finish(
     settings: Settings, has_terms: bool, series: _Series, found: Found, fixed: Array
 ) -> Estimate:
-    at = _local(settings, has_terms, series, found.outcome, fixed)
+    at = _local(settings, has_terms, series, found, fixed)
     second = settings.cov and _second_order(settings, series.objective, at.params, at.plane)
     return _concluded(settings, series, found, at, second)
 
@@ -304,7 +379,11 @@ def _prepare(
         if model._overrides("start"):
             own = flatten(model.start(row.data))
             init = own if init is None else jnp.where(jnp.isnan(init), own, init)
-        return series, _starts(*_without_gradient((series, settings, init, key)))
+        starts, needed = _starts(*_without_gradient((series, settings, init, key)))
+        if needed is not None and (resting := series.objective.rests_at_zero):
+            leaves = [name in resting for name in leaf_names(model.template(row.data))]
+            series = replace(series, held=series.coordinates.of_leaves(leaves) & (starts[-1] == 0))
+        return replace(series, aliases=needed), starts
 
     return map_tiles(set_up, settings.lanes, rows)
 
@@ -345,11 +424,12 @@ def estimate_quickly(
     no_shift, fixed = np.zeros((1, len(settings.mask))), np.asarray(rows.fixed)[0]
     problem = ObjectiveProblem(likelihood, no_shift, starts, series.defect)  # type: ignore[arg-type]
     found, series = take(search(problem, settings, np.asarray(max_steps)), 0), _first(series)
-    at = jax.device_get(_quickly(_local)(settings, True, series, found.outcome, fixed))
+    at = jax.device_get(_quickly(_local)(settings, True, series, found, fixed))
 
     def score(shifts: np.ndarray) -> np.ndarray:
         count, points = len(shifts), np.tile(found.outcome.point, (len(shifts), 1))
-        jobs = Jobs(shifts, points, np.full(count, np.inf))  # type: ignore[arg-type]
+        held = None if problem.held is None else np.zeros(points.shape, bool)
+        jobs = Jobs(shifts, points, np.full(count, np.inf), held)  # type: ignore[arg-type]
         ends = minimise(likelihood, lambda i: take(jobs, i), np.ones(count, bool), None, 1).outcome  # type: ignore[arg-type]
         return np.where(np.isfinite(ends.value)[:, None], np.split(ends.params, 3, 1)[1], np.nan)
 

@@ -50,6 +50,9 @@ def _turn(
     found: Evaluation,
 ) -> tuple[_Lane, Bool[Array, ""]]:
     """Let the optimiser propose the next point, and say whether the search is over."""
+    if job.held is not None:
+        apart = jnp.where(job.held | job.held[:, None], jnp.eye(len(job.held)), found.curvature)
+        found = found._replace(gradient=jnp.where(job.held, 0.0, found.gradient), curvature=apart)
     finite = jnp.isfinite(found.value + found.gradient.sum())
     if isinstance(lane.state, BFGSState):
         extra = {"value": found.value, "curvature": found.curvature}

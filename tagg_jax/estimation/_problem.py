@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.linalg import total
@@ -42,6 +43,22 @@ class Optimum(NamedTuple):
     at_bound: Bool[Array, "*jobs d"]
 
 
+class Probe(NamedTuple):
+    """A point at which the likelihood was evaluated, without a search."""
+
+    value: Float[Array, "*jobs"]
+    """Infinite if there is no such point."""
+    params: Float[Array, "*jobs entries"]
+
+
+class Rival(NamedTuple):
+    """The best other parameters whose dynamics the windows may confuse with the estimate's."""
+
+    gap: Float[Array, "*series"]
+    """How much lower its log-likelihood is; NaN if there is none."""
+    params: Float[Array, "*series entries"]
+
+
 class Found(NamedTuple):
     """The best search of a series, with the steps of all of them."""
 
@@ -49,6 +66,7 @@ class Found(NamedTuple):
     admissible: Bool[Array, "*series"]
     at_bound: Bool[Array, "*series d"]
     review: Review
+    rival: Rival | None = None
 
 
 class Jobs(NamedTuple):
@@ -59,6 +77,8 @@ class Jobs(NamedTuple):
     starts: PyTree
     to_beat: Float[Array, " jobs"]
     """The value of a sound optimum that is already known; infinite if there is none."""
+    held: Bool[Array, "jobs d"] | None = None
+    """Coordinates that stay as they start."""
 
 
 class AbstractLikelihood(eqx.Module):
@@ -130,8 +150,30 @@ class AbstractProblem(eqx.Module):
     def retries(self) -> int:
         """How many more starts a doubtful estimate is worth."""
 
-    @abc.abstractmethod
-    def review(
-        self, best: Optimum, others: Float[Array, "series starts"], wanted: Bool[Array, " series"]
-    ) -> Review:
-        """The model's opinion of the `wanted` estimates, given each start's value."""
+    @property
+    def aliases(self) -> Bool[Array, "series aliases"]:
+        """The last starts lie at roots that windows can alias. Which of them each series needs."""
+        return np.zeros((len(self.defect), 0), bool)  # type: ignore[return-value]
+
+    @property
+    def held(self) -> Bool[Array, "series d"] | None:
+        """Coordinates that the very last start holds, so that no cycle can hide; or `None`.
+
+        That search ends at no optimum. It is only a rival, and only to a `doubtful` estimate.
+        """
+        return None
+
+    @property
+    def hiding(self) -> Bool[Array, " series"] | None:
+        """The series whose windows can hide dynamics. With `None`, no rival is looked for."""
+        return None
+
+    def fingerprints(
+        self, params: Float[Array, "series points entries"]
+    ) -> Float[Array, "series points marks"]:
+        """Numbers on the scale of AR coefficients that tell rivals apart."""
+        raise NotImplementedError
+
+    def slowed(self, best: Outcome, wanted: Bool[Array, " series"]) -> Probe | None:
+        """The `wanted` estimates without the cycles that their windows hide."""
+        return None

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import namespace
@@ -11,6 +12,9 @@ from ..models._objective import Defect, first_defect
 from ._covariance import Errors
 from ._problem import Found
 from ._status import Status
+
+RIVAL_GAP = 2.0
+"""An optimum this little below the best fits about as well: a 5% test needs 1.92."""
 
 
 class Rows(NamedTuple):
@@ -37,6 +41,14 @@ class Estimate(NamedTuple):
     boundary: Bool[Array, ""]
     unidentified: Bool[Array, ""]
     remarks: Int[Array, ""]
+    rival: Float[Array, " entries"]
+    rival_loglik: Float[Array, ""]
+
+
+def without_rival(*fields: Any) -> Estimate:
+    """The estimate, or a batch of them, whose other fields are given."""
+    blank = (np.full(np.shape(fields[i]), np.nan) for i in (0, 3))
+    return Estimate(*fields, *blank)  # type: ignore[arg-type]
 
 
 def defect_before_search(live: Any, own: Any, nobs: Any, free: int) -> Any:
@@ -52,7 +64,10 @@ def defect_before_search(live: Any, own: Any, nobs: Any, free: int) -> Any:
 def conclude(
     found: Found, values: Any, loglik: Any, errors: Errors, boundary: Any, defect: Any, nobs: Any
 ) -> Estimate:
-    """Give the status of one series or of a batch, with NaN where there is no fit."""
+    """Give the status of one series or of a batch, with NaN where there is no fit.
+
+    The parameters of `found.rival` must be in natural units, as `values` are.
+    """
     xp, best = namespace(found), found.outcome
     converged = (best.converged > 0) & (boundary | errors.singular | ~errors.unfinished)
     searched = xp.isfinite(best.value) & (defect == 0)
@@ -65,9 +80,11 @@ def conclude(
     )
     fitted = code <= Status.OUT_OF_STEPS
 
-    def shown(number: Any) -> Any:
-        extra = (1,) * (np.ndim(number) - fitted.ndim)
-        return xp.where(fitted.reshape(fitted.shape + extra), number, np.nan)
+    gap, rival = found.rival or (np.nan, np.full(np.shape(values), np.nan))
+
+    def shown(number: Any, known: Any = fitted) -> Any:
+        extra = (1,) * (np.ndim(number) - known.ndim)
+        return xp.where(known.reshape(known.shape + extra), number, np.nan)
 
     return Estimate(
         *map(shown, (values, errors.se, errors.cov, loglik)),
@@ -76,6 +93,8 @@ def conclude(
         defect=defect,
         steps=best.steps.astype(int),
         boundary=searched & boundary,
-        unidentified=searched & (errors.singular | found.review.unidentified),
+        unidentified=searched & (errors.singular | found.review.unidentified | (gap < RIVAL_GAP)),
         remarks=searched * found.review.notes,
+        rival=shown(rival, fitted & ~xp.isnan(gap)),
+        rival_loglik=shown((loglik if xp is np else lax.stop_gradient(loglik)) - gap),
     )

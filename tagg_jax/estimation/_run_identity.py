@@ -23,7 +23,7 @@ from ..models._objective import Params, Scalar
 from ._bfgs import Transformation
 from ._format1 import FIT_NAMES, fit_inputs, many_as_format1
 from ._objective_problem import estimate
-from ._records import Estimate, Rows
+from ._records import Estimate, Rows, without_rival
 from ._settings import Request
 
 _SAME, _SAME_ON_BOUNDARY = 1e-7, 1e-4
@@ -113,6 +113,11 @@ def _same_fits(
     return same | (failed & counted & same.any())
 
 
+def _with_rivals(leaves: Leaves) -> Leaves:
+    """Fits that were stored before they had rivals."""
+    return without_rival(*leaves[: Estimate._fields.index("rival")])  # type: ignore[return-value]
+
+
 def many_identity(
     model: AbstractModel, batch: AbstractData | Ragged, call: Request, given: dict[str, Any]
 ) -> Identity:
@@ -124,6 +129,7 @@ def many_identity(
         functools.partial(_fit_program, model, call, series(0).unlabelled()),
         functools.partial(many_as_format1, model, batch, call, given),
         functools.partial(_same_fits, model, call, series),
+        _with_rivals,
     )
 
 
@@ -150,7 +156,7 @@ def study_identity(
 
     program = functools.partial(_study_program, trial, model, call, series(0).unlabelled())
     agree = functools.partial(_same_fits, model, call, series)
-    return Identity("study", inputs, program, format1, agree)
+    return Identity("study", inputs, program, format1, agree, _with_rivals)
 
 
 def refits_identity(

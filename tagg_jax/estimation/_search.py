@@ -1,4 +1,4 @@
-"""The one search: which starts each series gets, and which of their optima wins.
+"""The one search: which starts each series gets, which of their optima wins, and its rival.
 
 A round runs some starts of every series in one pool. Under `jit` the rounds are a `while` loop.
 With known data the host starts each round, so that the number of series compiles nothing.
@@ -17,7 +17,8 @@ from .._trees import take
 from ..models._objective import RETRIES, Review
 from ._bfgs import Transformation
 from ._pool import MARGIN, not_run, run_pool
-from ._problem import AbstractLikelihood, AbstractProblem, Found, Jobs, Optimum
+from ._problem import AbstractLikelihood, AbstractProblem, Found, Jobs, Optimum, Rival
+from ._records import RIVAL_GAP
 from ._settings import Settings
 from ._tables import run_table
 
@@ -25,6 +26,9 @@ _TURNS = 64
 
 _SCATTER = 0.7
 """The standard deviation of a random start's coordinates, about those of the first start."""
+
+_DISTINCT = 0.05
+"""Optima whose fingerprints lie closer than this give much the same fine series."""
 
 
 def most_starts(settings: Settings, retries: int) -> int:
@@ -69,17 +73,44 @@ def minimise(
     )
 
 
-def _best(optima: Optimum, series: int) -> Optimum:
+def _best(problem: AbstractProblem, optima: Optimum) -> Optimum:
     """The best of each series' searches, with the steps of them all."""
-    xp, own = namespace(optima), optima.outcome
+    xp, own, series = namespace(optima), optima.outcome, len(problem.defect)
     each = (own.value, own.converged, own.steps, optima.admissible)
     value, converged, steps, admissible = (a.reshape(series, -1) for a in each)
-    eligible, count = admissible | ~admissible.any(1, keepdims=True), value.shape[1]
+    count = value.shape[1]
+    free = np.arange(count) < count - (problem.held is not None)
+    eligible = free & (admissible | ~(admissible & free).any(1, keepdims=True))
+    # A search from an alias may crawl along a ridge without end. It is then a rival, not a failure.
+    margin = np.where(np.arange(count) < count - problem.aliases.shape[1], MARGIN, RIVAL_GAP)
     # Of equal optima the earliest start wins, and one that converged beats one that did not.
-    handicap = MARGIN * (1 - converged) + 1e-6 * (np.arange(count) > 0)
+    handicap = margin * (1 - converged) + 1e-6 * (np.arange(count) > 0)
     chosen = xp.where(eligible, value + handicap, np.inf).argmin(1)
     best = take(optima, count * np.arange(series) + chosen)
     return best._replace(outcome=best.outcome._replace(steps=steps.sum(1)))
+
+
+def _rival(problem: AbstractProblem, optima: Optimum, found: Found, max_steps: Any) -> Rival | None:
+    """The best point with other dynamics, among each series' optima and its `slowed` estimate."""
+    xp, own, best, series = namespace(optima), optima.outcome, found.outcome, len(problem.defect)
+    if (hiding := problem.hiding) is None or (xp is np and not hiding.any()):
+        return None
+    # A retry that was dropped as hopeless is within `MARGIN` of its optimum, so it counts.
+    ended = (own.converged > 0) | (own.steps < max_steps)
+    values = xp.where(optima.admissible, own.value, np.inf).reshape(series, -1)
+    counts = ended.reshape(series, -1) | (values < best.value[:, None])
+    if problem.held is not None:
+        counts &= found.review.doubtful[:, None] | (np.arange(counts.shape[1])[::-1] > 0)  # type: ignore[index]
+    values = xp.where(counts, values, np.inf)
+    params = own.params.reshape(*values.shape, -1)
+    if slow := problem.slowed(best, found.admissible & hiding):
+        pairs = (values, slow.value), (params, slow.params)
+        values, params = (xp.concatenate([a, b[:, None]], 1) for a, b in pairs)
+    marks = problem.fingerprints(xp.concatenate([best.params[:, None], params], 1))
+    distinct = hiding[:, None] & (abs(marks[:, 1:] - marks[:, :1]) > _DISTINCT).any(2)
+    values = xp.where(distinct, values, np.inf)
+    gap = xp.where(xp.isfinite(least := values.min(1)), least, np.nan) - best.value
+    return Rival(gap, params[np.arange(series), values.argmin(1)])
 
 
 def _retries(problem: AbstractProblem, found: Found, settings: Settings) -> Int[Array, " series"]:
@@ -96,7 +127,7 @@ def search(problem: AbstractProblem, settings: Settings, max_steps: Any) -> Foun
     """Search every series that has no defect: from its first starts, then from more if in doubt."""
     xp, (series, count) = namespace(problem.defect), jax.tree.leaves(problem.starts)[0].shape[:2]
     starts = jax.tree.map(lambda a: a.reshape(series * count, *a.shape[2:]), problem.starts)
-    later = np.arange(count) - settings.starts
+    later, aliases = np.arange(count) - settings.starts, problem.aliases & settings.thorough
 
     def run_round(state: tuple) -> tuple:
         wanted, optima, known = state
@@ -105,14 +136,18 @@ def search(problem: AbstractProblem, settings: Settings, max_steps: Any) -> Foun
 
         def jobs_at(index: Array) -> Jobs:
             own = index // count
-            return Jobs(take(problem.rows, own), take(starts, index), to_beat[own])
+            last, held = (index % count == count - 1)[:, None], take(problem.held, own)
+            held = None if held is None else held & last
+            return Jobs(take(problem.rows, own), take(starts, index), to_beat[own], held)
 
         new = minimise(problem.likelihood, jobs_at, wanted.ravel(), settings.optimizer, max_steps)
         optima = where_rows(wanted.ravel(), new, optima)
-        best, searched = _best(optima, series), wanted.any(1)
+        best, searched = _best(problem, optima), wanted.any(1)
         review = problem.review(best, optima.outcome.value.reshape(series, count), searched)
         found = Found(*best, where_rows(searched, review, known.review))
         further = (later >= 0) & (later < _retries(problem, found, settings)[:, None])
+        if aliases.size:
+            further = xp.concatenate([further[:, : -aliases.shape[1]], aliases], 1)
         return further & wanted[:, :1], optima, found
 
     def blank(rows: int) -> Optimum:
@@ -123,4 +158,5 @@ def search(problem: AbstractProblem, settings: Settings, max_steps: Any) -> Foun
     no = xp.zeros(series, bool)
     nothing = Found(*blank(series), Review(no, no, xp.zeros(series, int)))
     state = ((problem.defect == 0)[:, None] & (later < 0), blank(series * count), nothing)
-    return while_loop(lambda state: state[0].any(), run_round, state)[2]
+    _, optima, found = while_loop(lambda state: state[0].any(), run_round, state)
+    return found._replace(rival=_rival(problem, optima, found, max_steps))

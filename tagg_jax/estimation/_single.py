@@ -54,6 +54,8 @@ def assemble(
         call.settings.mask,
         call.used,
         names,
+        unflatten(call.template, found.rival),
+        found.rival_loglik,
     )
 
 

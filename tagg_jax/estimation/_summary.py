@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from ._fit import Fit
 
 _WIDTH = 78
+_DYNAMICS = ("ar", "ma", "sar", "sma", "rho", "A")
+_NAMED = 4
+"""A message gives so many of a rival's coefficients, those farthest from the estimate's."""
+
 _COV_NAMES = {"hessian": "Hessian", "opg": "outer product", "sandwich": "sandwich", None: "none"}
 
 
@@ -28,6 +32,29 @@ def estimates(fit: "Fit") -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray
     labels = [label for label, kept in zip(fit.entries, used, strict=True) if kept]
     values, se = (np.asarray(flatten(tree, batch))[..., used] for tree in (fit.params, fit.se))
     return labels, values, se, np.array(fit._fixed)[used]
+
+
+def _rival_values(fit: "Fit") -> np.ndarray:
+    return np.asarray(flatten(fit.rival, np.shape(fit.loglik)))[..., np.array(fit._used)]
+
+
+def describe_rival(fit: "Fit") -> str:
+    """The message of a single fit whose rival fits about as well."""
+    (labels, values, _, _), rival = estimates(fit), _rival_values(fit)
+    names = [label.partition("[")[0].rpartition(".")[2] for label in labels]
+    apart = np.where(np.isin(names, _DYNAMICS), abs(rival - values), 0.0)
+    shown = np.sort(np.argsort(-apart)[: min(np.sum(apart > apart.max() / 10), _NAMED)])
+    theirs = ", ".join(f"{labels[i]} = {rival[i] + 0.0:.4g}" for i in shown)
+    # It is higher if its search did not converge, or if `auto_arima` does not admit its roots.
+    gap = f"{-gap:.2f} higher" if (gap := fit._rival_gap) < -0.005 else f"only {abs(gap):.2f} lower"
+    text = (
+        "some parameters are not identified: the windows hide the difference between the "
+        f"estimate and a rival with {theirs}, whose log-likelihood is {gap} "
+        "and whose fine series may be far off this one"
+    )
+    if cycle := fit.model._cycle_to_exclude(fit.params, fit.rival, fit.data):
+        text += f"; shortest_cycle={cycle:g} admits no cycle faster than the windows can see"
+    return text
 
 
 def _inference(values: np.ndarray, se: np.ndarray, level: float) -> dict[str, np.ndarray]:
@@ -44,12 +71,16 @@ def fit_frame(fit: "Fit", level: float) -> "pd.DataFrame":
     labels, values, se, _ = estimates(fit)
     if not fit._batched:
         columns = {"estimate": values, "se": se, **_inference(values, se, level)}
+        if fit._rivalled:
+            columns["rival"] = _rival_values(fit)
         return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
     columns: dict[str, Any] = dict(zip(labels, values.T, strict=True))
     columns |= {f"se({label})": column for label, column in zip(labels, se.T, strict=True)}
     for name in ("loglik", "aic", "bic", "nobs", "steps", "boundary", "unidentified"):
         columns[name] = np.asarray(getattr(fit, name))
     columns["status"] = np.array([str(status) for status in Status])[np.asarray(fit.status)]
+    if np.any(fit._rivalled):
+        columns["rival_loglik"] = np.asarray(fit.rival_loglik)
     names = fit.names or range(len(fit))
     return pd.DataFrame(columns, index=pd.Index(list(names), name="series", tupleize_cols=False))
 
@@ -104,6 +135,8 @@ def _batch(fit: "Fit") -> list[list[str]]:
     counts = np.bincount(np.asarray(fit.status), minlength=len(Status))
     outcome = ", ".join(f"{counts[status]:,} {status}" for status in Status if counts[status])
     flags = f"{np.sum(fit.boundary):,} on a boundary, {np.sum(fit.unidentified):,} not identified"
+    if rivalled := np.sum(fit._rivalled):
+        flags += f" ({rivalled:,} with a rival optimum; see messages)"
     title, good = [f"{fit.model}: {len(fit):,} series; {outcome}", flags], np.asarray(fit.converged)
     if not good.any():
         return [title]

@@ -4,16 +4,17 @@
 
 Both ends for all series are found together, each round being one batch of constrained fits. The
 square root of the left side is nearly linear in the entry, so secant steps need few rounds. The
-other entries start on the line through their last two optima.
+other entries start on the line through their last two optima. Where the fit has a rival, a second
+profile starts from that, and the interval is the hull of the two.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._trees import entry_names, flatten, take, unflatten
+from .._trees import entry_names, flatten, replace, take, unflatten
 from .._warnings import FitWarning, warn
 from ..batch._driver import Driver
 from ..models._objective import Params
@@ -32,6 +33,23 @@ _CLOSE = 2e-3
 
 _FLAT = 1e12
 """A likelihood that has not fallen within this many first steps is taken never to fall."""
+
+
+class _Ends(NamedTuple):
+    limits: Float[np.ndarray, "2 series"]
+    reached: Float[np.ndarray, "2 series"]
+    """The farthest values that are known to lie inside."""
+    beaten: Bool[np.ndarray, " series"]
+    """Whether a constrained fit beat the estimate."""
+
+
+def _hull(own: _Ends, rival: _Ends, covered: Bool[np.ndarray, " series"]) -> _Ends:
+    """The limits that hold both intervals, in the `covered` series."""
+    # A profile that was lost after it had entered the other interval sets no limit.
+    inside = (own.limits[0] <= rival.reached) & (rival.reached <= own.limits[1])
+    low, high = np.where(np.isnan(rival.limits) & inside, rival.reached, rival.limits)
+    both = np.minimum(own.limits[0], low), np.maximum(own.limits[1], high)
+    return _Ends(np.where(covered, both, own.limits), own.reached, own.beaten | rival.beaten)
 
 
 def _chosen(
@@ -69,14 +87,17 @@ def _trial(space: Space, mask: Any, inner: Points, step: Points) -> tuple[Points
     return at(share), low
 
 
-def _ends(
-    fits: "Fit", space: Space, j: int, z: float, optimizer: Any
-) -> tuple[Float[np.ndarray, "2 series"], Bool[np.ndarray, " series"]]:
-    """The limits of entry `j`, and the series for which a constrained fit beat the estimate."""
+def _ends(fits: "Fit", space: Space, j: int, z: float, optimizer: Any, peak: "Fit") -> _Ends:
+    """The limits of entry `j` on both sides of the parameters of `peak`; NaN where those are."""
     mask = np.array(fits._fixed) | (np.arange(len(space.free)) == j)
     refits, series = Refits(fits, mask, 2, Driver(), optimizer), np.tile(np.arange(len(fits)), 2)
-    sign, inner = np.repeat([-1.0, 1.0], len(fits)), refits.estimates[series]
-    centre, se = inner[:, j].copy(), np.asarray(flatten(fits.se, (len(fits),)))[series, j]
+    sign, inner = (
+        np.repeat([-1.0, 1.0], len(fits)),
+        np.asarray(flatten(peak.params, (len(fits),)))[series],
+    )
+    # The likelihood has so much less to fall from a lower peak.
+    reach = np.sqrt(np.maximum(z**2 - 2 * (fits.loglik - peak.loglik), 0))[series]
+    centre, se = inner[:, j].copy(), np.asarray(flatten(peak.se, (len(fits),)))[series, j]
     usual = np.isfinite(se) & (se > 0)
     with np.errstate(all="ignore"):
         path = np.where(usual[:, None], fits.cov[series, j] / se[:, None] ** 2, 0.0)
@@ -87,15 +108,17 @@ def _ends(
     wanted, ends, beaten = first.copy(), np.full(len(series), np.nan), np.zeros(len(series), bool)
     rows = np.flatnonzero(np.isfinite(centre))
     for turn in range(_ROUNDS):
+        goal = reach[rows]
         step = (sign * (wanted - near))[rows, None] * path[rows]
         points, share = _trial(space, mask, inner[rows], step)
         bound = near[rows] + share * (wanted - near)[rows]
         points = np.where(np.isfinite(points), points, inner[rows])
         found, loglik = refits.run(series[rows], points, points)
-        drop, at = fits.loglik[series[rows]] - loglik, abs(points[:, j] - centre[rows])
-        root, beaten[rows] = np.sqrt(2 * np.maximum(drop, 0)), beaten[rows] | (drop < -0.01)
+        drop, at = peak.loglik[series[rows]] - loglik, abs(points[:, j] - centre[rows])
+        root = np.sqrt(2 * np.maximum(drop, 0))
+        beaten[rows] |= loglik > fits.loglik[series[rows]] + 0.01
 
-        inside, moved = root < z, at > near[rows]
+        inside, moved = root < goal, at > near[rows]
         own = rows[inside & moved]
         change = found[inside & moved] - inner[own]
         path[own], inner[own] = change / change[:, j, None], found[inside & moved]
@@ -103,19 +126,27 @@ def _ends(
         far[rows[~inside]], high[rows[~inside]] = at[~inside], root[~inside]
         a, b, ra, rb = near[rows], far[rows], low[rows], high[rows]
         with np.errstate(all="ignore"):
-            between = a + (b - a) * (z - ra) / (rb - ra)
-            beyond = np.where(a > 0, a * np.minimum(z / ra, 10.0), wanted[rows])
-            halved = np.isnan(rb) | (turn % 3 == 2) & (abs(root - z) >= _CLOSE)
+            between = a + (b - a) * (goal - ra) / (rb - ra)
+            beyond = np.where(a > 0, a * np.minimum(goal / ra, 10.0), wanted[rows])
+            halved = np.isnan(rb) | (turn % 3 == 2) & (abs(root - goal) >= _CLOSE)
             wanted[rows] = np.where(np.isinf(b), beyond, np.where(halved, (a + b) / 2, between))
         edge = inside & (share < 1) & (bound - a <= 1e-4 * np.maximum(bound, first[rows]))
         flat, tight = np.isinf(b) & (a > _FLAT * first[rows]), b - a <= 1e-6 * a
-        crossed = (abs(root - z) < _CLOSE) | tight
+        crossed = (abs(root - goal) < _CLOSE) | tight
         distance = np.select([edge, flat, crossed], [bound, np.inf, wanted[rows]], np.nan)
         # Where fits fail before the likelihood has fallen, the limit is not known.
         ends[rows] = np.where(tight & np.isnan(rb), np.nan, distance)
         if not len(rows := rows[~(edge | flat | crossed)]):
             break
-    return (centre + sign * ends).reshape(2, -1), np.logical_or(*beaten.reshape(2, -1))
+    sides = ((centre + sign * distance).reshape(2, -1) for distance in (ends, near))
+    return _Ends(*sides, np.logical_or(*beaten.reshape(2, -1)))  # type: ignore[call-arg]
+
+
+def _at_rivals(fits: "Fit", covered: Bool[np.ndarray, " series"]) -> "Fit":
+    """The `covered` rivals as fits without standard errors; NaN for the other series."""
+    rivals = np.where(covered[:, None], flatten(fits.rival, (len(fits),)), np.nan)
+    params, se = (unflatten(fits[0].params, a) for a in (rivals, np.nan * rivals))  # type: ignore[arg-type]
+    return replace(fits, params=params, se=se, loglik=fits.rival_loglik)
 
 
 def profile_interval(
@@ -130,9 +161,13 @@ def profile_interval(
     entries = np.flatnonzero(_chosen(one, space.free, names))
     known = np.where(space.free, np.nan, flatten(fits.params, (len(fits),)))
     limits, beaten = np.stack([known, known]), np.zeros(len(fits), bool)
+    covered = np.asarray(2 * fits._rival_gap < z**2)
     for j in entries.tolist():
-        limits[..., j], higher = _ends(fits, space, j, z, optimizer)
-        beaten |= higher
+        found = _ends(fits, space, j, z, optimizer, fits)
+        if covered.any():
+            other = _ends(fits, space, j, z, optimizer, _at_rivals(fits, covered))
+            found = _hull(found, other, covered)
+        limits[..., j], beaten = found.limits, beaten | found.beaten
     lost = np.isnan(limits[..., entries]).any((0, 2)) & fitted
     for holds, cause in (
         (beaten, "a constrained fit beat the estimate, which is a local optimum; use more starts"),

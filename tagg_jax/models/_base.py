@@ -236,6 +236,10 @@ class AbstractModel(eqx.Module):
         """One of the `notes`, with whatever the series adds to it."""
         return self.notes[number]
 
+    def _cycle_to_exclude(self, params: Params, rival: Params, data: Any) -> float | None:
+        """The `shortest_cycle` that suits a series' windows, if it would rule out either fit."""
+        return None
+
     def entry_labels(self, names: list[str], data: Any) -> list[str]:
         """Row labels for tables, given the default ones such as `beta[0]`."""
         return names

@@ -117,6 +117,12 @@ class AbstractObjective(eqx.Module):
     """The most coordinates for which two forward passes find the Hessian faster than one forward
     and one in reverse."""
 
+    rests_at_zero: ClassVar[tuple[str, ...]] = ()
+    """Leaves whose zeros in the last of the `alias_starts` stay zero, so that no cycle can hide.
+
+    This stands in for `slowed` where nothing is profiled. `review` must call an estimate that has
+    a hidden cycle `doubtful`."""
+
     has_score: ClassVar[bool] = False
     """Whether `score` replaces a forward pass for each coordinate. Nothing is then profiled."""
 
@@ -176,6 +182,22 @@ class AbstractObjective(eqx.Module):
         """Judge the best estimate. `others` has each start's log-likelihood (-inf if not run)."""
         return Review()
 
+    def hiding(self) -> Bool[Array, ""] | None:
+        """Whether the windows can hide dynamics. With `None`, no rival is looked for."""
+        return None
+
+    def fingerprint(self, params: Params) -> Float[Array, " marks"]:
+        """Numbers on the scale of AR coefficients that tell an estimate from a rival."""
+        raise NotImplementedError
+
+    def alias_starts(self, first: Params) -> tuple[Params, Bool[Array, " aliases"]] | None:
+        """Starts at roots that windows can alias, given the `first` start; and which are needed."""
+        return None
+
+    def slowed(self, params: Params) -> Params | None:
+        """`params` without the cycles that the windows hide, but for the `profiled` leaves."""
+        return None
+
 
 class PlainObjective(AbstractObjective):
     """A model's own likelihood on its data as given."""
@@ -213,10 +235,26 @@ class ReplacedObjective(PlainObjective):
         return terms - self.units.offset / len(terms)
 
     def starts(self, key: Array, count: int) -> Params:
-        starts, base = self.base.starts(key, count), self.base
-        if not base.profiled:
+        return self._completed(self.base.starts(key, count))
+
+    def _completed(self, starts: Params) -> Params:
+        if not (base := self.base).profiled:
             return starts
         return jax.vmap(lambda one: base.profile(one, base.filter(one)))(starts)
+
+    def hiding(self) -> Bool[Array, ""] | None:
+        return self.base.hiding()
+
+    def fingerprint(self, params: Params) -> Float[Array, " marks"]:
+        return self.base.fingerprint(params)
+
+    def alias_starts(self, first: Params) -> tuple[Params, Bool[Array, " aliases"]] | None:
+        found = self.base.alias_starts(first)
+        return found and (self._completed(found[0]), found[1])
+
+    def slowed(self, params: Params) -> Params | None:
+        slow = self.base.slowed(params)
+        return None if slow is None else self.base.profile(slow, self.base.filter(slow))
 
     def nobs(self) -> Int[Array, ""]:
         return self.base.nobs()

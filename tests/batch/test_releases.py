@@ -45,6 +45,8 @@ def test_a_stored_run_is_finished_and_its_files_are_kept(saved, name):
             assert (resumed["key"] == fresh["key"]).all()
         else:
             assert_array_equal(resumed.nobs, fresh.nobs)
+            assert resumed.rival.ar.shape == fresh.params.ar.shape
+            assert np.isnan(resumed.rival_loglik).all()  # These windows hide nothing.
             assert np.median(np.abs(resumed.loglik - fresh.loglik)) < 1e-6
     assert before.items() < contents(saved / name).items()
 

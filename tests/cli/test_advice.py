@@ -97,3 +97,14 @@ def test_the_indicators_have_options_of_their_own(tagg, call, frames):
 def test_names_are_not_translated():
     text = "exog.csv: the column 'exog' of my-exog"
     assert one_line(text) == text
+
+
+def test_the_option_that_a_rival_names_reaches_the_model(tagg, call):
+    advice = one_line("shortest_cycle=24 admits no cycle").removesuffix(" admits no cycle")
+    assert advice == "--shortest-cycle 24"
+    assert call(f"fit sales.csv {FIT} --how sum --to monthly {advice}")[0].shortest_cycle == 24
+    assert call(f"fit fine.csv --model continuous --order 2 {advice}")[0].shortest_cycle == 24
+    spread = call(f"disaggregate annual.csv --to monthly --method arima {FIT} {advice}")
+    assert spread[2]["model"].shortest_cycle == 24
+    assert "--shortest-cycle does not apply" in tagg(f"fit fine.csv --order auto {advice}").err
+    assert "--shortest-cycle must be" in tagg(f"fit fine.csv {FIT} --shortest-cycle 1").err

@@ -186,3 +186,23 @@ def test_the_example(tmp_path, capsys):
     assert_allclose(fit.loglik, reference.loglik(fit.params, fit.data))
     assert_allclose([fit.loglik, fit.roots()[0].real], [-141.93, -3.15], atol=0.01)
     assert "do not match" in capsys.readouterr().out and (tmp_path / "growth.png").exists()
+
+
+def test_an_alias_is_a_rival_unless_it_is_excluded():
+    """A stock that turns by 5 radians between readings looks like one that turns by 1.28."""
+    like = tg.Sampled(np.zeros(ROWS), np.arange(float(ROWS)))
+    data = MODEL.simulate(
+        jax.random.key(1), MODEL.params(A=[-0.3, -25], sigma=3.0, noise=0.1), like
+    )
+    with pytest.warns(tg.FitWarning, match="a rival with A.*shortest_cycle=2 admits"):
+        fit = tg.fit(MODEL, data)
+    assert_allclose(MODEL.loglik(fit.rival, data), fit.rival_loglik)
+    turns = np.array([abs(MODEL.roots(one).imag).max() for one in (fit.params, fit.rival)])
+    assert abs(turns[0] - turns[1]) > 1
+    assert_allclose(np.cos(turns), np.cos(5), atol=0.15)
+    calm = tg.ContinuousAR(2, noise=True, shortest_cycle=2)
+    objective = calm.objective(data, None, nothing_fixed(calm, data), None)
+    standard = (
+        objective.units.inward(one) for one in (TRUTH, MODEL.params(A=[-0.3, -25], sigma=3.0))
+    )
+    assert [objective.admissible(one) for one in standard] == [True, False]

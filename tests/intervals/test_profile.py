@@ -90,7 +90,7 @@ def differenced(fit, project):
     ids=["smooth", "seasonal_adjust", "disaggregate"],
 )
 def test_the_delta_method_agrees_with_differences(project):
-    fit = tg.fit(AR1, tg.aggregate(Y[4], 2, "sum", exog=np.cos(np.arange(N))))
+    fit = tg.fit(AR1, tg.aggregate(Y[4], 2, "sum", exog=np.cos(np.arange(N))), init={"ar": [0.5]})
     added = project(fit, uncertain_params=True).se ** 2 - project(fit).se ** 2
     assert added.max() > 1e-3
     assert_allclose(added, differenced(fit, project), 1e-4, 1e-9)

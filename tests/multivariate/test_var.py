@@ -1,18 +1,20 @@
 """Fits of a VAR, alone and in batches, and what is read from them."""
 
 import re
+import types
 
 import jax
 import numpy as np
 import pytest
 from dense_reference import close
 from example_runner import run_example
-from scipy import optimize, stats
+from scipy import linalg, optimize, signal, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tsa.api import VARMAX
 
 import tagg_jax as tg
 from tagg_jax._trees import flatten, replace, unflatten
+from tagg_jax.models.var._objective import VARObjective
 
 MODEL = tg.VAR(1, dim=2)
 TRUTH = MODEL.params(ar=[[0.7, 0], [0.8, 0.2]], sigma=[[1, 0], [0.3, 0.8]], mean=[1, -2])
@@ -211,3 +213,21 @@ def test_trending_levels_get_a_note(study, fit, rng):
             found = tg.fit(MODEL, observed(orders, shipments + trend))
         assert MODEL.describe_note(1, found.data).startswith("variable 'shipments' trends")
     assert not any("trends" in text for texts in study.fits.messages for text in texts)
+
+
+def test_annual_totals_have_a_rival_and_the_option_excludes_it():
+    """A VAR of one variable is an AR(1), whose rivals are checked against a dense likelihood."""
+    months = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=(16, 980)))
+    years = tg.aggregate(months[:, 500:], 12, "sum")
+    plain = tg.fit_many(tg.ARIMA((1, 0, 0)), years)
+    i = int(np.argmin(np.where(plain.unidentified, plain.params.ar[:, 0], 1)))
+    data = tg.Multivariate({"y": years.select(i)})
+    with pytest.warns(tg.FitWarning, match="a rival with ar.*shortest_cycle=24 admits"):
+        fit = tg.fit(tg.VAR(1, dim=1), data, cov=None)
+    close([fit.loglik, fit.rival_loglik], [plain.loglik[i], plain.rival_loglik[i]], 1e-4)
+    calm = tg.VAR(1, dim=2, shortest_cycle=24)
+    objective = types.SimpleNamespace(model=calm)
+    for angle, admitted in ((0.2, True), (0.3, False), (np.pi, False)):
+        ar = 0.9 * linalg.expm(angle * np.array([[0, 1], [-1, 0]]))[None]
+        params = calm.params(ar=ar, sigma=np.eye(2))
+        assert VARObjective.admissible(objective, params) == admitted

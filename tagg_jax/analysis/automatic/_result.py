@@ -1,5 +1,6 @@
 """`AutoARIMA`: the models that were chosen for a batch."""
 
+import functools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -34,15 +35,17 @@ from ...estimation._projections import (
     side_by_side,
     smoothed,
 )
-from ...estimation._records import Estimate
+from ...estimation._records import without_rival
 from ...estimation._routes import Envelope
 from ...estimation._settings import request
 from ...estimation._single import assemble, fit_one
 from ...estimation._status import Status
 from ...models._objective import Defect
 from ...models._projection import Projection
+from ...models.arima._identification import usual_gap
 from ...models.arima._model import ARIMA
 from ...models.arima._shared import SIZES
+from ...models.arima._structure import coefficients
 from ...statespace._arima import Orders
 from ._candidates import ANY
 from ._run import Options, choose_models
@@ -64,6 +67,21 @@ _UNCHOSEN = (
     "its orders were not chosen: they stood in when it could not be fitted, and a refit keeps "
     "them. Choose its orders afresh"
 )
+
+
+def _with_rival(fit: Fit, free: Fit) -> Fit:
+    """A chosen fit, with the rival that a `free` search of its model has found.
+
+    That search admits roots beside the unit circle, so its own estimate may be the rival.
+    """
+    if not free.converged or np.isnan(free.rival_loglik):  # type: ignore[arg-type]
+        return fit
+    points = (free.params, free.loglik), (free.rival, free.rival_loglik)
+    rival, loglik = max(
+        points, key=lambda one: abs(coefficients(one[0]) - coefficients(fit.params)).max()
+    )  # type: ignore[arg-type]
+    fit = replace(fit, rival=rival, rival_loglik=loglik)
+    return replace(fit, unidentified=np.asarray(fit.unidentified | fit._rivalled))
 
 
 class AutoARIMA(eqx.Module, Result):
@@ -202,15 +220,18 @@ class AutoARIMA(eqx.Module, Result):
         params, data = self._params(model, i), _as_logs(data) if one.log else data
         options: Any = dict.fromkeys(("fixed", "optimizer", "starts", "key")) | {"cov": "hessian"}
         if np.isfinite(one.loglik):
-            options |= {"init": params, "max_steps": 1 if one.code else None}
-            fit = fit_one(model, data, self._envelope, **options)
-            return replace(
+            refit = functools.partial(fit_one, model, data, self._envelope, **options)
+            fit = refit(init=params, max_steps=1 if one.code else None)
+            fit = replace(
                 fit, params=params, loglik=np.asarray(one.loglik), _code=np.asarray(one.code)
             )
+            if one.code or usual_gap(data) == 1:
+                return fit
+            return _with_rival(fit, refit(init=None, max_steps=None))
         call = request(model, data, None, init=None, max_steps=None, **options)
         blank, no = np.full(len(call.used), np.nan), np.zeros((), bool)
         numbers: Any = (one.loglik, one.nobs, one.code, one.defect, 0, no, no, 0)
-        found = Estimate(blank, blank, np.outer(blank, blank), *map(np.asarray, numbers))  # type: ignore[arg-type]
+        found = without_rival(blank, blank, np.outer(blank, blank), *map(np.asarray, numbers))
         return replace(assemble(model, data, call, found), params=params)
 
     def _posed(self, logs: bool) -> Iterator[Posed]:

@@ -19,8 +19,9 @@ from ..._numerics.derivatives import along_each, value_and_jacobian
 from ..._numerics.linalg import add_up, solve_positive, total
 from ..._trees import join
 from ...filters._lanes import Extra, Filtered, Innovation, Packed, Steps, Sums
-from ...models._constraints import Invertible, Mirrored, Stationary
+from ...models._constraints import AbstractConstraint, Invertible, Mirrored
 from ...models.arima._recursion import AbstractRecursion
+from ...models.arima._structure import factor_constraints
 from .._coordinates import Coordinates, coordinates
 from .._problem import AbstractLikelihood, Evaluation, Jobs, Optimum, Outcome
 from .._tables import by_tiles
@@ -99,16 +100,22 @@ class ARIMALikelihood(AbstractLikelihood):
     held: tuple[bool, ...] = eqx.field(static=True)
     """The fixed coefficients of factors that also have free ones. They have no coordinate."""
     free_sigma: bool = eqx.field(static=True)
+    shortest_cycle: float | None = eqx.field(static=True, default=None)
 
     @property
     def entries(self) -> int:
         return len(self.held) + self.blocks.values.shape[-1] + 1
 
+    @property
+    def constraints(self) -> list[AbstractConstraint]:
+        """Those of the four factors."""
+        # Inverting the roots of an MA factor only rescales sigma.
+        moving = Mirrored() if self.free_sigma else Invertible()
+        return factor_constraints(self.recursion.orders, self.shortest_cycle, moving)
+
     def _space(self, given: Float[Array, " count"]) -> Coordinates:
         split: Any = self.recursion.orders.split
-        # Inverting the roots of an MA factor only rescales sigma.
-        kinds = [Stationary(), Mirrored() if self.free_sigma else Invertible()] * 2
-        return coordinates(kinds, split(given), split(np.array(self.held, bool)), ())
+        return coordinates(self.constraints, split(given), split(np.array(self.held, bool)), ())
 
     def _slots(self, row: Row, of_coefficients: bool = False) -> Bool[Array, "d _"]:
         """Which coordinate each slot moves, or which coefficient."""
@@ -164,13 +171,15 @@ class ARIMALikelihood(AbstractLikelihood):
         return jax.vmap(slots, out_axes=-1)(rows).astype(float)
 
 
-def values(likelihood: ARIMALikelihood, table: Jobs, live: Int[Array, ""]) -> Float[Array, " jobs"]:
-    """The value at the `given` coefficients, with no derivative; infinite if there is none."""
+def values(
+    likelihood: ARIMALikelihood, table: Jobs, live: Int[Array, ""]
+) -> tuple[Float[Array, " jobs"], Float[Array, "jobs entries"]]:
+    """The value at the `given` coefficients, infinite if there is none, and all the `params`."""
 
-    def tile(rows: Row) -> Array:
+    def tile(rows: Row) -> tuple[Array, Array]:
         rows = rows._replace(places=rows.places[:, :0])
-        found = likelihood.evaluate(rows, jnp.zeros(rows.places.shape), rows.count > 0).value
-        return jnp.where(jnp.isfinite(found), found, jnp.inf)
+        found = likelihood.evaluate(rows, jnp.zeros(rows.places.shape), rows.count > 0)
+        return jnp.where(jnp.isfinite(found.value), found.value, jnp.inf), found.params.T
 
     return by_tiles(tile, likelihood.width.tile, table.rows, live)
 

@@ -11,15 +11,15 @@ from ..._arrays import namespace, scatter as scatter_along
 from ..._limits import bucket
 from ..._trees import join, replace, take
 from ...filters._lanes import NARROW, Steps, Width, pack
-from ...models._constraints import Stationary
+from ...models._cycles import SlowCycles
 from ...models._objective import Review
-from ...models.arima._identification import cancelled, hides_sign, review_of
+from ...models.arima._identification import cancelled, hides_sign, review_of, without_hidden_cycles
 from ...models.arima._model import ARIMA
 from ...models.arima._recursion import AbstractRecursion, Standardised, standardised
-from ...models.arima._starts import further_starts
+from ...models.arima._starts import Starts, further_starts
 from ...statespace._arima import Orders
 from .._covariance import Curvature, Errors, errors, no_errors
-from .._problem import AbstractProblem, Found, Jobs, Optimum
+from .._problem import AbstractProblem, Found, Jobs, Optimum, Outcome, Probe
 from .._records import Estimate, Rows, conclude, defect_before_search
 from .._routes import Envelope, enveloped
 from .._search import minimise, most_starts, scatter_of, search
@@ -40,6 +40,8 @@ class ARIMAProblem(AbstractProblem):
     defect: Int[Array, " series"]
     sign_hidden: Bool[Array, " series"]
     coarse: Bool[Array, " series"]
+    spacing: Float[Array, " series"]
+    needed: Bool[Array, "series aliases"]
     orders: Orders = eqx.field(static=True)
     """The model's. Those of the likelihood may be larger."""
     free: tuple[bool, ...] = eqx.field(static=True)
@@ -57,6 +59,17 @@ class ARIMAProblem(AbstractProblem):
     def retries(self) -> int:
         return further_starts(self.orders)
 
+    @property
+    def aliases(self) -> Bool[Array, "series aliases"]:
+        return self.needed
+
+    @property
+    def hiding(self) -> Bool[Array, " series"] | None:
+        return self.coarse if self.searched else None
+
+    def fingerprints(self, params: Float[Array, "series points entries"]) -> Array:
+        return params[..., : self.likelihood.recursion.orders.count]
+
     def coefficients(self, params: Float[Array, "series entries"]) -> Float[Array, "series count"]:
         """The model's own, from the `params` of an evaluation."""
         wider = self.likelihood.recursion.orders
@@ -66,10 +79,10 @@ class ARIMAProblem(AbstractProblem):
             else params[:, _places(self.orders, wider)]
         )
 
-    def _values(self, points: Float[Array, "series rivals count"], wanted: Array) -> Array:
-        """The value at some coefficients of each series."""
+    def _values(self, points: Float[Array, "series rivals count"], wanted: Array) -> Probe:
+        """The likelihood at some coefficients of each series, one series after another."""
         points = _widened(self.orders, self.likelihood.recursion.orders, points)
-        xp, (series, rivals, count) = namespace(points), points.shape
+        xp, (_, rivals, count) = namespace(points), points.shape
 
         def jobs_at(index: Array) -> Jobs:
             rows, given = take(self.rows, index // rivals), points.reshape(-1, count)[index]
@@ -80,16 +93,26 @@ class ARIMAProblem(AbstractProblem):
         run = self.likelihood, jobs_at, xp.repeat(wanted, rivals)
         if xp is np:
             # The search is compiled already, and here it has nothing to move.
-            found = minimise(*run, self.settings.optimizer, 1).outcome.value
-        else:
-            found = run_table(values, *run, _TURNS)
-        return found.reshape(series, rivals)
+            found = minimise(*run, self.settings.optimizer, 1).outcome
+            return Probe(found.value, found.params)
+        return Probe(*run_table(values, *run, _TURNS))
+
+    def slowed(self, best: Outcome, wanted: Bool[Array, " series"]) -> Probe | None:
+        xp, own, free = namespace(best), self.coefficients(best.params), np.array(self.free, bool)
+        if (slow := without_hidden_cycles(self.orders, own, free, self.spacing)) is None:
+            return None
+        wanted = wanted & (abs(slow - own).max(1) > 1e-3)
+        if xp is np and not wanted.any():
+            return None
+        found = self._values(slow[:, None], wanted)
+        return found._replace(value=xp.where(wanted, found.value, np.inf))
 
     def review(self, best: Optimum, others: Array, wanted: Bool[Array, " series"]) -> Review:
         xp, orders, own = namespace(best), self.orders, best.outcome
         gain = xp.full(len(wanted), np.inf)
         if rivals := cancelled(orders, self.coefficients(own.params), np.array(self.free, bool)):
-            gain = self._values(xp.stack(rivals, 1), wanted).min(1) - own.value
+            found = self._values(xp.stack(rivals, 1), wanted).value
+            gain = found.reshape(len(wanted), -1).min(1) - own.value
         return review_of(orders, self.sign_hidden, gain, self.coarse)
 
 
@@ -119,7 +142,7 @@ def _shared(
     likelihood, rows, starts = problem.likelihood, problem.rows, problem.starts
     held, recursion, places = likelihood.held, likelihood.recursion, rows.places
     o, slots = problem.orders, len(held) - sum(held)
-    if not any(held):
+    if not any(held) and likelihood.shortest_cycle is None:
         recursion, slots = enveloped(recursion, envelope)
         held, places = (False,) * recursion.orders.count, _places(o, recursion.orders)[places]
     unused, wider = (0, slots - places.shape[1]), recursion.orders
@@ -139,14 +162,15 @@ def _held(orders: Orders, free: Bool[np.ndarray, " count"]) -> Bool[np.ndarray, 
 
 
 def _starts(
-    own: Float[Array, "series starts count"],
+    offered: Starts,
     given: Float[Array, "series count"],
     free: Bool[np.ndarray, " count"],
     init: Float[Array, "series count"] | None,
     count: int,
     key: Any,
 ) -> Start:
-    """`init`, where its NaN entries come from the data; the model's `own`; then random ones."""
+    """`init`, where its NaN entries come from the data; the model's; random ones; the aliases."""
+    own, aliases = offered.coefficients, offered.aliases
     xp, d = namespace(own), int(free.sum())
     if init is not None:
         own = xp.concatenate([xp.where(xp.isnan(init), own[:, 0], init)[:, None], own], 1)
@@ -154,20 +178,25 @@ def _starts(
     if count > known and d:
         drawn = xp.asarray(scatter_of(key, bucket(count - known), d))
         noise = xp.concatenate([noise[:known], drawn[: count - known]])
-    coefficients = xp.where(free, own[:, np.where(place < known, place, 0)], given[:, None])
-    return Start(coefficients, xp.broadcast_to(noise, (len(own), count, d)))
+    own = own[:, np.where(place < known, place, 0)]
+    if aliases.size:
+        own, noise = (
+            xp.concatenate([own, aliases], 1),
+            xp.pad(noise, ((0, aliases.shape[1]), (0, 0))),
+        )
+    return Start(xp.where(free, own, given[:, None]), xp.broadcast_to(noise, (*own.shape[:2], d)))
 
 
-def _checked(orders: Orders, fixed: Float[Array, "series entries"], mask: np.ndarray) -> Array:
+def _checked(model: ARIMA, fixed: Float[Array, "series entries"], mask: np.ndarray) -> Array:
     """Traced fixed values, or NaN if they are invalid. Known ones have been checked."""
     xp = namespace(fixed)
     if xp is np:
         return fixed
     valid = (fixed[:, -1] > 0) | ~mask[-1]
-    parts, masks = (orders.split(a) for a in (fixed, mask))  # type: ignore[arg-type]
+    parts, masks = (model._orders.split(a) for a in (fixed, mask))  # type: ignore[arg-type]
     for i in (0, 2):
         if len(masks[i]) and masks[i].all():
-            valid &= jax.vmap(Stationary().contains)(parts[i])
+            valid &= jax.vmap(model._factor_constraints[i].contains)(parts[i])
     return xp.where(valid[:, None], fixed, np.nan)
 
 
@@ -183,7 +212,7 @@ def _pose(
     """The problem of a chunk, its units, and which of its series suit the recursion."""
     data: Any = rows.data
     xp, o, mask = namespace(rows), recursion.orders, np.array(settings.mask, bool)
-    fixed, free = _checked(o, rows.fixed, mask), ~mask[: o.count]
+    fixed, free = _checked(model, rows.fixed, mask), ~mask[: o.count]
     slopes = np.arange(o.count + (not model.mean), len(mask) - 1)
     free_slopes, given, held = np.flatnonzero(~mask[slopes]), fixed[:, : o.count], _held(o, free)
     batch = recursion.prepare(data, model.mean, width)
@@ -191,20 +220,23 @@ def _pose(
     estimated = int(free.sum()) + len(free_slopes) + (not mask[-1])
     defect = defect_before_search(rows.live & batch.suited, series.defect, series.nobs, estimated)
 
-    own, count = batch.starts(o, residuals), most_starts(settings, further_starts(o))
+    cycle = model.shortest_cycle
+    own, count = batch.starts(o, residuals, cycle), most_starts(settings, further_starts(o))
     init = None if rows.init is None else rows.init[:, : o.count]
     starts, places = (
-        _starts(own.coefficients, given, free, init, count, key),
+        _starts(own, given, free, init, count, key),
         np.flatnonzero(free[~held]),
     )
     places = xp.broadcast_to(places, (len(defect), len(places)))
     problem = ARIMAProblem(
-        ARIMALikelihood(width, series.steps, recursion, tuple(held.tolist()), not mask[-1]),
+        ARIMALikelihood(width, series.steps, recursion, tuple(held.tolist()), not mask[-1], cycle),
         Row(series.count, series.count, series.nobs, places, given, fixed[:, -1] / series.scale),
         starts,
         defect,
         hides_sign(o, data, free, xp),
         own.coarse,
+        own.spacing,
+        own.needed & free[: o.p].any(),
         o,
         tuple(free.tolist()),
         settings,
@@ -228,17 +260,26 @@ def _finish(
     count, d, free = len(problem.free), problem.searched, np.array(problem.free, bool)
     wider = problem.likelihood.recursion.orders.count
     given, standard, sigma = (best.params[:, a:b] for a, b in ((0, wider), (wider, -2), (-2, -1)))
-    coefficients = problem.coefficients(best.params)
-    slopes = series.slopes(standard[:, : series.basis.shape[-1]])
-    no_mean = np.zeros((len(fixed), len(mask) - count - slopes.shape[1] - 1))
-    natural = join([coefficients, no_mean, slopes, sigma * series.scale[:, None]], 1)
+
+    def in_natural_units(params: Float[Array, "series entries"]) -> Array:
+        slopes = series.slopes(params[:, wider : wider + series.basis.shape[-1]])
+        no_mean = np.zeros((len(fixed), len(mask) - count - slopes.shape[1] - 1))
+        scaled = params[:, -2:-1] * series.scale[:, None]
+        return xp.where(
+            mask, fixed, join([problem.coefficients(params), no_mean, slopes, scaled], 1)
+        )
+
+    if found.rival:
+        found = found._replace(
+            rival=found.rival._replace(params=in_natural_units(found.rival.params))
+        )
     if problem.settings.cov is None or (xp is np and not found.admissible.any()):
         precision = no_errors(len(mask), best.curvature[:, :d, :d], found.at_bound[:, :d])
     else:
         weights = join([xp.ones_like(sigma), -standard], 1) / sigma
         points = Points(problem.rows._replace(given=given), weights)
         precision = _errors(problem, found, points, _moves(series, sigma, free, len(mask)))
-    natural, loglik = xp.where(mask, fixed, natural), series.offset - best.value
+    natural, loglik = in_natural_units(best.params), series.offset - best.value
     boundary = found.at_bound.any(1)
     return conclude(found, natural, loglik, precision, boundary, problem.defect, series.nobs)
 
@@ -295,6 +336,12 @@ def _errors(problem: ARIMAProblem, found: Found, points: Points, moves: Array) -
     # A factor with some fixed coefficients cannot be continued across its bound.
     factors = problem.orders.split(free)  # type: ignore[arg-type]
     binding = np.concatenate([np.full(part.sum(), not part.all()) for part in factors])
-    held = join([found.at_bound[:, :d] & binding, np.zeros((len(moves), len(kept) - d), bool)], 1)
+    bound = found.at_bound[:, :d] & binding
+    # Nor can one on the edge of `shortest_cycle`, where no single coefficient is the bound one.
+    owner = np.repeat(np.arange(4), [part.sum() for part in factors])
+    for i, kind_of_factor in enumerate(likelihood.constraints):
+        if isinstance(kind_of_factor, SlowCycles):
+            bound |= (found.at_bound[:, :d] & (owner == i)).any(1, keepdims=True) & (owner == i)
+    held = join([bound, np.zeros((len(moves), len(kept) - d), bool)], 1)
     at: Any = gradient[:, kept], information[:, kept][..., kept], outer, moves[:, : len(kept)], held
     return errors(kind, Curvature(*at))

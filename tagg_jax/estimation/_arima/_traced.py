@@ -68,4 +68,7 @@ def _fit_traced_jvp(call: Call, primals: tuple, tangents: tuple) -> tuple[Estima
         return {name: getattr(again, name) for name in _SMOOTH}
 
     still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), found)
+    still = still._replace(
+        rival=jnp.zeros_like(found.rival), rival_loglik=jnp.zeros_like(found.loglik)
+    )
     return found, still._replace(**jax.jvp(smooth, primals[2:], tangents[2:])[1])

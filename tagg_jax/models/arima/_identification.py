@@ -1,4 +1,4 @@
-"""Two ways in which ARMA coefficients fail to be identified that curvature does not show."""
+"""Ways in which ARMA coefficients fail to be identified that curvature does not show."""
 
 from typing import Any
 
@@ -8,9 +8,11 @@ from jaxtyping import Array, Bool, Float
 
 from ..._arrays import namespace
 from ..._numerics.linalg import product, solve_each
+from ..._numerics.roots import ar_roots, from_roots
 from ..._trees import join
 from ...data._windowed import AbstractWindowed
 from ...statespace._arima import Orders
+from .._cycles import too_fast
 from .._objective import Review
 
 NOTES = (
@@ -39,6 +41,12 @@ def review_of(orders: Orders, sign_hidden: Any, pair_gain: Any, coarse: Any) -> 
     # AR and MA roots can pair up in many ways, and each pairing is a local optimum.
     doubt = (pair_gain < _CLEAR_GAIN) | (o.p * o.q + o.P * o.Q > 1) | coarse
     return Review(sign_hidden | cancels, doubt, sign_hidden + 2 * cancels)
+
+
+def usual_gap(data: AbstractWindowed) -> float:
+    """The median number of periods from one known value to the next."""
+    ends = np.unique(data.windows(np).high[~np.isnan(data.response(np))])
+    return float(np.median(np.diff(ends))) if len(ends) > 1 else 1.0
 
 
 def _sign_can_hide(orders: Orders, free: Bool[np.ndarray, " count"]) -> bool:
@@ -98,3 +106,23 @@ def cancelled(
             reduced = _without_a_pair(parts[i], parts[i + 1])
             rivals.append(join([*parts[:i], *reduced, *parts[i + 2 :]], 1))
     return rivals
+
+
+def without_hidden_cycles(
+    orders: Orders,
+    coefficients: Float[Array, "series count"],
+    free: Bool[np.ndarray, " count"],
+    window: Float[Array, " series"],
+) -> Float[Array, "series count"] | None:
+    """The coefficients without the AR roots that are too fast for windows of this length.
+
+    The likelihood may fall only gently from such an estimate, with no other optimum on the way.
+    `None` if the model has no free AR factor.
+    """
+    parts, open_parts = list(orders.split(coefficients)), orders.split(free)  # type: ignore[arg-type]
+    factors = [i for i in (0, 2) if len(open_parts[i]) and open_parts[i].all()]
+    for i in factors:
+        roots = ar_roots(parts[i])
+        fast = too_fast(roots, 2 * window[:, None] / (orders.s if i else 1))
+        parts[i] = from_roots(roots * ~fast)
+    return join(parts, 1) if factors else None

@@ -10,20 +10,23 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..._limits import MAX_STATE, check_size
+from ..._numerics.roots import ar_roots
 from ..._precision import require_x64
 from ..._trees import is_traced
 from ...data._checks import as_parameter, check_integer, refuse_where
 from ...data._windowed import AbstractWindowed
 from ...statespace._arima import Orders
-from .._constraints import Invertible, Positive, Real, Stationary, Unused
+from .._constraints import AbstractConstraint, Invertible, Positive, Real, Unused
+from .._cycles import check_cycle, cycle_note, too_fast
 from ..linear._base import AbstractLinearModel, Estimated
 from ..linear._regression import LinearForm
-from ._identification import NOTES
+from ._identification import NOTES, usual_gap
 from ._objective import ARIMAObjective, arima_objective
 from ._shared import shared_form
 from ._structure import (
     ARIMAParams,
     coefficients,
+    factor_constraints,
     slopes,
 )
 
@@ -49,11 +52,15 @@ class ARIMA(AbstractLinearModel):
         seasonal: `(P, D, Q, s)`, with `s` in fine periods.
         mean: Whether to fit `mean`; by default, only without differencing. With differencing it
             is a drift: the mean of the differenced series.
+        shortest_cycle: Fit no AR root whose cycle is shorter than so many fine periods. Twice the
+            length of a window excludes what the windows cannot see. For an AR(1) it means
+            `ar >= 0`. A root of `sar` counts by its cycle from season to season.
     """
 
     order: tuple[int, ...] = eqx.field(static=True)
     seasonal: tuple[int, ...] | None = eqx.field(static=True)
     mean: bool = eqx.field(static=True)
+    shortest_cycle: float | None = eqx.field(static=True, default=None)
 
     notes: ClassVar[tuple[str, ...]] = NOTES
 
@@ -63,7 +70,9 @@ class ARIMA(AbstractLinearModel):
         seasonal: Sequence[int] | None = None,
         *,
         mean: bool | None = None,
+        shortest_cycle: float | None = None,
     ) -> None:
+        self.shortest_cycle = check_cycle(shortest_cycle)
         self.order = _check_orders("order", order, "pdq")
         terms = (0,) * 4 if seasonal is None else _check_orders("seasonal", seasonal, "PDQs")
         if any(terms[:3]) and terms[3] < 2:
@@ -80,11 +89,26 @@ class ARIMA(AbstractLinearModel):
 
     def __str__(self) -> str:
         season = "({},{},{})[{}]".format(*self.seasonal) if self.seasonal else ""
-        return "ARIMA({},{},{})".format(*self.order) + season
+        return "ARIMA({},{},{})".format(*self.order) + season + cycle_note(self.shortest_cycle)
 
     @property
     def _orders(self) -> Orders:
         return Orders(*self.order, *(self.seasonal or ()))
+
+    @property
+    def _factor_constraints(self) -> list[AbstractConstraint]:
+        return factor_constraints(self._orders, self.shortest_cycle, Invertible())
+
+    def _cycle_to_exclude(self, params: ARIMAParams, rival: ARIMAParams, data: Any) -> float | None:
+        cycle = 2 * usual_gap(data)
+        if cycle <= (self.shortest_cycle or 2):
+            return None
+        factors = (
+            (np.asarray(ar), cycle / lag)
+            for one in (params, rival)
+            for ar, lag in ((one.ar, 1), (one.sar, self._orders.s))
+        )
+        return cycle if any(too_fast(ar_roots(ar), lags).any() for ar, lags in factors) else None  # type: ignore[arg-type]
 
     @property
     def _takes_plain(self) -> bool:
@@ -155,7 +179,7 @@ class ARIMA(AbstractLinearModel):
 
     def constraints(self, data: AbstractWindowed) -> Any:
         mean = Real() if self.mean else Unused()
-        kinds: Any = (Stationary(), Invertible()) * 2 + (mean, Real(), Positive())
+        kinds: Any = (*self._factor_constraints, mean, Real(), Positive())
         return ARIMAParams(*kinds)
 
     def start(self, data: Any) -> ARIMAParams:
@@ -167,7 +191,9 @@ class ARIMA(AbstractLinearModel):
         return objective.units.outward(objective.profile(first, objective.filter(first)))
 
     def objective(self, data: Any, fixed: ARIMAParams, mask: Any, plan: Any) -> ARIMAObjective:
-        return arima_objective(self._orders, self.mean, data, fixed, mask, plan)
+        return arima_objective(
+            self._orders, self.mean, data, fixed, mask, plan, self.shortest_cycle
+        )
 
 
 def _is_stationary(ar: Float[np.ndarray, " p"]) -> bool:

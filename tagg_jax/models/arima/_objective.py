@@ -22,8 +22,8 @@ from .._constraints import Invertible, Mirrored
 from .._objective import AbstractObjective, AbstractUnits, Review, Scalar
 from ..linear._profiling import Plain, Whitened, standardise
 from ..linear._regression import Regression, regression
-from ._identification import cancelled, hides_sign, review_of
-from ._starts import arma_starts, further_starts
+from ._identification import cancelled, hides_sign, review_of, without_hidden_cycles
+from ._starts import Starts, arma_starts, further_starts
 from ._structure import ARIMAParams, coefficients, slopes
 
 
@@ -58,10 +58,9 @@ class ARIMAObjective(AbstractObjective):
     whitener: Whitener
     columns: Float[Array, "steps 1+columns"]
     units: RegressionUnits
-    candidates: Float[Array, "starts count"]
+    candidates: Starts
     problem: Int[Array, ""]
     sign_hidden: Bool[Array, ""]
-    coarse: Bool[Array, ""]
     free_coefficients: tuple[bool, ...] = eqx.field(static=True)
     free_slopes: tuple[int, ...] = eqx.field(static=True)
     free_sigma: bool = eqx.field(static=True)
@@ -109,7 +108,32 @@ class ARIMAObjective(AbstractObjective):
         return ARIMAParams(ar, ma, sar, sma, jnp.zeros(()), jnp.zeros(regressors), jnp.ones(()))
 
     def starts(self, key: Array, count: int) -> ARIMAParams:
-        return jax.vmap(self._at)(self.candidates[:count])
+        return jax.vmap(self._at)(self.candidates.coefficients[:count])
+
+    def hiding(self) -> Bool[Array, ""] | None:
+        return self.candidates.coarse if any(self.free_coefficients) else None
+
+    def alias_starts(
+        self, first: ARIMAParams
+    ) -> tuple[ARIMAParams, Bool[Array, " aliases"]] | None:
+        own = self.candidates
+        if not (len(own.needed) and any(self.free_coefficients[: self.orders.p])):
+            return None
+        return jax.vmap(self._at)(own.aliases), own.needed
+
+    def fingerprint(self, params: ARIMAParams) -> Float[Array, " count"]:
+        return coefficients(params)
+
+    def _with_coefficients(
+        self, params: ARIMAParams, values: Float[Array, " count"]
+    ) -> ARIMAParams:
+        names = ("ar", "ma", "sar", "sma")
+        return replace(params, **dict(zip(names, self.orders.split(values), strict=True)))
+
+    def slowed(self, params: ARIMAParams) -> ARIMAParams | None:
+        own, free = coefficients(params)[None], np.array(self.free_coefficients, bool)
+        slow = without_hidden_cycles(self.orders, own, free, self.candidates.spacing[None])
+        return None if slow is None else self._with_coefficients(params, slow[0])
 
     def nobs(self) -> Int[Array, ""]:
         return self.whitener.counted.sum()
@@ -119,15 +143,14 @@ class ARIMAObjective(AbstractObjective):
 
     def review(self, params: ARIMAParams, loglik: Scalar, others: Array) -> Review:
         def loglik_at(values: Array) -> Scalar:
-            names = ("ar", "ma", "sar", "sma")
-            rival = replace(params, **dict(zip(names, orders.split(values), strict=True)))
+            rival = self._with_coefficients(params, values)
             stats = self.filter(rival)
             return self.terms(self.profile(rival, stats), stats).sum()
 
         orders, gain, free = self.orders, jnp.inf, np.array(self.free_coefficients, bool)
         if rivals := cancelled(orders, coefficients(params)[None], free):
             gain = loglik - jnp.nanmax(jax.vmap(loglik_at)(jnp.concatenate(rivals)))
-        return review_of(orders, self.sign_hidden, gain, self.coarse)
+        return review_of(orders, self.sign_hidden, gain, self.candidates.coarse)
 
 
 def _white_innovations(series: Regression, whitener: Whitener) -> Innovations:
@@ -144,6 +167,7 @@ def arima_objective(
     fixed: ARIMAParams,
     mask: Any,
     plan: Grid | Table,
+    shortest_cycle: float | None = None,
 ) -> ARIMAObjective:
     """Set up the search on one series."""
     series = regression(orders, has_mean, data)
@@ -160,14 +184,14 @@ def arima_objective(
     columns = (
         join([series.errors(units.centre), matmul(series.design, units.basis)], 1) / units.scale
     )
-    starts = arma_starts(orders, *take((residuals, fast.counted, series.windows.high), None))
+    errors, counted, ends = take((residuals, fast.counted, series.windows.high), None)
+    starts = arma_starts(orders, errors, counted, ends, shortest_cycle)
     return ARIMAObjective(
         orders=orders,
         whitener=whitener,
         columns=whitener.lay_out(columns),
         units=units,
-        candidates=starts.coefficients[0],
-        coarse=starts.coarse[0],
+        candidates=take(starts, 0),
         problem=defect,
         sign_hidden=hides_sign(orders, data, free_coefficients),
         free_coefficients=tuple(free_coefficients.tolist()),

@@ -44,10 +44,16 @@ class Prepared(NamedTuple):
             return rows
         return scatter(self.fields.counted.shape[1], self.step_of, rows)
 
-    def starts(self, orders: Orders, residuals: Float[Array, "series n"]) -> Starts:
+    def starts(
+        self,
+        orders: Orders,
+        residuals: Float[Array, "series n"],
+        shortest_cycle: float | None = None,
+    ) -> Starts:
         """Where to search. A season shows only among steps that are evenly spaced."""
         rows = residuals, self.plain.counted, self.ends
-        return arma_starts(orders, *(map(self.spread, rows) if orders.P + orders.Q else rows))
+        errors, counted, ends = map(self.spread, rows) if orders.P + orders.Q else rows
+        return arma_starts(orders, errors, counted, ends, shortest_cycle)
 
 
 class Standardised(NamedTuple):

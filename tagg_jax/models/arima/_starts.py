@@ -25,6 +25,16 @@ _COMPLEX = ((1 / 12, _TROUGH), (1 / 3, _PEAK), (1 / 2, _TROUGH), (5 / 6, _TROUGH
 _FEW_NEIGHBOURS = 0.1
 """Where a smaller share of the values follow the one before by a period, roots have aliases."""
 
+_ALIASES = 12
+"""The most starts at the aliases of a cycle. Annual windows of months have so many."""
+
+_ALIASED_MODULUS = 0.7
+"""What such a cycle keeps of its amplitude from one observation to the next."""
+
+_EVEN = 0.8
+"""Where the harmonic mean of the gaps is a smaller share of their mean, the short ones give a
+cycle's aliases away."""
+
 Rows = Float[Array, " series"]
 
 
@@ -35,6 +45,11 @@ class Starts(NamedTuple):
     """The most promising come first."""
     coarse: Bool[Array, " series"]
     """Whether the observations lie so far apart that the first start cannot be trusted."""
+    spacing: Float[Array, " series"]
+    """The harmonic mean of the periods from one to the next."""
+    aliases: Float[Array, "series aliases count"]
+    """Starts with a cycle at each frequency that would show as the periodogram's peak."""
+    needed: Bool[Array, "series aliases"]
 
 
 def further_starts(orders: Orders) -> int:
@@ -70,19 +85,34 @@ def _highest_peak(errors: Float[Array, "series n"], lengths: Int[Array, " series
     return 2 * (xp.where(on_grid, power, -1.0).argmax(1) + 1) / finest
 
 
+def _alias_frequencies(peak: Rows, stride: Int[Array, " series"]) -> tuple[Array, Array]:
+    """The frequencies over pi that show as `peak` every `stride` periods, and which are distinct.
+
+    Band `j < stride` has one: `(j + peak) / stride` if `j` is even, else `(j + 1 - peak) / stride`.
+    Of more bands than `_ALIASES`, an even spread is taken.
+    """
+    xp, k, slot = namespace(peak), stride[:, None], np.arange(_ALIASES)
+    band = xp.where(k > _ALIASES, slot * (k - 1) // (_ALIASES - 1), slot)
+    return (band + xp.where(band & 1, 1 - peak[:, None], peak[:, None])) / k, band < k
+
+
 def arma_starts(
     orders: Orders,
     errors: Float[Array, "series n"],
     counted: Bool[Array, "series n"],
     ends: Int[Array, "series n"],
+    shortest_cycle: float | None = None,
 ) -> Starts:
     """Starts for differenced and centred `errors`, which belong to the periods before `ends`.
 
     The errors are zero where they are not `counted`, and `ends` may be anything there.
     """
     xp, o, (series, n) = namespace(errors), orders, errors.shape
+    no_aliases: Any = np.zeros((series, 0, o.count)), np.zeros((series, 0), bool)
     if not o.count:
-        return Starts(xp.zeros((series, 1, 0)), xp.zeros(series, bool))
+        return Starts(
+            xp.zeros((series, 1, 0)), xp.zeros(series, bool), xp.ones(series), *no_aliases
+        )
     latest = running_max(xp.where(counted, np.arange(n), -1))
     before = lagged(latest, -1)
     paired = counted & (before >= 0)
@@ -114,8 +144,12 @@ def arma_starts(
         (a, m), twice = (c ** (1 / spacing) for c in moduli), 2 * xp.cos(np.pi * frequency)
         return [twice * a, -a * a], [-twice * m, m * m]
 
+    coarse = (paired & (gaps == 1)).sum(1) < _FEW_NEIGHBOURS * pairs
+    even = coarse & (spacing >= _EVEN * stride)
+    aliased = o.p > 1 and (xp is not np or even.any())
+    peak: Any = _highest_peak(errors, latest[:, -1] + 1) if aliased or min(o.p, o.q) > 1 else None
     if min(o.p, o.q) > 1:
-        found = [pair(_highest_peak(errors, latest[:, -1] + 1) / stride, (0.95, 0.8))]
+        found = [pair(peak / stride, (0.95, 0.8))]
         found += [pair(frequency / spacing, moduli) for frequency, moduli in _COMPLEX]
         plain = [plain[0], *found[:2], *plain[1:], *found[2:]]
 
@@ -126,5 +160,14 @@ def arma_starts(
         for values, size in zip((*own, *seasonal[j % len(seasonal)]), o.sizes, strict=True)
         for value in (values + [zero] * size)[:size]
     ]
-    coarse = (paired & (gaps == 1)).sum(1) < _FEW_NEIGHBOURS * pairs
-    return Starts(xp.stack(entries, 1).reshape(series, len(plain), o.count), coarse)
+    starts = xp.stack(entries, 1).reshape(series, len(plain), o.count)
+    if not aliased:
+        return Starts(starts, coarse, spacing, *no_aliases)
+    frequency, distinct = _alias_frequencies(peak, stride)
+    modulus = (_ALIASED_MODULUS ** (1 / spacing))[:, None, None]
+    cycle = 2 * modulus * xp.cos(np.pi * frequency)[..., None] * np.eye(1, o.count)
+    # The seasonal terms are those of the first start.
+    others = starts[:, :1] * (np.arange(o.count) >= o.p + o.q)
+    aliases = cycle - modulus**2 * np.eye(1, o.count, 1) + others
+    admitted = frequency * (shortest_cycle or 0) <= 2
+    return Starts(starts, coarse, spacing, aliases, distinct & admitted & even[:, None])

@@ -5,6 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._trees import join
+from ...statespace._arima import Orders
+from .._constraints import AbstractConstraint
+from .._cycles import autoregressive
 
 
 class ARIMAParams(eqx.Module):
@@ -29,3 +32,11 @@ def slopes(params: ARIMAParams, has_mean: bool) -> Float[Array, " columns"]:
     return jnp.asarray(
         join([jnp.reshape(params.mean, 1), params.beta]) if has_mean else params.beta
     )
+
+
+def factor_constraints(
+    orders: Orders, shortest: float | None, moving: AbstractConstraint
+) -> list[AbstractConstraint]:
+    """Those of `ar`, `ma`, `sar` and `sma`. A seasonal root's cycle is so many seasons long."""
+    seasons = shortest / orders.s if shortest and orders.P else None
+    return [autoregressive(shortest if orders.p else None), moving, autoregressive(seasons), moving]

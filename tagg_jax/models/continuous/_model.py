@@ -23,6 +23,7 @@ from ...statespace._diffusion import companion
 from ...statespace._eigen import Eigen
 from .._base import AbstractModel
 from .._constraints import Real, Unused
+from .._cycles import check_cycle, describe_excluded
 from .._objective import Defect
 from .._projection import Projection
 from ._clock import Clock
@@ -51,6 +52,8 @@ class ContinuousAR(AbstractModel):
         trend: Whether `slope` is fitted.
         method: `"expm"` is accurate at any roots. `"eigen"` is the paper's closed form, which needs
             distinct ones. `"auto"` takes that for stocks with a single root, and else `"expm"`.
+        shortest_cycle: Admit no optimum with a shorter cycle, in the units of `t`. Twice the
+            sampling interval excludes aliases.
     """
 
     order: int = eqx.field(static=True)
@@ -58,6 +61,7 @@ class ContinuousAR(AbstractModel):
     noise: bool = eqx.field(static=True)
     trend: bool = eqx.field(static=True)
     method: Method = eqx.field(static=True)
+    shortest_cycle: float | None = eqx.field(static=True, default=None)
 
     notes: ClassVar[tuple[str, ...]] = NOTES
     dynamics: ClassVar[tuple[str, ...]] = ("A",)
@@ -71,7 +75,9 @@ class ContinuousAR(AbstractModel):
         noise: bool = False,
         trend: bool = False,
         method: Method = "auto",
+        shortest_cycle: float | None = None,
     ) -> None:
+        self.shortest_cycle = check_cycle(shortest_cycle, 0.0)
         self.order, self.dim = check_integer("order", order, 1), check_integer("dim", dim, 1)
         self.noise = bool(check_choice("noise", noise, (True, False)))
         self.trend = bool(check_choice("trend", trend, (True, False)))
@@ -79,7 +85,13 @@ class ContinuousAR(AbstractModel):
         check_size("order * dim", self.order * self.dim, _MAX_STATE)
 
     def __str__(self) -> str:
-        defaults = {"dim": 1, "noise": False, "trend": False, "method": "auto"}
+        defaults = {
+            "dim": 1,
+            "noise": False,
+            "trend": False,
+            "method": "auto",
+            "shortest_cycle": None,
+        }
         options = (
             f", {k}={getattr(self, k)!r}" for k, v in defaults.items() if getattr(self, k) != v
         )
@@ -147,7 +159,14 @@ class ContinuousAR(AbstractModel):
     def objective(
         self, data: Sampled, fixed: Any, mask: Any, plan: Hashable
     ) -> ContinuousObjective:
-        return continuous_objective(data, mask, self.order, self.noise, self.trend, self.method)
+        return continuous_objective(
+            data, mask, self.order, self.noise, self.trend, self.method, self.shortest_cycle
+        )
+
+    def _cycle_to_exclude(self, params: Any, rival: Any, data: Sampled) -> float | None:
+        dt = np.asarray(data.dt)
+        cycle = float(f"{2 * np.median(dt[dt > 0]):.3g}")
+        return cycle if min(self.periods(one).min() for one in (params, rival)) < cycle else None
 
     def start(self, data: Any) -> ContinuousParams:
         data = self.prepare_one(data)
@@ -275,6 +294,8 @@ class ContinuousAR(AbstractModel):
     def describe_defect(self, code: int, data: Sampled) -> str:
         if code == Defect.INFINITE:
             return "the data hold an infinite value, times that do not increase, or a NaN driver"
+        if code == Defect.SPURIOUS and self.shortest_cycle:
+            return describe_excluded(self.shortest_cycle)
         if code < Defect.MODEL:
             return super().describe_defect(code, data)
         return (

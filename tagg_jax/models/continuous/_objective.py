@@ -30,7 +30,7 @@ from .._objective import (
 )
 from ._params import ContinuousParams
 from ._stable import abscissa
-from ._starts import candidates, first_rates, plausible_count
+from ._starts import aliases, candidates, first_rates, plausible_count
 
 NOTES = (
     "a cycle is shorter than two sampling intervals, so it may be an alias of a slower one",
@@ -40,6 +40,9 @@ NOTES = (
 
 _TOO_FAST = 30.0
 """A root that decays by more e-folds than this in a typical interval leaves no trace of itself."""
+
+_EVEN = 0.1
+"""Intervals count as even if all but this share lie this close to the typical one, as months do."""
 
 
 class RelativeUnits(AbstractUnits):
@@ -90,6 +93,8 @@ class ContinuousObjective(AbstractObjective):
     method: Method = eqx.field(static=True)
     free: tuple[bool, ...] = eqx.field(static=True)
     """Which entries of `mean`, and then of `slope`, are estimated."""
+    fastest: Scalar | None = None
+    """The highest frequency that `shortest_cycle` admits."""
     forward_only: bool = eqx.field(static=True, default=False)
 
     @property
@@ -185,6 +190,34 @@ class ContinuousObjective(AbstractObjective):
         )
         return take(found, jnp.argmax(turns == np.arange(count)[:, None], 1))
 
+    @property
+    def _can_cycle(self) -> bool:
+        return self.order * self.values.shape[1] > 1
+
+    def hiding(self) -> Bool[Array, ""] | None:
+        return jnp.ones((), bool) if self._can_cycle else None
+
+    def alias_starts(
+        self, first: ContinuousParams
+    ) -> tuple[ContinuousParams, Bool[Array, " 2"]] | None:
+        # A deformed clock, like uneven times, gives aliases away.
+        if not self._can_cycle or self.z is not None:
+            return None
+        (found, cyclical), dt = aliases(self.order, self.values, 0), self.layout.dt
+        even = ((abs(dt - 1) < _EVEN) | (dt == 0)).mean() > 1 - _EVEN
+        needed = even & cyclical & (self.fastest is None or self.fastest > jnp.pi * (1 + _EVEN))
+        return replace(found, noise=found.noise * self.noise), jnp.stack([needed, needed])
+
+    def _frequency(self, params: ContinuousParams) -> Scalar:
+        return abscissa(1j * companion(params.A), root_bound(params.A, params.sigma))
+
+    def fingerprint(self, params: ContinuousParams) -> Float[Array, " 1"]:
+        """The highest frequency over pi. Those that the sampling resolves all count as one."""
+        return jnp.maximum(self._frequency(params) / jnp.pi, 0.9)[None]
+
+    def admissible(self, params: ContinuousParams) -> Bool[Array, ""] | bool:
+        return self.fastest is None or self._frequency(params) <= self.fastest
+
     def nobs(self) -> Int[Array, ""]:
         return self.seen.sum()
 
@@ -208,7 +241,13 @@ class ContinuousObjective(AbstractObjective):
 
 
 def continuous_objective(
-    data: Sampled, mask: Any, order: int, noise: bool, trend: bool, method: Method
+    data: Sampled,
+    mask: Any,
+    order: int,
+    noise: bool,
+    trend: bool,
+    method: Method,
+    shortest_cycle: float | None = None,
 ) -> ContinuousObjective:
     """Standardise one series. `mask` is true at the fixed parameters."""
     seen, dt = ~jnp.isnan(data.table), jnp.asarray(data.dt)
@@ -247,7 +286,8 @@ def continuous_objective(
         *((idle[j], int(Defect.MODEL) + j) for j in range(len(idle))),
     )
     free = tuple((~np.concatenate([mask.mean, mask.slope] if trend else [mask.mean])).tolist())
-    shape = (order, noise, trend, method, free)
+    fastest = None if shortest_cycle is None else 2 * jnp.pi * unit / shortest_cycle
+    shape = (order, noise, trend, method, free, fastest)
     return ContinuousObjective(units, layout, values, seen, (gain / gains) ** 2, z, flaw, *shape)
 
 

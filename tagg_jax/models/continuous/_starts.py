@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics.polynomials import multiply
 from ...statespace._doubling import Doubling
+from ..vector._stationary import yule_walker
 from ._params import ContinuousParams
 
 # Frequencies as multiples of the data's own. Noise lowers the autocorrelation, so the slower
@@ -78,6 +79,45 @@ def candidates(
         return ContinuousParams(A, sigma, zero, zero, ratio * share, jnp.zeros(drivers))
 
     return jax.vmap(start)(jnp.stack(recipes[:count]))
+
+
+def aliases(
+    order: int, values: Float[Array, "T n"], drivers: int
+) -> tuple[ContinuousParams, Bool[Array, ""]]:
+    """Starts at the two nearest aliases of a cycle in evenly spaced rows, and whether there is one.
+
+    A discrete autoregression `F` of size 2 with roots `exp(-d +- i w)` gives the cycle. Its aliases
+    have the frequencies `w +- 2 pi`. For the first order, `F` is that of the pair of variables with
+    the clearest cycle, and their drift is `-d I + (w +- 2 pi) J`, with `J = (F - real part) /
+    imaginary part`. Otherwise it is each variable's AR(2).
+    """
+    n, eye = values.shape[1], np.eye(values.shape[1])
+    ar = yule_walker(values, jnp.asarray(len(values)), min(order, 2))[0]
+    own = jnp.diagonal(ar, axis1=1, axis2=2)
+    if order > 1:
+        real, square = own[0] / 2, -own[1] - own[0] ** 2 / 4
+    else:
+        squares = -ar[0] * ar[0].T - (own[0][:, None] - own[0]) ** 2 / 4 - 1e3 * eye
+        best = squares.argmax()
+        pair, square = (np.arange(n) == best // n) | (np.arange(n) == best % n), squares.max()
+        real = (own[0] * pair).sum() / 2
+    imaginary = jnp.sqrt(jnp.maximum(square, 1e-6))
+    decay = jnp.clip(-jnp.log(real**2 + imaginary**2) / 2, 1e-3, 3.0)
+
+    def start(turns: Array) -> ContinuousParams:
+        frequency, zero = jnp.arctan2(imaginary, real) + turns, jnp.zeros(n)
+        if order > 1:
+            natural = jnp.hypot(frequency, decay)
+            terms = jax.vmap(_polynomial, (None, 0, 0))(order, natural, decay / natural)
+            # This gives a lightly damped cycle a variance near 1.
+            A, sigma = -terms.T[1:, :, None] * eye, 2 * jnp.sqrt(decay) * terms[:, -1] / natural
+        else:
+            turn = (ar[0] - real * eye) / imaginary * pair * pair[:, None]
+            rates = jnp.where(pair, decay, -jnp.log(jnp.clip(own[0], 0.05, 0.999)))
+            A, sigma = (frequency * turn - jnp.diag(rates))[None], jnp.sqrt(2 * rates)
+        return ContinuousParams(A, jnp.diag(sigma), zero, zero, zero + 0.2, jnp.zeros(drivers))
+
+    return jax.vmap(start)(jnp.array([-2 * math.pi, 2 * math.pi])), (square > 0).any()
 
 
 def _polynomial(order: int, frequency: Array, damping: Array) -> Float[Array, " terms"]:

@@ -6,14 +6,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Complex
 
 from ..._precision import require_x64
-from ..._trees import is_traced
+from ..._trees import is_traced, join
 from ...data._checks import as_parameter, check_integer, refuse_where
 from ...data._multivariate import Multivariate
 from ...data._multivariate_parts import longest_gaps
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import Real
+from .._cycles import Persistence, check_cycle, cycle_note
 from .._projection import Projection
 from ..continuous._params import Deviation
 from ..vector._base import AbstractVectorModel, require
@@ -35,11 +37,14 @@ class DynamicFactor(AbstractVectorModel):
         factors: The number of factors.
         p: The lags of their autoregression, in fine periods.
         dim: The number of variables.
+        shortest_cycle: Admit no cycle shorter than so many fine periods, and so no negative `rho`.
+            Twice the length of a window excludes what the windows cannot see.
     """
 
     factors: int = eqx.field(static=True)
     p: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
+    shortest_cycle: float | None = eqx.field(static=True, default=None)
 
     dynamics: ClassVar[tuple[str, ...]] = ("rho",)
     _variable_axes: ClassVar[dict[str, tuple[int, ...]]] = dict.fromkeys(
@@ -48,7 +53,10 @@ class DynamicFactor(AbstractVectorModel):
     # Regressing each of many variables on all the others would take longer than the fit.
     _most_regressors: ClassVar[int | None] = 16
 
-    def __init__(self, factors: int = 1, p: int = 1, *, dim: int) -> None:
+    def __init__(
+        self, factors: int = 1, p: int = 1, *, dim: int, shortest_cycle: float | None = None
+    ) -> None:
+        self.shortest_cycle = check_cycle(shortest_cycle)
         self.factors, self.p = check_integer("factors", factors, 1), check_integer("p", p, 1)
         self.dim = check_integer("dim", dim, 2)
         if self.factors >= self.dim:
@@ -56,7 +64,8 @@ class DynamicFactor(AbstractVectorModel):
         self._check_size()
 
     def __str__(self) -> str:
-        return f"DynamicFactor({self.factors},{self.p}) of {self.dim} variables"
+        limit = cycle_note(self.shortest_cycle)
+        return f"DynamicFactor({self.factors},{self.p}) of {self.dim} variables{limit}"
 
     def params(
         self, *, loading: Any, ar: Any = None, rho: Any = None, sigma: Any, mean: Any = None
@@ -80,7 +89,11 @@ class DynamicFactor(AbstractVectorModel):
         return FactorParams(*map(np.zeros, ((n, r), (self.p, r, r), n, n, n)))  # type: ignore[arg-type]
 
     def constraints(self, data: Any) -> list[Any]:
-        return [Loadings(), StationaryVAR(), Correlation(), Deviation(), Real()]
+        rho = Persistence() if self.shortest_cycle else Correlation()
+        return [Loadings(), self._ar_constraint, rho, Deviation(), Real()]
+
+    def _roots(self, params: FactorParams) -> Complex[Array, " roots"]:
+        return join([super()._roots(params), params.rho + 0j])
 
     @property
     def _width(self) -> int:

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._numerics.linalg import cholesky, solve_positive
-from ..._trees import replace, take
+from ..._trees import join, replace, take
 from ...data._multivariate import Multivariate
 from ...statespace._panel import at_rows
 from ...statespace._vector_filter import vector_filter
 from ...statespace._vector_process import StatePlan, VectorProcess, system_of
 from .._objective import AffineUnits, Review, Scalar
+from ..vector._aliases import cycles, signs, spacing
 from ..vector._objective import (
     AbstractVectorObjective,
     filled,
@@ -35,6 +36,9 @@ _LEAST = 0.05
 
 _FLOOR = 0.02
 """Added to own variances in the curvature, since the factors' errors remain when they vanish."""
+
+_DAMPED = 0.99
+"""The most persistence that a start's factors are taken to have."""
 
 
 def principal_components(series: Float[Array, "periods n"], r: int) -> Float[Array, "periods r"]:
@@ -93,6 +97,33 @@ class FactorObjective(AbstractVectorObjective):
         rho, sigma = jnp.asarray(_RHOS)[best], sigmas[best, np.arange(n)]
         return take(rotated(FactorParams(loading, ar, rho, sigma, jnp.zeros(n))), None)
 
+    def alias_starts(self, first: FactorParams) -> tuple[FactorParams, Bool[Array, " aliases"]]:
+        """The first start with other factors, if no variable is fine; with other own roots; and
+        with none that the windows could hide."""
+        seen, p, r = spacing(self.panel), self.model.p, self.model.factors
+        (turned, distinct), coarse = signs(seen.slow), seen.slow.all()
+        root = seen.modulus.min() * np.array([1.0, -1.0])[:, None]
+        plain = root[..., None, None] * np.eye(r) * np.eye(p, 1)[..., None]
+        other = join([plain, cycles(p, r, seen.gap.min())])
+        ar = join([other, jnp.stack([first.ar] * len(turned) + [first.ar * ~coarse])])
+        own = jnp.where(seen.slow, join([turned * seen.modulus, 0 * turned[:1]]), first.rho)
+        rho = join([jnp.stack([first.rho] * len(other)), own])
+
+        # The loadings and own shocks keep their shares of each variable's variance.
+        def shock(ar: Array) -> Array:
+            memory = jnp.trace(ar.sum(-3), axis1=-2, axis2=-1)[..., None] / r
+            return seen.shock(jnp.clip(memory, -_DAMPED, _DAMPED))
+
+        loading = first.loading * (shock(ar) / shock(first.ar))[..., None]
+        sigma = first.sigma * seen.shock(rho) / seen.shock(first.rho)
+        needed = join([jnp.full(len(other), coarse), distinct, np.ones(1, bool)]) & seen.hiding
+        return FactorParams(loading, ar, rho, sigma, 0 * rho), needed
+
+    def fingerprint(self, params: FactorParams) -> Float[Array, " marks"]:
+        """Traces, which no rotation changes, and `rho` where there is an own term to have one."""
+        traces = jnp.trace(params.ar, axis1=1, axis2=2), (params.ar[0] * params.ar[0].T).sum()[None]
+        return jnp.concatenate([traces[0], traces[1] / 2, params.rho * (params.sigma > _FLOOR)])
+
     def information(
         self, params: FactorParams, state_cov: Array
     ) -> Float[Array, "entries entries"]:
@@ -145,7 +176,7 @@ class FactorObjective(AbstractVectorObjective):
     def review(self, params: FactorParams, loglik: Scalar, others: Array) -> Review:
         hidden = hides_sign(self.panel)
         mirrored = (hidden & np.array(self.free_rho)).any()
-        return self._review(mirrored)
+        return self._review(params, mirrored)
 
 
 def factor_objective(model: Any, data: Multivariate, plan: StatePlan, mask: Any) -> FactorObjective:

@@ -103,6 +103,9 @@ class Joint(AbstractModel):
         units = JointUnits(arima=arima.units, aci=aci.units, offset=arima.units.offset)
         return JointObjective(arima=arima, aci=aci, units=units)
 
+    def _cycle_to_exclude(self, params: JointParams, rival: JointParams, data: Any) -> float | None:
+        return self.arima._cycle_to_exclude(params.arima, rival.arima, data)
+
     def describe_defect(self, code: int, data: Any) -> str:
         if code == Defect.CONSTANT:
             return f"k is constant, or {self.arima.describe_defect(code, data)}"

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._trees import replace
+from ..._trees import replace, take
 from .._objective import AbstractObjective, AbstractUnits, Review, Scalar
 from ..aci._objective import ACIParams
 from ..arima._objective import ARIMAObjective
@@ -60,8 +60,27 @@ class JointObjective(AbstractObjective):
         return JointParams(self.arima.profile(params.arima, stats[0]), params.aci)
 
     def starts(self, key: Array, count: int) -> JointParams:
-        arima, aci = self.arima.starts(key, count), self.aci.starts(key, 1)
+        return self._beside(self.arima.starts(key, count), self.aci.starts(key, 1))
+
+    @staticmethod
+    def _beside(arima: ARIMAParams, aci: ACIParams) -> JointParams:
         return JointParams(arima, jax.tree.map(lambda a: a.repeat(len(arima.sigma), 0), aci))
+
+    def hiding(self) -> Bool[Array, ""] | None:
+        return self.arima.hiding()
+
+    def alias_starts(
+        self, first: JointParams
+    ) -> tuple[JointParams, Bool[Array, " aliases"]] | None:
+        found = self.arima.alias_starts(first.arima)
+        return found and (self._beside(found[0], take(first.aci, None)), found[1])
+
+    def fingerprint(self, params: JointParams) -> Float[Array, " marks"]:
+        return self.arima.fingerprint(params.arima)
+
+    def slowed(self, params: JointParams) -> JointParams | None:
+        arima = self.arima.slowed(params.arima)
+        return None if arima is None else JointParams(arima, params.aci)
 
     def nobs(self) -> Int[Array, ""]:
         return jnp.maximum(self.arima.nobs(), self.aci.nobs())

@@ -11,6 +11,7 @@ from ...data._checks import as_parameter, check_integer
 from ...data._multivariate import Multivariate
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import Real
+from .._cycles import check_cycle, cycle_note
 from ..vector._base import AbstractVectorModel, require
 from ..vector._stationary import StationaryVAR
 from ._basis import basis_of_params
@@ -28,10 +29,13 @@ class VAR(AbstractVectorModel):
     Args:
         p: The number of lags, in fine periods.
         dim: The number of variables.
+        shortest_cycle: Admit no optimum with a cycle shorter than so many fine periods. Twice the
+            length of a window excludes what the windows cannot see.
     """
 
     p: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
+    shortest_cycle: float | None = eqx.field(static=True, default=None)
 
     _variable_axes: ClassVar[dict[str, tuple[int, ...]]] = {
         "ar": (1, 2),
@@ -39,12 +43,14 @@ class VAR(AbstractVectorModel):
         "mean": (0,),
     }
 
-    def __init__(self, p: int = 1, *, dim: int) -> None:
+    def __init__(self, p: int = 1, *, dim: int, shortest_cycle: float | None = None) -> None:
+        self.shortest_cycle = check_cycle(shortest_cycle)
         self.p, self.dim = check_integer("p", p, 1), check_integer("dim", dim, 1)
         self._check_size()
 
     def __str__(self) -> str:
-        return f"VAR({self.p}) of {self.dim} variable{'s' * (self.dim > 1)}"
+        variables = f"{self.dim} variable{'s' * (self.dim > 1)}"
+        return f"VAR({self.p}) of {variables}{cycle_note(self.shortest_cycle)}"
 
     def params(self, *, ar: Any = None, sigma: Any, mean: Any = None) -> VARParams:
         """Checked parameters. What is left out is zero."""
@@ -60,7 +66,7 @@ class VAR(AbstractVectorModel):
         return VARParams(zeros((self.p, n, n)), zeros((n, n)), zeros(n))  # type: ignore[arg-type]
 
     def constraints(self, data: Any) -> list[Any]:
-        return [StationaryVAR(), ShockFactor(), Real()]
+        return [self._ar_constraint, ShockFactor(), Real()]
 
     @property
     def _width(self) -> int:

@@ -9,10 +9,12 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.linalg import cholesky, matmul, matvec, solve_positive
+from ..._trees import join
 from ...data._multivariate import Multivariate
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import AbstractConstraint
 from .._objective import Review, Scalar
+from ..vector._aliases import cycles, signs, spacing
 from ..vector._objective import (
     AbstractVectorObjective,
     filled,
@@ -49,6 +51,20 @@ class VARObjective(AbstractVectorObjective):
         ars = jnp.stack([ar, mirrored, 0.5 ** np.arange(1, len(ar) + 1)[:, None, None] * ar])
         return VARParams(ars, jnp.stack([sigma, jnp.eye(n), jnp.eye(n)]), jnp.zeros((3, n)))
 
+    def alias_starts(self, first: VARParams) -> tuple[VARParams, Bool[Array, " aliases"]]:
+        """Independent variables whose roots have either sign, then cycles, then no lags if slow."""
+        seen, p, n = spacing(self.panel), self.model.p, self.model.dim
+        turned, distinct = signs(seen.slow)
+        roots, cyclic = turned * seen.modulus, cycles(p, n, seen.gap.max())
+        own = roots[:, None, :, None] * np.eye(n) * np.eye(p, 1)[..., None]
+        sigma = seen.shock(join([roots, jnp.zeros((len(cyclic) + 1, n))]))[..., None] * np.eye(n)
+        needed = join([distinct, jnp.full(len(cyclic), seen.slow[:2].all()), np.ones(1, bool)])
+        ar = join([own, cyclic, (first.ar * ~seen.slow[:, None])[None]])
+        return VARParams(ar, sigma, jnp.zeros((len(sigma), n))), needed & seen.hiding
+
+    def fingerprint(self, params: VARParams) -> Float[Array, " marks"]:
+        return params.ar.ravel()
+
     def _process(self, params: VARParams) -> VectorProcess:
         mean = matvec(self.units.of_mean.matrix, params.mean)
         return VectorProcess(params.ar, params.sigma, self.units.basis.matrix, mean)
@@ -74,7 +90,7 @@ class VARObjective(AbstractVectorObjective):
 
     def review(self, params: VARParams, loglik: Scalar, others: Array) -> Review:
         mirrored = hides_sign(self.panel).all() & ~self.signed
-        return self._review(mirrored)
+        return self._review(params, mirrored)
 
 
 def var_objective(

@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_PARAMETERS, MAX_VARIABLES, MAX_VECTOR_STATE, check_size
+from ..._numerics.roots import var_roots
 from ..._trees import is_traced, on_host, replace, take
 from ...data._base import first_rows, padded
 from ...data._checks import check_integer
@@ -21,11 +22,17 @@ from ...statespace._panel import Panel, total_slots
 from ...statespace._vector_filter import vector_filter
 from ...statespace._vector_process import StatePlan, VectorProcess, system_of
 from .._base import AbstractModel
+from .._constraints import AbstractConstraint
+from .._cycles import SlowCycles, describe_excluded, too_fast
 from .._objective import Defect, Params
 from .._projection import Projection
-from ._objective import DEPENDENT_NOTE, NOTES, TREND_NOTE, standardise
+from ._objective import ALIASING_NOTE, DEPENDENT_NOTE, NOTES, TREND_NOTE, standardise
 from ._projecting import Posterior, project
 from ._screening import Relations, describe_relation, relations, trending
+from ._stationary import StationaryVAR
+
+_MOST_ROOTS = 32
+"""`shortest_cycle` needs the roots of a polynomial of this degree, which rounding spoils beyond."""
 
 
 class AbstractVectorModel(AbstractModel):
@@ -33,6 +40,7 @@ class AbstractVectorModel(AbstractModel):
 
     p: eqx.AbstractVar[int]
     dim: eqx.AbstractVar[int]
+    shortest_cycle: eqx.AbstractVar[float | None]
 
     notes: ClassVar[tuple[str, ...]] = NOTES
     ignores_padding: ClassVar[bool] = True
@@ -70,6 +78,31 @@ class AbstractVectorModel(AbstractModel):
         check_size("the number of variables", self.dim, MAX_VARIABLES)
         check_size("the size of the state", self.p * self._width, MAX_VECTOR_STATE)
         check_size("the number of parameters", self._entries, MAX_PARAMETERS)
+        if self.shortest_cycle:
+            check_size(
+                "with shortest_cycle, the number of roots", self.p * self._width, _MOST_ROOTS
+            )
+
+    @property
+    def _ar_constraint(self) -> AbstractConstraint:
+        """With several series, `shortest_cycle` only says which optima are admissible."""
+        single = self.shortest_cycle and self._width == 1
+        return SlowCycles(self.shortest_cycle) if single else StationaryVAR()  # type: ignore[arg-type]
+
+    def _roots(self, params: Params) -> Complex[Array, " roots"]:
+        """All of the process's roots. Of more than `_MOST_ROOTS`, traced ones are left out."""
+        if is_traced(params) and self.p * self._width > _MOST_ROOTS:
+            return jnp.zeros(1, complex)
+        return var_roots(params.ar)
+
+    def _cycle_to_exclude(self, params: Params, rival: Params, data: Multivariate) -> float | None:
+        windows = _windows(data)
+        cycle = 2 * windows.max()
+        roots = map(self._roots, jax.device_get((params, rival)))
+        ours, theirs = (abs(own[too_fast(own, cycle)]).sum() for own in roots)  # type: ignore[arg-type]
+        # A fast root that both have may be one that a finer variable shows.
+        helps = abs(ours - theirs) > 0.05 or (ours and windows.min() > 1)
+        return cycle if helps and cycle > (self.shortest_cycle or 2) else None
 
     @property
     def _entries(self) -> int:
@@ -155,6 +188,8 @@ class AbstractVectorModel(AbstractModel):
         if code == Defect.DEPENDENT and found.exact.any():
             relation = describe_relation(found, _names(data))
             return f"{relation}, so the likelihood has no maximum; leave it out"
+        if code == Defect.SPURIOUS and self.shortest_cycle:
+            return describe_excluded(self.shortest_cycle)
         if code == Defect.SPURIOUS or code not in defects:
             return text
         text = "the series has fewer than three values" if code == Defect.TOO_SHORT else text
@@ -162,6 +197,8 @@ class AbstractVectorModel(AbstractModel):
 
     def describe_note(self, number: int, data: Multivariate) -> str:
         text = super().describe_note(number, data)
+        if number == ALIASING_NOTE and (window := _windows(data).min()) > 1:
+            return f"{text}; shortest_cycle={2 * window:g} excludes them"
         if number == TREND_NOTE and (drifts := self._screen(data)[1]).any():
             first, *more = dict.fromkeys(np.array(_names(data))[list(data.owners)][drifts])
             return text.replace("a variable", f"variable {first}", 1) + (
@@ -190,6 +227,12 @@ def require(constraint: Any, name: str, value: Any, rule: str) -> None:
         with jax.ensure_compile_time_eval():
             if not constraint.contains(value):
                 raise ValueError(f"{name} must {rule}; got {np.asarray(value).tolist()}")
+
+
+def _windows(data: Multivariate) -> Float[np.ndarray, " columns"]:
+    """The median number of periods from one value to the next, in each column that has two."""
+    rows = (np.flatnonzero(seen) for seen in ~np.isnan(data.x).T)
+    return np.array([np.median(np.diff(own)) for own in rows if len(own) > 1] or [1.0])
 
 
 def _names(data: Multivariate) -> list[str]:

@@ -10,10 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.roots import var_roots
 from ..._trees import replace
 from ...statespace._panel import Panel, at_rows
 from ...statespace._vector_filter import vector_filter, vector_gradient
 from ...statespace._vector_process import StatePlan, VectorProcess, system_of
+from .._cycles import too_fast
 from .._objective import (
     AbstractObjective,
     AbstractUnits,
@@ -23,6 +25,7 @@ from .._objective import (
     Scalar,
     first_defect,
 )
+from ._aliases import spacing
 from ._screening import trending
 
 
@@ -89,7 +92,7 @@ NOTES = (
     "a variable follows exactly from others, which the model ignores, so its forecasts will not "
     "agree with theirs; leave it out",
 )
-TREND_NOTE, DEPENDENT_NOTE = 1, 2
+ALIASING_NOTE, TREND_NOTE, DEPENDENT_NOTE = 0, 1, 2
 
 
 def first_defect_of(defects: Int[Array, " n"], singular: Bool[Array, " n"]) -> Int[Array, ""]:
@@ -110,6 +113,7 @@ class AbstractVectorObjective(AbstractObjective):
     plan: StatePlan = eqx.field(static=True)
 
     has_score: ClassVar[bool] = True
+    rests_at_zero: ClassVar[tuple[str, ...]] = ("ar", "rho")
 
     @abc.abstractmethod
     def information(self, params: Params, state_cov: Array) -> Float[Array, "entries entries"]:
@@ -120,9 +124,15 @@ class AbstractVectorObjective(AbstractObjective):
         """The number of values of each variable."""
         return self.panel.by_variable(jnp.ones(()))
 
-    def _review(self, mirrored: Bool[Array, ""]) -> Review:
-        notes = may_alias(self.panel) + 2 * trending(self.panel).any() + 4 * self.dependent
-        return Review(unidentified=mirrored, notes=notes)
+    def _review(self, params: Params, mirrored: Bool[Array, ""]) -> Review:
+        aliasing = may_alias(self.panel)
+        if self.model.shortest_cycle:
+            # Rounded, so that a few missing values do not count as longer windows.
+            aliasing &= 2 * jnp.floor(spacing(self.panel).gap.min()) > self.model.shortest_cycle
+        notes = aliasing + 2 * trending(self.panel).any() + 4 * self.dependent
+        seen = spacing(self.panel)
+        hidden = seen.hiding & too_fast(self.model._roots(params), 2 * seen.gap.max()).any()
+        return Review(mirrored, hidden, notes)
 
     def _process(self, params: Params) -> VectorProcess:
         return self.model._process(params)
@@ -138,6 +148,16 @@ class AbstractVectorObjective(AbstractObjective):
         found, loadings = vector_filter(system, schedule), self._process(params).rho is not None
         (gradient,) = pull(vector_gradient(system, schedule, found, readings=loadings))
         return found.terms(schedule.seen).sum(), gradient, self.information(params, system.start)
+
+    def hiding(self) -> Bool[Array, ""]:
+        return spacing(self.panel).hiding
+
+    def admissible(self, params: Params) -> Bool[Array, ""] | bool:
+        shortest = self.model.shortest_cycle
+        # The constraint on a single series has seen to it.
+        if shortest is None or self.model._width == 1:
+            return True
+        return ~too_fast(var_roots(params.ar), shortest).any()
 
     def nobs(self) -> Int[Array, ""]:
         return self.panel.seen.sum()
