@@ -177,3 +177,9 @@ class AbstractProblem(eqx.Module):
     def slowed(self, best: Outcome, wanted: Bool[Array, " series"]) -> Probe | None:
         """The `wanted` estimates without the cycles that their windows hide."""
         return None
+
+    @abc.abstractmethod
+    def review(
+        self, best: Optimum, others: Float[Array, "series starts"], wanted: Bool[Array, " series"]
+    ) -> Review:
+        """The model's opinion of the `wanted` estimates, given each start's value."""

@@ -122,3 +122,11 @@ def test_mistakes_with_the_option_are_named(fits):
             tg.ARIMA((1, 0, 0), shortest_cycle=value)
     with pytest.raises(ValueError, match=r"init\['ar'\].*SlowCycles"):
         tg.fit_many(CALM, fits.data, init={"ar": [-0.5]})
+
+
+def test_a_chosen_model_has_its_rival():
+    """Samples an even number of months apart cannot tell `ar` from `-ar`."""
+    months = signal.lfilter([1], [1, -0.9], np.random.default_rng(1).normal(size=400))
+    fit = tg.auto_arima(tg.aggregate(months, 2, "last"), period=1, d=0, max_p=1, max_q=0)[0]
+    assert_allclose(fit.rival.ar, -fit.params.ar, atol=1e-2)
+    assert "shortest_cycle=4 " in fit.messages[0]

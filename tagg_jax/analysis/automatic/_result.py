@@ -76,10 +76,10 @@ def _with_rival(fit: Fit, free: Fit) -> Fit:
     """
     if not free.converged or np.isnan(free.rival_loglik):  # type: ignore[arg-type]
         return fit
-    points = (free.params, free.loglik), (free.rival, free.rival_loglik)
+    points: Any = (free.params, free.loglik), (free.rival, free.rival_loglik)
     rival, loglik = max(
         points, key=lambda one: abs(coefficients(one[0]) - coefficients(fit.params)).max()
-    )  # type: ignore[arg-type]
+    )
     fit = replace(fit, rival=rival, rival_loglik=loglik)
     return replace(fit, unidentified=np.asarray(fit.unidentified | fit._rivalled))
 

@@ -64,7 +64,7 @@ def signs(slow: Bool[Array, " n"]) -> tuple[Float[Array, "4 n"], Bool[Array, " 4
     """
     odd = jnp.cumsum(slow) % 2 == 1
     negative = jnp.stack([slow & False, slow, slow & odd, slow & ~odd])
-    return 1.0 - 2 * negative, (np.arange(4) < 2) | (slow.sum() > 1)
+    return 1.0 - 2 * negative, (slow.sum() > 1) | (np.arange(4) < 2)
 
 
 def cycles(p: int, n: int, gap: Array) -> Float[Array, "starts p n n"]:
