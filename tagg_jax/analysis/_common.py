@@ -53,6 +53,7 @@ def linear_part(fit: Any, caller: str) -> Fit:
         params = fit.params.arima
         count = flatten(params, np.shape(fit.loglik)).shape[-1]
         part = {"params": params, "se": fit.se.arima, "cov": fit.cov[..., :count, :count]}
+        part["rival"] = fit.rival and fit.rival.arima
         return replace(
             fit, model=fit.model.arima, _fixed=fit._fixed[:count], _used=fit._used[:count], **part
         )

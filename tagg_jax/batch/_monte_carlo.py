@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._precision import require_x64
@@ -12,9 +13,12 @@ from ..data._checks import check_integer
 from ._chunks import check_chunk, cut_rows
 from ._devices import map_shape
 from ._driver import MAX_ROWS, Driver, Folder
-from ._identity import Format1, Identity
+from ._identity import Format1, Identity, Leaves, Positions, same_numbers
 from ._tiles import filled
 from ._trial import Trial, check_seed
+
+_RIVALS = ("rival", "rival_loglik")
+_OF_THE_SEARCH = ("steps", "unidentified", "_remarks", *_RIVALS)
 
 
 def check_reps(reps: Any, minimum: int = 1) -> int:
@@ -23,6 +27,31 @@ def check_reps(reps: Any, minimum: int = 1) -> int:
     if reps > MAX_ROWS:
         raise ValueError(f"reps must not exceed {MAX_ROWS:,}; got {reps:,}")
     return reps
+
+
+def _named(shapes: PyTree, names: tuple[str, ...]) -> list[bool]:
+    """Which leaves of a trial's result lie under a field with one of these names."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(shapes))
+    return [any(getattr(key, "name", "") in names for key in path) for path in paths]
+
+
+def _same_results(shapes: PyTree, rows: Positions, stored: Leaves, fresh: Leaves) -> Any:
+    """`same_numbers`, but for what a `Fit` says of its search, which a release may improve."""
+    kept = np.flatnonzero(np.logical_not(_named(shapes, _OF_THE_SEARCH)))
+    kept = kept if len(kept) else range(len(fresh))
+    return same_numbers(rows, [stored[i] for i in kept], [fresh[i] for i in kept])
+
+
+def _with_rivals(shapes: PyTree, leaves: Leaves) -> Leaves:
+    """Rows from before fits had rivals, with NaN for those of any `Fit` that the trial returns."""
+    present, new = jax.tree.leaves(shapes), _named(shapes, _RIVALS)
+    if len(leaves) != new.count(False):
+        return leaves
+    stored, rows = iter(leaves), len(leaves[0])
+    pairs = zip(new, present, strict=True)
+    return [
+        np.full((rows, *like.shape), np.nan) if lacks else next(stored) for lacks, like in pairs
+    ]
 
 
 def run_trial(trial: Trial, reps: int, driver: Driver, chunk: int | None = None) -> Any:
@@ -36,6 +65,8 @@ def run_trial(trial: Trial, reps: int, driver: Driver, chunk: int | None = None)
             trial.inputs,
             functools.partial(trial.program, "trial"),
             lambda: Format1(frozenset({"seed", "generator", "trial"}), trial.inputs()),
+            functools.partial(_same_results, trial.shapes),
+            functools.partial(_with_rivals, trial.shapes),
         )
 
     return trial.assemble(driver.run(trial.rows, chunks, unit="reps", identity=identity))

@@ -9,9 +9,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._precision import require_x64
+from .._trees import replace
 from ..batch._batch import Ragged
 from ._fit import Fit
 from ._functions import AbsentFunction, with_functions
@@ -117,4 +119,7 @@ def load(path: str | os.PathLike[str], *, types: Sequence[Any] = ()) -> Any:
         return fit
     if not isinstance(fit, Fit):
         raise ValueError(unreadable)
+    if fit.rival is None:  # It was saved before fits had rivals.
+        blank = jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), (fit.params, fit.loglik))
+        fit = replace(fit, rival=blank[0], rival_loglik=blank[1])
     return with_functions(fit, types)

@@ -79,7 +79,8 @@ def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> 
 
 
 @compiled
-def _loglik(model: AbstractModel, params: Params, data: AbstractData) -> Scalar:
+def _loglik(model: AbstractModel, code: str | None, params: Params, data: AbstractData) -> Scalar:
+    """`code` tells the versions of a user's model apart, each of which needs its own program."""
     return model.loglik(params, data)
 
 
@@ -106,7 +107,9 @@ def _same_fits(
     doubtful = ~same & counted & ~failed & (settled | (call.settings.optimizer is None))
     for i in np.flatnonzero(doubtful):
         (data,) = pad(model, [series(int(rows[i]))])
-        value = _loglik(model, unflatten(call.template, take(old.params, i)), data)
+        value = _loglik(
+            model, call.settings.code, unflatten(call.template, take(old.params, i)), data
+        )
         same[i] = abs(float(value) - old.loglik[i]) <= slack[i]
         if not same[i]:
             break

@@ -36,7 +36,7 @@ def assemble(
 ) -> Fit:
     """Put the numbers from the compiled program in a `Fit`."""
     return Fit(
-        model,
+        model._settled(),
         data,
         unflatten(call.template, found.params),
         unflatten(call.template, found.se),

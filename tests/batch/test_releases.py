@@ -19,6 +19,7 @@ from stored_runs import (
     run_trial,
 )
 
+import tagg_jax as tg
 from tagg_jax.batch import _checkpoint
 from tagg_jax.estimation import _many
 
@@ -110,3 +111,18 @@ def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "tagg-run.json").write_text(json.dumps(later))
     with pytest.raises(ValueError, match="upgrade"):
         run_trial(checkpoint=tmp_path)
+
+
+def test_a_trial_that_returned_whole_fits_is_resumed(tmp_path):
+    """The folder is from the release that wrote format 2, whose search took other steps."""
+    model = tg.ARIMA((1, 0, 0))
+    params = model.params(ar=[0.6], sigma=1.0)
+
+    def trial(key):
+        return tg.fit(model, model.simulate(key, params, np.zeros(32)), cov=None)
+
+    folder = shutil.copytree(SAVED / "format2_fits", tmp_path / "run")
+    with pytest.warns(RuntimeWarning, match="4 rows from other software"):
+        found = tg.monte_carlo(trial, 4, chunk=4, checkpoint=folder)
+    np.testing.assert_allclose(found.loglik, [-43.620182, -41.027092, -38.884053, -52.151849])
+    assert np.isnan(found.rival.ar).all()

@@ -39,6 +39,8 @@ def test_a_system_that_reads_a_changing_array():
     for one, size in ((made(), 3), (model, 3), (kept, 1), (pickle.loads(pickle.dumps(model)), 3)):
         check(one, size)
     assert model == made() and model != kept
+    fit, SIZE[0] = tg.fit(model, Y, cov=None), 1.0
+    close(fit.forecast(1).se, [3 * fit.params["sigma"]])
 
 
 class Centre(tg.AbstractModel):
