@@ -89,7 +89,7 @@ def race(script, rounds):
         return print(f"{name}: {process_seconds(*ours):.1f} s; {peer} is not installed")
     times = [(process_seconds(*ours), process_seconds(*theirs)) for _ in range(rounds)]
     own, other = map(median, zip(*times, strict=True))
-    print(f"{name}: {own:.1f} s, {own / other:.1f} times {peer}'s {other:.1f} s (target {target})")
+    print(f"{name}: {own:.1f} s, {own / other:.1f} times {peer} ({other:.1f} s, target {target})")
 
 
 # A job is a generator. It yields the name of each step as it ends, and its target in seconds.

@@ -37,8 +37,8 @@ def _named(shapes: PyTree, names: tuple[str, ...]) -> list[bool]:
 
 def _same_results(shapes: PyTree, rows: Positions, stored: Leaves, fresh: Leaves) -> Any:
     """`same_numbers`, but for what a `Fit` says of its search, which a release may improve."""
-    kept = np.flatnonzero(np.logical_not(_named(shapes, _OF_THE_SEARCH)))
-    kept = kept if len(kept) else range(len(fresh))
+    kept = [i for i, skipped in enumerate(_named(shapes, _OF_THE_SEARCH)) if not skipped]
+    kept = kept or range(len(fresh))
     return same_numbers(rows, [stored[i] for i in kept], [fresh[i] for i in kept])
 
 

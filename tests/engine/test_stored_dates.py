@@ -118,5 +118,5 @@ def test_a_damaged_header_is_refused_or_harmless(fit, tmp_path, rng):
             refused += 1
             assert "damaged" in str(error)
         else:
-            assert all(map(np.array_equal, jax.tree.leaves(loaded), jax.tree.leaves(fit)))
+            np.testing.assert_equal(jax.tree.leaves(loaded), jax.tree.leaves(fit))
     assert refused > 100
