@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 import numpy as np
 import pytest
+import shape_checks
 
 # Tests spend their time compiling. These flags change the speed of the code, not what it computes.
 FLAGS = ["--xla_backend_optimization_level=0"]
@@ -22,6 +23,20 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 # Tracing makes millions of objects that stay, which the collector would visit again and again.
 gc.set_threshold(100_000, 50, 100)
+
+shape_checks.install()
+
+
+@pytest.fixture(autouse=True)
+def true_annotations():
+    shape_checks.calls.clear()
+    yield
+    found = sorted(shape_checks.mismatches)
+    shape_checks.mismatches.clear()
+    if log := os.environ.get("SHAPES_LOG"):
+        with open(log, "a") as file:
+            return file.writelines(f"{line}\n" for line in found)
+    assert not found, "\n".join(found)
 
 
 @pytest.fixture

@@ -1,8 +1,8 @@
 """What the fitting engine needs from a data container."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._limits import bucket, round_length
 from .._trees import array_module, is_tracing, on_host, replace
+from .._typing import ForeignFrame, Numbers
 
 T = TypeVar("T")
 D = TypeVar("D", bound="AbstractData")
@@ -73,6 +74,13 @@ class AbstractData(eqx.Module):
     def unlabelled(self) -> Self:
         """The same numbers without dates or names, which would force a new compilation."""
         return replace(self, **dict.fromkeys(vars(self).keys() & self.label_fields))
+
+
+DataLike: TypeAlias = AbstractData | Numbers | ForeignFrame
+"""One series as a user passes it: a container, or values with one for each period."""
+
+BatchLike: TypeAlias = DataLike | Sequence[DataLike] | Mapping[Any, DataLike]
+"""Several series: with a leading axis, in a list, by name, or as a wide or long frame."""
 
 
 def round_sizes(sizes: Sequence[int]) -> tuple[int, ...]:
