@@ -4,6 +4,7 @@ Code written with these runs on a NumPy batch, where it compiles nothing, and un
 """
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -18,7 +19,7 @@ Either: TypeAlias = Array | np.ndarray
 """An array of JAX or of NumPy."""
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: Any) -> ModuleType:
     """JAX's `numpy` if any leaf is one of its arrays, traced or not; else NumPy."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 

@@ -1,6 +1,7 @@
 """Small helpers for pytrees, traced or not."""
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -22,7 +23,7 @@ def is_tracing(*trees: Any) -> bool:
     return is_traced(trees, jax.device_put(0))
 
 
-def array_module(*trees: Any) -> Any:
+def array_module(*trees: Any) -> ModuleType:
     """NumPy for known values, which stay known under `jit` and compile nothing; else JAX."""
     return jnp if is_traced(*trees) else np
 

@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from .._limits import round_length
 from .._trees import replace, take
+from .._typing import Optimizer
 from ..batch._batch import Ragged
 from ..batch._groups import groups
 from ..batch._tiles import filled
@@ -76,7 +77,7 @@ def parts_of(fit: Fit, *, failed: bool = False, keys: Sequence[Any] = (0,)) -> I
             yield Part(chosen[rows], [series[i] for i in rows], fits, periods)
 
 
-def refit_rows(fits: Fit, data: Any, rows: np.ndarray, optimizer: Any = None) -> Fit:
+def refit_rows(fits: Fit, data: Any, rows: np.ndarray, optimizer: Optimizer = None) -> Fit:
     """The numbers of new fits to `data`, by the programs that made these `rows` of a part."""
     index = filled(0, len(rows), max(len(rows), min(len(fits), NARROW + 1)))
     found = refit(fits[rows[index]], take(data, index), quiet=True, optimizer=optimizer)

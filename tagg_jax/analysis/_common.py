@@ -11,6 +11,7 @@ import numpy as np
 
 from .._compile import compiled
 from .._trees import flatten, is_traced, leaf_names, replace, unflatten
+from .._typing import Optimizer
 from .._warnings import FitWarning, silenced
 from ..batch._batch import Ragged
 from ..batch._map import map_rows, map_series
@@ -89,7 +90,9 @@ def arima_part(fit: Any, caller: str) -> Fit:
     return fit
 
 
-def refit(fit: Fit, data: Any, *, quiet: bool = False, optimizer: Any = None, **held: Any) -> Fit:
+def refit(
+    fit: Fit, data: Any, *, quiet: bool = False, optimizer: Optimizer = None, **held: Any
+) -> Fit:
     """The same model on other data, with the same entries fixed. `held` replaces some of those."""
     values: Any = np.where(np.array(fit._fixed) & np.array(fit._used), 1.0, np.nan)
     like, flat = (

@@ -1,7 +1,7 @@
 """Mapping a function over the rows of a batch.
 
 `map_rows` alone decides how a pure function runs: its lanes, chunks and devices and, within a
-`driven` call, its workers, checkpoint and progress bar. The other two bring Python code to it.
+`scheduled` call, its workers, checkpoint and progress bar. The other two bring Python code to it.
 """
 
 import functools
@@ -20,9 +20,9 @@ from .._warnings import silenced
 from ._chunks import cut_rows
 from ._devices import chunk_shape, map_shape, power_below
 from ._digest import Digest, plain_digest
-from ._driver import Driver
 from ._identity import Format1, Identity, Program
 from ._memory import first_rows, narrowed, some_rows, within_memory
+from ._scheduler import Scheduler
 from ._tiles import filled, live_tiles, map_tiles
 
 T = TypeVar("T")
@@ -110,15 +110,15 @@ def map_rows(function: Callable[..., T], *rows: Any, shared: tuple = ()) -> T:
     if is_tracing(rows, shared) or jax.config.values["jax_disable_jit"]:
         lanes = _TRACED_LANES if jax.default_backend() == "cpu" else count
         return map_tiles(functools.partial(eqx.filter_jit(function), *shared), lanes, *rows)
-    rows, driver = jax.device_get(rows), Driver()
+    rows, scheduler = jax.device_get(rows), Scheduler()
     first = (*shared, *row_of(rows, 0))
     if any(isinstance(one, eqx.Module) and not is_packaged(type(one)) for one in shared):
         # A user's model may read a global that has changed since.
         function = _AsItIsNow(function, _traced(function, first).digests["program"])
     single, arrays = prepared(function, first)
-    cost, on_cpu = single.cost(arrays), driver.hardware.memory is None
+    cost, on_cpu = single.cost(arrays), scheduler.hardware.memory is None
     single.in_tiles |= count > 1 and not (on_cpu and single.affords(arrays, count))
-    size, tile = map_shape(cost, count, driver.hardware, once=False)
+    size, tile = map_shape(cost, count, scheduler.hardware, once=False)
     values = cost.outputs + sum(array.size for array in arrays)
     block = tile * (min(power_below(_BLOCK / (tile * values)), 16) if on_cpu else 1)
     mapper = _Mapper(function, shared, tile if single.in_tiles and not cost.serial else 1, block)
@@ -134,13 +134,13 @@ def map_rows(function: Callable[..., T], *rows: Any, shared: tuple = ()) -> T:
         program, unknown = functools.partial(_traced, function, first), Format1(frozenset(), {})
         return Identity(kind, lambda: {"data": inputs}, program, lambda: unknown)
 
-    if count <= size and on_cpu and driver.is_plain:
-        with driver.bar("series", 0, count) as advance:
+    if count <= size and on_cpu and scheduler.is_plain:
+        with scheduler.bar("series", 0, count) as advance:
             leaves = mapper(*rows)
             advance(count)
         return single.result(leaves)
     chunks = cut_rows(count, size, lambda first, stop: some_rows(rows, slice(first, stop)))
-    return single.result(driver.run(mapper, chunks, unit="series", identity=identity))
+    return single.result(scheduler.run(mapper, chunks, unit="series", identity=identity))
 
 
 def map_chunks(function: Callable[..., T], *rows: Any, values: int, padded: bool = False) -> T:
@@ -150,8 +150,8 @@ def map_chunks(function: Callable[..., T], *rows: Any, values: int, padded: bool
         values: Roughly how many numbers it keeps for one row.
         padded: Whether it compiles for the number of rows, which must then be one of a few sizes.
     """
-    count, driver, others = _count(rows), Driver(), []
-    size = chunk_shape(count, values, driver.hardware)[0]
+    count, scheduler, others = _count(rows), Scheduler(), []
+    size = chunk_shape(count, values, scheduler.hardware)[0]
 
     def compute(*inputs: Any) -> Any:
         arrays, other = eqx.partition(function(*inputs), eqx.is_array)
@@ -164,8 +164,8 @@ def map_chunks(function: Callable[..., T], *rows: Any, values: int, padded: bool
     size = size if padded else max(size, min(count, _TRACED_LANES))
     chunks = cut_rows(count, size, inputs)
     # Threads would each trace and compile a padded function for themselves.
-    here = not driver.is_plain or (padded and driver.hardware.memory is None)
-    leaves = driver.run(compute, chunks, unit="series", here=here)
+    here = not scheduler.is_plain or (padded and scheduler.hardware.memory is None)
+    leaves = scheduler.run(compute, chunks, unit="series", here=here)
     return eqx.combine(others[0][0].unflatten(leaves), others[0][1])
 
 
@@ -226,10 +226,10 @@ def map_series(
     Args:
         gather: False if the function starts runs of its own, which then get those.
     """
-    driver, found = Driver(), list[T]()
-    plain = driver.is_plain and driver.hardware.memory is None
+    scheduler, found = Scheduler(), list[T]()
+    plain = scheduler.is_plain and scheduler.hardware.memory is None
     plain |= not gather or is_tracing() or deferring.get() is not None
-    with driver.bar("series", 0, len(series)) as advance:
+    with scheduler.bar("series", 0, len(series)) as advance:
         for first in range(0, len(series), 1 if plain else _WAVE):
             if plain:
                 found.append(function(series[first]))

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._precision import require_x64
+from .._typing import Executor, PathLike
 from ..data._checks import check_integer
 from ._chunks import check_chunk, cut_rows
 from ._devices import map_shape
-from ._driver import MAX_ROWS, Driver, Folder
 from ._identity import Format1, Identity, Leaves, Positions, same_numbers
+from ._scheduler import MAX_ROWS, Scheduler
 from ._tiles import filled
 from ._trial import Trial, check_seed
 
@@ -54,9 +55,9 @@ def _with_rivals(shapes: PyTree, leaves: Leaves) -> Leaves:
     ]
 
 
-def run_trial(trial: Trial, reps: int, driver: Driver, chunk: int | None = None) -> Any:
+def run_trial(trial: Trial, reps: int, scheduler: Scheduler, chunk: int | None = None) -> Any:
     """The first `reps` replications, stacked."""
-    size, tile = map_shape(trial.cost, reps, driver.hardware, chunk)
+    size, tile = map_shape(trial.cost, reps, scheduler.hardware, chunk)
     chunks = cut_rows(reps, size, lambda first, stop: (filled(first, stop, size), tile))
 
     def identity() -> Identity:
@@ -69,7 +70,7 @@ def run_trial(trial: Trial, reps: int, driver: Driver, chunk: int | None = None)
             functools.partial(_with_rivals, trial.shapes),
         )
 
-    return trial.assemble(driver.run(trial.rows, chunks, unit="reps", identity=identity))
+    return trial.assemble(scheduler.run(trial.rows, chunks, unit="reps", identity=identity))
 
 
 def monte_carlo(
@@ -78,8 +79,8 @@ def monte_carlo(
     *,
     seed: int = 0,
     chunk: int | None = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> PyTree:
     """Stack `trial(jax.random.fold_in(jax.random.key(seed), i))` for `i < reps`, as NumPy arrays.
@@ -97,8 +98,8 @@ def monte_carlo(
     if not callable(trial):
         raise TypeError(f"trial must be a function of a random key; got {type(trial).__name__}")
     reps, seed, chunk = check_reps(reps), check_seed(seed), check_chunk(chunk)
-    driver = Driver(executor, checkpoint, progress)
+    scheduler = Scheduler(executor, checkpoint, progress)
     traced = Trial(trial, seed)
     if not jax.tree.leaves(traced.shapes):
         raise ValueError(f"trial must return at least one array; got {traced.shapes!r}")
-    return run_trial(traced, reps, driver, chunk)
+    return run_trial(traced, reps, scheduler, chunk)

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from .._release import release
+from .._typing import Executor
 from ._devices import Hardware, device_memory, idlest_device, local_devices, local_hardware
 from ._identity import Digests, Program, differences
 from ._memory import Compute, InPieces, first_rows
@@ -56,7 +57,7 @@ class Work(NamedTuple):
     expected: Digests | None = None
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: Executor) -> None:
     """Refuse anything but `None` and a running, blocking Dask client."""
     if executor is None:
         return
@@ -84,7 +85,7 @@ def _ask(client: Any, function: Callable[..., Any], *args: Any) -> Any:
         future.release()
 
 
-def find_hardware(executor: Any) -> Hardware:
+def find_hardware(executor: Executor) -> Hardware:
     """The hardware of this process, or of a cluster, judged by the first worker to answer."""
     if executor is None:
         found = local_hardware()
@@ -194,7 +195,7 @@ def _sent(work: Work, client: Any) -> Iterator[Any]:
             client.cancel(future)
 
 
-def remote_program(work: Work, executor: Any) -> Digests:
+def remote_program(work: Work, executor: Executor) -> Digests:
     """The digests of `work` as a worker traces it."""
     with _sent(work, executor) as packed:
         return _ask(executor, _program_on_worker, packed)
@@ -212,7 +213,7 @@ def in_turn(compute: Compute) -> Pool:
 
 
 @contextlib.contextmanager
-def open_pool(work: Work, executor: Any) -> Iterator[Pool]:
+def open_pool(work: Work, executor: Executor) -> Iterator[Pool]:
     """Threads over the local devices, or the Dask client `executor`, which keeps no task after."""
     if executor is None:
         slots = local_hardware().slots

@@ -1,5 +1,6 @@
 """Values over consecutive windows of a fine series."""
 
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -152,12 +153,12 @@ class Aggregated(AbstractWindowed, metaclass=_QuickToBuild):
                     DataWarning,
                 )
 
-    def windows(self, xp: Any = jnp) -> Windows:
+    def windows(self, xp: ModuleType = jnp) -> Windows:
         if self.how == "growth" and self.weights is not None:
             return growth_windows(xp.asarray(self.k), self.weights.shape[-1])
         return consecutive(xp.asarray(self.k), self.how, self.weights)
 
-    def response(self, xp: Any = jnp) -> Float[Array, "*batch n"]:
+    def response(self, xp: ModuleType = jnp) -> Float[Array, "*batch n"]:
         x = xp.where(self.k == 0, np.nan, self.x)
         if self.how == "growth":
             x = xp.where(growth_weights(self.k, 1)[0] < 0, np.nan, x)

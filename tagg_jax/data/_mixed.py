@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
@@ -202,20 +203,20 @@ class MixedFrequency(AbstractWindowed):
         if self.inexact:
             raise ValueError(self.conflict or "some values contradict others, which needs noise")
 
-    def _sorted(self, xp: Any, array: Any) -> Any:
+    def _sorted(self, xp: ModuleType, array: Any) -> Any:
         return gather(*xp.broadcast_arrays(xp.asarray(array), xp.asarray(self.order)))
 
-    def windows(self, xp: Any = jnp) -> Windows:
+    def windows(self, xp: ModuleType = jnp) -> Windows:
         arrays = (self.start, self.stop, self.kind, self.slot)
         start, stop, kind, slot = (self._sorted(xp, array) for array in arrays)
         low, high, scale = mixed_spans(start, stop, kind)
         scale = 1 / xp.maximum(high - low, 1) if self.log else scale
         return Windows(xp.where(slot < 0, stop, low), stop, low, high, scale, xp.maximum(slot, 0))
 
-    def _summed(self, xp: Any = jnp) -> Array:
+    def _summed(self, xp: ModuleType = jnp) -> Array:
         return xp.where(self.kind == HOWS.index("sum"), xp.maximum(self.stop - self.start, 1), 1)
 
-    def response(self, xp: Any = jnp) -> Float[Array, "*batch n"]:
+    def response(self, xp: ModuleType = jnp) -> Float[Array, "*batch n"]:
         x = self.x
         if self.log:
             fallback = xp.where(xp.isnan(x), np.nan, np.inf)

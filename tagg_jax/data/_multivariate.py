@@ -1,6 +1,7 @@
 """Several variables on one fine clock."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
@@ -171,7 +172,7 @@ class Multivariate(AbstractData):
         columns = len(self.hows)
         return columns + self.hows.count("growth"), columns + -columns % self.dim
 
-    def windows(self, xp: Any = jnp) -> Windows:
+    def windows(self, xp: ModuleType = jnp) -> Windows:
         """A window for each cell of one series, on a grid that starts `lead` periods early."""
         if {"growth", "weights"} & set(self.hows):
             cells = 2 * self.x.size * self.longest
@@ -182,7 +183,7 @@ class Multivariate(AbstractData):
         )
         return jax.tree.map(xp.asarray, found)
 
-    def response(self, xp: Any = jnp) -> Float[Array, " cells"]:
+    def response(self, xp: ModuleType = jnp) -> Float[Array, " cells"]:
         """What those windows observe."""
         return xp.where(self.k > 0, self.x, np.nan).ravel()
 

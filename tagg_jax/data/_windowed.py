@@ -1,6 +1,7 @@
 """What the containers of windows on a fine grid have in common."""
 
 import abc
+from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -55,11 +56,11 @@ class AbstractWindowed(AbstractData):
         """Warn of values that `response` leaves out, and that no constructor has reported."""
 
     @abc.abstractmethod
-    def windows(self, xp: Any = jnp) -> Windows:
+    def windows(self, xp: ModuleType = jnp) -> Windows:
         """The windows of one series, or of a `broadcast` batch, as arrays of JAX or NumPy."""
 
     @abc.abstractmethod
-    def response(self, xp: Any = jnp) -> Float[Array, "*batch n"]:
+    def response(self, xp: ModuleType = jnp) -> Float[Array, "*batch n"]:
         """What the windows observe: NaN for an empty window, infinity for an invalid one."""
 
     @abc.abstractmethod

@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import array_module, entry_names, is_traced, is_tracing, on_host, replace, take
+from .._typing import Executor, Optimizer, PathLike
 from ..batch._batch import Batch, Ragged
-from ..batch._driver import OPTIONS, Driver, Folder, driven
 from ..batch._groups import shared_and_own
 from ..batch._map import map_chunks, map_rows, map_series
 from ..batch._names import BySeries, is_name, position_of
+from ..batch._scheduler import OPTIONS, Scheduler, scheduled
 from ..display._result import Result
 from ..models._base import AbstractModel
 from ..models._objective import Params
@@ -30,7 +31,6 @@ from ._status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
-    from optax import GradientTransformation as Optimizer
 
     from ..inference._bootstrap import Bootstrap
 
@@ -170,13 +170,13 @@ class Fit(eqx.Module, Result):
         numbers = take(replace(self, model=None, data=None), index)
         return replace(numbers, model=self.model, data=self.data.select(index), names=names)
 
-    @driven
+    @scheduled
     def each(
         self,
         function: Callable[..., Any],
         *arguments: Any,
-        executor: Any = None,
-        checkpoint: Folder | None = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Any:
         """`function` of this fit, or of every fit in a batch with its row of each of `arguments`.
@@ -198,7 +198,7 @@ class Fit(eqx.Module, Result):
         rows = replace(self, model=None, data=None, names=None), own, arguments
         if is_tracing(rows):
             return self._named(eqx.filter_vmap(one)(*rows))
-        if Driver().is_plain:
+        if Scheduler().is_plain:
             values = model.workload(self.data.select(0), model.plan(self.data))
             found = map_chunks(
                 eqx.filter_vmap(one), *jax.device_get(rows), values=values, padded=True
@@ -212,7 +212,7 @@ class Fit(eqx.Module, Result):
         """A batch's result, whose projections know the names of the series."""
         return with_names(found, self.names) if self.names and self._batched else found
 
-    @driven
+    @scheduled
     def _call(self, name: str, *args: Any, **options: Any) -> Any:
         if self._batched:
             batch = Batch(self.data, self.names)
@@ -247,7 +247,7 @@ class Fit(eqx.Module, Result):
         """Standardised innovations, NaN for observations that do not count."""
         return self._call("residuals", **options)
 
-    @driven
+    @scheduled
     def _project(self, name: str, uncertain_params: bool, *args: Any, **options: Any) -> Any:
         if not uncertain_params:
             return self._call(name, *args, **options)
@@ -286,9 +286,9 @@ class Fit(eqx.Module, Result):
         reps: int = 999,
         *,
         seed: int = 0,
-        optimizer: "Optimizer | None" = None,
-        executor: Any = None,
-        checkpoint: Folder | None = None,
+        optimizer: Optimizer = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> "Bootstrap":
         """Corrected estimates, intervals and bands that count the error in the estimates.
@@ -298,17 +298,17 @@ class Fit(eqx.Module, Result):
         """
         from ..inference._bootstrap import Bootstrap
 
-        return Bootstrap(self, reps, seed, Driver(executor, checkpoint, progress), optimizer)
+        return Bootstrap(self, reps, seed, Scheduler(executor, checkpoint, progress), optimizer)
 
-    @driven
+    @scheduled
     def profile_interval(
         self,
         level: float = 0.95,
         names: str | Sequence[str] | None = None,
         *,
-        optimizer: "Optimizer | None" = None,
-        executor: Any = None,
-        checkpoint: Folder | None = None,
+        optimizer: Optimizer = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> tuple[Params, Params]:
         """Lower and upper limits from the profile likelihood, as two parameter pytrees.
@@ -325,14 +325,14 @@ class Fit(eqx.Module, Result):
 
         return profile_interval(self, level, names, optimizer)
 
-    @driven
+    @scheduled
     def simulate(
         self,
         key: Array,
         like: Any = None,
         *,
-        executor: Any = None,
-        checkpoint: Folder | None = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Any:
         """New data from the estimates, observed as `like` or as the fitted data were."""
@@ -353,26 +353,26 @@ class Fit(eqx.Module, Result):
             BySeries.of(map(apply, found), self.names) if isinstance(found, list) else apply(found)
         )
 
-    @driven
+    @scheduled
     def autocorrelations(
         self,
         lags: int = 24,
         *,
-        executor: Any = None,
-        checkpoint: Folder | None = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Any:
         """Autocorrelations of the residuals, at lags of 1 to `lags` observations."""
         return self._of_residuals(lambda rows, _: autocorrelations(rows, lags))
 
-    @driven
+    @scheduled
     def ljung_box(
         self,
         lags: int | None = None,
         *,
         box_pierce: bool = False,
-        executor: Any = None,
-        checkpoint: Folder | None = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> ChiSquaredTest:
         """Test the residuals for autocorrelation at lags of 1 to `lags` observations.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,14 +10,15 @@ from jaxtyping import Array
 
 from .._precision import require_x64
 from .._trees import is_tracing, replace, take
+from .._typing import Executor, Optimizer, PathLike
 from .._warnings import FitWarning, warn
 from ..batch._batch import Batch, Ragged, holds_traced
 from ..batch._chunks import Chunk, check_chunk, cut_rows
 from ..batch._devices import Hardware
-from ..batch._driver import Driver, Folder
 from ..batch._groups import Group, groups
 from ..batch._identity import Identity
 from ..batch._names import label
+from ..batch._scheduler import Scheduler
 from ..data._base import AbstractData
 from ..models._base import AbstractModel
 from ..models._objective import Defect, Params
@@ -29,9 +30,6 @@ from ._run_identity import many_identity
 from ._settings import CovKind, Request, request
 from ._single import assemble, check_model
 from ._status import Status
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation as Optimizer
 
 
 def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
@@ -70,22 +68,24 @@ def fit_batch(
     model: AbstractModel,
     batch: AbstractData | Ragged,
     call: Request,
-    driver: Driver | None = None,
+    scheduler: Scheduler | None = None,
     chunk: int | None = None,
     identity: Callable[[], Identity] | None = None,
 ) -> Fit:
     """`fit_many` of a prepared batch and a checked call, with no warning."""
-    parts, driver, settings = groups(model, batch), driver or Driver(), call.settings
+    parts, scheduler, settings = groups(model, batch), scheduler or Scheduler(), call.settings
     if is_tracing(batch, call.fixed, call.init):
         (at, data), fitter = parts[0], Fitter.of(model, call)
-        way = route(model, data, len(at), driver.hardware, len(at), traced=True)
+        way = route(model, data, len(at), scheduler.hardware, len(at), traced=True)
         return assemble(model, batch, call, fitter(way, chunk_rows(call, data, at)))
     if identity is None:
         given = {"optimizer": settings.optimizer, "cov": settings.cov, "key": call.key}
         given |= {"starts": (settings.starts, settings.thorough), "max_steps": call.max_steps}
         identity = functools.partial(many_identity, model, batch, call, given)
-    chunks = [one for part in parts for one in _chunks(model, call, part, driver.hardware, chunk)]
-    leaves: Any = driver.run(Fitter.of(model, call), chunks, unit="fits", identity=identity)
+    chunks = [
+        one for part in parts for one in _chunks(model, call, part, scheduler.hardware, chunk)
+    ]
+    leaves: Any = scheduler.run(Fitter.of(model, call), chunks, unit="fits", identity=identity)
     return assemble(model, batch, call, Estimate(*leaves))
 
 
@@ -111,14 +111,14 @@ def fit_many(
     *,
     init: Params | Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
-    optimizer: "Optimizer | None" = None,
+    optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
     max_steps: int | None = None,
     key: Array | None = None,
     chunk: int | None = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit many series, on every core and device and in bounded memory.
@@ -143,8 +143,8 @@ def fit_many(
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     example: Any = batch.select(0)
     call = request(model, example, series, init=init, fixed=fixed, key=key, **options)
-    driver, given = Driver(executor, checkpoint, progress), options | {"key": key}
+    scheduler, given = Scheduler(executor, checkpoint, progress), options | {"key": key}
     identity = functools.partial(many_identity, model, batch, call, given)
-    fits = replace(fit_batch(model, batch, call, driver, chunk, identity), names=names)
+    fits = replace(fit_batch(model, batch, call, scheduler, chunk, identity), names=names)
     report(fits)
     return fits

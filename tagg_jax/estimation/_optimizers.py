@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import optax
 
+from .._typing import Optimizer
 from ..batch._digest import Digest
 from ._bfgs import Transformation
 
@@ -51,7 +52,7 @@ def _first_seen(name: Hashable, method: Transformation) -> Transformation:
     return found
 
 
-def usable(optimizer: Any, size: int) -> Transformation:
+def usable(optimizer: Optimizer, size: int) -> Transformation:
     """An optimiser for about `size` coordinates: the first one seen that computes the same.
 
     Each call of `optax.adam(0.01)` makes new functions, which JAX would compile anew.

@@ -1,6 +1,7 @@
 """Many searches on a few lanes: one flat loop in which a finished lane takes the next job."""
 
 import functools
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ class _Lane(NamedTuple):
     best: Outcome
 
 
-def not_run(d: int, entries: int, *batch: int, xp: Any = jnp) -> Outcome:
+def not_run(d: int, entries: int, *batch: int, xp: ModuleType = jnp) -> Outcome:
     """The outcome of searches that have not started."""
     shapes = ((), (d,), (entries,), (d, d), (), ())
     blank = Outcome(*(xp.zeros(batch + shape) for shape in shapes))

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from .._trees import array_module, is_traced, leaf_names
+from .._typing import Optimizer
 from ..batch._digest import is_key
 from ..data._base import AbstractData
 from ..data._checks import as_floats, check_choice, check_integer, refuse_where
@@ -16,9 +17,6 @@ from ..models._base import AbstractModel
 from ..models._constraints import AbstractConstraint, constraint_list
 from ..models._objective import Params
 from ._bfgs import Transformation
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation as Optimizer
 
 CovKind = Literal["hessian", "opg", "sandwich"] | None
 
@@ -141,7 +139,7 @@ def _words(key: Array | None) -> Any:
     return words if len(words) == 2 else words[:2] + 3 * words[2:]
 
 
-def as_transformation(optimizer: "Optimizer | None", size: int) -> Transformation | None:
+def as_transformation(optimizer: Optimizer, size: int) -> Transformation | None:
     """A caller's optimiser, checked, for about `size` coordinates. Only then is optax imported."""
     if optimizer is None:
         return None
@@ -157,7 +155,7 @@ def request(
     *,
     init: Any,
     fixed: Any,
-    optimizer: "Optimizer | None",
+    optimizer: Optimizer,
     starts: int | None,
     cov: CovKind,
     max_steps: int | None,

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._trees import is_traced, is_tracing, take, unflatten
+from .._typing import Optimizer
 from .._warnings import FitWarning, warn
 from ..batch._devices import Hardware, local_hardware
 from ..models._base import AbstractModel
@@ -18,9 +19,6 @@ from ._fitter import Fitter
 from ._records import Estimate, Rows
 from ._routes import Envelope, route
 from ._settings import CovKind, Request, request
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation as Optimizer
 
 
 def check_model(model: Any) -> None:
@@ -81,7 +79,7 @@ def fit(
     *,
     init: Params | Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
-    optimizer: "Optimizer | None" = None,
+    optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
     max_steps: int | None = None,

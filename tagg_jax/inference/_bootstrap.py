@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Int
 
 from .._trees import flatten, take, unflatten
+from .._typing import Optimizer
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
-from ..batch._driver import Driver
 from ..batch._monte_carlo import check_reps
 from ..batch._names import BySeries
+from ..batch._scheduler import Scheduler
 from ..batch._trial import check_seed
 from ..display._axes import series_index
 from ..display._result import Result, frame_of
@@ -66,11 +67,11 @@ class Bootstrap(Result):
     """
 
     def __init__(
-        self, fit: "Fit", reps: int, seed: int, driver: Driver, optimizer: Any = None
+        self, fit: "Fit", reps: int, seed: int, scheduler: Scheduler, optimizer: Optimizer = None
     ) -> None:
         check_simulates(fit, "bootstrap")
         self.fit, self.reps, self.seed = fit, check_reps(reps, 2), check_seed(seed)
-        self._driver, self._fits = driver, as_batch_of_fits(fit)
+        self._scheduler, self._fits = scheduler, as_batch_of_fits(fit)
         self._optimizer = optimizer
         self._like = take(self._fits.params, 0)
         self._keeps = len(self._fits) * self.reps * len(fit._fixed) <= KEPT
@@ -89,7 +90,7 @@ class Bootstrap(Result):
             return
         total, entries, kept = len(self._fits), len(self.fit._fixed), []
         count = -(-total * self.reps * entries // BLOCK)
-        with self._driver.bar("reps", 0, total * self.reps) as advance:
+        with self._scheduler.bar("reps", 0, total * self.reps) as advance:
             for index in np.array_split(np.arange(total), min(count, total)):
                 fits, shape = self._fits[index], (len(index), self.reps)
                 series, replication = np.indices(shape).reshape(2, -1)
@@ -97,7 +98,7 @@ class Bootstrap(Result):
                     draws = Draws(np.full((*shape, entries), np.nan), np.zeros(shape, bool))
                     advance(len(series))
                 else:
-                    refits = Refits(fits, fits._fixed, self.reps, self._driver, self._optimizer)
+                    refits = Refits(fits, fits._fixed, self.reps, self._scheduler, self._optimizer)
                     numbers = numbered(self.seed, index[series], replication)
                     draws = invert(fits, refits, numbers, f"series-{index[0]}", advance)
                 kept += [(index, draws)] * self._keeps

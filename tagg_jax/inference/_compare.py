@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._trees import flatten, is_traced, is_tracing, replace
+from .._typing import Executor, PathLike
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
-from ..batch._driver import Folder, driven
+from ..batch._scheduler import scheduled
 from ..data._aggregated import Aggregated
 from ..data._mixed import MixedFrequency
 from ..data._multivariate import Multivariate
@@ -127,15 +128,15 @@ def _null_statistics(small: Fit, large: Fit, reps: int, seed: int) -> Any:
     return null_draws(small, statistic, reps, seed)[..., 0]
 
 
-@driven
+@scheduled
 def lr_test(
     small: Fit,
     large: Fit,
     *,
     reps: int = 0,
     seed: int = 0,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> ChiSquaredTest:
     """Test a restricted fit against one that nests it, on the same data; batches row by row.

@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._trees import entry_names, flatten, replace, take, unflatten
+from .._typing import Optimizer
 from .._warnings import FitWarning, warn
-from ..batch._driver import Driver
+from ..batch._scheduler import Scheduler
 from ..models._objective import Params
 from ..models._projection import normal_quantile
 from ._refits import Refits, as_batch_of_fits, check_estimates
@@ -87,10 +88,10 @@ def _trial(space: Space, mask: Any, inner: Points, step: Points) -> tuple[Points
     return at(share), low
 
 
-def _ends(fits: "Fit", space: Space, j: int, z: float, optimizer: Any, peak: "Fit") -> _Ends:
+def _ends(fits: "Fit", space: Space, j: int, z: float, optimizer: Optimizer, peak: "Fit") -> _Ends:
     """The limits of entry `j` on both sides of the parameters of `peak`; NaN where those are."""
     mask = np.array(fits._fixed) | (np.arange(len(space.free)) == j)
-    refits, series = Refits(fits, mask, 2, Driver(), optimizer), np.tile(np.arange(len(fits)), 2)
+    refits, series = Refits(fits, mask, 2, Scheduler(), optimizer), np.tile(np.arange(len(fits)), 2)
     sign, inner = (
         np.repeat([-1.0, 1.0], len(fits)),
         np.asarray(flatten(peak.params, (len(fits),)))[series],
@@ -150,7 +151,7 @@ def _at_rivals(fits: "Fit", covered: Bool[np.ndarray, " series"]) -> "Fit":
 
 
 def profile_interval(
-    fit: "Fit", level: float, names: str | Sequence[str] | None, optimizer: Any
+    fit: "Fit", level: float, names: str | Sequence[str] | None, optimizer: Optimizer
 ) -> tuple[Params, Params]:
     """See `Fit.profile_interval`."""
     check_estimates(fit, "profile_interval")

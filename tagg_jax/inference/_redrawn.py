@@ -12,8 +12,8 @@ from .._trees import take
 from ..batch._batch import Ragged
 from ..batch._chunks import cut_rows
 from ..batch._devices import map_shape
-from ..batch._driver import Driver
 from ..batch._identity import Positions
+from ..batch._scheduler import Scheduler
 from ..batch._tiles import filled
 from ..batch._trial import Trial
 
@@ -30,15 +30,17 @@ class _Replications(Sequence):
 
     def stacked(self, name: str) -> np.ndarray:
         """One array of every series, with no more than a few chunks of the others in memory."""
-        trial, count, driver = self.trial, len(self), Driver(progress=False)
+        trial, count, scheduler = self.trial, len(self), Scheduler(progress=False)
         one = np.asarray(getattr(trial.drawn([0]), name))[0]
         if not count:
             return np.empty((0, *one.shape), one.dtype)
         advice = f"Take fewer series at a time, as in fits[:1000].data.{name}."
         check_size(f"the size of data.{name}", count * one.size, MAX_CELLS, advice)
-        size, tile = map_shape(trial.cost, count, driver.hardware, None)
+        size, tile = map_shape(trial.cost, count, scheduler.hardware, None)
         chunks = cut_rows(count, size, lambda a, b: (self.numbers[filled(a, b, size)],))
-        return driver.run(lambda at: getattr(trial.drawn(at, tile), name), chunks, unit="reps")[0]
+        return scheduler.run(lambda at: getattr(trial.drawn(at, tile), name), chunks, unit="reps")[
+            0
+        ]
 
 
 @jax.tree_util.register_static

@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._trees import flatten, is_traced, replace, take, unflatten
+from .._typing import Optimizer
 from ..batch._batch import Ragged
 from ..batch._digest import plain_digest
-from ..batch._driver import Driver
 from ..batch._groups import groups, rounded
 from ..batch._identity import Identity, Positions
+from ..batch._scheduler import Scheduler
 from ..batch._trial import Trial
 from ..estimation._fitter import Fitter
 from ..estimation._records import Rows
@@ -55,7 +56,7 @@ def as_batch_of_fits(fit: "Fit") -> "Fit":
     return replace(numbers, model=fit.model, data=Ragged([fit.data]))
 
 
-def request_like(fits: "Fit", mask: Any, init: Any, optimizer: Any = None) -> Request:
+def request_like(fits: "Fit", mask: Any, init: Any, optimizer: Optimizer = None) -> Request:
     """The call that fits series like `fits` with the entries under `mask` held, without errors."""
     one = fits[int(np.argmax(np.isfinite(fits.loglik)))]
     held: Any = np.where(mask, flatten(one.params), np.nan)
@@ -87,19 +88,21 @@ class _Part(NamedTuple):
 class Refits:
     """Runs of up to `each` refits for every series of a batch. All runs share their programs."""
 
-    def __init__(self, fits: "Fit", mask: Any, each: int, driver: Driver, optimizer: Any) -> None:
+    def __init__(
+        self, fits: "Fit", mask: Any, each: int, scheduler: Scheduler, optimizer: Optimizer
+    ) -> None:
         self.model: AbstractModel = fits.model
         self.mask: Bool[np.ndarray, " entries"] = np.array(mask, bool)
         self.estimates: Points = np.asarray(flatten(fits.params, (len(fits),)))
-        self.call, self.driver = request_like(fits, mask, {}, optimizer), driver
+        self.call, self.scheduler = request_like(fits, mask, {}, optimizer), scheduler
         self.parts, self._trial = list[_Part](), None
         for group in groups(self.model, fits.data):
             rows = len(group.positions) * each
-            way = route(self.model, group.data, rows, driver.hardware)
+            way = route(self.model, group.data, rows, scheduler.hardware)
             size, data = way.size, group.data
             if not way.recursions or not isinstance(way.recursions[0], Differenced):
                 data = rounded(self.model, data, rows)
-                way = way if way.recursions else route(self.model, data, rows, driver.hardware)
+                way = way if way.recursions else route(self.model, data, rows, scheduler.hardware)
             row = np.full(len(fits), -1)
             row[group.positions] = np.arange(len(group.positions))
             self.parts.append(_Part(row, data, way, size))
@@ -136,15 +139,15 @@ class Refits:
             drawn: The parameters and numbers with which to simulate, in place of the data.
             name: The run's folder within a checkpoint.
         """
-        fixed, driver = np.where(self.mask, held, 0.0), copy.copy(self.driver)
+        fixed, scheduler = np.where(self.mask, held, 0.0), copy.copy(self.scheduler)
         designs = [self._design(part, series, fixed, init, drawn) for part in self.parts]
-        driver.progress = False
-        if driver.checkpoint is not None:
-            driver.checkpoint = Path(driver.checkpoint) / name
+        scheduler.progress = False
+        if scheduler.checkpoint is not None:
+            scheduler.checkpoint = Path(scheduler.checkpoint) / name
         simulate = _as_given if drawn is None else functools.partial(simulated, self.model)
         refit = functools.partial(_refit, Fitter.of(self.model, self.call))
         identity = functools.partial(self._identity, (series, fixed, init, drawn))
-        params, loglik = replicate(simulate, refit, designs, driver, identity, "fits")
+        params, loglik = replicate(simulate, refit, designs, scheduler, identity, "fits")
         return params, loglik
 
 

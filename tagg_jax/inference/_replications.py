@@ -15,9 +15,9 @@ from .._trees import unflatten
 from .._warnings import FitWarning, warn
 from ..batch._chunks import cut_rows
 from ..batch._devices import power_below
-from ..batch._driver import Driver
 from ..batch._identity import Identity, Positions
 from ..batch._map import map_rows
+from ..batch._scheduler import Scheduler
 from ..batch._tiles import filled
 from ..batch._trial import replication_key
 
@@ -53,7 +53,7 @@ def replicate(
     simulate: Callable[..., Any],
     measure: Callable[..., Any],
     designs: Iterable[Design],
-    driver: Driver,
+    scheduler: Scheduler,
     identity: Callable[[], Identity] | None = None,
     unit: str = "reps",
 ) -> list[np.ndarray]:
@@ -75,7 +75,7 @@ def replicate(
         )
     ]
     compute = functools.partial(_replicate, simulate, measure)
-    return driver.run(compute, chunks, unit=unit, identity=identity, here=identity is None)
+    return scheduler.run(compute, chunks, unit=unit, identity=identity, here=identity is None)
 
 
 def numbered(seed: int, series: Any, replication: Any) -> Numbers:
@@ -109,7 +109,7 @@ def null_statistics(
     total = shape[0] * shape[1]
     size = min(power_below(2 * total - 1), power_below(_VALUES / values), _ROWS)
     design = Design(np.arange(total), size, lambda at: inputs(*np.divmod(at, shape[1])))
-    (found,) = replicate(simulate, measure, [design], Driver())
+    (found,) = replicate(simulate, measure, [design], Scheduler())
     return found.reshape(*shape, *found.shape[1:])
 
 

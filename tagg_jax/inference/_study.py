@@ -11,10 +11,11 @@ from jaxtyping import Array
 from .._compile import compiled
 from .._precision import require_x64
 from .._trees import entry_names, flatten, is_traced, take
+from .._typing import Executor, Optimizer, PathLike
 from ..batch._chunks import check_chunk
 from ..batch._devices import map_shape
-from ..batch._driver import Driver, Folder
 from ..batch._monte_carlo import check_reps, run_trial
+from ..batch._scheduler import Scheduler
 from ..batch._trial import Trial, check_seed
 from ..data._base import AbstractData
 from ..display._result import Result
@@ -34,7 +35,6 @@ from ._replications import Design, replicate
 
 if TYPE_CHECKING:
     import pandas as pd
-    from optax import GradientTransformation as Optimizer
 
 _KEPT_VALUES = 1 << 24
 """Up to this many simulated numbers stay in memory. Beyond it a series is drawn when asked for."""
@@ -144,13 +144,13 @@ def study(
     seed: int = 0,
     init: Params | Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
-    optimizer: "Optimizer | None" = None,
+    optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
     max_steps: int | None = None,
     chunk: int | None = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Simulate `reps` series from `model` at `params`, and fit each.
@@ -173,24 +173,24 @@ def study(
         raise TypeError("study cannot run under jit, grad or vmap")
     params = model.as_params(params)
     reps, seed, chunk = check_reps(reps), check_seed(seed), check_chunk(chunk)
-    driver = Driver(executor, checkpoint, progress)
+    scheduler = Scheduler(executor, checkpoint, progress)
     trial = Trial(functools.partial(_draw, model, params, like, fit_as), seed)
 
     # The size of a chunk rests on the first series, whose windows may be random.
     first = trial.drawn([0]).unlabelled()
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     call = request(fit_as, take(first, 0), None, init=init, fixed=fixed, key=None, **options)
-    way = route(fit_as, first, reps, driver.hardware, chunk, complete=False)
-    size, tile = way.size, map_shape(trial.cost, way.size, driver.hardware, way.size)[1]
+    way = route(fit_as, first, reps, scheduler.hardware, chunk, complete=False)
+    size, tile = way.size, map_shape(trial.cost, way.size, scheduler.hardware, way.size)[1]
     simulate = functools.partial(trial.drawn, tile=tile)
     fit = functools.partial(_fit, Fitter.of(fit_as, call), call, way)
     layout = like.unlabelled() if isinstance(like, AbstractData) else None
     truth, given = (model, params, layout), options | {"key": None}
     identity = functools.partial(study_identity, trial, truth, fit_as, call, given)
     design = Design(np.arange(reps), size, lambda numbers: ((numbers,), (numbers,)))
-    found = Estimate(*replicate(simulate, fit, [design], driver, identity, "fits"))  # type: ignore[arg-type]
+    found = Estimate(*replicate(simulate, fit, [design], scheduler, identity, "fits"))  # type: ignore[arg-type]
     if reps * trial.cost.outputs <= _KEPT_VALUES:
-        data = run_trial(trial, reps, Driver(progress=False), size)
+        data = run_trial(trial, reps, Scheduler(progress=False), size)
     else:
         data = Redrawn(trial, np.arange(reps))
     fits = assemble(fit_as, data, call, found)

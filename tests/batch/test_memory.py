@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tagg_jax as tg
 from tagg_jax.batch import _devices, _trial, _workers
 from tagg_jax.batch._chunks import cut_rows
-from tagg_jax.batch._driver import Driver
+from tagg_jax.batch._scheduler import Scheduler
 from tagg_jax.batch._tiles import filled
 
 
@@ -52,7 +52,7 @@ def run_with_room_for(width, error):
         return {"square": numbers**2}
 
     chunks = cut_rows(150, 100, lambda first, stop: (filled(first, stop, 100),))
-    return Driver().run(compute, chunks, unit="rows")[0]
+    return Scheduler().run(compute, chunks, unit="rows")[0]
 
 
 def test_a_chunk_is_halved_until_it_fits():

@@ -1,17 +1,14 @@
 """`auto_arima` and its options."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ..._limits import MAX_STATE, check_size
-from ...batch._driver import Folder
+from ..._typing import Executor, Optimizer, PathLike
 from ...data._checks import check_choice, check_integer
 from ._result import AutoARIMA, choose
 from ._run import Options, for_period
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation as Optimizer
 
 
 def _span(name: str, given: int | None, most: int, limit: int) -> tuple[int, int]:
@@ -36,10 +33,10 @@ def auto_arima(
     max_Q: int = 2,
     max_d: int = 2,
     max_D: int = 1,
-    optimizer: "Optimizer | None" = None,
+    optimizer: Optimizer = None,
     chunk: int | None = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> AutoARIMA:
     """Choose and fit a seasonal ARIMA for the fine process of each series.

@@ -13,10 +13,11 @@ from jaxtyping import Bool, Float, Int
 
 from ..._precision import require_x64
 from ..._trees import is_traced, replace, take, unflatten
+from ..._typing import Executor, Optimizer, PathLike
 from ..._warnings import FitWarning, warn
 from ...batch._batch import Batch, Ragged
-from ...batch._driver import Folder, driven
 from ...batch._names import BySeries, is_name, label, position_of
+from ...batch._scheduler import scheduled
 from ...data._aggregated import Aggregated
 from ...data._checks import check_integer
 from ...data._dates import span_of
@@ -54,7 +55,6 @@ from ._stepwise import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
-    from optax import GradientTransformation as Optimizer
 
 _VERDICTS = {
     Verdict.ADMISSIBLE: "",
@@ -271,14 +271,14 @@ class AutoARIMA(eqx.Module, Result):
     def _listed(self, parts: Iterator[Part], labels: list[dict[str, Any]]) -> BySeries:
         return BySeries.of(one_by_one(parts, labels), self.names)
 
-    @driven
+    @scheduled
     def forecast(
         self,
         h: int,
         *,
         each: bool = False,
-        executor: Any = None,
-        checkpoint: Folder | None = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Any:
         """The next `h` fine periods of every series, as one `Projection` in the data's own units.
@@ -293,13 +293,13 @@ class AutoARIMA(eqx.Module, Result):
         labels = [forecast_labels(one, h) for one in self._series(each)]
         return (self._listed if each else self._batch)(self._parts(forecasts, h), labels)
 
-    @driven
+    @scheduled
     def smooth(
         self,
         *,
         each: bool = False,
-        executor: Any = None,
-        checkpoint: Folder | None = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Any:
         """The fine series given all the data, on the longest grid. See `forecast` for `each`."""
@@ -330,9 +330,9 @@ class AutoARIMA(eqx.Module, Result):
         self,
         data: Any,
         *,
-        optimizer: "Optimizer | None" = None,
+        optimizer: Optimizer = None,
         chunk: int | None = None,
-        executor: Any = None,
+        executor: Executor = None,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
     ) -> "AutoARIMA":
@@ -444,7 +444,7 @@ def choose(
     earlier: AutoARIMA | None,
     chunk: int | None,
     running: dict,
-    optimizer: Any,
+    optimizer: Optimizer,
 ) -> AutoARIMA:
     """Run the search, or fit the models of an `earlier` result again, and report failures."""
     require_x64()

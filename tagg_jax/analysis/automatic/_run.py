@@ -8,13 +8,14 @@ import numpy as np
 
 from ..._limits import MAX_STATE
 from ..._trees import take
+from ..._typing import Optimizer
 from ...batch._batch import Ragged
 from ...batch._chunks import Chunk, check_chunk, cut_rows
 from ...batch._devices import Hardware, wide_chunk
 from ...batch._digest import plain_digest
-from ...batch._driver import Driver
 from ...batch._groups import Group, groups
 from ...batch._identity import Format1, Identity, Leaves, Positions, same_numbers
+from ...batch._scheduler import Scheduler
 from ...estimation._routes import route
 from ...estimation._run_identity import data_digest, optimizer_program
 from ...estimation._settings import as_transformation
@@ -102,10 +103,10 @@ def choose_models(
     kept: Choices | None,
     chunk: Any,
     running: dict,
-    optimizer: Any,
+    optimizer: Optimizer,
 ) -> tuple[Options, Choices]:
     """Search, or fit the `kept` models again. The options come back with the period settled."""
-    chunk, driver = check_chunk(chunk), Driver(**running)
+    chunk, scheduler = check_chunk(chunk), Scheduler(**running)
     parts = groups(ANY, batch)
     series = sum(len(part.positions) for part in parts)
     if len({part.data.regressors for part in parts}) > 1:  # type: ignore[attr-defined]
@@ -115,7 +116,7 @@ def choose_models(
     options = options if options.period else for_period(options, _period_of(batch))
     p, q, seasonal_p, seasonal_q = options.most
     largest = Orders(p, 0, q, seasonal_p, 0, seasonal_q, options.period)
-    lanes, hardware = NARROW if series <= NARROW else 4 * NARROW, driver.hardware
+    lanes, hardware = NARROW if series <= NARROW else 4 * NARROW, scheduler.hardware
     if hardware.memory is not None:
         lanes = max(wide_chunk(series, _VALUES_A_LANE, hardware.slots, hardware.memory), lanes)
     method = as_transformation(optimizer, largest.count)
@@ -135,7 +136,7 @@ def choose_models(
         )
 
     chunks = [one for part in parts for one in _chunks(largest, part, kept, hardware, chunk)]
-    found = Choices(*driver.run(selector, chunks, unit="series", identity=identity))
+    found = Choices(*scheduler.run(selector, chunks, unit="series", identity=identity))
     most = (found.tried[..., 0] >= 0).sum(1).max()
     tried, scores = found.tried[:, :most].copy(), found.scores[:, :most].copy()
     return options, found._replace(tried=tried, scores=scores)

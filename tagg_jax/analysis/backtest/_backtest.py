@@ -18,10 +18,10 @@ from ..._limits import MAX_CELLS, MAX_WINDOW, bucket, check_size
 from ..._trees import take
 from ..._warnings import DataWarning, FitWarning, silenced, warn
 from ...batch._batch import Batch, with_values
-from ...batch._driver import driven
 from ...batch._groups import groups, rounded
 from ...batch._map import map_rows
 from ...batch._names import label
+from ...batch._scheduler import scheduled
 from ...data._checks import check_integer
 from ...estimation._many import fit_many
 from ...estimation._single import check_model
@@ -111,7 +111,7 @@ def _blocks(model: Any, batch: Any, wanted: Bool[np.ndarray, "s o"]) -> Iterator
             yield take(data, rows), positions[rows], columns
 
 
-@driven
+@scheduled
 def backtest(
     model: AbstractModel,
     data: Any,

@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from ..._compile import compiled
 from ..._trees import array_module, is_traced, replace
+from ..._typing import Executor, PathLike
 from ..._warnings import FitWarning, warn
-from ...batch._driver import Folder, driven
 from ...batch._names import BySeries
+from ...batch._scheduler import scheduled
 from ...data._checks import (
     HOWS,
     How,
@@ -195,7 +196,7 @@ def _simulated(result: Restricted, draws: Float[np.ndarray, "*batch reps 2"]) ->
     return replace(result, plain=plain)
 
 
-@driven
+@scheduled
 def restrict(
     fit: Fit,
     h: int,
@@ -209,8 +210,8 @@ def restrict(
     alpha: float = 0.05,
     reps: int = 0,
     seed: int = 0,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Restricted:
     """The forecast of the next `h` fine periods, given that `C @ future = y`.

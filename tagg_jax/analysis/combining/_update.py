@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import Either
 from ..._compile import compiled
 from ..._trees import is_traced, replace
+from ..._typing import Executor, PathLike
 from ...batch._batch import Ragged
-from ...batch._driver import Folder, driven
+from ...batch._scheduler import scheduled
 from ...data._checks import refuse_where
 from ...data._dates import Dates, date_note
 from ...data._frames import is_pandas
@@ -116,7 +117,7 @@ def _release(old: Multivariate, new: Any, k: Any, exog: Any) -> list[Multivariat
     return [only(new, shared).broadcast(), new.broadcast()]
 
 
-@driven
+@scheduled
 def update(
     fit: Fit,
     new: Any,
@@ -125,8 +126,8 @@ def update(
     exog: Any = None,
     reps: int = 0,
     seed: int = 0,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Update:
     """Take in new observations without estimating anything again.
@@ -185,12 +186,12 @@ def update(
     return Update(longer, lost, test.df, pvalue, rests_on_few(fit, reps))
 
 
-@driven
+@scheduled
 def missing_values(
     fit: Fit,
     *,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Estimates of the observations that are NaN, with the covariance of their errors.

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._trees import flatten, leaf_names, take, unflatten
+from ..._typing import Executor, PathLike
 from ..._warnings import FitWarning, silenced, warn
-from ...batch._driver import Folder, driven
 from ...batch._map import map_rows
+from ...batch._scheduler import scheduled
 from ...data._checks import check_integer
 from ...data._sampled import Sampled
 from ...display._result import Result, frame_of
@@ -53,15 +54,15 @@ class ClockTest(_ClockTestFields, Result):
         return frame_of("series", self.null.names, **{name: getattr(self, name) for name in names})
 
 
-@driven
+@scheduled
 def clock_test(
     fit: Fit,
     *,
     reps: int = 0,
     seed: int = 0,
     starts: int | None = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> ClockTest:
     """Test whether the free entries of `c` are zero, so that the clock keeps calendar time.

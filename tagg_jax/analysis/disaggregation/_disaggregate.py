@@ -6,11 +6,12 @@ import numpy as np
 
 from ..._precision import require_x64
 from ..._trees import is_traced, replace
+from ..._typing import Executor, PathLike
 from ..._warnings import DataWarning, FitWarning, warn
 from ...batch._batch import Batch, Ragged
-from ...batch._driver import Folder, driven
 from ...batch._map import map_series
 from ...batch._names import BySeries, label
+from ...batch._scheduler import scheduled
 from ...data._aggregated import as_aggregated
 from ...data._base import AbstractData
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
@@ -50,7 +51,7 @@ _USERS = {
 }
 
 
-@driven
+@scheduled
 def disaggregate(
     data: Any,
     method: Method = "chow-lin",
@@ -69,8 +70,8 @@ def disaggregate(
     uncertain_params: bool = False,
     reps: int = 0,
     seed: int = 0,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Disaggregation:
     """Estimate the fine series behind `data`, so that it reproduces every observation.

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from ..._precision import require_x64
 from ..._trees import is_traced, take
-from ...batch._driver import Folder, driven
+from ..._typing import Executor, PathLike
 from ...batch._groups import Group
 from ...batch._map import map_rows
 from ...batch._monte_carlo import check_reps
+from ...batch._scheduler import scheduled
 from ...batch._trial import check_seed, replication_key
 from ...data._windowed import AbstractWindowed
 from ...estimation._many import fit_many
@@ -137,15 +138,15 @@ def _against_model(peak: Peak, part: Group, model: Any, reps: int, seed: int) ->
     return with_null(peak, draws[..., 0])._replace(persistent=peak.persistent & False)
 
 
-@driven
+@scheduled
 def mean_change_cusum(
     x: Any,
     *,
     model: AbstractLinearModel | None = None,
     reps: int = 0,
     seed: int = 0,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> MeanChange:
     """Test for one change in the mean of a stationary series, with no model of its dynamics.

@@ -1,7 +1,7 @@
 """The likelihood-ratio test for a change in the mean (Lee and Wei), for any linear model."""
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ from jaxtyping import Array
 from ..._numerics.linalg import least_squares, matmul, matvec
 from ..._precision import require_x64
 from ..._trees import array_module, flatten, is_traced, is_tracing, leaf_names, take, unflatten
+from ..._typing import Executor, Optimizer, PathLike
 from ..._warnings import FitWarning, warn
-from ...batch._driver import Folder, driven
 from ...batch._groups import Group
 from ...batch._map import map_rows
 from ...batch._monte_carlo import check_reps
+from ...batch._scheduler import scheduled
 from ...batch._trial import check_seed, replication_key
 from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
@@ -34,9 +35,6 @@ from ._result import (
     with_null,
 )
 from ._step_gls import regress_on_steps, with_shared_mask
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation as Optimizer
 
 _EXPLAINED = 1e-9
 """A step of which the regressors leave less than this share is not tested."""
@@ -150,7 +148,7 @@ def _warn_of_fits(result: MeanChange, fits: list[tuple[Group, Fit]], reps: int) 
     report_failures(np.max(result.failed), reps)
 
 
-@driven
+@scheduled
 def mean_change_lr(
     model: AbstractLinearModel,
     data: Any,
@@ -158,9 +156,9 @@ def mean_change_lr(
     *,
     reps: int = 999,
     seed: int = 0,
-    optimizer: "Optimizer | None" = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    optimizer: Optimizer = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> MeanChange:
     """Test for one step in the level of the fine series, at an unknown date.

@@ -20,7 +20,8 @@ from jaxtyping import Array, Float
 
 from ..._compile import compiled
 from ..._trees import replace
-from ...batch._driver import Folder, driven
+from ..._typing import Executor, PathLike
+from ...batch._scheduler import scheduled
 from ...data._frames import is_dated
 from ...data._multivariate import Multivariate
 from ...data._vintages import first_period, in_both, on_one_grid, only
@@ -141,7 +142,7 @@ def _news(fit: Fit, old: Multivariate, new: Multivariate, variable: Any, at: Any
     return News(name, window, *numbers, table.set_index(["variable", "date"]))
 
 
-@driven
+@scheduled
 def news(
     fit: Fit,
     variable: Any,
@@ -150,8 +151,8 @@ def news(
     old: Multivariate | None = None,
     at: Any = None,
     k: int | None = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Split the revision of a nowcast into the impact of each new or revised value, as `News`.

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import is_traced, replace
+from ..._typing import Executor, PathLike
 from ...batch._batch import Ragged
-from ...batch._driver import Folder, driven
 from ...batch._groups import pad
+from ...batch._scheduler import scheduled
 from ...data._multivariate import Multivariate
 from ...data._vintages import check_alike
 from ...estimation._delta import check_covariance, with_parameter_error
@@ -72,7 +73,7 @@ def _project(
     return model.smooth(params, data, before=data.lead).apply(weights.reshape(len(weights), -1))
 
 
-@driven
+@scheduled
 def nowcast(
     fit: Fit,
     variable: Any,
@@ -82,8 +83,8 @@ def nowcast(
     k: int | None = None,
     data: Multivariate | None = None,
     uncertain_params: bool = False,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """A `Projection` of a variable at its own frequency, such as this quarter's growth of GDP.

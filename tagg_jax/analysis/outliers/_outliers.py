@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._limits import bucket
 from ..._trees import is_tracing, replace, take
+from ..._typing import Executor, Optimizer, PathLike
 from ..._warnings import FitWarning, warn
-from ...batch._driver import Folder, driven
+from ...batch._scheduler import scheduled
 from ...data._base import pad_rows
 from ...data._checks import as_parameter, check_choice, refuse_where
 from ...data._dates import date_note
@@ -24,9 +25,6 @@ from ._result import EXPLANATIONS, NOT_FITTED, OutlierList, Outliers, outliers_o
 from ._rounds import Given, settle
 from ._setting import setting
 from ._signatures import INNOVATIONAL, KINDS, MODEL_FREE, Kind
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation as Optimizer
 
 
 def _kinds(kinds: Any, model: Any) -> np.ndarray:
@@ -70,7 +68,7 @@ def _traced(fit: Fit, pairs: list, delta: Any) -> Outliers:
 
 
 def find_outliers(
-    fit: Fit, task: Search | list, delta: Any, refit: bool, optimizer: Any = None
+    fit: Fit, task: Search | list, delta: Any, refit: bool, optimizer: Optimizer = None
 ) -> OutlierList:
     """The outliers of a fit or a batch, with no warning and no error for any series."""
     results = OutlierList.of([None] * np.size(fit.loglik), fit.names)
@@ -123,7 +121,7 @@ def _report_batch(found: OutlierList) -> None:
         )
 
 
-@driven
+@scheduled
 def outliers(
     fit: Fit,
     at: Any = None,
@@ -133,9 +131,9 @@ def outliers(
     alpha: float = 0.05,
     threshold: float | None = None,
     refit: bool = True,
-    optimizer: "Optimizer | None" = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    optimizer: Optimizer = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Find outliers in the fine series behind a linear model, or measure those at given dates.

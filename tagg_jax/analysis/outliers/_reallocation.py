@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import is_traced, replace
-from ...batch._driver import Folder, driven
+from ..._typing import Executor, PathLike
+from ...batch._scheduler import scheduled
 from ...data._base import padded, room_for
 from ...data._dates import date_note
 from ...data._windowed import AbstractWindowed
@@ -96,14 +97,14 @@ def _reallocate(
     return unlabelled(moved), outliers, balanced, present, data.response() - pulses @ moved.mean
 
 
-@driven
+@scheduled
 def reallocation(
     fit: Fit,
     start: Any,
     stop: Any,
     *,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Test whether the observations in the fine periods `[start, stop)` were only reshuffled.

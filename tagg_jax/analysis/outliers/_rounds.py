@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._trees import replace, take
+from ..._typing import Optimizer
 from ...batch._map import map_chunks, map_rows
 from ...estimation._fit import Fit
 from ...models.arima._model import ARIMA
@@ -56,7 +57,7 @@ def settle(
     delta: Any,
     task: Search | Given,
     again: bool,
-    optimizer: Any,
+    optimizer: Optimizer,
 ) -> Settled:
     """Alternate from the fitted parameters. A search of an ARIMA has a second start.
 
@@ -99,7 +100,7 @@ def _rounds(
     delta: Any,
     task: Search | Given,
     again: bool,
-    optimizer: Any,
+    optimizer: Optimizer,
     start: Any = None,
     known: Found | None = None,
 ) -> Settled:

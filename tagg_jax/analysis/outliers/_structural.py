@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ..._numerics.scalar_search import reconciling_variance
 from ..._trees import array_module, is_traced, join, replace, unflatten
+from ..._typing import Executor, PathLike
 from ..._warnings import FitWarning, warn
 from ...batch._batch import Batch, Ragged
-from ...batch._driver import Folder, driven
+from ...batch._scheduler import scheduled
 from ...data._base import padded, room_for
 from ...data._checks import as_parameter, check_integer
 from ...data._dates import date_note, span_of
@@ -232,7 +233,7 @@ def _examine(
     }
 
 
-@driven
+@scheduled
 def structural_change(
     fit: Fit,
     at: Any,
@@ -241,8 +242,8 @@ def structural_change(
     alpha: float = 0.05,
     reps: int = 0,
     seed: int = 0,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Test whether a linear model still holds from the fine period `at` on.

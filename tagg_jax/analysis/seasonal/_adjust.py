@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 from ..._limits import bucket
 from ..._numerics.covariance import Widened
 from ..._trees import array_module, flatten, is_tracing, replace, unchecked, unflatten
+from ..._typing import Executor, PathLike
 from ..._warnings import FitWarning, warn
 from ...batch._batch import Ragged
-from ...batch._driver import Folder, driven
 from ...batch._map import map_rows
 from ...batch._names import BySeries
+from ...batch._scheduler import scheduled
 from ...data._base import pad_rows
 from ...data._dates import date_note, span_of
 from ...estimation._delta import check_covariance
@@ -184,7 +185,7 @@ def _traced(
     return _assemble(problem, found, fit.data, beta_of(fit.params), effects, None, delta)
 
 
-@driven
+@scheduled
 def seasonal_adjust(
     fit: Fit,
     *,
@@ -194,8 +195,8 @@ def seasonal_adjust(
     effects: Mapping[Any, str] | None = None,
     outliers: Any = False,
     uncertain_params: bool = False,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Apply the X-11 filter to the fine series, completed and extended by projection.

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import entry_names, is_tracing, replace, take
-from ...batch._driver import Folder, driven
+from ..._typing import Executor, PathLike
 from ...batch._map import map_rows
+from ...batch._scheduler import scheduled
 from ...data._checks import check_integer
 from ...display._result import Result
 from ...estimation._fit import Fit
@@ -130,7 +131,7 @@ def _diagnose(part: Part, filters: Filters, year: int, count: int) -> SeasonalDi
     )
 
 
-@driven
+@scheduled
 def seasonal_diagnostics(
     fit: Fit,
     *,
@@ -139,8 +140,8 @@ def seasonal_diagnostics(
     period: int | None = None,
     outliers: Any = False,
     origins: int | None = None,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Test the adjustment that `seasonal_adjust` makes with the same options.

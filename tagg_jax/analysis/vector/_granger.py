@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from ..._numerics.linalg import solve_positive
 from ..._trees import flatten
-from ...batch._driver import Folder, driven
+from ..._typing import Executor, PathLike
+from ...batch._scheduler import scheduled
 from ...data._checks import find_variables
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest, chi_squared_test
@@ -27,14 +28,14 @@ def _wald(tested: tuple[int, ...], params: Any, se: Any, cov: Array, sound: Arra
     return test.statistic, test.pvalue
 
 
-@driven
+@scheduled
 def granger_test(
     fit: Fit,
     cause: Any,
     effect: Any = None,
     *,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> ChiSquaredTest:
     """Test that no lag of `cause` enters the equation of `effect` in a `VAR` on the fine clock.

@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from ..._limits import MAX_CELLS, check_size
 from ..._numerics.derivatives import value_and_jacobian
 from ..._trees import flatten, replace, unflatten
-from ...batch._driver import Folder, driven
+from ..._typing import Executor, PathLike
+from ...batch._scheduler import scheduled
 from ...data._checks import check_integer
 from ...display._result import Result
 from ...estimation._fit import Fit
@@ -89,15 +90,15 @@ def _responses(
     return response, jnp.where(loose, jnp.inf, jnp.sqrt(jnp.maximum(variance, 0)))
 
 
-@driven
+@scheduled
 def impulse_response(
     fit: Fit,
     h: int,
     *,
     orthogonal: bool = True,
     cumulative: bool = False,
-    executor: Any = None,
-    checkpoint: Folder | None = None,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> ImpulseResponse:
     """The response of every variable to every shock, at lags of 0 to `h` fine periods.

@@ -1,5 +1,6 @@
 """Ways in which ARMA coefficients fail to be identified that curvature does not show."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -57,7 +58,7 @@ def _sign_can_hide(orders: Orders, free: Bool[np.ndarray, " count"]) -> bool:
 
 
 def hides_sign(
-    orders: Orders, data: AbstractWindowed, free: Bool[np.ndarray, " count"], xp: Any = jnp
+    orders: Orders, data: AbstractWindowed, free: Bool[np.ndarray, " count"], xp: ModuleType = jnp
 ) -> Bool[Array, "*batch"]:
     """Whether `y[t]` and `(-1)^t y[t]`, whose odd lags have opposite signs, look the same.
 

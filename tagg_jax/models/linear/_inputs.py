@@ -1,5 +1,6 @@
 """What the programs of a linear model's verbs take, in the shapes that most calls share."""
 
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -33,11 +34,11 @@ class Observations(eqx.Module):
     exog: Float[Array, "*batch periods regressors"] | None
     overlap: tuple[int, int] = eqx.field(static=True)
 
-    def windows(self, xp: Any = None) -> Windows:
+    def windows(self, xp: ModuleType | None = None) -> Windows:
         """As in `AbstractWindowed`, for use within a program."""
         return self.spans
 
-    def response(self, xp: Any = None) -> Float[Array, "*batch n"]:
+    def response(self, xp: ModuleType | None = None) -> Float[Array, "*batch n"]:
         """Likewise."""
         return self.x
 

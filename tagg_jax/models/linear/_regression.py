@@ -1,5 +1,6 @@
 """A series as a regression with the errors of a linear process, as its windows see it."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -64,7 +65,7 @@ class Regression(NamedTuple):
 
 
 def regression(
-    process: AbstractProcess, has_mean: bool, data: AbstractWindowed, xp: Any = jnp
+    process: AbstractProcess, has_mean: bool, data: AbstractWindowed, xp: ModuleType = jnp
 ) -> Regression:
     """Separate the deterministic part of one series or a `broadcast` batch, by JAX or NumPy."""
     windows, x = data.windows(xp), data.response(xp)

@@ -5,12 +5,13 @@ import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from .._compile import deferring
+from .._typing import Executor, PathLike
 from .._warnings import warn
 from ._checkpoint import Checkpoint, check_folder
 from ._chunks import Chunk, Results, as_finished
@@ -33,7 +34,6 @@ from ._workers import (
 P = ParamSpec("P")
 R = TypeVar("R")
 
-Folder: TypeAlias = str | os.PathLike[str]
 
 OPTIONS = ("executor", "checkpoint", "progress")
 
@@ -44,18 +44,21 @@ _WITNESSES = 16
 """Rows that the client computes too, if its workers have another kind of device."""
 
 
-_outer = ContextVar["Driver | None"]("outer", default=None)
+_outer = ContextVar["Scheduler | None"]("outer", default=None)
 """The options of the verb or analysis that is under way, which its runs inherit."""
 
 
-class Driver:
+class Scheduler:
     """The options that say where a run is computed, kept and shown.
 
-    Within a `driven` call, those that are `None` are that call's.
+    Within a `scheduled` call, those that are `None` are that call's.
     """
 
     def __init__(
-        self, executor: Any = None, checkpoint: Folder | None = None, progress: bool | None = None
+        self,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
     ) -> None:
         check_executor(executor)
         if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
@@ -92,7 +95,7 @@ class Driver:
                 bar.close()
 
     def _store(self, run: Identity, program: Program) -> Checkpoint:
-        """The checkpoint. Each step of a `driven` call has a folder in it, named by digests."""
+        """The checkpoint. Each step of a `scheduled` call has a folder in it, named by digests."""
         assert self.checkpoint is not None
         if not self._is_step:
             return Checkpoint(self.checkpoint, run, program)
@@ -167,7 +170,7 @@ class Driver:
         return results.leaves
 
 
-def driven(function: Callable[P, R]) -> Callable[P, R]:
+def scheduled(function: Callable[P, R]) -> Callable[P, R]:
     """Hand a function's `executor`, `checkpoint` and `progress` to every run that it starts.
 
     The function itself does not receive them.
@@ -178,12 +181,12 @@ def driven(function: Callable[P, R]) -> Callable[P, R]:
         given: Any = [options.pop(name, None) for name in OPTIONS]
         if all(one is None for one in given) and (_outer.get() or within_chunk.get()):
             return function(*args, **options)
-        driver = Driver(*given)
+        scheduler = Scheduler(*given)
         if given[1] is not None:
             check_folder(given[1])
-        own = driver._shared_bar is None
-        bar = driver._shared_bar = driver._shared_bar or Progress(driver.progress)
-        token = _outer.set(driver)
+        own = scheduler._shared_bar is None
+        bar = scheduler._shared_bar = scheduler._shared_bar or Progress(scheduler.progress)
+        token = _outer.set(scheduler)
         try:
             return function(*args, **options)
         finally:
