@@ -82,7 +82,8 @@ def fit_batch(
         given = {"optimizer": settings.optimizer, "cov": settings.cov, "key": call.key}
         given |= {"starts": (settings.starts, settings.thorough), "max_steps": call.max_steps}
         identity = functools.partial(many_identity, model, batch, call, given)
-    chunks = [
+    hardware = scheduler.hardware
+    chunks = [one for part in parts for one in _chunks(model, call, part, hardware, chunk)]
         one for part in parts for one in _chunks(model, call, part, scheduler.hardware, chunk)
     ]
     leaves: Any = scheduler.run(Fitter.of(model, call), chunks, unit="fits", identity=identity)
