@@ -82,8 +82,7 @@ def fit_batch(
         given = {"optimizer": settings.optimizer, "cov": settings.cov, "key": call.key}
         given |= {"starts": (settings.starts, settings.thorough), "max_steps": call.max_steps}
         identity = functools.partial(many_identity, model, batch, call, given)
-    hardware = scheduler.hardware
-    chunks = [one for part in parts for one in _chunks(model, call, part, hardware, chunk)]
+    chunks = [
         one for part in parts for one in _chunks(model, call, part, scheduler.hardware, chunk)
     ]
     leaves: Any = scheduler.run(Fitter.of(model, call), chunks, unit="fits", identity=identity)

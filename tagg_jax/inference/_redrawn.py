@@ -38,8 +38,7 @@ class _Replications(Sequence):
         check_size(f"the size of data.{name}", count * one.size, MAX_CELLS, advice)
         size, tile = map_shape(trial.cost, count, scheduler.hardware, None)
         chunks = cut_rows(count, size, lambda a, b: (self.numbers[filled(a, b, size)],))
-        found = scheduler.run(lambda at: getattr(trial.drawn(at, tile), name), chunks, unit="reps")
-        return found[0]
+        return scheduler.run(lambda at: getattr(trial.drawn(at, tile), name), chunks, unit="reps")[
             0
         ]
 
