@@ -22,7 +22,7 @@ from tagg_jax.models.arima._by_window import ByWindow
 from tagg_jax.models.arima._differenced import Differenced
 from tagg_jax.models.arima._recursion import standardised
 from tagg_jax.statespace._arima import Orders
-from tagg_jax.statespace._timeline import Grid, Table
+from tagg_jax.statespace._timeline import Grid, LengthTable
 from tagg_jax.statespace._windows import consecutive
 
 TILE = 8
@@ -83,10 +83,10 @@ def pairs(x):
         ],
         "the filter by window, against the general one (ARMA(1,1), sums of 6)": lambda: [
             over_lanes(ByWindow(arma, "mean", 16), 6, x),
-            general(arma, 6, Table("sum", 16), x),
+            general(arma, 6, LengthTable("sum", 16), x),
         ],
         "a step a window, against a step a period (the general filter, the same)": lambda: [
-            general(arma, 6, plan, x) for plan in (Table("sum", 16), Grid(6 * n))
+            general(arma, 6, plan, x) for plan in (LengthTable("sum", 16), Grid(6 * n))
         ],
         "scaled probabilities, against logarithms (two regimes)": lambda: [
             regimes(scaled, x) for scaled in (True, False)

@@ -14,7 +14,7 @@ from ..data._long import from_long
 from ._names import Names, label, plain_names
 
 
-class Reader(Protocol):
+class BatchableModel(Protocol):
     """What a batch needs of a model; see `AbstractModel`."""
 
     ignores_padding: ClassVar[bool]
@@ -70,7 +70,7 @@ def with_values(data: AbstractData, values: Any) -> AbstractData:
     return replace(data, **{name: values.reshape(data.values.shape)})
 
 
-def _prepare_each(model: Reader, data: Sequence[Any], names: Names) -> list[Any]:
+def _prepare_each(model: BatchableModel, data: Sequence[Any], names: Names) -> list[Any]:
     """The containers of a list. Building one takes longer than a small fit, so arrays share it."""
     series, prepare, plain = [], model.prepare_one, None
     for i, one in enumerate(data):
@@ -107,7 +107,7 @@ class Batch(NamedTuple):
     """Whether one series was passed, and not a collection."""
 
     @classmethod
-    def of(cls, model: Reader, data: Any, *, alone: bool = True) -> "Batch":
+    def of(cls, model: BatchableModel, data: Any, *, alone: bool = True) -> "Batch":
         """Read an array, a container, a list, a dict, or a wide or long frame.
 
         Args:

@@ -29,7 +29,7 @@ import numpy as np
 from .._files import atomic_write
 from .._release import release
 from .._warnings import warn
-from ._identity import Format1, Identity, Leaves, Positions, Program, differences
+from ._identity import Format1, Identity, Leaves, Positions, ProgramDigest, differences
 
 FORMAT, VERSION = "tagg_jax.checkpoint", 3
 
@@ -117,7 +117,7 @@ class Checkpoint:
     """The folder of one run. It is made if need be, and refused if it holds another run."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], identity: Identity, program: Program
+        self, folder: str | os.PathLike[str], identity: Identity, program: ProgramDigest
     ) -> None:
         self.folder, self.identity = check_folder(folder), identity
         self.header = {

@@ -13,7 +13,7 @@ from .._trees import is_traced, replace
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData, round_sizes
 from ..data._windowed import AbstractWindowed
-from ._batch import Ragged, Reader, form_of, is_plain, stack
+from ._batch import BatchableModel, Ragged, form_of, is_plain, stack
 
 _WORTH_COMPILING = 3_000_000
 """Padding this many values costs about as much as compiling for another length."""
@@ -29,7 +29,7 @@ class Group(NamedTuple):
     data: AbstractData
 
 
-def pad(model: Reader, series: Sequence[AbstractData]) -> list[AbstractData]:
+def pad(model: BatchableModel, series: Sequence[AbstractData]) -> list[AbstractData]:
     """The series without labels and, if the model allows, grown to common round sizes."""
     # Equinox takes longer to bind a method than these take to run.
     bare = [type(one).unlabelled(one) for one in series]
@@ -50,7 +50,7 @@ def _stack_plain(series: list[Any]) -> AbstractData:
     return replace(series[0].unlabelled(), unit=False, **arrays)
 
 
-def rounded(model: Reader, batch: AbstractData, series: int) -> AbstractData:
+def rounded(model: BatchableModel, batch: AbstractData, series: int) -> AbstractData:
     """Some rows of a batch of `series`, grown so that batches of like length share a program.
 
     A large batch grows by less, since it pays for every value of padding many times over. A huge
@@ -89,7 +89,7 @@ def _similar_lengths(batch: Ragged) -> Iterator[list[int]]:
     yield members
 
 
-def groups(model: Reader, batch: AbstractData | Ragged) -> list[Group]:
+def groups(model: BatchableModel, batch: AbstractData | Ragged) -> list[Group]:
     """Split a batch into as few regular ones as is fastest."""
     if not isinstance(batch, Ragged):
         return [Group(np.arange(len(batch.values)), batch.unlabelled())]

@@ -20,7 +20,7 @@ _TOLERANCE = 1e-4
 """How far the results of two releases' optimisers may lie apart."""
 
 
-class Program(NamedTuple):
+class ProgramDigest(NamedTuple):
     """Digests of the caller's traced code. They can be compared within one release only."""
 
     digests: Digests
@@ -62,7 +62,7 @@ class Identity(NamedTuple):
     kind: str
     inputs: Callable[[], Digests]
     """Plain values, such as the seed, data and options. Every release must digest them alike."""
-    program: Callable[[], Program]
+    program: Callable[[], ProgramDigest]
     """Workers call this too, so it must be picklable."""
     format1: Callable[[], Format1]
     agree: Callable[[Positions, Leaves, Leaves], Bool[np.ndarray, " rows"]] = same_numbers

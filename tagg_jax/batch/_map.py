@@ -20,7 +20,7 @@ from .._warnings import silenced
 from ._chunks import cut_rows
 from ._devices import chunk_shape, map_shape, power_below
 from ._digest import Digest, plain_digest
-from ._identity import Format1, Identity, Program
+from ._identity import Format1, Identity, ProgramDigest
 from ._memory import first_rows, narrowed, some_rows, within_memory
 from ._scheduler import Scheduler
 from ._tiles import filled, live_tiles, map_tiles
@@ -85,12 +85,12 @@ class _Mapper(NamedTuple):
         return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
 
-def _traced(function: Callable[..., Any], args: tuple) -> Program:
+def _traced(function: Callable[..., Any], args: tuple) -> ProgramDigest:
     seen = Digest().add(eqx.filter_make_jaxpr(lambda *given: function(*given))(*args)[0])
-    return Program({"program": str(seen)}, seen.opaque)
+    return ProgramDigest({"program": str(seen)}, seen.opaque)
 
 
-class _AsItIsNow(NamedTuple):
+class _DigestedFunction(NamedTuple):
     """A function, with a digest of what it computes, so that no older program is taken for it."""
 
     function: Callable[..., Any]
@@ -114,7 +114,7 @@ def map_rows(function: Callable[..., T], *rows: Any, shared: tuple = ()) -> T:
     first = (*shared, *row_of(rows, 0))
     if any(isinstance(one, eqx.Module) and not is_packaged(type(one)) for one in shared):
         # A user's model may read a global that has changed since.
-        function = _AsItIsNow(function, _traced(function, first).digests["program"])
+        function = _DigestedFunction(function, _traced(function, first).digests["program"])
     single, arrays = prepared(function, first)
     cost, on_cpu = single.cost(arrays), scheduler.hardware.memory is None
     single.in_tiles |= count > 1 and not (on_cpu and single.affords(arrays, count))

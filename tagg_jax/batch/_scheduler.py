@@ -17,7 +17,7 @@ from ._checkpoint import Checkpoint, check_folder
 from ._chunks import Chunk, Results, as_finished
 from ._devices import Hardware
 from ._digest import digest
-from ._identity import Identity, Program
+from ._identity import Identity, ProgramDigest
 from ._memory import Compute, some_rows
 from ._progress import Progress
 from ._resume import resume
@@ -40,7 +40,7 @@ OPTIONS = ("executor", "checkpoint", "progress")
 MAX_ROWS = 1 << 32
 """`fold_in` tells no more replications apart."""
 
-_WITNESSES = 16
+_COMPARED_ROWS = 16
 """Rows that the client computes too, if its workers have another kind of device."""
 
 
@@ -94,7 +94,7 @@ class Scheduler:
             if bar is not self._shared_bar:
                 bar.close()
 
-    def _store(self, run: Identity, program: Program) -> Checkpoint:
+    def _store(self, run: Identity, program: ProgramDigest) -> Checkpoint:
         """The checkpoint. Each step of a `scheduled` call has a folder in it, named by digests."""
         assert self.checkpoint is not None
         if not self._is_step:
@@ -102,7 +102,9 @@ class Scheduler:
         name = f"{run.kind}-{digest(run.inputs(), program.digests)[:16]}"
         return Checkpoint(check_folder(self.checkpoint) / name, run, program)
 
-    def _work(self, compute: Compute, identity: Identity, program: Program, chunk: Chunk) -> Work:
+    def _work(
+        self, compute: Compute, identity: Identity, program: ProgramDigest, chunk: Chunk
+    ) -> Work:
         """The work with the digests that every worker must find."""
         work = Work(compute, identity.program, program.digests)
         if self.executor is None or self.hardware.backend == jax.default_backend():
@@ -110,7 +112,7 @@ class Scheduler:
         # Code may trace differently for each kind of device, and then only numbers compare.
         if (theirs := remote_program(work, self.executor)) == work.expected:
             return work
-        work, rows, found = work._replace(expected=theirs), chunk.rows[:_WITNESSES], []
+        work, rows, found = work._replace(expected=theirs), chunk.rows[:_COMPARED_ROWS], []
         inputs = some_rows(chunk.inputs(), np.arange(len(rows)))
         for executor in (self.executor, None):
             with open_pool(work, executor) as pool:
@@ -145,7 +147,7 @@ class Scheduler:
                 runs of its own, since those then get the cores, the executor and the checkpoint.
         """
         results, work, store = Results(sum(chunk.size for chunk in chunks)), Work(compute), None
-        program = Program({})
+        program = ProgramDigest({})
         with contextlib.ExitStack() as stack:
             stack.callback(deferring.reset, deferring.set(None))
             if identity and not self.is_plain:

@@ -16,7 +16,7 @@ from .._cost import cost_of, is_key, is_rbg
 from .._trees import is_traced
 from ..data._checks import check_integer
 from ._digest import Digest, digest
-from ._identity import Digests, Positions, Program
+from ._identity import Digests, Positions, ProgramDigest
 from ._memory import within_memory
 from ._tiles import filled, live_tiles, map_tiles
 
@@ -90,10 +90,10 @@ class Trial:
         stream = jax.random.bits(jax.random.key(0), (2,))
         return {"seed": str(self.seed), "generator": digest(stream)}
 
-    def program(self, name: str) -> Program:
+    def program(self, name: str) -> ProgramDigest:
         """Under `name`, all that the function does."""
         seen = digest(str(self._operations), self.constants)
-        return Program({name: seen}, self._operations.opaque)
+        return ProgramDigest({name: seen}, self._operations.opaque)
 
     def rows(self, numbers: Positions, tile: int) -> list[np.ndarray]:
         """The leaves of these replications. Repeats of the last one, as filler, cost nothing."""

@@ -19,7 +19,7 @@ import numpy as np
 from .._release import release
 from .._typing import Executor
 from ._devices import Hardware, device_memory, idlest_device, local_devices, local_hardware
-from ._identity import Digests, Program, differences
+from ._identity import Digests, ProgramDigest, differences
 from ._memory import Compute, InPieces, first_rows
 
 Settings: TypeAlias = dict[str, Any]
@@ -53,7 +53,7 @@ class Work(NamedTuple):
     """What the chunks of a run share. Wherever it runs, `program()` must give `expected`."""
 
     compute: Compute
-    program: Callable[[], Program] | None = None
+    program: Callable[[], ProgramDigest] | None = None
     expected: Digests | None = None
 
 
@@ -114,7 +114,7 @@ def _compute(
         return compute(inputs, rows, device_memory(device))
 
 
-class _Parcel(NamedTuple):
+class _PickledWork(NamedTuple):
     """Pickled work, with what a worker must know before it opens it."""
 
     release: str
@@ -123,7 +123,7 @@ class _Parcel(NamedTuple):
     label: str
 
     @classmethod
-    def of(cls, work: Work) -> "_Parcel":
+    def of(cls, work: Work) -> "_PickledWork":
         import cloudpickle
 
         try:
@@ -159,21 +159,21 @@ def _checked(work: Work) -> InPieces:
 
 
 def _compute_on_worker(packed: bytes, inputs: bytes, rows: int) -> list[np.ndarray]:
-    parcel: _Parcel = pickle.loads(packed)
-    with _applied(parcel.settings):
+    pickled: _PickledWork = pickle.loads(packed)
+    with _applied(pickled.settings):
         with _lock:
-            compute = _opened.pop(parcel.label, None) or _checked(parcel.open())
-            _opened[parcel.label] = compute
+            compute = _opened.pop(pickled.label, None) or _checked(pickled.open())
+            _opened[pickled.label] = compute
             if len(_opened) > _KEPT_WORK:
                 _opened.popitem(last=False)
-        given = compute, parcel.settings, local_devices(), pickle.loads(inputs), rows
+        given = compute, pickled.settings, local_devices(), pickle.loads(inputs), rows
         return contextvars.copy_context().run(_compute, *given)
 
 
 def _program_on_worker(packed: bytes) -> Digests:
-    parcel: _Parcel = pickle.loads(packed)
-    with _applied(parcel.settings):
-        program = parcel.open().program
+    pickled: _PickledWork = pickle.loads(packed)
+    with _applied(pickled.settings):
+        program = pickled.open().program
         return program().digests if program else {}
 
 
@@ -182,7 +182,7 @@ def _sent(work: Work, client: Any) -> Iterator[Any]:
     """`work` as the result of one task. Scattered data would be lost with the worker holding it."""
     import dask.config
 
-    packed = pickle.dumps(_Parcel.of(work))
+    packed = pickle.dumps(_PickledWork.of(work))
     # Dask warns of any large task, in case it is sent many times.
     with dask.config.set(
         {"distributed.admin.large-graph-warning-threshold": 2 * len(packed) + 10**7}

@@ -32,17 +32,17 @@ from ..statespace._timeline import Grid, checked_grid
 Part: TypeAlias = tuple[Int[np.ndarray, " some"], Projection]
 """Positions in a batch, and the projections of those series."""
 
-Posed: TypeAlias = tuple[Int[np.ndarray, " some"], Inputs, int]
+GroupInputs: TypeAlias = tuple[Int[np.ndarray, " some"], Inputs, int]
 """Positions in a batch, the inputs of those series, and the longest of their grids."""
 
 
-def posed(
+def grouped_inputs(
     model: AbstractLinearModel,
     params: Params,
     batch: Any,
     change: Callable[[Any], Any] | None = None,
     least: int | None = None,
-) -> Iterator[Posed]:
+) -> Iterator[GroupInputs]:
     """The groups of a batch, after any `change` of their data. See `shared_inputs` for `least`."""
     for positions, data in groups(model, batch):
         data: Any = rounded(model, data, 1)
@@ -71,7 +71,7 @@ def _concatenated(parts: Iterable[tuple]) -> list[tuple]:
     return [jax.tree.map(joined, *own) for own in alike.values()]
 
 
-def merged(parts: Iterable[Posed]) -> list[Posed]:
+def merged(parts: Iterable[GroupInputs]) -> list[GroupInputs]:
     """The groups of several ARIMA models, with those that share a program as one."""
     listed = list(parts)
     longest = max(span for *_, span in listed)
@@ -95,7 +95,7 @@ def forecast_labels(data: Any, h: int) -> dict[str, Any]:
     return {"dates": span_of(data.dates, ends[0], ends[0] + h), "origin": ends[0]}
 
 
-def forecasts(parts: Iterable[Posed], h: int) -> Iterator[Part]:
+def forecasts(parts: Iterable[GroupInputs], h: int) -> Iterator[Part]:
     """The next `h` periods of each series, without labels."""
     for positions, inputs, _ in parts:
         checked_grid(inputs.size, Grid(h))
@@ -104,7 +104,7 @@ def forecasts(parts: Iterable[Posed], h: int) -> Iterator[Part]:
         yield positions, found.between(0, h)
 
 
-def smoothed(parts: Iterable[Posed], periods: int | None, logs: Any) -> Iterator[Part]:
+def smoothed(parts: Iterable[GroupInputs], periods: int | None, logs: Any) -> Iterator[Part]:
     """The first `periods` of each series, without labels; by default, at least all of its own.
 
     `logs` says of each series in the batch whether its values are logarithms.
@@ -130,7 +130,7 @@ def one_by_one(parts: Iterable[Part], labels: list[dict[str, Any]]) -> list[Proj
 def _forecast(model: Any, params: Params, batch: Batch, h: Any) -> Any:
     h = check_integer("h", h, 1)
     labels = [forecast_labels(one, h) | {"in_logs": one.in_logs} for one in batch.kinds]
-    parts = forecasts(posed(model, params, batch.data), h)
+    parts = forecasts(grouped_inputs(model, params, batch.data), h)
     if isinstance(batch.data, Ragged):
         return one_by_one(parts, labels)
     return replace(next(parts)[1], **labels[0])
@@ -145,7 +145,7 @@ def _smooth(model: Any, params: Params, batch: Batch, *, periods: Any = None) ->
         check_exog_covers(one.select(0), 0, span)
         labels.append({"dates": one.dates, "in_logs": one.in_logs})
     logs = np.broadcast_to([one.in_logs for one in series], batch.size)
-    parts = smoothed(posed(model, params, batch.data), periods, logs)
+    parts = smoothed(grouped_inputs(model, params, batch.data), periods, logs)
     if not isinstance(batch.data, Ragged):
         return replace(next(parts)[1], **labels[0]).between(0, spans[0])
     pairs = zip(one_by_one(parts, labels), spans, strict=True)
@@ -154,7 +154,7 @@ def _smooth(model: Any, params: Params, batch: Batch, *, periods: Any = None) ->
 
 def _residuals(model: Any, params: Params, batch: Batch) -> Any:
     found = list[Any]([None] * batch.size)
-    for positions, inputs, _ in posed(model, params, batch.data):
+    for positions, inputs, _ in grouped_inputs(model, params, batch.data):
         rows = _on_rows(linear.innovations, inputs, inputs.plan)[1]
         if not isinstance(batch.data, Ragged):
             return rows[:, : batch.data.x.shape[1]]

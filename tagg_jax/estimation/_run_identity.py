@@ -15,7 +15,15 @@ from .._trees import take, unflatten
 from ..batch._batch import Ragged
 from ..batch._digest import Digest, PlainDigest, plain_digest
 from ..batch._groups import pad
-from ..batch._identity import Digests, Format1, Identity, Leaves, Positions, Program, same_numbers
+from ..batch._identity import (
+    Digests,
+    Format1,
+    Identity,
+    Leaves,
+    Positions,
+    ProgramDigest,
+    same_numbers,
+)
 from ..batch._trial import Trial
 from ..data._base import AbstractData
 from ..models._base import AbstractModel
@@ -50,23 +58,23 @@ def data_digest(batch: AbstractData | Ragged) -> str:
     return plain_digest(*(one.unlabelled() for one in series))
 
 
-def optimizer_program(optimizer: Transformation | None) -> Program:
+def optimizer_program(optimizer: Transformation | None) -> ProgramDigest:
     """What a caller's optimiser computes."""
     if optimizer is None:
-        return Program({})
+        return ProgramDigest({})
     from ._optimizers import first_step
 
     seen = Digest().add(first_step(optimizer, 2))
-    return Program({"optimizer": str(seen)}, seen.opaque)
+    return ProgramDigest({"optimizer": str(seen)}, seen.opaque)
 
 
-def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> Program:
+def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> ProgramDigest:
     """The caller's own model, container and optimiser, as they are traced to fit `example`.
 
     The package's own code is known by its release, so a call that uses no other is not traced.
     """
     if call.settings.optimizer is None and PlainDigest().add(model, example).packaged:
-        return Program({})
+        return ProgramDigest({})
     fixed, init = (a if a is None or a.ndim == 1 else a[0] for a in (call.fixed, call.init))
     rows = take(Rows(example, fixed, init, np.ones((), bool)), None)  # type: ignore[arg-type]
     settings = dataclasses.replace(call.settings, plan=model.plan(rows.data), lanes=1)
@@ -75,7 +83,7 @@ def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> 
         lambda a: estimate(model, settings, call.key, call.max_steps, eqx.combine(a, static))
     )(arrays)
     seen = Digest().add(traced)
-    return Program({"program": str(seen)}, seen.opaque)
+    return ProgramDigest({"program": str(seen)}, seen.opaque)
 
 
 @compiled
@@ -136,9 +144,11 @@ def many_identity(
     )
 
 
-def _study_program(trial: Trial, model: AbstractModel, call: Request, example: Any) -> Program:
+def _study_program(
+    trial: Trial, model: AbstractModel, call: Request, example: Any
+) -> ProgramDigest:
     drawing, fitting = trial.program("simulation"), _fit_program(model, call, example)
-    return Program(drawing.digests | fitting.digests, drawing.opaque or fitting.opaque)
+    return ProgramDigest(drawing.digests | fitting.digests, drawing.opaque or fitting.opaque)
 
 
 def study_identity(

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics.wilson import causal_part, shift
-from ._lanes import Innovation, Recursion, Steps
+from ._lanes import Innovation, Recursion, StepInputs
 
 AMPLIFICATION = 1e5
 """Where the first prediction variance exceeds the last by more, rounding errors could reach 1e-8
@@ -32,32 +32,32 @@ class ARMA(NamedTuple):
     autocovariances: Float[Array, "r+1 lanes"]
 
 
-class _State(NamedTuple):
+class _ChandrasekharState(NamedTuple):
     forecasts: Float[Array, "columns r lanes"]
     gain: Float[Array, "r lanes"]
     change: Float[Array, "r lanes"]
     variance: Float[Array, " lanes"]
 
 
-def _start(arma: ARMA, columns: int) -> tuple[Array | None, _State]:
+def _start(arma: ARMA, columns: int) -> tuple[Array | None, _ChandrasekharState]:
     """The AR coefficients, and the state before the first observation."""
     x = causal_part(*arma)[0]
     forecasts = jnp.zeros((columns, *x[1:].shape))
     if arma.ar is None:
-        return None, _State(forecasts, x[1:], x[1:], 2 * x[0])
+        return None, _ChandrasekharState(forecasts, x[1:], x[1:], 2 * x[0])
     ar = -arma.ar[1:]
-    return ar, _State(forecasts, x[1:] - x[:1] * ar, x[1:] + x[:1] * ar, 2 * x[0])
+    return ar, _ChandrasekharState(forecasts, x[1:] - x[:1] * ar, x[1:] + x[:1] * ar, 2 * x[0])
 
 
 def _step(
-    ar: Array | None, state: _State, at: Steps, live: Array
-) -> tuple[_State, Innovation, Array]:
+    ar: Array | None, state: _ChandrasekharState, at: StepInputs, live: Array
+) -> tuple[_ChandrasekharState, Innovation, Array]:
     (a, gain, change, variance), y = state, at.values
     precision, lead, later = 1 / variance, change[0], shift(change)
     v, u = y - a[:, 0], lead * precision
     a = shift(a) + gain * (v * precision)[:, None]
     a = a if ar is None else a + ar * y[:, None]
-    following = _State(a, gain - u * later, later - u * gain, variance - u * lead)
+    following = _ChandrasekharState(a, gain - u * later, later - u * gain, variance - u * lead)
     return following, Innovation(v, variance), live
 
 

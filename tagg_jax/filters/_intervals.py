@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
-from ..statespace._diffusion import Steps
+from ..statespace._diffusion import Discretisation
 
 
 class Slots(eqx.Module):
@@ -39,7 +39,7 @@ class Slots(eqx.Module):
         weights = self.weights * np.array(self.integral, float)
         return jnp.concatenate([moved[:, :state], weights[..., None] * moved[:, source]], 1)
 
-    def extend(self, steps: Steps) -> Steps:
+    def extend(self, steps: Discretisation) -> Discretisation:
         """The steps of the state and the slots."""
         if not self.variables:
             return steps
@@ -49,10 +49,10 @@ class Slots(eqx.Module):
         left = self.lift(steps.transition[..., :state], state)
         left += jnp.pad(self.weights[..., None] * firsts, above)
         covariance = self.lift(self.lift(steps.covariance, state).mT, state)
-        return Steps(jnp.concatenate([left, jnp.pad(self.carry, above)], 2), covariance)
+        return Discretisation(jnp.concatenate([left, jnp.pad(self.carry, above)], 2), covariance)
 
 
-class Column(eqx.Module):
+class ColumnWindows(eqx.Module):
     """The windows over which one variable is read. Each array describes the one ending at a row."""
 
     closes: Bool[Array, " rows"]
@@ -90,10 +90,10 @@ class Layout(eqx.Module):
     """Rows of calendar length `dt`, and the columns that read the process over them."""
 
     dt: Float[Array, " rows"]
-    columns: tuple[Column, ...]
+    columns: tuple[ColumnWindows, ...]
     undeformed: Slots
 
-    def __init__(self, dt: Float[Array, " rows"], columns: tuple[Column, ...]) -> None:
+    def __init__(self, dt: Float[Array, " rows"], columns: tuple[ColumnWindows, ...]) -> None:
         self.dt, self.columns = dt, columns
         queues = [column.queue() for column in columns if column.depth]
         owners = [column for column in columns for _ in range(column.depth)]
@@ -122,7 +122,7 @@ class Layout(eqx.Module):
         middle = end - lengths / 2
         area = jnp.cumsum(self.dt * middle)
 
-        def place(column: Column) -> Array:
+        def place(column: ColumnWindows) -> Array:
             if column.how in ("last", "first"):
                 return end if column.how == "last" else (end - lengths)[column.first]
             several = column.closes & (column.first < jnp.arange(len(end)))

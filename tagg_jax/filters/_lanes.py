@@ -51,7 +51,7 @@ class Width(NamedTuple):
     """The tile for second derivatives, if it is another."""
 
 
-class Steps(NamedTuple):
+class StepInputs(NamedTuple):
     """What a recursion reads at each step. Arrays are (series, steps, width), or in blocks."""
 
     values: Float[Array, "rows steps columns"]
@@ -62,7 +62,7 @@ class Steps(NamedTuple):
 class Packed(NamedTuple):
     """Series of any lengths, in blocks of steps. Block 0 is all zeros."""
 
-    blocks: Steps
+    blocks: StepInputs
     first: Int[Array, " lanes"]
     """The block in which the series of each lane starts."""
     count: Int[Array, " lanes"]
@@ -72,7 +72,7 @@ class Packed(NamedTuple):
         """Where the `j`th block of each lane lies."""
         return jnp.where(j * BLOCK < self.count, self.first + j, 0)
 
-    def read(self, j: Int[Array, ""]) -> tuple[Steps, Float[Array, "BLOCK lanes"]]:
+    def read(self, j: Int[Array, ""]) -> tuple[StepInputs, Float[Array, "BLOCK lanes"]]:
         """That block with lanes last, and ones for the steps before the series ends."""
         at = self.place(j)
 
@@ -95,7 +95,7 @@ def _aligned_zeros(*shape: int) -> np.ndarray:
     return flat[-flat.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
-def pack(steps: Steps, count: Int[Array, " series"], room: int) -> Packed:
+def pack(steps: StepInputs, count: Int[Array, " series"], room: int) -> Packed:
     """Lay the first `count` steps of each series in blocks.
 
     NumPy's go in a buffer of `room` steps, or of a few times more until they fit.
@@ -144,7 +144,7 @@ class Innovation(NamedTuple):
     variance: Float[Array, " lanes"]
 
 
-class Filtered(NamedTuple):
+class FilterPass(NamedTuple):
     """The result of a pass."""
 
     sums: Sums
@@ -165,7 +165,7 @@ class Recursion(NamedTuple):
 
     start: Callable[[Any, int], tuple[Any, Any]]
     """From a process and a number of columns to the constants of a step and the first state."""
-    step: Callable[[Any, Any, Steps, Array], tuple[Any, Innovation, Array]]
+    step: Callable[[Any, Any, StepInputs, Array], tuple[Any, Innovation, Array]]
     """From those, what is read and whether the series goes on, to the next state, the innovation
     and whether it counts."""
     amplification: Callable[[Any, Any], Array] | None = None
@@ -174,7 +174,7 @@ class Recursion(NamedTuple):
 
 def _filter_tile(
     recursion: Recursion, process: Any, directions: Any, series: Packed, extra: Extra
-) -> Filtered:
+) -> FilterPass:
     columns, lanes = series.blocks.values.shape[-1], len(series.count)
 
     def advance(tangent: Any, constants: Any, carry: tuple, at: tuple) -> tuple[tuple, Any]:
@@ -195,7 +195,7 @@ def _filter_tile(
         factor = jnp.where(counted > 0, jnp.maximum(found.variance, 0.0), 1.0)
         return (state, slopes[0]), (shares, factor)
 
-    def run() -> Filtered:
+    def run() -> FilterPass:
         (constants, start), (tangent, moved) = along_each(
             lambda one: recursion.start(one, columns), process, directions
         )
@@ -215,7 +215,7 @@ def _filter_tile(
         init = ((start, moved), jax.tree.map(lambda a: jnp.zeros(a.shape), shares), zero)
         (last, _), (gram, slopes, more), logdet = lax.fori_loop(0, blocks, block, init)
         grown = recursion.amplification(start, last) if recursion.amplification else zero + 1
-        return Filtered(Sums(gram, logdet), slopes, more, grown)
+        return FilterPass(Sums(gram, logdet), slopes, more, grown)
 
     blocks = series.length()
     return as_one_kernel(run)
@@ -235,10 +235,10 @@ def map_lanes(function: Callable[..., T], tile: int, *args: Any) -> T:
 
 def filter_lanes(
     recursion: Recursion, process: Any, directions: Any, series: Packed, extra: Extra, tile: int
-) -> Filtered:
+) -> FilterPass:
     """Filter with `process`, and carry the derivatives along `directions`, on a leading axis."""
 
-    def one(process: Any, directions: Any, first: Array, count: Array) -> Filtered:
+    def one(process: Any, directions: Any, first: Array, count: Array) -> FilterPass:
         own = Packed(series.blocks, first, count)
         return _filter_tile(recursion, process, directions, own, extra)
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from .._numerics.linalg import fold
 from .._trees import join
 from ..statespace._arima import Orders
-from ._lanes import Innovation, Recursion, Steps
+from ._lanes import Innovation, Recursion, StepInputs
 
-once = jax.lax.optimization_barrier
+barrier = jax.lax.optimization_barrier
 """XLA would compute a vector again for every entry of the matrix that it goes into."""
 
 
@@ -27,7 +27,7 @@ class Fields(NamedTuple):
     """A pivot's gain on the first `starts` forecasts and on the totals; zero at other steps."""
 
 
-class State(NamedTuple):
+class LaneState(NamedTuple):
     """The forecasts above the totals: a mean for each column of data, and their covariance."""
 
     mean: Float[Array, "columns size lanes"]
@@ -37,13 +37,13 @@ class State(NamedTuple):
 class Prediction(NamedTuple):
     """The next state, and the value that may be observed with it."""
 
-    state: State
+    state: LaneState
     values: Float[Array, "columns lanes"]
     cross: Float[Array, "size lanes"]
     variance: Float[Array, " lanes"]
 
 
-Predict = Callable[[Any, Any, State], Prediction]
+Predict = Callable[[Any, Any, LaneState], Prediction]
 """From a process, which has `orders` and a first `cov`, a step's `window` and the state."""
 
 
@@ -57,21 +57,21 @@ def _conditioned(cov: Array, gain: Array, half: Array, variance: Array, cross: A
 def _conditioned_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The gain either minimises the result or is constant, so its own change drops out.
     gain, (cov, _, _, variance, cross) = primals[1], tangents
-    half = once(cross - gain * (variance / 2))
+    half = barrier(cross - gain * (variance / 2))
     return _conditioned(*primals), cov - (gain[:, None] * half + half[:, None] * gain)
 
 
 def update(
     ahead: Prediction, values: Array, counted: Array, pivot: Array | None
-) -> tuple[State, Innovation]:
+) -> tuple[LaneState, Innovation]:
     """Condition on `values` where they are `counted` or have a `pivot` gain."""
     (mean, cov), errors = ahead.state, values - ahead.values
     variance = jnp.where(counted > 0, ahead.variance, 1.0)
     gain = ahead.cross * (counted * (1 / variance))
-    gain = once(gain if pivot is None else gain + pivot)
-    half = once(ahead.cross - gain * (ahead.variance / 2))
+    gain = barrier(gain if pivot is None else gain + pivot)
+    half = barrier(ahead.cross - gain * (ahead.variance / 2))
     cov = _conditioned(cov, gain, half, ahead.variance, ahead.cross)
-    return State(mean + gain * errors[:, None], cov), Innovation(errors, variance)
+    return LaneState(mean + gain * errors[:, None], cov), Innovation(errors, variance)
 
 
 def _whole_gain(orders: Orders, pivot: Float[Array, "starts+slots lanes"]) -> Array:
@@ -86,10 +86,12 @@ def _whole_gain(orders: Orders, pivot: Float[Array, "starts+slots lanes"]) -> Ar
 def kalman_recursion(predict: Predict) -> Recursion:
     """The filter that takes turns of `predict` and `update`."""
 
-    def start(process: Any, columns: int) -> tuple[Any, State]:
-        return process, State(jnp.zeros((columns, *process.cov.shape[1:])), process.cov)
+    def start(process: Any, columns: int) -> tuple[Any, LaneState]:
+        return process, LaneState(jnp.zeros((columns, *process.cov.shape[1:])), process.cov)
 
-    def step(process: Any, state: State, at: Steps, _: Array) -> tuple[State, Innovation, Array]:
+    def step(
+        process: Any, state: LaneState, at: StepInputs, _: Array
+    ) -> tuple[LaneState, Innovation, Array]:
         window, (counted,), pivot = at.fields
         pivot = None if pivot is None else _whole_gain(process.orders, pivot)
         return *update(predict(process, window, state), at.values, counted, pivot), counted

@@ -13,7 +13,7 @@ from .._trees import array_module, flatten, is_traced, take
 from ..statespace._innovations import gaussian_terms, whitener_with
 from ..statespace._linear_gaussian import LinearGaussian, SystemProcess
 from ..statespace._overlap import assign_slots, find_cycles
-from ..statespace._timeline import AbstractTimeline, Grid, Table
+from ..statespace._timeline import AbstractTimeline, Grid, LengthTable
 from ..statespace._windows import HOWS, Windows, mixed_spans
 
 
@@ -116,7 +116,7 @@ def filter_windows(
     system: LinearGaussian,
     x: Array,
     windows: Windows,
-    plan: Grid | Table,
+    plan: Grid | LengthTable,
 ) -> KalmanFiltered:
     """Filter the values of windows that are sorted by their ends, in the steps of `timeline`."""
     seen, entries = ~jnp.isnan(x), flatten(system)

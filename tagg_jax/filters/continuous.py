@@ -29,12 +29,12 @@ from .._numerics.covariance import Chain
 from .._numerics.linalg import matmul
 from .._precision import require_x64
 from .._trees import array_module, is_traced
-from ..statespace._diffusion import AbstractDiffusion, Steps
+from ..statespace._diffusion import AbstractDiffusion, Discretisation
 from ..statespace._doubling import Doubling
 from ..statespace._eigen import Eigen
 from ..statespace._kalman import AbstractSystem, State, kalman_filter
 from ..statespace._smoother import kalman_smoother
-from ._intervals import Column, Layout, deformed
+from ._intervals import ColumnWindows, Layout, deformed
 from ._windowed import KalmanFiltered, as_values, check_how
 
 Method = Literal["auto", "expm", "eigen"]
@@ -44,7 +44,7 @@ class System(eqx.Module):
     """A state-space model whose column `j` observes `state[reads[j]]` with variance `noise`."""
 
     start: Float[Array, "full full"]
-    steps: Steps
+    steps: Discretisation
     noise: Float[Array, "rows n"]
     seen: Bool[Array, "rows n"]
     reads: tuple[int, ...] = eqx.field(static=True)
@@ -152,7 +152,9 @@ def _filter(
 ) -> KalmanFiltered:
     table, rows = y.reshape(len(y), -1), jnp.arange(len(y))
     seen = ~jnp.isnan(table)
-    columns = (Column(seen[:, j], rows, dt, j, h, int(h != "last")) for j, h in enumerate(hows))
+    columns = (
+        ColumnWindows(seen[:, j], rows, dt, j, h, int(h != "last")) for j, h in enumerate(hows)
+    )
     layout = Layout(dt, tuple(columns))
     moves, gains = discretise(method, A, sigma, layout, speed), layout.gains
     system = measured(moves, layout, len(A) * len(hows), (noise / gains) ** 2)

@@ -42,7 +42,7 @@ from ..statespace._arima import Orders
 from ..statespace._linear_gaussian import LinearGaussian, process_of
 from ..statespace._period_steps import period_timeline
 from ..statespace._timeline import Grid, checked_grid
-from ._update import Prediction, State, once
+from ._update import LaneState, Prediction, barrier
 from ._windowed import KalmanFiltered, as_values, filter_windows, sorted_windows, without_repeats
 
 
@@ -124,15 +124,15 @@ def _push(process: Forecasts, totals: Totals | None, states: Array) -> Array:
     return join([states[:, 1 : len(process.psi)], _new_rows(process, totals, states, 1)], 1)
 
 
-def predict_period(process: Forecasts, totals: Totals | None, state: State) -> Prediction:
+def predict_period(process: Forecasts, totals: Totals | None, state: LaneState) -> Prediction:
     """Move on by a period. With no `totals`, the value is that of the period."""
     (mean, cov), m = state, len(process.psi)
     shock = process.psi if totals is None else jnp.concatenate([process.psi, totals.weight])
-    moved = bottom = once(_push(process, totals, _new_rows(process, totals, cov, 0)))
+    moved = bottom = barrier(_push(process, totals, _new_rows(process, totals, cov, 0)))
     if m > 1:
         top = jnp.concatenate([cov[1:m, 1:m], bottom[:, : m - 1].swapaxes(0, 1)], 1)
         moved = jnp.concatenate([top, bottom])
-    ahead = State(_push(process, totals, mean), moved + shock[:, None] * shock)
+    ahead = LaneState(_push(process, totals, mean), moved + shock[:, None] * shock)
     if totals is None:
         return Prediction(
             ahead, mean[:, 0], _push(process, None, cov[:1])[0] + shock, cov[0, 0] + 1

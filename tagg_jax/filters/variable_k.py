@@ -41,9 +41,9 @@ from ..statespace._kalman import DenseSystem
 from ..statespace._linear_gaussian import LinearGaussian, process_of
 from ..statespace._period_steps import period_timeline
 from ..statespace._process import AbstractDynamics, AbstractProcess, Coefficients
-from ..statespace._timeline import AbstractTimeline, Grid, Table, plan_consecutive
+from ..statespace._timeline import AbstractTimeline, Grid, LengthTable, plan_consecutive
 from ..statespace._windows import Windows, consecutive
-from ._update import Prediction, State, once
+from ._update import LaneState, Prediction, barrier
 from ._windowed import KalmanFiltered, as_indices, as_values, check_how, filter_windows
 from .mixed_frequency import mixed_frequency_filter
 
@@ -90,7 +90,7 @@ def whitener(
     process: AbstractProcess,
     windows: Windows,
     seen: Bool[Array, " n"],
-    plan: Grid | Table,
+    plan: Grid | LengthTable,
     coefficients: Coefficients | None = None,
 ) -> Whitener:
     """The same filter as the models hold it: laid out once, and then run at any coefficients."""
@@ -98,7 +98,7 @@ def whitener(
 
 
 def _timeline(
-    windows: Windows, seen: Bool[Array, " n"], plan: Grid | Table, first: Int[Array, ""]
+    windows: Windows, seen: Bool[Array, " n"], plan: Grid | LengthTable, first: Int[Array, ""]
 ) -> AbstractTimeline:
     """The steps from period `first` on: one for each window or, on a `Grid`, for each period."""
     if isinstance(plan, Grid):
@@ -206,15 +206,17 @@ def _times(a: Float[Array, "n m lanes"], b: Float[Array, "c m lanes"]) -> Array:
     return total(a.swapaxes(0, 1)[:, :, None] * b.swapaxes(0, 1)[:, None])
 
 
-def predict_window(process: Tabulated, window: Lengths, state: State) -> Prediction:
+def predict_window(process: Tabulated, window: Lengths, state: LaneState) -> Prediction:
     """The first line of (8.4) on many series at once, as the search runs it for ARIMA."""
     m, lanes = process.cov.shape[1:]
     rows = process.table.at[window.row[0].astype(int), :, :, np.arange(lanes)]
-    own = once(jnp.moveaxis(rows.get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1))
+    own = barrier(
+        jnp.moveaxis(rows.get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1)
+    )
     moves, mean = own[:, :m], _times(state.mean, own[:, :m])
-    joint = once(_times(once(_times(moves, state.cov)), moves) + own[:, m:])
+    joint = barrier(_times(barrier(_times(moves, state.cov)), moves) + own[:, m:])
     cov = (joint[:m, :m] + joint[:m, :m].swapaxes(0, 1)) / 2
-    return Prediction(State(mean[:, :m], cov), mean[:, m], joint[m, :m], joint[m, m])
+    return Prediction(LaneState(mean[:, :m], cov), mean[:, m], joint[m, :m], joint[m, m])
 
 
 class WindowTimeline(AbstractTimeline):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._numerics.linalg import matmul
 
 
-class Steps(NamedTuple):
+class Discretisation(NamedTuple):
     """Over each interval, `new = transition @ old + shock`, and the shock has `covariance`."""
 
     transition: Float[Array, "rows size size"]
@@ -30,7 +30,7 @@ class AbstractDiffusion(eqx.Module):
         """The covariance of `u` and its derivatives."""
 
     @abc.abstractmethod
-    def over(self, lengths: Float[Array, " rows"]) -> Steps:
+    def over(self, lengths: Float[Array, " rows"]) -> Discretisation:
         """The steps of the state and the integrals over intervals of these lengths."""
 
 

@@ -31,7 +31,7 @@ from .._numerics.entries import (
 from .._numerics.kernel import scan
 from .._numerics.linalg import matmul
 from .._trees import choose
-from ._diffusion import AbstractDiffusion, Steps, companion, shock_rate
+from ._diffusion import AbstractDiffusion, Discretisation, companion, shock_rate
 
 _REACH = 2.0
 """The largest `|root| * length` that is left to the series."""
@@ -41,7 +41,7 @@ _MOST = _BLOCK * _BLOCKS
 """The most doublings: enough for an interval of 1e19 times the fastest time scale."""
 
 
-class Series(eqx.Module):
+class PowerSeries(eqx.Module):
     """`E` and `Q` as polynomials in `length / reach`, accurate to rounding up to 1."""
 
     reach: Float[Array, ""]
@@ -75,7 +75,7 @@ class Doubling(AbstractDiffusion):
 
     A: Float[Array, "r n n"]
     sigma: Float[Array, "n n"]
-    series: Series
+    series: PowerSeries
     forward_only: bool = eqx.field(static=True)
 
     def __init__(
@@ -86,7 +86,7 @@ class Doubling(AbstractDiffusion):
         forward_only: bool = False,
     ) -> None:
         self.A, self.sigma, self.forward_only = A, sigma, forward_only
-        self.series = Series(A, sigma, flows)
+        self.series = PowerSeries(A, sigma, flows)
 
     def stationary(self) -> Float[Array, "state state"]:
         order, n, _ = self.A.shape
@@ -102,7 +102,7 @@ class Doubling(AbstractDiffusion):
         forgotten = jnp.abs(1 + jnp.diagonal(change)).max() < 1e-6
         return jnp.where(forgotten, covariance, jnp.nan)
 
-    def over(self, lengths: Float[Array, " rows"]) -> Steps:
+    def over(self, lengths: Float[Array, " rows"]) -> Discretisation:
         ratios = lengths / self.series.reach
         counts, shrink = _halvings(lax.stop_gradient(ratios))
         tiny = self.series.coefficients.shape[-1] <= TINY
@@ -124,7 +124,7 @@ class Doubling(AbstractDiffusion):
         else:
             pair = lax.scan(jax.checkpoint(block), pair, _BLOCK * jnp.arange(_BLOCKS))[0]
         change, covariance = map(gather, pair)
-        return Steps(change + jnp.eye(change.shape[-1]), covariance)
+        return Discretisation(change + jnp.eye(change.shape[-1]), covariance)
 
 
 def _double(change: Matrix, covariance: Matrix) -> tuple[Matrix, Matrix]:

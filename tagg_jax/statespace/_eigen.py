@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ._diffusion import AbstractDiffusion, Steps, companion
-from ._doubling import Series
+from ._diffusion import AbstractDiffusion, Discretisation, companion
+from ._doubling import PowerSeries
 
 _SMALL = 0.5
 
@@ -31,7 +31,7 @@ class Eigen(AbstractDiffusion):
     vectors: Inexact[Array, "state state"]
     inverse: Inexact[Array, "state state"]
     q: Inexact[Array, "state state"]
-    series: Series | None
+    series: PowerSeries | None
     flows: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
@@ -45,7 +45,7 @@ class Eigen(AbstractDiffusion):
             self.roots, self.vectors = lax.linalg.eig(
                 companion(A), compute_left_eigenvectors=False, enable_eigvec_derivs=True
             )
-            self.inverse, self.series = jnp.linalg.inv(self.vectors), Series(A, sigma, flows)
+            self.inverse, self.series = jnp.linalg.inv(self.vectors), PowerSeries(A, sigma, flows)
         loading = self.inverse[:, -len(sigma) :] @ sigma
         self.q = loading @ loading.conj().T
 
@@ -58,7 +58,7 @@ class Eigen(AbstractDiffusion):
         )
         return jnp.where((accurate & (self.roots.real < 0)).all(), covariance, jnp.nan)
 
-    def over(self, lengths: Float[Array, " rows"]) -> Steps:
+    def over(self, lengths: Float[Array, " rows"]) -> Discretisation:
         h = lengths[:, None, None]
         a, b = self.roots[:, None] * h, self.roots.conj() * h
         vectors, read = self.vectors, self.vectors[np.array(self.flows, int)]
@@ -85,7 +85,7 @@ class Eigen(AbstractDiffusion):
             change, covariance = jnp.where(
                 short[:, None, None], near, jnp.stack([change, covariance])
             )
-        return Steps(change + jnp.eye(change.shape[-1]), covariance)
+        return Discretisation(change + jnp.eye(change.shape[-1]), covariance)
 
 
 def _near_zero(z: Values, skip: int) -> Values:

@@ -15,7 +15,7 @@ from .._arrays import namespace
 from ._kalman import AbstractSystem, Pivots, State, find_pivots, kalman_filter
 from ._process import AbstractProcess, Coefficients
 from ._smoother import ForwardPass
-from ._timeline import AbstractTimeline, Grid, Table
+from ._timeline import AbstractTimeline, Grid, LengthTable
 from ._windows import Windows
 
 PIVOT = 1e-10
@@ -121,7 +121,7 @@ def whitener_with(
     process: AbstractProcess,
     windows: Windows,
     seen: Bool[Array, " n"],
-    plan: Grid | Table,
+    plan: Grid | LengthTable,
     coefficients: Coefficients | None = None,
 ) -> Whitener:
     """Prepare to filter the `seen` windows in the steps `timeline(windows, seen, plan, first)`.

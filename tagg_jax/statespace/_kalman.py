@@ -98,7 +98,7 @@ class Pivots(NamedTuple):
     """The projector on those starting values."""
 
 
-class Update(NamedTuple):
+class KalmanUpdate(NamedTuple):
     """What one step learns."""
 
     innovation: Float[Array, " c"]
@@ -198,7 +198,7 @@ def kalman_step(
     *,
     draws: bool = False,
     symmetrise: bool = True,
-) -> tuple[State, Update]:
+) -> tuple[State, KalmanUpdate]:
     """Advance, and condition on `values` if they are `seen`. Unseen values must be finite.
 
     With `draws`, the values are standardised innovations, so the filter simulates. To
@@ -222,7 +222,7 @@ def kalman_step(
     )
     if symmetrise and len(state.cov) > 1:
         state = State(state.mean, (state.cov + state.cov.T) / 2)
-    return state, Update(innovation, variance, gain[:, 0], mean[-1])
+    return state, KalmanUpdate(innovation, variance, gain[:, 0], mean[-1])
 
 
 def kalman_filter(
@@ -232,7 +232,7 @@ def kalman_filter(
     seen: Bool[Array, " n"],
     pivots: Pivots | None = None,
     *,
-    keep: Callable[[Update, State, Any], Any] = lambda update, state, row: update[:2],
+    keep: Callable[[KalmanUpdate, State, Any], Any] = lambda update, state, row: update[:2],
     draws: bool = False,
     symmetrise: bool = True,
 ) -> tuple[State, Any]:

@@ -20,7 +20,7 @@ from .._numerics.covariance import AbstractLinks, Chain
 from .._numerics.kernel import scan
 from .._numerics.linalg import least_squares, matmul, matvec, outer, total
 from .._trees import replace, take
-from ._kalman import AbstractSystem, State, Update, kalman_filter
+from ._kalman import AbstractSystem, KalmanUpdate, State, kalman_filter
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ class ForwardPass(eqx.Module):
     """One over the innovations' variance; zero at a step that does not count."""
 
     @staticmethod
-    def of(system: AbstractSystem, updates: Update, counted: Array) -> "ForwardPass":
+    def of(system: AbstractSystem, updates: KalmanUpdate, counted: Array) -> "ForwardPass":
         """The pass with these updates."""
         precisions = jnp.where(counted, 1 / updates.variance, 0.0)
         return ForwardPass(system, updates.innovation, updates.gain, precisions)
@@ -133,7 +133,7 @@ def kalman_smoother(
     If `seen` is `None`, nothing is: that is a forecast, which needs no backward pass.
     """
 
-    def keep(update: Update, state: State, row: Any) -> tuple:
+    def keep(update: KalmanUpdate, state: State, row: Any) -> tuple:
         return update, *take((*state, jnp.eye(len(state.cov))), wanted(row))
 
     def revise(

@@ -29,7 +29,7 @@ class Grid(NamedTuple):
     """The most windows that end together."""
 
 
-class Table(NamedTuple):
+class LengthTable(NamedTuple):
     """The sizes of a filter over consecutive windows."""
 
     how: str
@@ -73,7 +73,9 @@ def checked_grid(size: int, grid: Grid) -> Grid:
     return grid
 
 
-def plan_consecutive(process: AbstractProcess, k: Any, how: str, span: int | None) -> Grid | Table:
+def plan_consecutive(
+    process: AbstractProcess, k: Any, how: str, span: int | None
+) -> Grid | LengthTable:
     """Step by period or by window, whichever is cheaper, with sizes that many patterns share."""
     n, m = k.shape[-1], process.size
     crowded = n * m * m > MAX_CELLS // 8
@@ -83,6 +85,6 @@ def plan_consecutive(process: AbstractProcess, k: Any, how: str, span: int | Non
     check_size("the number of windows times the squared state size", n * m * m, MAX_CELLS // 8)
     sizes = [s for s in (_FEW_ROWS, _TABLE_ROWS)[process.sparse :] if s < n]
     if not sizes or is_traced(k):
-        return Table(how, n)
+        return LengthTable(how, n)
     distinct = np.count_nonzero(np.bincount(np.maximum(np.ravel(k), 0)))
-    return Table(how, next((size for size in sizes if distinct <= size), n))
+    return LengthTable(how, next((size for size in sizes if distinct <= size), n))

@@ -83,7 +83,7 @@ def test_another_kind_of_run_is_refused(saved):
 @pytest.mark.parametrize("name", DESCRIBED)
 def test_every_model_and_container_is_recognised(saved, name, monkeypatch):
     monkeypatch.setattr(
-        "tagg_jax.estimation._run_identity._fit_program", lambda *_: _checkpoint.Program({})
+        "tagg_jax.estimation._run_identity._fit_program", lambda *_: _checkpoint.ProgramDigest({})
     )
     manifest = json.loads((saved / "manifests.json").read_text())[name]
     (saved / "tagg-run.json").write_text(json.dumps(manifest))

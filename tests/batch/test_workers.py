@@ -87,6 +87,8 @@ def test_a_closure_is_sent_once(client, monkeypatch):
 
 
 def test_another_release_is_refused():
-    parcel = _workers._Parcel.of(_workers.Work(abs))._replace(release="tagg_jax 0, jax 0", label="")
+    pickled = _workers._PickledWork.of(_workers.Work(abs))._replace(
+        release="tagg_jax 0, jax 0", label=""
+    )
     with pytest.raises(ValueError, match="install the same versions"):
-        _workers._compute_on_worker(pickle.dumps(parcel), b"", 1)
+        _workers._compute_on_worker(pickle.dumps(pickled), b"", 1)

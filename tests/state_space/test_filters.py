@@ -11,7 +11,7 @@ from tagg_jax import filters
 from tagg_jax._numerics.lyapunov import solve_lyapunov
 from tagg_jax.statespace._arima import Orders
 from tagg_jax.statespace._linear_gaussian import process_of
-from tagg_jax.statespace._timeline import Table, plan_consecutive
+from tagg_jax.statespace._timeline import LengthTable, plan_consecutive
 
 K = np.array([2, 1, 0, 3, 1, 4, 2, 2, 1, 3, 5, 1])
 STOP, PERIODS = K.cumsum(), K.sum()
@@ -41,7 +41,7 @@ def test_variable_k_matches_dense_algebra(rng, how):
 
 def test_a_step_a_window_agrees_with_a_step_a_period(rng):
     system, x, full = damped_trend(mean=2.0, noise=0.6), values(rng), K > 0
-    assert isinstance(plan_consecutive(process_of(system), K, "sum", PERIODS), Table)
+    assert isinstance(plan_consecutive(process_of(system), K, "sum", PERIODS), LengthTable)
     by_window = filters.variable_k_filter(system, x, K, how="sum")
     windows = (STOP - K)[full], STOP[full]
     by_period = filters.mixed_frequency_filter(system, x[full], *windows, how="sum")

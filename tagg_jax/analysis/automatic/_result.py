@@ -26,13 +26,13 @@ from ...display._axes import panels, series_index
 from ...display._result import Result, Text
 from ...estimation._fit import Fit
 from ...estimation._projections import (
+    GroupInputs,
     Part,
-    Posed,
     forecast_labels,
     forecasts,
+    grouped_inputs,
     merged,
     one_by_one,
-    posed,
     side_by_side,
     smoothed,
 )
@@ -234,7 +234,7 @@ class AutoARIMA(eqx.Module, Result):
         found = without_rival(blank, blank, np.outer(blank, blank), *map(np.asarray, numbers))
         return replace(assemble(model, data, call, found), params=params)
 
-    def _posed(self, logs: bool) -> Iterator[Posed]:
+    def _posed(self, logs: bool) -> Iterator[GroupInputs]:
         """Series with the same differences and seasons share a model, with zeros for the rest."""
         found = self._choices
         kinds, chosen = found.orders[:, [1, 3, 4, 5]], found.log == logs
@@ -245,7 +245,7 @@ class AutoARIMA(eqx.Module, Result):
             rows = np.flatnonzero((kinds == kind).all(1) & chosen)
             model, change = self._model(rows), in_logs if logs else None
             given = self._params(model, rows), self.data.select(rows), change, least
-            yield from ((rows[own], *rest) for own, *rest in posed(model, *given))  # type: ignore[misc]
+            yield from ((rows[own], *rest) for own, *rest in grouped_inputs(model, *given))  # type: ignore[misc]
 
     def _parts(self, project: Callable[..., Iterator[Part]], *options: Any) -> Iterator[Part]:
         """The projections of groups of series, in the data's own units."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.derivatives import largest_in_batch
 from ...statespace._innovations import Whitener
 from ...statespace._interventions import intervention_sums
-from ...statespace._timeline import Grid, Table
+from ...statespace._timeline import Grid, LengthTable
 from ...statespace._windows import Windows
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ def regress_on_steps(
     coefficients: Float[Array, " count"],
     windows: Windows,
     seen: Bool[Array, " n"],
-    plan: Grid | Table,
+    plan: Grid | LengthTable,
     columns: Float[Array, "n c"],
 ) -> StepRegressions:
     """Regress on every step. `whitener` must come from these `windows`, `seen` and `plan`."""

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.derivatives import along_each, value_and_jacobian
 from ..._numerics.linalg import add_up, solve_positive, total
 from ..._trees import join
-from ...filters._lanes import Extra, Filtered, Innovation, Packed, Steps, Sums
+from ...filters._lanes import Extra, FilterPass, Innovation, Packed, StepInputs, Sums
 from ...models._constraints import AbstractConstraint, Invertible, Mirrored
 from ...models.arima._recursion import AbstractRecursion
 from ...models.arima._structure import factor_constraints
@@ -67,7 +67,7 @@ def _fisher(_: Innovation, slopes: Innovation, weight: Array) -> tuple[Array, Ar
 
 
 def _profile(
-    free_sigma: bool, found: Filtered, coefficients: Array, nobs: Array, sigma: Array
+    free_sigma: bool, found: FilterPass, coefficients: Array, nobs: Array, sigma: Array
 ) -> Evaluation:
     """One lane's likelihood at the best slopes and sigma, whose derivatives therefore drop out."""
     (gram, logdet), (gram_slopes, logdet_slopes), (predictions, variances), _ = found
@@ -95,7 +95,7 @@ def _profile(
 class ARIMALikelihood(AbstractLikelihood):
     """An evaluation's `params` are the coefficients, the slopes, sigma and the amplification."""
 
-    blocks: Steps
+    blocks: StepInputs
     recursion: AbstractRecursion = eqx.field(static=True)
     held: tuple[bool, ...] = eqx.field(static=True)
     """The fixed coefficients of factors that also have free ones. They have no coordinate."""
@@ -130,7 +130,7 @@ class ARIMALikelihood(AbstractLikelihood):
         moved = total(self._slots(row, True).astype(float)) > 0
         return jnp.where(moved, join(self._space(row.given).params(whole)), row.given)
 
-    def filter(self, rows: Row, at: Array, directions: Array, extra: Extra) -> Filtered:
+    def filter(self, rows: Row, at: Array, directions: Array, extra: Extra) -> FilterPass:
         """Filter at the coefficients `at`, whose lanes are last, and along `directions`."""
         series = Packed(self.blocks, rows.first, rows.count)
         return self.recursion.filter(series, at, directions, extra, self.width.tile)

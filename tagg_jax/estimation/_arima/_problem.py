@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import namespace, scatter as scatter_along
 from ..._limits import bucket
 from ..._trees import join, replace, take
-from ...filters._lanes import NARROW, Steps, Width, pack
+from ...filters._lanes import NARROW, StepInputs, Width, pack
 from ...models._cycles import SlowCycles
 from ...models._objective import Review
 from ...models.arima._identification import cancelled, hides_sign, review_of, without_hidden_cycles
@@ -132,8 +132,8 @@ def _widened(orders: Orders, wider: Orders, coefficients: Float[Array, "*batch c
 
 
 def _shared(
-    problem: ARIMAProblem, steps: Steps, envelope: Envelope | None
-) -> tuple[ARIMAProblem, Steps]:
+    problem: ARIMAProblem, steps: StepInputs, envelope: Envelope | None
+) -> tuple[ARIMAProblem, StepInputs]:
     """The problem of a few known series, for a program that other calls can use too.
 
     It has slots to spare, a column for a mean, and the orders of an envelope. So which orders are

@@ -12,7 +12,7 @@ from ...filters._lanes import (
     BLOCK,
     Packed,
 )
-from ...filters._update import Prediction, State
+from ...filters._update import LaneState, Prediction
 from ...filters.mixed_frequency import Forecasts, Totals, predict_period
 from ...statespace._windows import Windows
 from ._kalman import AbstractKalman, integrated, polynomials
@@ -85,5 +85,5 @@ class ByPeriod(AbstractKalman):
             else are_single_periods(windows, seen)
         )
 
-    def predict(self, process: Forecasts, window: Totals | None, state: State) -> Prediction:
+    def predict(self, process: Forecasts, window: Totals | None, state: LaneState) -> Prediction:
         return predict_period(process, window, state)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import gather, lagged, namespace, scatter
 from ..._numerics.derivatives import largest_in_batch
 from ...filters._lanes import BLOCK, Packed
-from ...filters._update import Prediction, State
+from ...filters._update import LaneState, Prediction
 from ...filters.variable_k import Lengths, Tabulated, predict_window, tabulate
 from ...statespace._windows import Windows
 from ._kalman import AbstractKalman, polynomials
@@ -74,5 +74,5 @@ class ByWindow(AbstractKalman):
         tables = jax.vmap(table, (1, 0), -1)(coefficients, increments)
         return Tabulated(o, tables, self.start_cov(*polynomials(o, coefficients)))
 
-    def predict(self, process: Tabulated, window: Lengths, state: State) -> Prediction:
+    def predict(self, process: Tabulated, window: Lengths, state: LaneState) -> Prediction:
         return predict_window(process, window, state)

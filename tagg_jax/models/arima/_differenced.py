@@ -23,7 +23,7 @@ from ..._numerics.linalg import add_up
 from ..._trees import join
 from ...data._windowed import AbstractWindowed
 from ...filters._chandrasekhar import AMPLIFICATION, ARMA, CHANDRASEKHAR
-from ...filters._lanes import Extra, Filtered, Packed, Width, filter_lanes
+from ...filters._lanes import Extra, FilterPass, Packed, Width, filter_lanes
 from ...statespace._innovations import Innovations
 from ...statespace._windows import Windows
 from ..linear._profiling import Plain, defect_of_regression
@@ -168,7 +168,7 @@ class Differenced(AbstractRecursion):
 
     def filter(
         self, series: Packed, coefficients: Array, directions: Array, extra: Extra, tile: int
-    ) -> Filtered:
+    ) -> FilterPass:
         arma, slopes = along_each(self.arma, coefficients, directions)
         return filter_lanes(CHANDRASEKHAR, arma, slopes, series, extra, tile)
 

@@ -19,8 +19,17 @@ from ..._numerics.lane_polynomials import Lanes, autocovariances, over, padded, 
 from ..._numerics.linalg import fold
 from ..._numerics.wilson import causal_part
 from ...data._windowed import AbstractWindowed
-from ...filters._lanes import Extra, Filtered, Packed, Steps, Width, filter_lanes, pack, unpack
-from ...filters._update import Fields, Prediction, State, kalman_recursion, update
+from ...filters._lanes import (
+    Extra,
+    FilterPass,
+    Packed,
+    StepInputs,
+    Width,
+    filter_lanes,
+    pack,
+    unpack,
+)
+from ...filters._update import Fields, LaneState, Prediction, kalman_recursion, update
 from ...statespace._arima import Orders
 from ...statespace._innovations import PIVOT, Innovations
 from ...statespace._windows import Windows
@@ -85,7 +94,7 @@ class AbstractKalman(AbstractRecursion):
         """The transitions and the first covariance in each lane."""
 
     @abc.abstractmethod
-    def predict(self, process: Any, window: Any, state: State) -> Prediction:
+    def predict(self, process: Any, window: Any, state: LaneState) -> Prediction:
         """Move on by a step."""
 
     def start_cov(self, left: Lanes | None, right: Lanes) -> Float[Array, "size size lanes"]:
@@ -99,11 +108,13 @@ class AbstractKalman(AbstractRecursion):
 
     def filter(
         self, series: Packed, coefficients: Array, directions: Array, extra: Extra, tile: int
-    ) -> Filtered:
+    ) -> FilterPass:
         process, slopes = along_each(lambda at: self.process(series, at), coefficients, directions)
         return filter_lanes(kalman_recursion(self.predict), process, slopes, series, extra, tile)
 
-    def _find_pivots(self, steps: Steps, count: Int[Array, " series"], width: Width) -> "WhitePass":
+    def _find_pivots(
+        self, steps: StepInputs, count: Int[Array, " series"], width: Width
+    ) -> "WhitePass":
         o, series = self.orders, pack(steps, count, width.room)
         white = dataclasses.replace(self, orders=Orders(d=o.d, D=o.D, s=o.s))
         in_turn, live = series, len(count)
@@ -135,7 +146,7 @@ class AbstractKalman(AbstractRecursion):
         if o.starts:
             values = xp.stack([spread(column) for column in xp.moveaxis(columns, -1, 0)], -1)
             tolerance = spread(PIVOT * o.reach(None, xp.maximum(windows.stop, 0)))[..., None]
-            *found, pivot = self._find_pivots(Steps(values, (layout, tolerance)), count, width)
+            *found, pivot = self._find_pivots(StepInputs(values, (layout, tolerance)), count, width)
             at = xp.minimum(step_of, steps - 1)[..., None]
             values, variances, counted = (xp.take_along_axis(a, at, 1) for a in found)
             counted = seen & (counted[..., 0] > 0)
@@ -172,11 +183,13 @@ def white_pass(
     """
     (*room, columns), r, size = series.blocks.values.shape, white.orders.size, white.size
     basis = np.pad(white.orders.start_basis().T, ((columns, 0), (0, size - r)))
-    start = State(
+    start = LaneState(
         jnp.asarray(np.repeat(basis[..., None], lanes, -1)), jnp.zeros((size, size, lanes))
     )
 
-    def step(process: Any, carry: tuple[State, Array], at: Steps) -> tuple[tuple, WhitePass]:
+    def step(
+        process: Any, carry: tuple[LaneState, Array], at: StepInputs
+    ) -> tuple[tuple, WhitePass]:
         (state, left), (window, (tolerance,)) = carry, at.fields
         ahead = white.predict(process, window, state)
         loading = ahead.values[columns:]

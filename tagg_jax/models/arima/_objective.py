@@ -17,7 +17,7 @@ from ..._trees import cut, join, replace, take
 from ...data._windowed import AbstractWindowed
 from ...statespace._arima import Orders
 from ...statespace._innovations import Innovations, Whitener, gaussian_terms
-from ...statespace._timeline import Grid, Table
+from ...statespace._timeline import Grid, LengthTable
 from .._constraints import Invertible, Mirrored
 from .._objective import AbstractObjective, AbstractUnits, Review, Scalar
 from ..linear._profiling import Plain, Whitened, standardise
@@ -166,7 +166,7 @@ def arima_objective(
     data: AbstractWindowed,
     fixed: ARIMAParams,
     mask: Any,
-    plan: Grid | Table,
+    plan: Grid | LengthTable,
     shortest_cycle: float | None = None,
 ) -> ARIMAObjective:
     """Set up the search on one series."""

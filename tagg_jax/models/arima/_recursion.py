@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ..._arrays import namespace, scatter
 from ..._numerics.linalg import product, times_vector
 from ...data._windowed import AbstractWindowed
-from ...filters._lanes import Extra, Filtered, Packed, Steps, Width
+from ...filters._lanes import Extra, FilterPass, Packed, StepInputs, Width
 from ...statespace._arima import Orders
 from ..linear._profiling import Plain, standardise
 from ._starts import Starts, arma_starts
@@ -34,7 +34,7 @@ class Prepared(NamedTuple):
     count: Int[Array, " series"]
     """The number of steps."""
     fields: Any = None
-    """Those of `Steps`."""
+    """Those of `StepInputs`."""
     step_of: Int[Array, "series n"] | None = None
     """The step of each row, unless each row is one."""
 
@@ -62,7 +62,7 @@ class Standardised(NamedTuple):
     The slopes are `centre + basis @ standard slopes`, and sigma is `scale * standard sigma`.
     """
 
-    steps: Steps
+    steps: StepInputs
     count: Int[Array, " series"]
     nobs: Int[Array, " series"]
     centre: Float[Array, "series slopes"]
@@ -97,7 +97,7 @@ def standardised(
     *columns, residuals = (
         xp.where(sound[:, None], a / scale[:, None], 0.0) for a in (*columns, residuals)
     )
-    steps = Steps(xp.stack([batch.spread(column) for column in columns], -1), batch.fields)
+    steps = StepInputs(xp.stack([batch.spread(column) for column in columns], -1), batch.fields)
     offset = batch.offset - nobs * xp.log(scale)
     return Standardised(
         steps, batch.count * sound, nobs, centre, basis, scale, offset, defect
@@ -127,7 +127,7 @@ class AbstractRecursion(abc.ABC):
         directions: Float[Array, "d count lanes"],
         extra: Extra,
         tile: int,
-    ) -> Filtered:
+    ) -> FilterPass:
         """The sums of each lane's series, with their derivatives along `directions`."""
 
     def is_precise(self, coefficients: Float[Array, "series count"], amplification: Any) -> Any:

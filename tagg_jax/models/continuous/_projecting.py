@@ -16,7 +16,7 @@ from ...data._checks import HOWS, as_floats, check_choice, check_integer, per_co
 from ...data._dates import Dates, span_of
 from ...data._drivers import advance, recall
 from ...data._sampled import Sampled, holds_dates
-from ...filters._intervals import Column, Layout, deformation
+from ...filters._intervals import ColumnWindows, Layout, deformation
 from ...filters.continuous import Method, run_smoother
 from .._projection import Projection, projection
 from ._params import ContinuousParams
@@ -160,8 +160,10 @@ def _project(
     def placed(at: Array, values: Array, fill: Any) -> Array:
         return jnp.full((rows, *values.shape[1:]), fill, values.dtype).at[at].set(values)
 
-    def column(at: Array, closes: Array, first: Array, width: Array, *kind: Any) -> Column:
-        return Column(placed(at, closes, False), placed(at, first, 0), placed(at, width, 1), *kind)
+    def column(at: Array, closes: Array, first: Array, width: Array, *kind: Any) -> ColumnWindows:
+        return ColumnWindows(
+            placed(at, closes, False), placed(at, first, 0), placed(at, width, 1), *kind
+        )
 
     columns = [
         column(bounds[1:], c.closes, first, c.width, c.variable, c.how, c.depth)

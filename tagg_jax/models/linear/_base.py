@@ -19,7 +19,7 @@ from ...data._multivariate import Multivariate
 from ...data._windowed import AbstractWindowed
 from ...statespace._innovations import gaussian_terms
 from ...statespace._process import AbstractProcess
-from ...statespace._timeline import Grid, Table, checked_grid
+from ...statespace._timeline import Grid, LengthTable, checked_grid
 from .._base import AbstractModel
 from .._objective import Defect, Params
 from .._projection import Projection
@@ -181,7 +181,7 @@ class AbstractLinearModel(AbstractModel):
         self.check_params(params, data)
         return params, data
 
-    def plan(self, data: AbstractWindowed) -> Grid | Table:
+    def plan(self, data: AbstractWindowed) -> Grid | LengthTable:
         return choose_plan(self._process(data), data)
 
     def workload(self, data: AbstractWindowed, plan: Any) -> int:
@@ -246,7 +246,7 @@ def forecasted(
     model: AbstractLinearModel | None,
     values: Params,
     data: AbstractWindowed,
-    plan: Grid | Table,
+    plan: Grid | LengthTable,
     room: int,
     h: Int[Either, ""],
 ) -> Projection:
@@ -256,7 +256,10 @@ def forecasted(
 
 @compiled
 def innovations(
-    model: AbstractLinearModel | None, values: Params, data: AbstractWindowed, plan: Grid | Table
+    model: AbstractLinearModel | None,
+    values: Params,
+    data: AbstractWindowed,
+    plan: Grid | LengthTable,
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The log density and the standardised innovation of each observation."""
     form = form_of(model, values, data)
@@ -268,7 +271,7 @@ def innovations(
 
 @compiled
 def draw(
-    model: AbstractLinearModel, key: Array, params: Params, like: Any, plan: Grid | Table
+    model: AbstractLinearModel, key: Array, params: Params, like: Any, plan: Grid | LengthTable
 ) -> Float[Array, " n"]:
     """The response of one simulated series."""
     form = model._form(params, like)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..._limits import bucket, round_length
 from ...data._aggregated import Aggregated
 from ...data._mixed import MixedFrequency
-from ...statespace._timeline import Grid, Table, checked_grid
+from ...statespace._timeline import Grid, LengthTable, checked_grid
 from ...statespace._windows import Windows
 from .._objective import Params
 from ._regression import LinearForm
@@ -69,7 +69,7 @@ class Inputs(NamedTuple):
     """`None` if the `values` are a `LinearForm` already."""
     values: Params
     data: Any
-    plan: Grid | Table
+    plan: Grid | LengthTable
 
     @property
     def size(self) -> int:

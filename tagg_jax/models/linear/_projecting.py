@@ -17,7 +17,7 @@ from ...statespace._innovations import whitener_on
 from ...statespace._kalman import State
 from ...statespace._period_steps import period_timeline
 from ...statespace._smoother import estimate_constants, kalman_smoother
-from ...statespace._timeline import Grid, Table
+from ...statespace._timeline import Grid, LengthTable
 from ...statespace._windows import consecutive
 from .._projection import Projection, projection
 from ._regression import LinearForm, design, regression
@@ -123,7 +123,7 @@ def smooth(
 
 
 def forecast(
-    form: LinearForm, data: AbstractWindowed, plan: Grid | Table, h: int, stop: Any = None
+    form: LinearForm, data: AbstractWindowed, plan: Grid | LengthTable, h: int, stop: Any = None
 ) -> Projection:
     """Project on the next `h` periods from the last state. Those from `stop` on are padding."""
     (series, whitener), process, at = form.prepare(data, plan), form.process, form.coefficients

@@ -19,7 +19,7 @@ from ...data._windowed import AbstractWindowed
 from ...filters.variable_k import whitener
 from ...statespace._innovations import Whitener
 from ...statespace._process import AbstractProcess, Coefficients
-from ...statespace._timeline import Grid, Table, checked_grid, plan_consecutive
+from ...statespace._timeline import Grid, LengthTable, checked_grid, plan_consecutive
 from ...statespace._windows import Windows
 
 
@@ -58,7 +58,10 @@ class Regression(NamedTuple):
         return (self.response - matvec(self.design, slopes))[:, None]
 
     def whitener(
-        self, process: AbstractProcess, plan: Grid | Table, coefficients: Coefficients | None = None
+        self,
+        process: AbstractProcess,
+        plan: Grid | LengthTable,
+        coefficients: Coefficients | None = None,
     ) -> Whitener:
         """The filter for these windows."""
         return whitener(process, self.windows, self.seen, plan, coefficients)
@@ -91,13 +94,15 @@ class LinearForm(eqx.Module):
     slopes: Float[Array, " columns"]
     sigma: Any
 
-    def prepare(self, data: AbstractWindowed, plan: Grid | Table) -> tuple[Regression, Whitener]:
+    def prepare(
+        self, data: AbstractWindowed, plan: Grid | LengthTable
+    ) -> tuple[Regression, Whitener]:
         """One series as a regression, and its filter."""
         series = regression(self.process, self.has_mean, data)
         return series, series.whitener(self.process, plan, self.coefficients)
 
 
-def choose_plan(process: AbstractProcess, data: AbstractWindowed) -> Grid | Table:
+def choose_plan(process: AbstractProcess, data: AbstractWindowed) -> Grid | LengthTable:
     """The sizes of the cheapest filter for a series or a batch."""
     span = data.span()
     if isinstance(data, Multivariate):

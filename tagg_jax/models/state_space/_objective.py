@@ -13,7 +13,7 @@ from ..._numerics.linalg import matmul, matvec, weighted_regression
 from ..._trees import flatten, join, leaf_names, replace, unflatten
 from ...data._windowed import AbstractWindowed
 from ...statespace._innovations import Whitener, gaussian_terms
-from ...statespace._timeline import Grid, Table
+from ...statespace._timeline import Grid, LengthTable
 from .._constraints import AbstractConstraint, Free, NonNegative, Positive, Real, Shape, Value
 from .._objective import AbstractObjective, AbstractUnits, Defect, Params, Scalar, first_defect
 from ..linear._profiling import Plain, Whitened, standardise
@@ -161,7 +161,7 @@ def state_space_objective(
     data: AbstractWindowed,
     fixed: Params,
     mask: Any,
-    plan: Grid | Table,
+    plan: Grid | LengthTable,
 ) -> StateSpaceObjective:
     """Set up the search on one series, from `start` brought to the data's units."""
     names, sizes = leaf_names(start), [np.size(leaf) for leaf in jax.tree.leaves(start)]

@@ -19,7 +19,7 @@ from ...statespace._vector_filter import smoother_errors, vector_filter, vector_
 from ...statespace._vector_process import StatePlan, VectorProcess, differenced, system_of
 from .._projection import Projection, projection
 
-Table = Float[Array, "periods columns"]
+LengthTable = Float[Array, "periods columns"]
 Fine = tuple[Float[Array, "periods n"], Float[Array, "periods r"]]
 
 
@@ -36,7 +36,7 @@ class Posterior(eqx.Module):
         n, r = self.process.loading.shape
         return jnp.zeros((len(self.panel.x), n)), jnp.zeros((len(self.panel.x), r))
 
-    def solve(self, errors: Table) -> Table:
+    def solve(self, errors: LengthTable) -> LengthTable:
         """`inv(V) @ errors`, over the values that are seen."""
         system, schedule = system_of(self.process, self.panel, self.plan)
         values, transpose = jax.vjp(
@@ -46,7 +46,7 @@ class Posterior(eqx.Module):
         slopes = vector_gradient(system, schedule, vector_filter(system, schedule), readings=False)
         return -transpose(slopes.values)[0]
 
-    def spread(self, weights: Table) -> Fine:
+    def spread(self, weights: LengthTable) -> Fine:
         """The prior covariances of the variables and factors with a weighted sum of windows."""
         on_y, on_f = self.zeros
         return self.process.covariances(jax.vjp(self.panel.observe, on_y)[1](weights)[0], on_f)
