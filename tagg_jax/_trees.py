@@ -1,8 +1,9 @@
 """Small helpers for pytrees, traced or not."""
 
+import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import core, lax
 from jaxtyping import Array, Bool, Float
 
 T = TypeVar("T")
+Q = ParamSpec("Q")
 
 
 def is_traced(*trees: Any) -> bool:
@@ -21,6 +23,17 @@ def is_traced(*trees: Any) -> bool:
 def is_tracing(*trees: Any) -> bool:
     """`is_traced`, or whether an outer `jit` is at work, under which even a constant is traced."""
     return is_traced(trees, jax.device_put(0))
+
+
+def when_known(check: Callable[Q, None]) -> Callable[Q, None]:
+    """A check of values, which is skipped while any of its arguments is traced."""
+
+    @functools.wraps(check)
+    def checked(*args: Q.args, **options: Q.kwargs) -> None:
+        if not is_traced(args, options):
+            check(*args, **options)
+
+    return checked
 
 
 def array_module(*trees: Any) -> ModuleType:

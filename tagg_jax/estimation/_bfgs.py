@@ -71,15 +71,15 @@ def bfgs() -> Transformation:
     refreshes it after steps that gain much.
     """
 
-    def init(params: Any) -> BFGSState:
+    def init(params: Float[Array, " d"]) -> BFGSState:
         infinity, zero = jnp.full((), jnp.inf, float), jnp.zeros_like(params)
         eye, one = jnp.eye(len(params)), jnp.ones(())
         return BFGSState(params, infinity, zero, eye, one, infinity, jnp.zeros((), int))
 
     def update(
-        updates: Any,
-        state: Any,
-        params: Any = None,
+        updates: Float[Array, " d"],
+        state: BFGSState,
+        params: Float[Array, " d"] = None,
         *,
         value: Array,
         curvature: Array | None = None,
@@ -89,6 +89,7 @@ def bfgs() -> Transformation:
         length = jnp.sqrt(total(step * step))
         slope, rise = total(state.gradient * step), value - state.value
         finite = jnp.isfinite(value + total(gradient))
+        # Armijo's condition, with the usual constant.
         accept = finite & (rise <= 1e-4 * slope)
 
         hessian, stale = state.hessian, jnp.zeros(())
@@ -102,6 +103,7 @@ def bfgs() -> Transformation:
         teaches = sound & finite & (rise < 1 - 4 * slope) & (stale < 1)
         hessian = jnp.where(teaches, learned, hessian)
 
+        # After a rejection, go to the minimum of the parabola through both values and the slope.
         shrink = jnp.where(finite, jnp.clip(-slope / (2 * (rise - slope)), 0.1, 0.5), 0.25)
         grown = jnp.maximum(state.radius, 2 * length)
         radius = jnp.where(accept, grown, shrink * length)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.derivatives import value_and_jacobian
 from .._trees import cut, join, leaf_names
 from ..models._constraints import AbstractConstraint, Shape, constraint_list
-from ..models._objective import Params
+from ..models._objective import Constraints, Mask, Params
 
 
 class Coordinates(eqx.Module):
@@ -22,7 +21,7 @@ class Coordinates(eqx.Module):
     constraints: tuple[AbstractConstraint, ...]
     shapes: tuple[Shape, ...] = eqx.field(static=True)
     searched: tuple[bool, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
 
     def _leaves(self, searched: bool) -> list[tuple[int, slice]]:
         """Each leaf of one kind, and its place in that kind's vector."""
@@ -77,7 +76,9 @@ class Coordinates(eqx.Module):
 
         return jax.tree.unflatten(self.structure, leaves), pull
 
-    def _joined(self, searched: bool, function: Any, dtype: type) -> Array:
+    def _joined(
+        self, searched: bool, function: Callable[[int, slice], Array], dtype: type
+    ) -> Array:
         parts = [
             function(i, place) for i, place in self._leaves(searched) if place.stop > place.start
         ]
@@ -112,7 +113,7 @@ class Coordinates(eqx.Module):
 
 
 def coordinates(
-    constraints: Any, fixed: Params, mask: Any, profiled: tuple[str, ...]
+    constraints: Constraints, fixed: Params, mask: Mask, profiled: tuple[str, ...]
 ) -> Coordinates:
     """The coordinates that remain when the entries under `mask` take their `fixed` values."""
     values, structure = jax.tree.flatten(fixed)

@@ -3,7 +3,7 @@
 These functions take one series or a batch with leading axes, traced or not.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
@@ -25,7 +25,7 @@ class Curvature(NamedTuple):
     gradient: Float[Array, "*batch d"]
     information: Float[Array, "*batch d d"]
     """Minus the Hessian."""
-    scatter: Float[Array, "*batch d d"] | None
+    opg: Float[Array, "*batch d d"] | None
     """The outer product of the scores, if the kind of covariance needs it."""
     slopes: Float[Array, "*batch d entries"]
     """How the natural parameters move along each direction."""
@@ -41,11 +41,13 @@ class Errors(NamedTuple):
     unfinished: Bool[Array, "*batch"]
 
 
-def _outer(a: Any, b: Any) -> Any:
+def _outer(a: Array, b: Array) -> Array:
     return a[..., :, None] * b[..., None, :]
 
 
-def invert(information: Float[Array, "*batch d d"], held: Any) -> tuple[Any, Any]:
+def invert(
+    information: Float[Array, "*batch d d"], held: Bool[Array, "*batch d"]
+) -> tuple[Float[Array, "*batch d d"], Float[Array, "*batch d d"]]:
     """A generalised inverse that skips held and flat directions, and rows that span the flat ones.
 
     The matrix is scaled to a unit diagonal and swept one direction at a time. A direction is flat
@@ -60,7 +62,7 @@ def invert(information: Float[Array, "*batch d d"], held: Any) -> tuple[Any, Any
     negligible = size <= 1e-12 * xp.minimum(size.max(-1, keepdims=True), 1e2)
     scale = xp.where(held, 0.0, 1 / xp.sqrt(xp.where(negligible, 1.0, size)))
 
-    def sweep(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def sweep(i: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, flats = carry
         row, here = matrix[..., i, :], xp.arange(d) == i
         flat = row[..., i, None] < _FLAT
@@ -93,9 +95,9 @@ def errors(kind: str, at: Curvature) -> Errors:
     inner, flat = invert(at.information, at.held)
     gain = (_outer(at.gradient, at.gradient) * inner).sum((-2, -1)) / 2
     if kind == "opg":
-        inner, flat = invert(at.scatter, at.held)  # type: ignore[arg-type]
-    elif at.scatter is not None:
-        inner = product(inner, at.scatter, inner)
+        inner, flat = invert(at.opg, at.held)  # type: ignore[arg-type]
+    elif at.opg is not None:
+        inner = product(inner, at.opg, inner)
     cov = product(at.slopes.swapaxes(-2, -1), inner, at.slopes)
 
     variance = cov.diagonal(axis1=-2, axis2=-1)
@@ -109,7 +111,9 @@ def errors(kind: str, at: Curvature) -> Errors:
     return Errors(cov, se, loose.any(-1), gain > _UNFINISHED)
 
 
-def no_errors(entries: int, curvature: Float[Array, "*batch d d"], at_bound: Any) -> Errors:
+def no_errors(
+    entries: int, curvature: Float[Array, "*batch d d"], at_bound: Bool[Array, "*batch d"]
+) -> Errors:
     """NaN errors, and whether the search's own `curvature` is flat away from the bounds."""
     singular = (invert(curvature, at_bound)[1] != 0).any((-2, -1))
     se = np.full((*np.shape(singular), entries), np.nan)

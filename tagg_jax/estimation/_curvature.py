@@ -5,7 +5,6 @@ flattens near a bound does not distort them.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,7 +18,7 @@ from .._numerics.linalg import add_up, matvec, total
 from .._trees import flatten, replace, unflatten
 from ..batch._tiles import map_tiles
 from ..models._constraints import Real
-from ..models._objective import AbstractObjective, Params, Scalar
+from ..models._objective import AbstractObjective, Params, Scalar, Stats
 from ._coordinates import Coordinates
 from ._covariance import invert
 
@@ -30,7 +29,7 @@ _ASYMMETRY = 1e-8
 """The largest relative error of differences: a tenth of what makes a direction count as flat."""
 
 
-class Plane(eqx.Module):
+class TangentPlane(eqx.Module):
     """Unit directions in the standard parameters; the first `searched` ones move the filter."""
 
     directions: Float[Array, "d entries"]
@@ -46,7 +45,7 @@ class Plane(eqx.Module):
 
 def tangent_plane(
     space: Coordinates, point: Float[Array, " searched"], params: Params, has_terms: bool
-) -> tuple[Plane, Bool[Array, ""]]:
+) -> tuple[TangentPlane, Bool[Array, ""]]:
     """The plane at the searched coordinates `point`, and whether any coordinate is on a bound."""
     rest, d = space.locate(params, False), len(point)
     whole = jnp.concatenate([point, rest])
@@ -55,7 +54,7 @@ def tangent_plane(
     largest = jnp.abs(directions).max(1, keepdims=True)
     bound = jnp.concatenate([space.at_bound(point), space.at_bound(rest, False)])
     held = bound & jnp.concatenate([space.binding(), space.binding(False)])
-    plane = Plane(directions / jnp.where(largest > 0, largest, 1.0), held, d, has_terms)
+    plane = TangentPlane(directions / jnp.where(largest > 0, largest, 1.0), held, d, has_terms)
     return lax.stop_gradient(plane), bound.any()
 
 
@@ -63,7 +62,7 @@ def _terms(objective: AbstractObjective, params: Params) -> Float[Array, " n"]:
     return objective.terms(params, objective.filter(params))
 
 
-def _second_order(function: Callable[[Array], Any], d: int) -> tuple[Any, Any, Any]:
+def _second_order(function: Callable[[Array], Stats], d: int) -> tuple[Stats, Stats, Stats]:
     """A function's value and its first and second derivatives at zero."""
     (value, first), (_, second) = value_and_jacobian(
         lambda x: value_and_jacobian(function, x), jnp.zeros(d)
@@ -71,15 +70,17 @@ def _second_order(function: Callable[[Array], Any], d: int) -> tuple[Any, Any, A
     return value, first, second
 
 
-def _by_chain_rule(objective: AbstractObjective, params: Params, plane: Plane) -> tuple[Array, ...]:
+def _by_chain_rule(
+    objective: AbstractObjective, params: Params, plane: TangentPlane
+) -> tuple[Array, ...]:
     """The gradient and Hessian, with the filter differentiated along searched directions only."""
     d, searched = len(plane.held), plane.searched
     stats, first, second = _second_order(
         lambda by: objective.filter(plane.moved(params, by)), searched
     )
 
-    def pulls(by: Array) -> tuple[Array, Any]:
-        def loglik(by: Array, stats: Any) -> Scalar:
+    def pulls(by: Array) -> tuple[Array, Stats]:
+        def loglik(by: Array, stats: Stats) -> Scalar:
             return objective.terms(plane.moved(params, by), stats).sum()
 
         def shifted(value: Array, slopes: Array) -> Array:
@@ -101,7 +102,7 @@ def _by_chain_rule(objective: AbstractObjective, params: Params, plane: Plane) -
     )
 
 
-def _inner(left: Any, right: Any, like: Any) -> Array:
+def _inner(left: Stats, right: Stats, like: Stats) -> Array:
     """Inner products over the trailing axes that each leaf shares with `like`."""
     products = (
         jnp.tensordot(a, b, [tuple(range(-c.ndim, 0))] * 2)
@@ -111,7 +112,7 @@ def _inner(left: Any, right: Any, like: Any) -> Array:
     return add_up(products)
 
 
-def _in_tiles(function: Callable[[Array], Array], plane: Plane) -> tuple[Array, Array]:
+def _in_tiles(function: Callable[[Array], Array], plane: TangentPlane) -> tuple[Array, Array]:
     """A function's value and derivatives at zero, a few directions at a time to bound memory."""
     zero = jnp.zeros(len(plane.held))
     values, slopes = map_tiles(lambda e: jax.jvp(function, (zero,), (e,)), 16, jnp.eye(len(zero)))
@@ -119,7 +120,7 @@ def _in_tiles(function: Callable[[Array], Array], plane: Plane) -> tuple[Array, 
 
 
 def derivatives(
-    objective: AbstractObjective, params: Params, plane: Plane, *, final: bool = False
+    objective: AbstractObjective, params: Params, plane: TangentPlane, *, final: bool = False
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The gradient of the log-likelihood along a plane, and minus its Hessian.
 
@@ -162,7 +163,7 @@ def by_differences(
 
 
 def outer_product(
-    objective: AbstractObjective, params: Params, plane: Plane
+    objective: AbstractObjective, params: Params, plane: TangentPlane
 ) -> Float[Array, "d d"]:
     """The outer product of the observations' scores along a plane."""
 
@@ -177,7 +178,7 @@ def outer_product(
 
 @eqx.filter_custom_jvp
 def at_optimum(
-    objective: AbstractObjective, params: Params, loglik: Scalar, plane: Plane, valid: Array
+    objective: AbstractObjective, params: Params, loglik: Scalar, plane: TangentPlane, valid: Array
 ) -> tuple[Params, Scalar]:
     """`params` and `loglik`, with the derivatives of the implicit function theorem.
 

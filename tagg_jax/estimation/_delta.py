@@ -1,11 +1,12 @@
 """The error that estimated parameters add to a projection, by the delta method."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._trees import flatten, is_traced, replace, unflatten
 from .._warnings import FitWarning, warn
@@ -13,6 +14,8 @@ from ..models._projection import Projection
 
 if TYPE_CHECKING:
     from ._fit import Fit
+
+Projected = TypeVar("Projected", Projection, list[Projection])
 
 
 def check_covariance(fit: "Fit") -> None:
@@ -29,13 +32,13 @@ def check_covariance(fit: "Fit") -> None:
         )
 
 
-def with_parameter_error(fit: "Fit", project: Callable[["Fit"], Any]) -> Any:
+def with_parameter_error(fit: "Fit", project: Callable[["Fit"], Projected]) -> Projected:
     """`project(fit)`, which is a projection or a list of them, with `J cov J'` added to each.
 
     `J` is the derivative of the projection's mean in the parameters of this single fit.
     """
 
-    def centres(flat: Any) -> list[Any]:
+    def centres(flat: Float[Array, " entries"]) -> list[Array]:
         found = project(replace(fit, params=unflatten(fit.params, flat)))
         return [one._centre for one in ([found] if isinstance(found, Projection) else found)]
 

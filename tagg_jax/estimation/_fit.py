@@ -2,9 +2,8 @@
 
 import inspect
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
 
 import equinox as eqx
 import jax
@@ -16,13 +15,15 @@ from .._typing import Executor, Optimizer, PathLike
 from ..batch._batch import Batch, Ragged
 from ..batch._groups import shared_and_own
 from ..batch._map import map_chunks, map_rows, map_series
-from ..batch._names import BySeries, is_name, position_of
-from ..batch._scheduler import OPTIONS, Scheduler, scheduled
+from ..batch._names import BySeries, Names, is_name, position_of
+from ..batch._scheduler import Scheduler, scheduled
+from ..data._base import AbstractData, DataLike
 from ..display._result import Result
 from ..models._base import AbstractModel
-from ..models._objective import Params
+from ..models._hooks import P, Simulates
 from ..models._projection import Projection
 from ._delta import check_covariance, with_parameter_error
+from ._model_methods import ModelMethods, bound_method
 from ._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
 from ._projections import in_groups, with_names
 from ._records import RIVAL_GAP
@@ -34,14 +35,17 @@ if TYPE_CHECKING:
 
     from ..inference._bootstrap import Bootstrap
 
+R = TypeVar("R")
 
-class Fit(eqx.Module, Result):
+
+class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
     """Maximum-likelihood estimates. For a batch every leaf has a leading axis; `fits[i]` is one.
 
     Any method of the model that takes `params` and `data` can be called here without them. For a
     batch, each also takes the `executor`, `checkpoint` and `progress` of `fit_many`.
 
     Attributes:
+        data: What was fitted, in its container; a sequence of them if their shapes differ.
         params: The estimates in natural units; NaN if the series could not be fitted.
         se: Their standard errors: zero if fixed, NaN on a bound that binds or with `cov=None`, and
             infinite where the likelihood is flat.
@@ -59,10 +63,10 @@ class Fit(eqx.Module, Result):
         names: Labels of the series in a batch, if they had any.
     """
 
-    model: AbstractModel
+    model: AbstractModel[P]
     data: Any
-    params: Params
-    se: Params
+    params: P
+    se: P
     cov: Float[Array, "*batch entries entries"]
     loglik: Float[Array, "*batch"]
     nobs: Int[Array, "*batch"]
@@ -76,8 +80,8 @@ class Fit(eqx.Module, Result):
     _cov_kind: CovKind = eqx.field(static=True)
     _fixed: tuple[bool, ...] = eqx.field(static=True)
     _used: tuple[bool, ...] = eqx.field(static=True)
-    names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
-    rival: Params | None = None
+    names: Names = eqx.field(static=True, default=None)
+    rival: P | None = None
     rival_loglik: Float[Array, "*batch"] | None = None
 
     @property
@@ -94,7 +98,7 @@ class Fit(eqx.Module, Result):
         return self._rival_gap < RIVAL_GAP
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Int[Array, "*batch"]:
         """A `Status`; for a batch or under `jit`, an array of their integer values."""
         return self._code if self._batched or is_traced(self._code) else Status(int(self._code))
 
@@ -153,10 +157,10 @@ class Fit(eqx.Module, Result):
     def __bool__(self) -> bool:
         return True
 
-    def __iter__(self) -> Iterator["Fit"]:
+    def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Any) -> "Fit":
+    def __getitem__(self, index: Any) -> Self:
         """One series by position or name, or several by a slice, a mask or positions."""
         size, names = len(self), None
         if is_name(index, self.names):
@@ -208,7 +212,7 @@ class Fit(eqx.Module, Result):
         arrays, others = eqx.partition(found, eqx.is_array)
         return self._named(eqx.combine(jax.device_put(arrays), others))
 
-    def _named(self, found: Any) -> Any:
+    def _named(self, found: R) -> R:
         """A batch's result, whose projections know the names of the series."""
         return with_names(found, self.names) if self.names and self._batched else found
 
@@ -223,27 +227,13 @@ class Fit(eqx.Module, Result):
         method = getattr(self.model, name)
         return self.each(lambda one: method(one.params, one.data, *args, **options))
 
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and name != "model":
-            method = getattr(type(self.model), name, None)
-            if callable(method) and list(inspect.signature(method).parameters)[1:2] == ["params"]:
-                bound, takes = getattr(self.model, name), list(inspect.signature(method).parameters)
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        """A method of a user's own model. Those of this package's are in `ModelMethods`."""
+        if name.startswith("_") or name == "model":
+            raise AttributeError(f"'Fit' object has no attribute {name!r}")
+        return bound_method(self, name)
 
-                def call(*args: Any, **options: Any) -> Any:
-                    ours = {
-                        key: options.pop(key) for key in OPTIONS if key in options.keys() - takes
-                    }
-
-                    def one(fit: Fit) -> Any:
-                        data = [fit.data] if takes[2:3] == ["data"] else []
-                        return bound(fit.params, *data, *args, **options)
-
-                    return self.each(one, **ours)
-
-                return call
-        raise AttributeError(f"'Fit' object has no attribute {name!r}")
-
-    def residuals(self, **options: Any) -> Any:
+    def residuals(self, **options: Any) -> Float[Array, "*batch n"]:
         """Standardised innovations, NaN for observations that do not count."""
         return self._call("residuals", **options)
 
@@ -258,6 +248,10 @@ class Fit(eqx.Module, Result):
 
         return self.each(lambda one: with_parameter_error(one, project))
 
+    @overload
+    def forecast(self, h: int, *, uncertain_params: bool = False, **options: Any) -> Projection: ...
+    @overload
+    def forecast(self, *args: Any, **options: Any) -> Projection: ...
     def forecast(self, *args: Any, uncertain_params: bool = False, **options: Any) -> Projection:
         """The model's forecast at the estimates, such as `fit.forecast(12)`.
 
@@ -310,7 +304,7 @@ class Fit(eqx.Module, Result):
         executor: Executor = None,
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
-    ) -> tuple[Params, Params]:
+    ) -> tuple[P, P]:
         """Lower and upper limits from the profile likelihood, as two parameter pytrees.
 
         A limit is a parameter's bound, or infinite, if the likelihood does not fall enough first.
@@ -329,14 +323,15 @@ class Fit(eqx.Module, Result):
     def simulate(
         self,
         key: Array,
-        like: Any = None,
+        like: DataLike | None = None,
         *,
         executor: Executor = None,
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> AbstractData:
         """New data from the estimates, observed as `like` or as the fitted data were."""
-        model: Any = self.model
+        if not isinstance(model := self.model, Simulates):
+            raise AttributeError(f"{model} has no method simulate(key, params, like)")
         if not self._batched:
             return model.simulate(key, self.params, self.data if like is None else like)
         return self.each(lambda one, key: one.simulate(key, like), jax.random.split(key, len(self)))
@@ -345,7 +340,7 @@ class Fit(eqx.Module, Result):
         """`function` of the residuals, with time along their last axis, and of their columns."""
         found, lead = self.residuals(), int(self._batched and not isinstance(self.data, Ragged))
 
-        def apply(residuals: Any) -> Any:
+        def apply(residuals: Array) -> Any:
             rows = on_host(lambda a: array_module(a).moveaxis(a, lead, -1), residuals)
             return function(rows, math.prod(residuals.shape[lead + 1 :]))
 
@@ -361,7 +356,7 @@ class Fit(eqx.Module, Result):
         executor: Executor = None,
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> Float[Array, "..."]:
         """Autocorrelations of the residuals, at lags of 1 to `lags` observations."""
         return self._of_residuals(lambda rows, _: autocorrelations(rows, lags))
 
@@ -410,7 +405,7 @@ class Fit(eqx.Module, Result):
             return self._call("plot", *args, **options)
         return plot_fit(self, *args, **options)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the fit, with its model and data, to a file that `load` reads."""
         from ._storage import save
 

@@ -1,10 +1,11 @@
 """Fitting a chunk of series along its route."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import Array, Int, UInt32
 
 from .._trees import is_traced, is_tracing, take
 from ..batch._memory import narrowed, within_memory
@@ -27,8 +28,8 @@ class Fitter(NamedTuple):
 
     model: AbstractModel
     settings: Settings
-    key: Any
-    max_steps: Any
+    key: UInt32[Array, " 2"]
+    max_steps: Int[Array, ""]
 
     @classmethod
     def of(cls, model: AbstractModel, call: Request) -> "Fitter":

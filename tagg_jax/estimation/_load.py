@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 import sys
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ import numpy as np
 
 from .._precision import require_x64
 from .._trees import replace
+from .._typing import PathLike
 from ..batch._batch import Ragged
 from ._fit import Fit
 from ._functions import AbsentFunction, with_functions
@@ -80,7 +80,7 @@ class _Reader:
                 return build([self.node(item) for item in node["items"]])
 
 
-def load(path: str | os.PathLike[str], *, types: Sequence[Any] = ()) -> Any:
+def load(path: PathLike, *, types: Sequence[Any] = ()) -> Any:
     """Read a fit that `Fit.save` or `AutoARIMA.save` wrote. No code in the file is run.
 
     Args:

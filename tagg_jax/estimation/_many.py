@@ -1,16 +1,17 @@
 """`fit_many`: a batch cut into chunks, which take one route."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import Either
 from .._precision import require_x64
 from .._trees import is_tracing, replace, take
-from .._typing import Executor, Optimizer, PathLike
+from .._typing import ByName, Executor, Optimizer, PathLike
 from .._warnings import FitWarning, warn
 from ..batch._batch import Batch, Ragged, holds_traced
 from ..batch._chunks import Chunk, check_chunk, cut_rows
@@ -19,9 +20,10 @@ from ..batch._groups import Group, groups
 from ..batch._identity import Identity
 from ..batch._names import label
 from ..batch._scheduler import Scheduler
-from ..data._base import AbstractData
+from ..data._base import AbstractData, BatchLike
 from ..models._base import AbstractModel
-from ..models._objective import Defect, Params
+from ..models._hooks import P
+from ..models._objective import Defect
 from ._fit import Fit
 from ._fitter import Fitter
 from ._records import Estimate, Rows
@@ -35,7 +37,7 @@ from ._status import Status
 def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
     """The inputs for the series at `positions` of a call."""
 
-    def per_series(values: Any) -> Any:
+    def per_series(values: Array | None) -> Either | None:
         if values is None:
             return None
         return np.tile(values, (len(positions), 1)) if values.ndim == 1 else values[positions]
@@ -65,13 +67,13 @@ def _chunks(
 
 
 def fit_batch(
-    model: AbstractModel,
+    model: AbstractModel[P],
     batch: AbstractData | Ragged,
     call: Request,
     scheduler: Scheduler | None = None,
     chunk: int | None = None,
     identity: Callable[[], Identity] | None = None,
-) -> Fit:
+) -> Fit[P]:
     """`fit_many` of a prepared batch and a checked call, with no warning."""
     parts, scheduler, settings = groups(model, batch), scheduler or Scheduler(), call.settings
     if is_tracing(batch, call.fixed, call.init):
@@ -106,11 +108,11 @@ def report(fits: Fit, noun: str = "series") -> None:
 
 
 def fit_many(
-    model: AbstractModel,
-    data: Any,
+    model: AbstractModel[P],
+    data: BatchLike,
     *,
-    init: Params | Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    init: P | ByName | None = None,
+    fixed: ByName | None = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
@@ -120,7 +122,7 @@ def fit_many(
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Fit[P]:
     """Fit many series, on every core and device and in bounded memory.
 
     A series that fails gets a status and NaN estimates, and leaves the others as they are. The

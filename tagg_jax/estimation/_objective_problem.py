@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._compile import compiled
 from .._numerics.derivatives import value_and_jacobian
@@ -20,9 +20,17 @@ from ..batch._tiles import map_tiles, over_rows
 from ..filters._lanes import Width
 from ..models._base import AbstractModel
 from ..models._objective import AbstractObjective, Params, Review
+from ..models._overrides import objective_of, overrides
 from ._coordinates import Coordinates, coordinates
 from ._covariance import Curvature, errors, no_errors
-from ._curvature import Plane, at_optimum, by_differences, derivatives, outer_product, tangent_plane
+from ._curvature import (
+    TangentPlane,
+    at_optimum,
+    by_differences,
+    derivatives,
+    outer_product,
+    tangent_plane,
+)
 from ._problem import (
     AbstractLikelihood,
     AbstractProblem,
@@ -70,7 +78,9 @@ def _value(series: _Series, point: Array) -> Array:
     return -_terms(series, series.objective, point)[0].sum()
 
 
-def _scored(series: _Series, point: Array, shift: Any = 0.0) -> tuple[Evaluation, Array, Array]:
+def _scored(
+    series: _Series, point: Array, shift: Float[Array, " entries"] | float = 0.0
+) -> tuple[Evaluation, Array, Array]:
     """An evaluation by `score`, with the gradient and the information of each entry."""
     params, pull = series.coordinates.linearised(point)
     value, gradient, information = series.objective.score(
@@ -162,9 +172,7 @@ class ObjectiveProblem(AbstractProblem):
         return self.likelihood.series.hiding if self.dimension else None
 
     def fingerprints(self, params: Float[Array, "series points entries"]) -> Array:
-        if is_traced(params):
-            return _fingerprints(self.likelihood, params)
-        return jax.device_get(_quickly(_fingerprints)(self.likelihood, params))
+        return self._run(_fingerprints, params)
 
     def slowed(self, best: Outcome, wanted: Bool[Array, " series"]) -> Probe | None:
         def one(series: _Series, flat: Array) -> Probe | None:
@@ -181,9 +189,13 @@ class ObjectiveProblem(AbstractProblem):
         return map_tiles(one, self.likelihood.width.tile, self.likelihood.series, best.params)
 
     def review(self, best: Optimum, others: Array, wanted: Bool[Array, " series"]) -> Review:
-        if is_traced(others):
-            return _review(self.likelihood, best.outcome, others)
-        return jax.device_get(_quickly(_review)(self.likelihood, best.outcome, others))
+        return self._run(_review, best.outcome, others)
+
+    def _run(self, function: Callable[..., T], *arrays: PyTree[Array]) -> T:
+        """A function of the likelihood: in place under `jit`, else as a small program."""
+        if is_traced(arrays):
+            return function(self.likelihood, *arrays)
+        return jax.device_get(_quickly(function)(self.likelihood, *arrays))
 
 
 def _fingerprints(likelihood: ObjectiveLikelihood, params: Array) -> Array:
@@ -222,7 +234,7 @@ class _ShiftedLikelihood(ObjectiveLikelihood):
 
         return map_tiles(one, self.width.tile, rows, points)
 
-    def cost(self, rows: Any) -> np.ndarray:
+    def cost(self, rows: Array) -> np.ndarray:
         return np.zeros(len(rows))
 
 
@@ -233,9 +245,9 @@ def _first(tree: T) -> T:
 
 def _set_up(model: AbstractModel, settings: Settings, row: Rows) -> _Series:
     template = model.template(row.data)
-    mask: Any = unflatten(template, np.array(settings.mask, bool))  # type: ignore[arg-type]
+    mask = unflatten(template, np.array(settings.mask, bool))  # type: ignore[arg-type]
     fixed = unflatten(template, row.fixed)
-    objective = model._searched(row.data, fixed, mask, settings.plan)
+    objective = objective_of(model, row.data, fixed, mask, settings.plan)
     standard = objective.units.inward(fixed) if any(settings.mask) else fixed
     constraints = objective.constraints(model.constraints(row.data))
     space = coordinates(constraints, standard, mask, objective.profiled)
@@ -278,7 +290,7 @@ def _starts(
     return points, needed
 
 
-def _without_gradient(tree: Any) -> Any:
+def _without_gradient(tree: T) -> T:
     arrays, static = eqx.partition(tree, eqx.is_array)
     return eqx.combine(lax.stop_gradient(arrays), static)
 
@@ -288,7 +300,7 @@ class _Local(NamedTuple):
 
     params: Params
     """In standard units."""
-    plane: Plane
+    plane: TangentPlane
     boundary: Bool[Array, ""]
     values: Float[Array, " entries"]
     """In natural units, as are the next two."""
@@ -326,7 +338,7 @@ def _local(
 
 
 def _second_order(
-    settings: Settings, objective: AbstractObjective, params: Params, plane: Plane
+    settings: Settings, objective: AbstractObjective, params: Params, plane: TangentPlane
 ) -> tuple[Array, Array, Array | None]:
     """The first three fields of a `Curvature`."""
     fast = objective if settings.traced else objective.for_search()
@@ -359,7 +371,7 @@ def _finish(
 
 
 def _search(
-    settings: Settings, has_terms: bool, static: Any, max_steps: Array, rows: tuple
+    settings: Settings, has_terms: bool, static: _Series, max_steps: Array, rows: tuple
 ) -> Found:
     series, starts = eqx.combine(rows[0], static), rows[1]
     count, lanes = len(starts), settings.lanes
@@ -376,7 +388,7 @@ def _prepare(
 ) -> tuple[_Series, Float[Array, "series starts d"]]:
     def set_up(row: Rows) -> tuple[_Series, Array]:
         series, init = _set_up(model, settings, row), row.init
-        if model._overrides("start"):
+        if overrides(model, "start"):
             own = flatten(model.start(row.data))
             init = own if init is None else jnp.where(jnp.isnan(init), own, init)
         starts, needed = _starts(*_without_gradient((series, settings, init, key)))
@@ -404,7 +416,7 @@ estimate = compiled(_estimate, wide_vectors=True)
 
 
 @functools.cache
-def _quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+def _quickly(function: Callable[..., T]) -> Callable[..., T]:
     return compiled(function, quick=True)
 
 

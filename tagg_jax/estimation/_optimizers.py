@@ -8,12 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array
 
 from .._typing import Optimizer
 from ..batch._digest import Digest
 from ._bfgs import Transformation
 
 _KEPT = 64
+"""So many optimisers are remembered, which bounds the memory of a long sweep of settings."""
+
 _known: collections.OrderedDict[Hashable, Transformation] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -21,10 +25,12 @@ _lock = threading.Lock()
 def _with_slow_weights(inner: optax.GradientTransformation) -> Transformation:
     """`optax.lookahead` on plain parameters. They are its fast weights; the slow ones are state."""
 
-    def init(params: Any) -> Any:
+    def init(params: Array) -> tuple[Array, optax.OptState]:
         return params, inner.init(optax.LookaheadParams.init_synced(params))
 
-    def update(updates: Any, state: Any, params: Any, **_: Any) -> Any:
+    def update(
+        updates: Array, state: tuple[Array, optax.OptState], params: Array, **_: Any
+    ) -> tuple[Array, tuple[Array, optax.OptState]]:
         slow, own = state
         moves: Any
         moves, own = inner.update(updates, own, optax.LookaheadParams(params, slow))
@@ -33,10 +39,10 @@ def _with_slow_weights(inner: optax.GradientTransformation) -> Transformation:
     return Transformation(init, update)
 
 
-def first_step(method: Transformation, size: int) -> Any:
+def first_step(method: Transformation, size: int) -> ClosedJaxpr:
     """The program of the optimiser's first step, with everything that the search passes."""
 
-    def step(point: Any, gradient: Any, value: Any) -> Any:
+    def step(point: Array, gradient: Array, value: Array) -> tuple[Array, optax.OptState]:
         extra = {"value": value, "grad": gradient, "value_fn": lambda x: x @ x}
         return method.update(gradient, method.init(point), point, **extra)
 

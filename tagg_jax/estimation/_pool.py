@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._trees import choose, flatten, take, unflatten
 from ..batch._tiles import map_tiles
@@ -31,7 +31,7 @@ _DEFAULT = bfgs()
 
 class _Lane(NamedTuple):
     point: Float[Array, " d"]
-    state: Any
+    state: PyTree[Array]
     best: Outcome
 
 
@@ -42,7 +42,7 @@ def not_run(d: int, entries: int, *batch: int, xp: ModuleType = jnp) -> Outcome:
     return blank._replace(value=xp.full(batch, jnp.inf, float))
 
 
-def _turn(
+def _iterate(
     likelihood: AbstractLikelihood,
     optimizer: Transformation,
     max_steps: Array,
@@ -99,9 +99,9 @@ def run_pool(
 ) -> Outcome:
     """Run the first `live` jobs, whose starts are coordinates."""
     (size, d), lanes, method = jobs.starts.shape, likelihood.width.lanes, optimizer or _DEFAULT
-    blank, turn = (
+    blank, iterate = (
         not_run(d, likelihood.entries),
-        functools.partial(_turn, likelihood, method, max_steps),
+        functools.partial(_iterate, likelihood, method, max_steps),
     )
 
     def jobs_at(places: Array) -> Jobs:
@@ -116,7 +116,7 @@ def run_pool(
         places, following, current, rows = carry
         running, active = jobs_at(places), places < live
         found = likelihood.evaluate(running.rows, current.point, active)
-        current, over = map_tiles(turn, lanes, running, current, found)
+        current, over = map_tiles(iterate, lanes, running, current, found)
         written = jnp.where(over & active, places, size)
         rows = rows.at[written].set(flatten(current.best, (lanes,)), mode="drop")
         places = jnp.where(over, following + jnp.cumsum(over) - 1, places)

@@ -1,11 +1,11 @@
 """Residual autocorrelations and the tests built on them."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import namespace, scatter
 from .._limits import MAX_WINDOW, bucket, check_size
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 class _ChiSquaredTestFields(NamedTuple):
     statistic: Float[Array, "..."]
-    df: Any
+    df: Int[Array, "..."] | int
     pvalue: Float[Array, "..."]
 
 
@@ -40,10 +40,10 @@ class ChiSquaredTest(_ChiSquaredTestFields, Result):
         return frame_of("series", **self._asdict())
 
 
-def chi_squared_test(statistic: Any, df: Any) -> ChiSquaredTest:
+def chi_squared_test(statistic: Float[Array, "..."], df: Int[Array, "..."] | int) -> ChiSquaredTest:
     """Refer `statistic` to the chi-squared distribution."""
 
-    def tail(statistic: Any, df: Any) -> Any:
+    def tail(statistic: Float[Array, "..."], df: Int[Array, "..."] | int) -> Array | np.ndarray:
         if is_traced(statistic, df):
             return gammaincc(df / 2, jnp.maximum(statistic, 0) / 2)
         from scipy import special

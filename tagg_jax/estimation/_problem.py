@@ -1,13 +1,14 @@
 """What a model hands the search: a likelihood over lanes, its starts, its coordinates."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
+from .._arrays import Either
 from .._numerics.linalg import total
 from .._trees import take
 from ..filters._lanes import Width
@@ -120,7 +121,7 @@ class AbstractLikelihood(eqx.Module):
     def inspect(self, rows: PyTree, outcomes: Outcome) -> Optimum:
         """Say which outcomes are admissible, and which of their coordinates are on a bound."""
 
-    def cost(self, rows: PyTree) -> Any:
+    def cost(self, rows: PyTree) -> Shaped[Either, " jobs"]:
         """For known rows: numbers that order them by the length of an evaluation."""
         raise NotImplementedError
 

@@ -1,12 +1,12 @@
 """What goes into the fit of a chunk of series and what comes out, along any route."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import namespace
+from .._arrays import Either, namespace
 from ..data._base import AbstractData
 from ..models._objective import Defect, first_defect
 from ._covariance import Errors
@@ -45,13 +45,15 @@ class Estimate(NamedTuple):
     rival_loglik: Float[Array, ""]
 
 
-def without_rival(*fields: Any) -> Estimate:
+def without_rival(*fields: np.ndarray) -> Estimate:
     """The estimate, or a batch of them, whose other fields are given."""
     blank = (np.full(np.shape(fields[i]), np.nan) for i in (0, 3))
     return Estimate(*fields, *blank)  # type: ignore[arg-type]
 
 
-def defect_before_search(live: Any, own: Any, nobs: Any, free: int) -> Any:
+def defect_before_search(
+    live: Bool[Array, "*series"], own: Int[Array, "*series"], nobs: Int[Array, "*series"], free: int
+) -> Int[Array, "*series"]:
     """Why a row is not searched, given the model's `own` defect and the `free` parameters."""
     return first_defect(
         (~live, Defect.EMPTY),
@@ -62,7 +64,13 @@ def defect_before_search(live: Any, own: Any, nobs: Any, free: int) -> Any:
 
 
 def conclude(
-    found: Found, values: Any, loglik: Any, errors: Errors, boundary: Any, defect: Any, nobs: Any
+    found: Found,
+    values: Float[Array, "*series entries"],
+    loglik: Float[Array, "*series"],
+    errors: Errors,
+    boundary: Bool[Array, "*series"],
+    defect: Int[Array, "*series"],
+    nobs: Int[Array, "*series"],
 ) -> Estimate:
     """Give the status of one series or of a batch, with NaN where there is no fit.
 
@@ -82,7 +90,7 @@ def conclude(
 
     gap, rival = found.rival or (np.nan, np.full(np.shape(values), np.nan))
 
-    def shown(number: Any, known: Any = fitted) -> Any:
+    def shown(number: Either | float, known: Array = fitted) -> Array:
         extra = (1,) * (np.ndim(number) - known.ndim)
         return xp.where(known.reshape(known.shape + extra), number, np.nan)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._limits import bucket
 from .._numerics.linalg import UNROLL
@@ -16,6 +17,7 @@ from ..batch._groups import pad, rounded
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData
 from ..data._mixed import MixedFrequency
+from ..data._windowed import AbstractWindowed
 from ..filters._lanes import BLOCK, NARROW, WIDE, Width
 from ..models._base import AbstractModel
 from ..models.arima._by_period import ByPeriod, are_single_periods
@@ -25,6 +27,7 @@ from ..models.arima._model import ARIMA
 from ..models.arima._recursion import AbstractRecursion
 from ..statespace._arima import Orders
 from ..statespace._timeline import Grid, checked_grid, plan_consecutive
+from ..statespace._windows import Windows
 
 _MOST_FORMS = 4
 """Each regular spacing is compiled for. With more than these, one general program is cheaper."""
@@ -151,7 +154,7 @@ def _room(recursion: AbstractRecursion) -> int:
     return power_below(_ROOM * 16 / max(gains, 16))
 
 
-def _sample(data: Any, every: bool) -> Any:
+def _sample(data: AbstractWindowed, every: bool) -> AbstractWindowed | None:
     """Some rows, or `every` one, if the windows are known. Traced values count as observed."""
     if is_traced(data.x):
         known = {"dropped": np.zeros(data.x.shape, bool)} if hasattr(data, "dropped") else {}
@@ -163,12 +166,14 @@ def _sample(data: Any, every: bool) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[::step], data)
 
 
-def _regular_forms(orders: Orders, windows: Any, x: Any) -> list[Differenced]:
+def _regular_forms(
+    orders: Orders, windows: Windows, x: Float[Array, "series n"]
+) -> list[Differenced]:
     """The regular spacings that repay a program of their own, the commonest first."""
     found = spacing(windows, x)
     kind = (2 * found.k + found.summed) * (found.k <= _LONGEST)
     kinds, counts = np.unique(
-        kind[found.count > 1] if found.count.max() > 1 else kind, return_counts=True
+        kind[found.nobs > 1] if found.nobs.max() > 1 else kind, return_counts=True
     )
     if 0 in kinds or len(kinds) > _MOST_FORMS:
         kept = (kinds > 0) & (4 * counts >= counts.sum())
@@ -186,7 +191,7 @@ def _has_long_windows(data: Aggregated, size: int) -> bool:
 
 
 def recursions(
-    orders: Orders, data: Any, traced: bool = False, few: bool = False
+    orders: Orders, data: Aggregated | MixedFrequency, traced: bool = False, few: bool = False
 ) -> tuple[AbstractRecursion, ...]:
     """The recursions for a `broadcast` batch, the cheapest first. The last takes any series.
 
@@ -227,7 +232,7 @@ def shaped(model: AbstractModel, data: AbstractData, fits: int) -> AbstractData:
 
 def route(
     model: AbstractModel,
-    data: Any,
+    data: AbstractData,
     fits: int,
     hardware: Hardware,
     chunk: int | None = None,

@@ -145,7 +145,7 @@ def many_identity(
 
 
 def _study_program(
-    trial: Trial, model: AbstractModel, call: Request, example: Any
+    trial: Trial, model: AbstractModel, call: Request, example: AbstractData
 ) -> ProgramDigest:
     drawing, fitting = trial.program("simulation"), _fit_program(model, call, example)
     return ProgramDigest(drawing.digests | fitting.digests, drawing.opaque or fitting.opaque)
@@ -173,7 +173,7 @@ def study_identity(
 
 
 def refits_identity(
-    trial: Trial, model: AbstractModel, call: Request, example: Any, inputs: Digests
+    trial: Trial, model: AbstractModel, call: Request, example: AbstractData, inputs: Digests
 ) -> Identity:
     """One round of a bootstrap that simulates as `trial` does, from the plain values `inputs`."""
     return Identity(

@@ -5,7 +5,6 @@ With known data the host starts each round, so that the number of series compile
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,6 +22,8 @@ from ._settings import Settings
 from ._tables import run_table
 
 _TURNS = 64
+"""A table of searches fills the lanes so many times. Lanes idle at its end, while the slowest
+search finishes, so a long table wastes a smaller share."""
 
 _SCATTER = 0.7
 """The standard deviation of a random start's coordinates, about those of the first start."""
@@ -59,7 +60,7 @@ def minimise(
     jobs_at: Callable[[Int[Array, " rows"]], Jobs],
     wanted: Bool[Array, " jobs"],
     optimizer: Transformation | None,
-    max_steps: Any,
+    max_steps: Int[Array, ""] | int,
 ) -> Optimum:
     """One round: run the `wanted` jobs, each from its start. See `run_table`."""
     return run_table(
@@ -90,7 +91,9 @@ def _best(problem: AbstractProblem, optima: Optimum) -> Optimum:
     return best._replace(outcome=best.outcome._replace(steps=steps.sum(1)))
 
 
-def _rival(problem: AbstractProblem, optima: Optimum, found: Found, max_steps: Any) -> Rival | None:
+def _rival(
+    problem: AbstractProblem, optima: Optimum, found: Found, max_steps: Int[Array, ""]
+) -> Rival | None:
     """The best point with other dynamics, among each series' optima and its `slowed` estimate."""
     xp, own, best, series = namespace(optima), optima.outcome, found.outcome, len(problem.defect)
     if (hiding := problem.hiding) is None or (xp is np and not hiding.any()):
@@ -123,7 +126,7 @@ def _retries(problem: AbstractProblem, found: Found, settings: Settings) -> Int[
     return xp.maximum(more, RETRIES * failed) * (d > 0)
 
 
-def search(problem: AbstractProblem, settings: Settings, max_steps: Any) -> Found:
+def search(problem: AbstractProblem, settings: Settings, max_steps: Int[Array, ""]) -> Found:
     """Search every series that has no defect: from its first starts, then from more if in doubt."""
     xp, (series, count) = namespace(problem.defect), jax.tree.leaves(problem.starts)[0].shape[:2]
     starts = jax.tree.map(lambda a: a.reshape(series * count, *a.shape[2:]), problem.starts)

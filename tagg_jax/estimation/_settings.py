@@ -2,25 +2,27 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
-from .._trees import array_module, is_traced, leaf_names
-from .._typing import Optimizer
+from .._trees import array_module, is_traced, leaf_names, when_known
+from .._typing import ByName, Optimizer
 from ..batch._digest import is_key
 from ..data._base import AbstractData
 from ..data._checks import as_floats, check_choice, check_integer, refuse_where
 from ..models._base import AbstractModel
-from ..models._constraints import AbstractConstraint, constraint_list
+from ..models._constraints import AbstractConstraint, Shape, constraint_list
 from ..models._objective import Params
+from ..models._overrides import code_digest
 from ._bfgs import Transformation
 
 CovKind = Literal["hessian", "opg", "sandwich"] | None
 
 _MAX_STARTS = 10_000
+"""More is surely a mistake, and would fill the memory before the first step."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,14 +53,16 @@ class Request(NamedTuple):
     fixed: Float[Array, "*series entries"]
     init: Float[Array, "*series entries"] | None
     key: UInt32[Array, " 2"]
-    max_steps: Any
+    max_steps: Int[Array, ""]
     template: Params
     used: tuple[bool, ...]
     """Which parameter entries the model has."""
     df: int
 
 
-def _entries(option: str, given: Any, template: Params, series: int | None) -> list[Any]:
+def _entries(
+    option: str, given: Params | ByName, template: Params, series: int | None
+) -> list[Array]:
     """An array for each leaf, NaN where `given` says nothing, perhaps with a leading axis."""
     names = leaf_names(template)
     if jax.tree.structure(given) == jax.tree.structure(template):
@@ -83,15 +87,15 @@ def _entries(option: str, given: Any, template: Params, series: int | None) -> l
             if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
                 raise ValueError(f"{label} must have shape {shape}; got {array.shape}")
             array = array.reshape(shape)
-        if not is_traced(array):
-            refuse_where(np.isinf(array), label, array, "not be infinite")
+        refuse_where(array_module(array).isinf(array), label, array, "not be infinite")
         arrays.append(array)
     return arrays
 
 
-def _check_valid(label: str, constraint: AbstractConstraint, array: Any, shape: tuple) -> None:
+@when_known
+def _check_valid(label: str, constraint: AbstractConstraint, array: Array, shape: tuple) -> None:
     """Refuse known values outside the constraint, as far as the given entries can show."""
-    if is_traced(array) or array.size == 0 or np.isnan(array).all():
+    if array.size == 0 or np.isnan(array).all():
         return
     rows = array.reshape(-1, *shape)
     if constraint.size(shape) == 0:
@@ -111,7 +115,7 @@ def _check_valid(label: str, constraint: AbstractConstraint, array: Any, shape: 
         raise ValueError(f"{label} = {rows[wrong][0].tolist()} breaks its constraint, {kind}")
 
 
-def _joined(arrays: list[Any], shapes: list[tuple]) -> Any:
+def _joined(arrays: list[Array], shapes: list[Shape]) -> Float[Array, "*series entries"]:
     xp = array_module(arrays)
     pairs = list(zip(arrays, shapes, strict=True))
     batch = max(array.shape[: array.ndim - len(shape)] for array, shape in pairs)
@@ -119,7 +123,7 @@ def _joined(arrays: list[Any], shapes: list[tuple]) -> Any:
     return xp.concatenate(rows, axis=-1)
 
 
-def _fixed_mask(name: str, array: Any, shape: tuple) -> np.ndarray:
+def _fixed_mask(name: str, array: Array, shape: tuple) -> np.ndarray:
     if is_traced(array):
         return np.ones(shape, bool)
     masks = ~np.isnan(array if array.ndim > len(shape) else array[None])
@@ -128,7 +132,7 @@ def _fixed_mask(name: str, array: Any, shape: tuple) -> np.ndarray:
     return np.asarray(masks[0])
 
 
-def _words(key: Array | None) -> Any:
+def _words(key: Array | None) -> UInt32[Array, " 2"]:
     """Any kind of key as the two words of a Threefry key, so that all share a program."""
     if key is None:
         return np.zeros(2, np.uint32)
@@ -153,13 +157,13 @@ def request(
     example: AbstractData,
     series: int | None,
     *,
-    init: Any,
-    fixed: Any,
+    init: Params | ByName | None,
+    fixed: ByName | None,
     optimizer: Optimizer,
     starts: int | None,
     cov: CovKind,
     max_steps: int | None,
-    key: Any,
+    key: Array | None,
 ) -> Request:
     """Check the options for `series` series (`None`: one) that are shaped like `example`."""
     check_choice("cov", cov, ("hessian", "opg", "sandwich", None))
@@ -200,7 +204,7 @@ def request(
     method = as_transformation(optimizer, df)
     settings = Settings(tuple(mask), count, thorough or (starts or 0) > 1, method, cov, thorough)
     return Request(
-        dataclasses.replace(settings, code=model._code(example, template)),
+        dataclasses.replace(settings, code=code_digest(model, example, template)),
         array_module(values).where(np.array(mask), values, 0.0),
         _joined(given["init"], shapes) if init is not None else None,
         _words(key),

@@ -1,7 +1,6 @@
 """`fit`, and what it shares with `fit_many`."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,11 +8,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._trees import is_traced, is_tracing, take, unflatten
-from .._typing import Optimizer
+from .._typing import ByName, Optimizer
 from .._warnings import FitWarning, warn
+from ..batch._batch import Ragged
 from ..batch._devices import Hardware, local_hardware
+from ..batch._names import Names
+from ..data._base import AbstractData, DataLike
 from ..models._base import AbstractModel
-from ..models._objective import Defect, Params
+from ..models._hooks import P
+from ..models._objective import Defect
 from ._fit import Fit
 from ._fitter import Fitter
 from ._records import Estimate, Rows
@@ -21,7 +24,7 @@ from ._routes import Envelope, route
 from ._settings import CovKind, Request, request
 
 
-def check_model(model: Any) -> None:
+def check_model(model: AbstractModel) -> None:
     """Refuse anything that is not a model."""
     if not isinstance(model, AbstractModel):
         raise TypeError(
@@ -30,8 +33,12 @@ def check_model(model: Any) -> None:
 
 
 def assemble(
-    model: AbstractModel, data: Any, call: Request, found: Estimate, names: tuple | None = None
-) -> Fit:
+    model: AbstractModel[P],
+    data: AbstractData | Ragged,
+    call: Request,
+    found: Estimate,
+    names: Names = None,
+) -> Fit[P]:
     """Put the numbers from the compiled program in a `Fit`."""
     return Fit(
         model._settled(),
@@ -58,8 +65,8 @@ def assemble(
 
 
 def fit_one(
-    model: AbstractModel, data: Any, envelope: Envelope | None = None, **options: Any
-) -> Fit:
+    model: AbstractModel[P], data: AbstractData, envelope: Envelope | None = None, **options: Any
+) -> Fit[P]:
     """`fit` of a prepared series, with every option given and with no warning."""
     call = request(model, data, None, **options)
     rows = take(Rows(data.unlabelled(), call.fixed, call.init, np.ones((), bool)), None)  # type: ignore[arg-type]
@@ -74,17 +81,17 @@ def fit_one(
 
 
 def fit(
-    model: AbstractModel,
-    data: Any,
+    model: AbstractModel[P],
+    data: DataLike,
     *,
-    init: Params | Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    init: P | ByName | None = None,
+    fixed: ByName | None = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
     max_steps: int | None = None,
     key: Array | None = None,
-) -> Fit:
+) -> Fit[P]:
     """Fit one series by exact maximum likelihood.
 
     This is pure, so it works under `jit` and `vmap`, and its results can be differentiated with

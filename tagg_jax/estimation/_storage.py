@@ -8,7 +8,6 @@ version and a migration.
 
 import dataclasses
 import json
-import os
 from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
@@ -20,6 +19,7 @@ from jax.stages import Wrapped
 
 from .._files import atomic_write
 from .._trees import is_traced
+from .._typing import PathLike
 from ..batch._batch import Ragged
 from ..data._dates import Dates
 from ._functions import AbsentFunction
@@ -83,7 +83,7 @@ def _field_names(kind: type) -> list[str]:
     return list(getattr(kind, "_fields", ()))
 
 
-def save(fit: Any, path: str | os.PathLike[str]) -> None:
+def save(fit: eqx.Module, path: PathLike) -> None:
     """Write `fit` to exactly `path`, atomically."""
     if is_traced(fit):
         raise TypeError("a fit cannot be saved under jit, grad or vmap; return it and save it then")

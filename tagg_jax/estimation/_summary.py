@@ -10,6 +10,7 @@ import numpy as np
 from .._trees import flatten
 from ..display._result import Text
 from ..display._text import text_table
+from ..models._hooks import HasResiduals
 from ..models._projection import normal_quantile
 from ._status import Status
 
@@ -19,7 +20,11 @@ if TYPE_CHECKING:
     from ._fit import Fit
 
 _WIDTH = 78
+"""Warnings are wrapped to fit a terminal of 80 columns."""
+
 _DYNAMICS = ("ar", "ma", "sar", "sma", "rho", "A")
+"""The parameters by which a message describes a rival."""
+
 _NAMED = 4
 """A message gives so many of a rival's coefficients, those farthest from the estimate's."""
 
@@ -119,7 +124,7 @@ def _single(fit: "Fit") -> list[list[str]]:
         f"Standard errors: {_COV_NAMES[fit._cov_kind]}",
         *fit.model.describe(fit.params, fit.data),
     ]
-    if hasattr(fit.model, "residuals"):
+    if isinstance(fit.model, HasResiduals):
         statistic, df, pvalue = fit.ljung_box()
         whose = [f" ({name})" for name in getattr(fit.data, "column_names", ())]
         tests = zip(np.ravel(statistic), np.ravel(pvalue), whose or repeat(""), strict=False)

@@ -17,12 +17,13 @@ from ..filters._lanes import NARROW, WIDE
 from ._problem import AbstractLikelihood
 
 T = TypeVar("T")
+RowsT = TypeVar("RowsT", bound=tuple)
 
 
 def run_table(
     function: Callable[..., T],
     likelihood: AbstractLikelihood,
-    jobs_at: Callable[[Int[Array, " rows"]], Any],
+    jobs_at: Callable[[Int[Array, " rows"]], tuple],
     wanted: Bool[Array, " jobs"],
     turns: int,
     *args: Any,
@@ -53,7 +54,7 @@ def run_table(
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[back], *parts)
 
 
-def by_tiles(function: Callable[[Any], T], tile: int, table: Any, live: Int[Array, ""]) -> T:
+def by_tiles(function: Callable[[RowsT], T], tile: int, table: RowsT, live: Int[Array, ""]) -> T:
     """`function`, whose results have a last axis of lanes, of the tiles that hold `live` rows."""
 
     def rows_first(at: Array) -> T:

@@ -7,13 +7,13 @@ a sine, so that the optimiser converges there as it does anywhere else.
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import namespace
 from .._numerics.polynomials import from_partials, to_partials
@@ -278,7 +278,9 @@ class PartlyFixed(AbstractConstraint):
         return jnp.full(free.shape, self.inner.at_bound(whole, shape).any())
 
 
-def constraint_list(constraints: Any, template: Any) -> list[AbstractConstraint]:
+def constraint_list(
+    constraints: PyTree[AbstractConstraint], template: PyTree[Array]
+) -> list[AbstractConstraint]:
     """A model's constraints in the order of its parameters' leaves."""
     found = jax.tree.leaves(constraints, is_leaf=lambda node: isinstance(node, AbstractConstraint))
     names = leaf_names(template)

@@ -6,13 +6,13 @@ of `k` periods show `w` and `w + 2 pi / k` alike, and no two cycles longer than 
 
 import math
 import numbers
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Bool, Complex, Float
 
 from .._arrays import namespace
 from .._numerics.polynomials import multiply
@@ -29,7 +29,7 @@ _ROUNDING = 1e-7
 """How far outside the sector the rounding of roots may put a factor that is on its edge."""
 
 
-def check_cycle(value: Any, least: float = 2.0) -> float | None:
+def check_cycle(value: float | None, least: float = 2.0) -> float | None:
     """`shortest_cycle` as a float above `least`, or `None`."""
     if value is None:
         return None
@@ -56,7 +56,9 @@ def describe_excluded(shortest: float) -> str:
     )
 
 
-def too_fast(roots: Complex[Array, "*shape"], shortest: Any) -> Bool[Array, "*shape"]:
+def too_fast(
+    roots: Complex[Array, "*shape"], shortest: Float[Array, "..."] | float
+) -> Bool[Array, "*shape"]:
     """Which roots are cycles, and shorter than `shortest` periods."""
     angles = abs(namespace(roots).angle(roots))
     return (abs(roots) > LASTING) & (angles * shortest > 2 * math.pi * (1 + 1e-6))

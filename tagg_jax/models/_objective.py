@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,14 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import namespace
+from .._arrays import Either, namespace
 from .._trees import flatten, unflatten
+from ..data._base import AbstractData
+from ._constraints import AbstractConstraint
 
 if TYPE_CHECKING:
     from ._base import AbstractModel
 
 Params = PyTree[Float[Array, "..."]]
+"""The parameters of whatever model is at hand."""
+
+Mask = PyTree[Bool[np.ndarray, "..."]]
+"""The same pytree, true at the entries that are fixed."""
+
+Constraints = PyTree[AbstractConstraint]
+"""The same pytree with a constraint for each array, or a list of those."""
+
+Stats = PyTree[Float[Array, "..."]]
+"""What an objective's pass over the data leaves, such as innovations and their variances."""
+
 Scalar = Float[Array, ""]
+
+Check = tuple[Bool[Either, "*batch"] | bool, Int[Either, "*batch"] | int]
+"""A condition, and the code that it stands for."""
 
 RETRIES = 4
 """Further starts for a series whose first ones failed or left doubt."""
@@ -136,14 +152,14 @@ class AbstractObjective(eqx.Module):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def filter(self, params: Params) -> Any:
+    def filter(self, params: Params) -> Stats:
         """The costly pass over the data: a pytree of float arrays."""
 
-    def terms(self, params: Params, stats: Any) -> Float[Array, " n"]:
+    def terms(self, params: Params, stats: Stats) -> Float[Array, " n"]:
         """The log-likelihood of each observation, zero for those that do not count."""
         return stats
 
-    def profile(self, params: Params, stats: Any) -> Params:
+    def profile(self, params: Params, stats: Stats) -> Params:
         """`params` with the free entries of the `profiled` leaves at their best values."""
         return params
 
@@ -166,7 +182,7 @@ class AbstractObjective(eqx.Module):
         """The same objective, free to be faster by supporting forward derivatives only."""
         return self
 
-    def constraints(self, declared: Any) -> Any:
+    def constraints(self, declared: Constraints) -> Constraints:
         """The model's constraints, or equal ones whose coordinates suit this objective better."""
         return declared
 
@@ -203,7 +219,7 @@ class PlainObjective(AbstractObjective):
     """A model's own likelihood on its data as given."""
 
     model: "AbstractModel"
-    data: Any
+    data: AbstractData
     units: AbstractUnits
 
     def filter(self, params: Params) -> Float[Array, " n"]:
@@ -262,14 +278,14 @@ class ReplacedObjective(PlainObjective):
     def defect(self) -> Int[Array, ""]:
         return self.base.defect()
 
-    def constraints(self, declared: Any) -> Any:
+    def constraints(self, declared: Constraints) -> Constraints:
         return self.base.constraints(declared)
 
     def admissible(self, params: Params) -> Bool[Array, ""] | bool:
         return self.base.admissible(params)
 
 
-def defect_of(values: Float[Array, "n *columns"], *, each: bool = False) -> Any:
+def defect_of(values: Float[Array, "n *columns"], *, each: bool = False) -> Int[Array, "..."]:
     """The defects that need no model to see: no values, infinite ones, or an unusable range.
 
     With `each`, the columns are separate series, and each gets a code.
@@ -288,7 +304,7 @@ def defect_of(values: Float[Array, "n *columns"], *, each: bool = False) -> Any:
     return first_defect(*((found if each else found.any(), code) for found, code in checks))
 
 
-def first_defect(*checks: tuple[Any, Any]) -> Any:
+def first_defect(*checks: Check) -> Int[Array, "..."]:
     """The code of the first (condition, code) pair whose condition holds."""
     xp, code = namespace(checks), np.zeros((), int)
     for condition, found in reversed(checks):

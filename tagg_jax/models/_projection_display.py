@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._typing import Axes
 from ..display._axes import literal, panels, row_index, series_index, time_axis
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def projection_frame(p: "Projection", level: float) -> pd.DataFrame:
     return pd.DataFrame({name: np.ravel(values) for name, values in columns}, index=index)
 
 
-def plot_projection(p: "Projection", level: float, ax: Any, label: str | None) -> Any:
+def plot_projection(p: "Projection", level: float, ax: Axes, label: str | None) -> Any:
     """A line and a band for each variable."""
     if p._batch:
         raise ValueError("a plot shows one series: project one fit of the batch, such as fits[0]")

@@ -6,7 +6,7 @@ expectation of the sum (Fenton, 1960). A combination with a negative weight is t
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +40,7 @@ class Skew(NamedTuple):
         """One law for all entries, centred on their estimates."""
         return cls(np.full(shape, int(law), np.int8), np.zeros(shape), np.zeros(shape))  # type: ignore[arg-type]
 
-    def as_normal(self, mean: Any, se: Any) -> tuple[Any, Any]:
+    def as_normal(self, mean: Array, se: Array) -> tuple[Array, Array]:
         """The centre and spread of each value where it is normal: in logs, if it is log-normal."""
         xp = array_module(self, mean, se)
         logged = self.law.reshape(mean.shape) == int(Law.LOG_NORMAL)
@@ -48,7 +48,7 @@ class Skew(NamedTuple):
         centre = xp.log(level) + self.median.reshape(mean.shape)
         return xp.where(logged & (mean > 0), centre, mean), se / level
 
-    def band(self, mean: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    def band(self, mean: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Bounds on the scale of `as_normal`, in the values' own units."""
         xp, law = array_module(self, mean, lower, upper), self.law.reshape(mean.shape)
         logged, bounds = law == int(Law.LOG_NORMAL), xp.stack([lower, upper])

@@ -10,10 +10,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import PyTree
 
 from .._release import is_packaged
 from .._trees import is_traced
 from ..batch._digest import digest
+
+LIKELIHOOD = ("loglik", "loglik_terms")
 
 
 def depth(kind: type, *names: str) -> int:
@@ -26,7 +30,9 @@ def is_users(kind: type, *names: str) -> bool:
     return not is_packaged(kind.__mro__[depth(kind, *names)])
 
 
-def trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any, str]:
+def trace(
+    function: Callable[..., Any], *args: Any
+) -> tuple[ClosedJaxpr, PyTree[jax.ShapeDtypeStruct], str]:
     """The jaxpr of a function of the arrays in `args`, the shapes of its result, and a digest."""
     arrays, static = eqx.partition(args, eqx.is_array)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), a.dtype), arrays)

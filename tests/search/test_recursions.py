@@ -51,7 +51,7 @@ def laid_out(name, rng):
     recursion, width = RECURSIONS[name], Width(8, 8, 16)
     batch = recursion.prepare(tg.Aggregated(x, k, how="mean"), False, width)
     series = standardised(batch, None, np.zeros((SERIES, 0)), np.zeros(0, int))[0]
-    stored, ones = pack(series.steps, series.count, 16), np.ones((SERIES, 1))
+    stored, ones = pack(series.steps, series.length, 16), np.ones((SERIES, 1))
     rows = Row(*stored[1:], series.nobs, np.tile(np.arange(5), (SERIES, 1)), points, ones[:, 0])
     likelihood = ARIMALikelihood(width, stored.blocks, recursion, (False,) * 5, True)
     return x / series.scale[:, None], k, likelihood, Points(rows, ones)

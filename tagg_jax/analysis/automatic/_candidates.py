@@ -105,7 +105,7 @@ class _Stored(NamedTuple):
 
 def _both_ways(batch: Prepared, exog: Any) -> list[Standardised]:
     """The series without and with a mean. In the former the mean's column is zero."""
-    given: Any = np.zeros((len(batch.count), batch.columns.shape[-1] - 1))
+    given: Any = np.zeros((len(batch.length), batch.columns.shape[-1] - 1))
     slopes = np.arange(given.shape[1])
     bare, whole = (standardised(batch, exog, given, free)[0] for free in (slopes[1:], slopes))
     steps = bare.steps._replace(values=np.insert(bare.steps.values, 1, 0.0, axis=-1))
@@ -147,7 +147,7 @@ class Candidates:
         for recursion, own in parts.items():
             series, width = jax.tree.map(_stacked, *own), route.width(recursion, space.lanes)
             # Each series is there twice, in chunks of twice the usual size.
-            packed = pack(series.steps, series.count, 4 * width.room)
+            packed = pack(series.steps, series.length, 4 * width.room)
             self._stored[recursion] = _Stored(series._replace(steps=None), packed)
 
     def _prepared(self, rows: np.ndarray, d: int, seasonal_d: int) -> Iterator[tuple]:

@@ -31,7 +31,8 @@ class Row(NamedTuple):
     """A series, and the model that is fitted to it."""
 
     first: Int[Array, "*jobs"]
-    count: Int[Array, "*jobs"]
+    length: Int[Array, "*jobs"]
+    """The series lies in the packed blocks from `first`, for so many steps."""
     nobs: Int[Array, "*jobs"]
     places: Int[Array, "*jobs d"]
     """Negative for a slot that is not used."""
@@ -132,7 +133,7 @@ class ARIMALikelihood(AbstractLikelihood):
 
     def filter(self, rows: Row, at: Array, directions: Array, extra: Extra) -> FilterPass:
         """Filter at the coefficients `at`, whose lanes are last, and along `directions`."""
-        series = Packed(self.blocks, rows.first, rows.count)
+        series = Packed(self.blocks, rows.first, rows.length)
         return self.recursion.filter(series, at, directions, extra, self.width.tile)
 
     def evaluate(self, rows: Row, points: Array, active: Array) -> Evaluation:
@@ -140,7 +141,7 @@ class ARIMALikelihood(AbstractLikelihood):
             return value_and_jacobian(functools.partial(self._coefficients, row), point)
 
         at, directions = jax.vmap(with_slopes, out_axes=-1)(rows, points)
-        found = self.filter(rows._replace(count=rows.count * active), at, directions, _fisher)
+        found = self.filter(rows._replace(length=rows.length * active), at, directions, _fisher)
         profile = functools.partial(_profile, self.free_sigma)
         return jax.vmap(profile, -1)(found, at, rows.nobs, rows.sigma)
 
@@ -162,8 +163,8 @@ class ARIMALikelihood(AbstractLikelihood):
         bound = jax.vmap(at_bound)(rows, points) if points.size else np.zeros(points.shape, bool)
         return Optimum(outcomes, jnp.isfinite(outcomes.value), jnp.asarray(bound))
 
-    def cost(self, rows: Row) -> Any:
-        return rows.count
+    def cost(self, rows: Row) -> Int[Array, " jobs"]:
+        return rows.length
 
     def axes(self, rows: Row) -> Float[Array, "d count lanes"]:
         """A unit direction for the coefficient of each slot."""
@@ -178,7 +179,7 @@ def values(
 
     def tile(rows: Row) -> tuple[Array, Array]:
         rows = rows._replace(places=rows.places[:, :0])
-        found = likelihood.evaluate(rows, jnp.zeros(rows.places.shape), rows.count > 0)
+        found = likelihood.evaluate(rows, jnp.zeros(rows.places.shape), rows.length > 0)
         return jnp.where(jnp.isfinite(found.value), found.value, jnp.inf), found.params.T
 
     return by_tiles(tile, likelihood.width.tile, table.rows, live)
@@ -201,7 +202,7 @@ def second_order(
     return by_tiles(tile, likelihood.width.second or likelihood.width.tile, table.rows, live)
 
 
-def scatter(
+def outer_product(
     likelihood: ARIMALikelihood, table: Points, live: Int[Array, ""]
 ) -> Float[Array, "jobs all all"]:
     """The outer product of the scores in the free coefficients, slopes / sigma and log sigma."""

@@ -1,13 +1,14 @@
 """From a chunk of series to their estimates by one recursion, in NumPy or under `jit`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ..._arrays import namespace, scatter as scatter_along
+from ..._arrays import namespace, scatter
 from ..._limits import bucket
 from ..._trees import join, replace, take
 from ...filters._lanes import NARROW, StepInputs, Width, pack
@@ -26,9 +27,13 @@ from .._search import minimise, most_starts, scatter_of, search
 from .._settings import Settings
 from .._tables import run_table
 from ._information import derivatives
-from ._likelihood import ARIMALikelihood, Points, Row, Start, scatter, second_order, values
+from ._likelihood import ARIMALikelihood, Points, Row, Start, outer_product, second_order, values
+
+T = TypeVar("T")
 
 _TURNS = 16
+"""A table of single evaluations fills the lanes so many times. No lane waits for a straggler, so it
+can be smaller than a search's."""
 
 
 class ARIMAProblem(AbstractProblem):
@@ -126,7 +131,7 @@ def _widened(orders: Orders, wider: Orders, coefficients: Float[Array, "*batch c
     """With zeros for the terms that only the `wider` orders have."""
     if wider.sizes == orders.sizes:
         return coefficients
-    return scatter_along(
+    return scatter(
         wider.count, np.broadcast_to(_places(orders, wider), coefficients.shape), coefficients
     )
 
@@ -167,7 +172,7 @@ def _starts(
     free: Bool[np.ndarray, " count"],
     init: Float[Array, "series count"] | None,
     count: int,
-    key: Any,
+    key: UInt32[Array, " 2"],
 ) -> Start:
     """`init`, where its NaN entries come from the data; the model's; random ones; the aliases."""
     own, aliases = offered.coefficients, offered.aliases
@@ -200,12 +205,12 @@ def _checked(model: ARIMA, fixed: Float[Array, "series entries"], mask: np.ndarr
     return xp.where(valid[:, None], fixed, np.nan)
 
 
-def _pose(
+def _build_problem(
     model: ARIMA,
     recursion: AbstractRecursion,
     width: Width,
     settings: Settings,
-    key: Any,
+    key: UInt32[Array, " 2"],
     rows: Rows,
     envelope: Envelope | None,
 ) -> tuple[ARIMAProblem, Standardised, Bool[Array, " series"]]:
@@ -230,7 +235,7 @@ def _pose(
     places = xp.broadcast_to(places, (len(defect), len(places)))
     problem = ARIMAProblem(
         ARIMALikelihood(width, series.steps, recursion, tuple(held.tolist()), not mask[-1], cycle),
-        Row(series.count, series.count, series.nobs, places, given, fixed[:, -1] / series.scale),
+        Row(series.length, series.length, series.nobs, places, given, fixed[:, -1] / series.scale),
         starts,
         defect,
         hides_sign(o, data, free, xp),
@@ -244,7 +249,7 @@ def _pose(
     steps = series.steps
     if xp is np and width.lanes <= NARROW:
         problem, steps = _shared(problem, steps, envelope)
-    stored = pack(steps, series.count, width.room)
+    stored = pack(steps, series.length, width.room)
     likelihood = replace(problem.likelihood, blocks=stored.blocks)
     problem = replace(
         problem, likelihood=likelihood, rows=problem.rows._replace(first=stored.first)
@@ -290,13 +295,13 @@ def fit_arima(
     recursion: AbstractRecursion,
     width: Width,
     settings: Settings,
-    key: Any,
-    max_steps: Any,
+    key: UInt32[Array, " 2"],
+    max_steps: Int[Array, ""],
     rows: Rows,
     envelope: Envelope | None = None,
 ) -> tuple[Estimate, Bool[Array, " series"]]:
     """The estimates of a chunk, and which of them stand. The others need another recursion."""
-    problem, series, suited = _pose(model, recursion, width, settings, key, rows, envelope)
+    problem, series, suited = _build_problem(model, recursion, width, settings, key, rows, envelope)
     found = search(problem, settings, max_steps)
     params = found.outcome.params
     precise = recursion.is_precise(problem.coefficients(params), params[:, -1])
@@ -320,7 +325,7 @@ def _errors(problem: ARIMAProblem, found: Found, points: Points, moves: Array) -
     likelihood, kind, free = problem.likelihood, problem.settings.cov, np.array(problem.free, bool)
     assert kind is not None
 
-    def run(function: Any) -> Any:
+    def run(function: Callable[..., T]) -> T:
         return run_table(
             function, likelihood, lambda at: take(points, at), found.admissible, _TURNS
         )
@@ -332,7 +337,7 @@ def _errors(problem: ARIMAProblem, found: Found, points: Points, moves: Array) -
     kept = np.r_[
         :d, problem.dimension + np.arange(slopes), [gradient.shape[1] - 1] * likelihood.free_sigma
     ].astype(int)
-    outer = None if kind == "hessian" else run(scatter)[:, kept][..., kept]
+    outer = None if kind == "hessian" else run(outer_product)[:, kept][..., kept]
     # A factor with some fixed coefficients cannot be continued across its bound.
     factors = problem.orders.split(free)  # type: ignore[arg-type]
     binding = np.concatenate([np.full(part.sum(), not part.all()) for part in factors])

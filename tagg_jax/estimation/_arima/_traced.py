@@ -5,18 +5,19 @@ the implicit function theorem, on the model's objective.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Int, UInt32
 
 from ..._arrays import where_rows
 from ..._compile import compiled
 from ...batch._tiles import over_rows
 from ...filters._lanes import NARROW, WIDE
 from ...models.arima._model import ARIMA
+from ...models.arima._recursion import AbstractRecursion
 from .._objective_problem import estimate_at
 from .._records import Estimate, Rows
 from .._routes import Route
@@ -26,6 +27,7 @@ from ._problem import fit_arima
 Call = tuple[ARIMA, Settings, Route]
 
 _SMOOTH = ("params", "se", "cov", "loglik")
+"""The fields of an estimate that have a derivative."""
 
 
 def _in_turn(call: Call, shared: tuple, rows: Rows) -> Estimate:
@@ -33,7 +35,9 @@ def _in_turn(call: Call, shared: tuple, rows: Rows) -> Estimate:
     (model, settings, route), (key, max_steps), count = call, shared, len(rows.live)
     lanes = NARROW if count <= NARROW else WIDE if route.on_cpu else count
 
-    def attempt(recursion: Any, found: Estimate | None, left: Any) -> tuple[Estimate, Any]:
+    def attempt(
+        recursion: AbstractRecursion, found: Estimate | None, left: Bool[Array, " series"]
+    ) -> tuple[Estimate, Array]:
         width = route.width(recursion, lanes)
         own, done = fit_arima(
             model, recursion, width, settings, key, max_steps, rows._replace(live=left)
@@ -49,12 +53,16 @@ def _in_turn(call: Call, shared: tuple, rows: Rows) -> Estimate:
 
 
 @functools.partial(compiled, quick=False)
-def _estimate(call: Call, key: Any, max_steps: Any, rows: Rows) -> Estimate:
+def _estimate(
+    call: Call, key: UInt32[Array, " 2"], max_steps: Int[Array, ""], rows: Rows
+) -> Estimate:
     return over_rows(functools.partial(_in_turn, call), (key, max_steps), rows)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def fit_traced(call: Call, key: Any, max_steps: Any, rows: Rows) -> Estimate:
+def fit_traced(
+    call: Call, key: UInt32[Array, " 2"], max_steps: Int[Array, ""], rows: Rows
+) -> Estimate:
     """Fit every row. The settings must hold the model's plan."""
     return _estimate(call, key, max_steps, rows)
 
@@ -63,7 +71,7 @@ def fit_traced(call: Call, key: Any, max_steps: Any, rows: Rows) -> Estimate:
 def _fit_traced_jvp(call: Call, primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
     found = fit_traced(call, *primals)
 
-    def smooth(rows: Rows) -> dict[str, Any]:
+    def smooth(rows: Rows) -> dict[str, Array]:
         again = estimate_at(call[0], call[1], lax.stop_gradient(found), rows)
         return {name: getattr(again, name) for name in _SMOOTH}
 

@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Float, Int
 
+from ..._typing import Axes
 from ...display._axes import LEGEND_ABOVE, panels
 
 
-def plot_intensity(k: Any, intensity: Any, ax: Any) -> Any:
+def plot_intensity(k: Int[Array, " n"], intensity: Float[Array, " n"], ax: Axes) -> Any:
     """Window lengths against their expected values."""
     (ax,) = panels(1, ax)
     ax.plot(np.where(np.isnan(intensity), np.nan, k), ".", color="0.5", ms=4, label="k")

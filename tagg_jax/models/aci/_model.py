@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_STATE, MAX_WINDOW, check_size
 from ..._numerics.covariance import Chain, DenseLinks
-from ..._trees import choose, is_traced, replace, take
+from ..._trees import array_module, choose, replace, take, unchecked, when_known
+from ..._typing import Axes, Numbers
 from ...data._aggregated import Aggregated
-from ...data._base import AbstractData
+from ...data._base import AbstractData, BatchLike, DataLike
 from ...data._checks import as_parameter, check_choice, check_integer, refuse_where
 from .._base import AbstractModel
 from .._constraints import Real, Stationary, Unused
-from .._objective import AbstractObjective, Defect
+from .._objective import AbstractObjective, Constraints, Defect, Mask
 from .._projection import Projection, projection
 from ..regimes._base import check_horizon, one_finite_series
 from ._objective import ACIParams, Counts, History, aci_objective, counts_of, linked
@@ -27,7 +28,7 @@ from ._objective import ACIParams, Counts, History, aci_objective, counts_of, li
 Link = Literal["level", "log1p"]
 
 
-class ACI(AbstractModel):
+class ACI(AbstractModel[ACIParams, Aggregated]):
     """Poisson window lengths with an autoregressive log intensity: Jordà and Marcellino's (4.6).
 
         log m[t] = omega + alpha @ log m[t-1 .. t-p] + beta @ g(k[t-1 .. t-q]) + delta x[t-1]
@@ -65,10 +66,10 @@ class ACI(AbstractModel):
     def params(
         self,
         *,
-        omega: ArrayLike | None = None,
-        alpha: ArrayLike | None = None,
-        beta: ArrayLike | None = None,
-        delta: ArrayLike | None = None,
+        omega: Numbers | None = None,
+        alpha: Numbers | None = None,
+        beta: Numbers | None = None,
+        delta: Numbers | None = None,
     ) -> ACIParams:
         """Checked parameters; what is left out is zero."""
         values = ACIParams(
@@ -81,62 +82,63 @@ class ACI(AbstractModel):
             refuse_where(values.delta != 0, "delta", values.delta, "be 0 when feedback=False")
         return jax.tree.map(jnp.asarray, values)
 
-    def prepare(self, data: Any) -> Aggregated:
+    def prepare(self, data: BatchLike) -> Aggregated:
         bare, data = not isinstance(data, AbstractData), super().prepare(data)
         if not isinstance(data, Aggregated):
             raise TypeError(f"ACI takes Aggregated data; got {type(data).__name__}")
         return _as_lengths(data) if bare and not self.feedback else data
 
-    def template(self, data: Any) -> ACIParams:
-        return ACIParams(*map(np.zeros, ((), (self.p,), (self.q,), ())))  # type: ignore[arg-type]
+    def template(self, data: DataLike) -> ACIParams:
+        return unchecked(ACIParams, *map(np.zeros, ((), (self.p,), (self.q,), ())))
 
-    def constraints(self, data: Any) -> ACIParams:
-        each: list[Any] = [Real(), Stationary(), Real(), Real() if self.feedback else Unused()]
-        return ACIParams(*each)
+    def constraints(self, data: DataLike) -> Constraints:
+        each = [Real(), Stationary(), Real(), Real() if self.feedback else Unused()]
+        return unchecked(ACIParams, *each)
 
-    def start(self, data: Any) -> ACIParams:
+    def start(self, data: DataLike) -> ACIParams:
         data, blank = self.prepare_one(data), self.template(data)
         objective = self.objective(data, blank, jax.tree.map(lambda a: a > 0, blank), None)
         return objective.units.outward(take(objective.starts(jax.random.key(0), 1), 0))
 
-    def objective(self, data: Any, fixed: Any, mask: Any, plan: Hashable) -> AbstractObjective:
+    def objective(
+        self, data: DataLike, fixed: ACIParams, mask: Mask, plan: Hashable
+    ) -> AbstractObjective:
         return aci_objective(data, mask, self.link, self.feedback)
 
-    def describe_defect(self, code: int, data: Any) -> str:
+    def describe_defect(self, code: int, data: DataLike) -> str:
         if code == Defect.CONSTANT:
             return "k is constant (ACI needs Aggregated(x, k)), or x is constant with feedback=True"
         if code == Defect.INFINITE:
             return "the data hold an infinite value or an invalid k, as an exploded simulation does"
         return super().describe_defect(code, data)
 
-    def _inputs(self, params: ACIParams, data: Any) -> Aggregated:
+    def _inputs(self, params: ACIParams, data: DataLike) -> Aggregated:
         data = one_finite_series(self, data)
         self.check_params(params, data)
-        if not is_traced(data.x) and np.isnan(data.x).all():
-            raise ValueError("x has no value, so no window counts: give x wherever k is observed")
+        _check_observed(data.x)
         return data
 
     def _counts(self, data: Aggregated, *, to_end: bool = False) -> Counts:
         return counts_of(data, self.p, self.q, self.link, to_end)
 
-    def loglik_terms(self, params: ACIParams, data: Any) -> Float[Array, " n"]:
+    def loglik_terms(self, params: ACIParams, data: DataLike) -> Float[Array, " n"]:
         return _filter(self, params, self._inputs(params, data).unlabelled())[0]
 
-    def intensity(self, params: ACIParams, data: Any) -> Float[Array, " n"]:
+    def intensity(self, params: ACIParams, data: DataLike) -> Float[Array, " n"]:
         """The expected length of each window given the earlier ones; NaN where none counts."""
         return _filter(self, params, self._inputs(params, data).unlabelled())[1]
 
-    def next_intensity(self, params: ACIParams, data: Any) -> Float[Array, ""]:
+    def next_intensity(self, params: ACIParams, data: DataLike) -> Float[Array, ""]:
         """The expected length of the window after the last one."""
         return _filter(self, params, self._inputs(params, data).unlabelled())[2]
 
-    def residuals(self, params: ACIParams, data: Any) -> Float[Array, " n"]:
+    def residuals(self, params: ACIParams, data: DataLike) -> Float[Array, " n"]:
         """Pearson residuals, `(k - intensity) / sqrt(intensity)`."""
         data = self.prepare_one(data)
         intensity = self.intensity(params, data)
         return (data.k - intensity) / jnp.sqrt(intensity)
 
-    def smooth(self, params: ACIParams, data: Any) -> Projection:
+    def smooth(self, params: ACIParams, data: DataLike) -> Projection:
         """The intensities, which the parameters and the data determine exactly."""
         mean = self.intensity(params, data)
         unknown = jnp.isnan(mean)
@@ -144,7 +146,13 @@ class ACI(AbstractModel):
         return projection(jnp.where(unknown, 0.0, mean), exact, 1.0 * unknown[:, None])
 
     def forecast(
-        self, params: ACIParams, data: Any, h: int, *, reps: int = 10_000, key: Array | None = None
+        self,
+        params: ACIParams,
+        data: DataLike,
+        h: int,
+        *,
+        reps: int = 10_000,
+        key: Array | None = None,
     ) -> Projection:
         """The lengths of the next `h` windows, from `reps` paths with `x` held at its last value.
 
@@ -156,7 +164,7 @@ class ACI(AbstractModel):
         keys = jax.random.split(jax.random.key(0) if key is None else key, reps)
         return replace(_forecast(self, params, data.unlabelled(), h, keys), origin=len(data.x))
 
-    def simulate(self, key: Array, params: ACIParams, like: Any) -> Aggregated:
+    def simulate(self, key: Array, params: ACIParams, like: DataLike) -> Aggregated:
         """New lengths after the first window of `like`, driven by its values, which are kept.
 
         A path that explodes raises `OverflowError`. Under `jit` or `vmap` it has `k = -1` and NaN
@@ -166,7 +174,7 @@ class ACI(AbstractModel):
         k = _simulate(self, key, params, like.unlabelled())
         return with_windows(like, jnp.where(k < 0, jnp.nan, like.x), k, self.link)
 
-    def plot(self, params: ACIParams, data: Any, *, ax: Any = None) -> Any:
+    def plot(self, params: ACIParams, data: DataLike, *, ax: Axes = None) -> Any:
         """Draw the window lengths with their intensity, and return the axes."""
         from ._display import plot_intensity
 
@@ -176,7 +184,7 @@ class ACI(AbstractModel):
 
 def _as_lengths(data: Aggregated) -> Aggregated:
     """Read a plain series as counts. NaN may pad its ends."""
-    x, xp = data.x, jnp if is_traced(data.x) else np
+    x, xp = data.x, array_module(data.x)
     seen = ~xp.isnan(x)
     inside = (seen.cumsum(-1) > 0) & (seen[..., ::-1].cumsum(-1)[..., ::-1] > 0)
     return replace(Aggregated(x, xp.where(inside, x, 0)), names=data.names)
@@ -189,14 +197,25 @@ def draw_length(key: Array, log_intensity: Array, limit: int = MAX_WINDOW) -> In
     return jnp.where(sound & (k <= limit), k, -1)
 
 
-def with_windows(like: Aggregated, x: Array, k: Array, link: str) -> Aggregated:
-    """Simulated data, or an error if their lengths are known to have exploded."""
-    if not is_traced(k) and (np.asarray(k) < 0).any():
+@when_known
+def _check_observed(x: Float[Array, " n"]) -> None:
+    if np.isnan(x).all():
+        raise ValueError("x has no value, so no window counts: give x wherever k is observed")
+
+
+@when_known
+def _check_exploded(k: Int[Array, " n"], link: str) -> None:
+    if (exploded := np.asarray(k) < 0).any():
         advice = "; link='log1p' is stable far more often" if link == "level" else ""
         raise OverflowError(
-            f"the simulated intensity exploded at window {np.argmax(np.asarray(k) < 0)}: "
+            f"the simulated intensity exploded at window {np.argmax(exploded)}: "
             f"these parameters do not give a stationary process{advice}"
         )
+
+
+def with_windows(like: Aggregated, x: Array, k: Array, link: str) -> Aggregated:
+    """Simulated data, or an error if their lengths are known to have exploded."""
+    _check_exploded(k, link)
     return replace(like, x=x, k=k, unit=False, dates=None)
 
 

@@ -1,6 +1,6 @@
 """The Poisson likelihood of window lengths, in natural units and as it is optimised."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from ..._numerics.kernel import scan
 from ..._numerics.linalg import total
 from ..._trees import replace, take
 from ...data._aggregated import Aggregated
-from .._objective import AbstractObjective, AbstractUnits, Defect, first_defect
+from .._objective import AbstractObjective, AbstractUnits, Defect, Mask, first_defect
 
 
 class ACIParams(eqx.Module):
@@ -148,7 +148,7 @@ class ACIObjective(AbstractObjective):
         return self.problem
 
 
-def aci_objective(data: Aggregated, mask: Any, link: str, feedback: bool) -> ACIObjective:
+def aci_objective(data: Aggregated, mask: Mask, link: str, feedback: bool) -> ACIObjective:
     """Standardise the regressors. A given `omega` keeps their origins where they are."""
     counts = counts_of(data, len(mask.alpha), len(mask.beta), link)
     known = lax.stop_gradient(counts)

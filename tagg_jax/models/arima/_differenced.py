@@ -34,19 +34,19 @@ _CANCELLED = 1e8
 rounding. With more AR terms every filter starts from the same recursion, and none is better."""
 
 
-class Spacing(NamedTuple):
+class ObservedWindows(NamedTuple):
     """The observed windows of a batch, moved to the front."""
 
     windows: Windows
     values: Float[Array, "series n"]
-    """Zero from `count` on."""
-    count: Int[Array, " series"]
+    """Zero from `nobs` on."""
+    nobs: Int[Array, " series"]
     k: Int[Array, " series"]
     """The periods from one observation to the next; 0 if the windows are not regular."""
     summed: Bool[Array, " series"]
 
 
-def spacing(windows: Windows, x: Float[Array, "series n"]) -> Spacing:
+def spacing(windows: Windows, x: Float[Array, "series n"]) -> ObservedWindows:
     """Look at windows that have no weights of their own.
 
     They are regular if the observed ones are evenly spaced and are all single periods, or all sums
@@ -65,7 +65,7 @@ def spacing(windows: Windows, x: Float[Array, "series n"]) -> Spacing:
     alike = (high - high[:, :1] == k[:, None] * np.arange(x.shape[1])) & (width == width[:, :1])
     summed = (count > 1) & (width[:, 0] > 1)
     regular = ((alike & (scale == scale[:, :1])) | ~inside).all(1) & (~summed | (width[:, 0] == k))
-    return Spacing(windows, xp.where(inside, x, 0.0), count, k * regular, summed & regular)
+    return ObservedWindows(windows, xp.where(inside, x, 0.0), count, k * regular, summed & regular)
 
 
 def _raise_roots(coefficients: Lanes, power: int) -> Lanes:
@@ -140,7 +140,7 @@ class Differenced(AbstractRecursion):
         regular, (series, n) = spacing(windows, x), x.shape
         design: Any = np.zeros((series, n, 0))
         if data.exog is not None:
-            inside = np.arange(n) < regular.count[:, None]
+            inside = np.arange(n) < regular.nobs[:, None]
             design = xp.where(inside[..., None], regular.windows.observe(data.exog), 0.0)
         unit = regular.windows.scale[:, 0] * norm
         levels = join([regular.values[..., None], design], -1) / unit[:, None, None]
@@ -152,7 +152,7 @@ class Differenced(AbstractRecursion):
         if has_mean:
             ones = np.full((*columns.shape[:2], 1), self.weights.sum() / norm)
             columns = join([columns[..., :1], ones, columns[..., 1:]], -1)
-        nobs, steps = xp.maximum(regular.count - used, 0), np.arange(columns.shape[1])
+        nobs, steps = xp.maximum(regular.nobs - used, 0), np.arange(columns.shape[1])
         counted = steps < nobs[:, None]
         columns = xp.where(counted[..., None], columns, 0.0)
         plain = Plain(
@@ -162,7 +162,7 @@ class Differenced(AbstractRecursion):
             (self.k if self.summed else 1) / norm,
             defect_of_regression(x, design),
         )
-        suited = ((regular.k == self.k) & (regular.summed == self.summed)) | (regular.count < 2)
+        suited = ((regular.k == self.k) & (regular.summed == self.summed)) | (regular.nobs < 2)
         ends, offset = xp.broadcast_to(self.k * steps, counted.shape), -nobs * xp.log(unit)
         return Prepared(columns, plain, ends, offset, suited, nobs)
 
@@ -172,7 +172,9 @@ class Differenced(AbstractRecursion):
         arma, slopes = along_each(self.arma, coefficients, directions)
         return filter_lanes(CHANDRASEKHAR, arma, slopes, series, extra, tile)
 
-    def is_precise(self, coefficients: Float[Array, "series count"], amplification: Any) -> Any:
+    def is_precise(
+        self, coefficients: Float[Array, "series count"], amplification: Float[Array, " series"]
+    ) -> Bool[Array, " series"]:
         precise = amplification < AMPLIFICATION
         if (self.orders.p, self.orders.P) == (1, 0):
             precise &= amplification * (1 - coefficients[:, 0] ** 2) * _CANCELLED > 1

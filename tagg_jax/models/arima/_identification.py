@@ -1,7 +1,6 @@
 """Ways in which ARMA coefficients fail to be identified that curvature does not show."""
 
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +30,12 @@ _CLEAR_GAIN = 20.0
 on the monthly M3 series, more starts then find one for at most 3 in 1,000."""
 
 
-def review_of(orders: Orders, sign_hidden: Any, pair_gain: Any, coarse: Any) -> Review:
+def review_of(
+    orders: Orders,
+    sign_hidden: Bool[Array, "*series"],
+    pair_gain: Float[Array, "*series"] | float,
+    coarse: Bool[Array, "*series"],
+) -> Review:
     """The `NOTES` that apply, and whether another optimum is likely.
 
     Args:

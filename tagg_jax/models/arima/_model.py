@@ -7,17 +7,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from ..._limits import MAX_STATE, check_size
 from ..._numerics.roots import ar_roots
 from ..._precision import require_x64
-from ..._trees import is_traced
+from ..._trees import unchecked, when_known
+from ..._typing import Numbers
+from ...data._base import DataLike
 from ...data._checks import as_parameter, check_integer, refuse_where
 from ...data._windowed import AbstractWindowed
 from ...statespace._arima import Orders
 from .._constraints import AbstractConstraint, Invertible, Positive, Real, Unused
 from .._cycles import check_cycle, cycle_note, too_fast
+from .._objective import Constraints, Mask
 from ..linear._base import AbstractLinearModel, Estimated
 from ..linear._regression import LinearForm
 from ._identification import NOTES, usual_gap
@@ -31,16 +34,17 @@ from ._structure import (
 )
 
 _MAX_DIFFERENCES = 4
+"""Variances grow as `t^(2 d - 1)`, so more differences leave too few digits on a long series."""
 
 
-def _check_orders(name: str, values: Any, letters: str) -> tuple[int, ...]:
+def _check_orders(name: str, values: Sequence[int], letters: str) -> tuple[int, ...]:
     if not isinstance(values, Sequence | np.ndarray) or len(values) != len(letters):
         raise ValueError(f"{name} must be ({', '.join(letters)}); got {values!r}")
     pairs = zip(letters, values, strict=True)
     return tuple(check_integer(f"{letter} in {name}", value) for letter, value in pairs)
 
 
-class ARIMA(AbstractLinearModel):
+class ARIMA(AbstractLinearModel[ARIMAParams]):
     """A seasonal ARIMA process on the fine clock, with a mean and regressors.
 
     With `u = y - exog @ beta` and `w = (1 - B)^d (1 - B^s)^D u - mean`,
@@ -99,7 +103,9 @@ class ARIMA(AbstractLinearModel):
     def _factor_constraints(self) -> list[AbstractConstraint]:
         return factor_constraints(self._orders, self.shortest_cycle, Invertible())
 
-    def _cycle_to_exclude(self, params: ARIMAParams, rival: ARIMAParams, data: Any) -> float | None:
+    def _cycle_to_exclude(
+        self, params: ARIMAParams, rival: ARIMAParams, data: AbstractWindowed
+    ) -> float | None:
         cycle = 2 * usual_gap(data)
         if cycle <= (self.shortest_cycle or 2):
             return None
@@ -117,13 +123,13 @@ class ARIMA(AbstractLinearModel):
     def params(
         self,
         *,
-        ar: ArrayLike | Sequence[float] | None = None,
-        ma: ArrayLike | Sequence[float] | None = None,
-        sar: ArrayLike | Sequence[float] | None = None,
-        sma: ArrayLike | Sequence[float] | None = None,
-        mean: ArrayLike | None = None,
-        beta: ArrayLike | Sequence[float] | None = None,
-        sigma: ArrayLike | None = None,
+        ar: Numbers | None = None,
+        ma: Numbers | None = None,
+        sar: Numbers | None = None,
+        sma: Numbers | None = None,
+        mean: Numbers | None = None,
+        beta: Numbers | None = None,
+        sigma: Numbers | None = None,
     ) -> ARIMAParams:
         """Checked parameters. What is left out is zero or empty, so `sigma` must be given."""
         require_x64()
@@ -147,11 +153,7 @@ class ARIMA(AbstractLinearModel):
             rule = "be zero unless the model has mean=True"
             refuse_where(values["mean"] != 0, "mean", values["mean"], rule)
         for name in ("ar", "sar"):
-            if not is_traced(values[name]) and not _is_stationary(values[name]):
-                raise ValueError(
-                    f"{name}={values[name].tolist()} is not stationary; "
-                    "a unit root belongs in the differencing order"
-                )
+            _check_stationary(name, values[name])
         return ARIMAParams(**{name: jnp.asarray(value) for name, value in values.items()})
 
     def _process(self, data: AbstractWindowed) -> Orders:
@@ -160,7 +162,7 @@ class ARIMA(AbstractLinearModel):
     def _has_mean(self, data: AbstractWindowed) -> bool:
         return self.mean
 
-    def _form(self, params: ARIMAParams, data: Any) -> LinearForm:
+    def _form(self, params: ARIMAParams, data: AbstractWindowed) -> LinearForm:
         parts = coefficients(params), slopes(params, self.mean), params.sigma
         return LinearForm(self._orders, self.mean, *parts)
 
@@ -174,15 +176,15 @@ class ARIMA(AbstractLinearModel):
 
     def template(self, data: AbstractWindowed) -> ARIMAParams:
         o = self._orders
-        shapes: Any = ((o.p,), (o.q,), (o.P,), (o.Q,), (), (data.regressors,), ())
-        return ARIMAParams(*(np.zeros(shape) for shape in shapes))  # type: ignore[arg-type]
+        shapes = ((o.p,), (o.q,), (o.P,), (o.Q,), (), (data.regressors,), ())
+        return unchecked(ARIMAParams, *(np.zeros(shape) for shape in shapes))
 
-    def constraints(self, data: AbstractWindowed) -> Any:
+    def constraints(self, data: AbstractWindowed) -> Constraints:
         mean = Real() if self.mean else Unused()
-        kinds: Any = (*self._factor_constraints, mean, Real(), Positive())
-        return ARIMAParams(*kinds)
+        kinds = (*self._factor_constraints, mean, Real(), Positive())
+        return unchecked(ARIMAParams, *kinds)
 
-    def start(self, data: Any) -> ARIMAParams:
+    def start(self, data: DataLike) -> ARIMAParams:
         data = self.prepare_one(data)
         zeros = self.template(data)
         mask = jax.tree.map(lambda leaf: leaf != 0, zeros)
@@ -190,11 +192,17 @@ class ARIMA(AbstractLinearModel):
         first = jax.tree.map(lambda leaf: leaf[0], objective.starts(jax.random.key(0), 1))
         return objective.units.outward(objective.profile(first, objective.filter(first)))
 
-    def objective(self, data: Any, fixed: ARIMAParams, mask: Any, plan: Any) -> ARIMAObjective:
+    def objective(
+        self, data: AbstractWindowed, fixed: ARIMAParams, mask: Mask, plan: Any
+    ) -> ARIMAObjective:
         return arima_objective(
             self._orders, self.mean, data, fixed, mask, plan, self.shortest_cycle
         )
 
 
-def _is_stationary(ar: Float[np.ndarray, " p"]) -> bool:
-    return bool(np.all(np.abs(np.roots(np.r_[1.0, -ar])) < 1 - 1e-15))
+@when_known
+def _check_stationary(name: str, ar: Float[np.ndarray, " p"]) -> None:
+    if not np.all(np.abs(np.roots(np.r_[1.0, -ar])) < 1 - 1e-15):
+        raise ValueError(
+            f"{name}={ar.tolist()} is not stationary; a unit root belongs in the differencing order"
+        )

@@ -3,7 +3,7 @@
 It serves subclasses, `Joint`, and the derivatives of an estimate with respect to the data.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from ...statespace._arima import Orders
 from ...statespace._innovations import Innovations, Whitener, gaussian_terms
 from ...statespace._timeline import Grid, LengthTable
 from .._constraints import Invertible, Mirrored
-from .._objective import AbstractObjective, AbstractUnits, Review, Scalar
+from .._objective import AbstractObjective, AbstractUnits, Constraints, Mask, Review, Scalar
 from ..linear._profiling import Plain, Whitened, standardise
 from ..linear._regression import Regression, regression
 from ._identification import cancelled, hides_sign, review_of, without_hidden_cycles
@@ -74,7 +74,7 @@ class ARIMAObjective(AbstractObjective):
     def for_search(self) -> "ARIMAObjective":
         return replace(self, whitener=replace(self.whitener, forward_only=True))
 
-    def constraints(self, declared: Any) -> Any:
+    def constraints(self, declared: Constraints) -> Constraints:
         # Inverting the roots of an MA factor only rescales sigma.
         plain = (name for name in ("ma", "sma") if type(getattr(declared, name)) is Invertible)
         return (
@@ -165,7 +165,7 @@ def arima_objective(
     has_mean: bool,
     data: AbstractWindowed,
     fixed: ARIMAParams,
-    mask: Any,
+    mask: Mask,
     plan: Grid | LengthTable,
     shortest_cycle: float | None = None,
 ) -> ARIMAObjective:

@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
     """The log-likelihood of the data less that of the response."""
     suited: Bool[Array, " series"]
     """Whether this recursion can take the series' windows."""
-    count: Int[Array, " series"]
+    length: Int[Array, " series"]
     """The number of steps."""
     fields: Any = None
     """Those of `StepInputs`."""
@@ -63,7 +63,7 @@ class Standardised(NamedTuple):
     """
 
     steps: StepInputs
-    count: Int[Array, " series"]
+    length: Int[Array, " series"]
     nobs: Int[Array, " series"]
     centre: Float[Array, "series slopes"]
     basis: Float[Array, "series slopes free"]
@@ -100,7 +100,7 @@ def standardised(
     steps = StepInputs(xp.stack([batch.spread(column) for column in columns], -1), batch.fields)
     offset = batch.offset - nobs * xp.log(scale)
     return Standardised(
-        steps, batch.count * sound, nobs, centre, basis, scale, offset, defect
+        steps, batch.length * sound, nobs, centre, basis, scale, offset, defect
     ), residuals
 
 
@@ -130,6 +130,8 @@ class AbstractRecursion(abc.ABC):
     ) -> FilterPass:
         """The sums of each lane's series, with their derivatives along `directions`."""
 
-    def is_precise(self, coefficients: Float[Array, "series count"], amplification: Any) -> Any:
+    def is_precise(
+        self, coefficients: Float[Array, "series count"], amplification: Float[Array, " series"]
+    ) -> Bool[Array, " series"] | bool:
         """Whether rounding errors stay under 1e-8 at these estimates."""
         return True

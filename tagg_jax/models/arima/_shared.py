@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..._numerics.lane_polynomials import over, resized
 from ..._numerics.polynomials import to_partials
@@ -19,7 +20,7 @@ SIZES = ((4, 2), (16, 14), (48, 14))
 season of months, and for all that `auto_arima` tries on months. Larger models keep their own."""
 
 
-def _is_stationary(ar: np.ndarray) -> Any:
+def _is_stationary(ar: np.ndarray) -> list[Array] | bool:
     """For each column of coefficients."""
     return [(abs(to_partials(one)) < 1).all() for one in ar.T] if len(ar) else True  # type: ignore[arg-type]
 

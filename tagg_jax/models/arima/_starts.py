@@ -60,12 +60,14 @@ def further_starts(orders: Orders) -> int:
     return len(_REAL) - (max(o.p * o.q, o.P * o.Q) <= 1)
 
 
-def _root(coefficient: Any, power: Rows) -> Rows:
+def _root(coefficient: Rows | float, power: Rows) -> Rows:
     """The real root that shows as `coefficient` in observations `power` lags apart."""
     return namespace(coefficient, power).sign(coefficient) * abs(coefficient) ** (1 / power)
 
 
-def _moments(rho: Rows, p: int, q: int, power: Rows, signless: Any) -> tuple[list, list]:
+def _moments(
+    rho: Rows, p: int, q: int, power: Rows, signless: Bool[Array, " series"]
+) -> tuple[list, list]:
     """The AR(1) or MA(1) with the correlation `rho`: if both may, the AR(1) if that is > 0."""
     xp = namespace(rho)
     half, autoregressive = xp.clip(rho, -0.45, 0.45), (p > 0) & ((rho > 0) | (q == 0))

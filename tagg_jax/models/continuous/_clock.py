@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from ..._typing import Axes, Numbers
 from ...data._dates import Dates
 from ...display._result import Result
 
@@ -32,7 +33,7 @@ class Clock(eqx.Module, Result):
 
         return clock_frame(self)
 
-    def plot(self, *, ax: Any = None, shade: Any = None) -> Any:
+    def plot(self, *, ax: Axes = None, shade: Numbers | None = None) -> Any:
         """Draw the speed, shading the intervals where `shade` is true, and return the axes."""
         from ._display import plot_clock
 

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..._typing import Axes, Numbers
 from ...data._periods import is_dated
 from ...data._sampled import Sampled
 from ...data._sampled_dates import instants
 from ...display._axes import literal, panels
+from ._params import ContinuousParams
 
 if TYPE_CHECKING:
     from ._clock import Clock
@@ -39,7 +41,7 @@ def _placed(times: Any, t: Any, dates: Any) -> Any:
     return (moments[0] + pd.to_timedelta(at, unit="D")).to_numpy()
 
 
-def plot_clock(clock: "Clock", ax: Any, shade: Any) -> Any:
+def plot_clock(clock: "Clock", ax: Axes, shade: Numbers | None) -> Any:
     """The speed as steps around 1."""
     if clock.speed.ndim > 1:
         raise ValueError("a plot shows one series: take the clock of one fit, such as fits[0]")
@@ -59,7 +61,7 @@ def plot_clock(clock: "Clock", ax: Any, shade: Any) -> Any:
 
 
 def plot_continuous(
-    model: "ContinuousAR", params: Any, data: Sampled, level: float, ax: Any
+    model: "ContinuousAR", params: ContinuousParams, data: Sampled, level: float, ax: Axes
 ) -> Any:
     """Stocks as points and flows as their average rates, over the smoothed path."""
     t, layout = np.asarray(data.t), data.layout()

@@ -13,8 +13,9 @@ from jaxtyping import Array, Complex, Float
 from ..._compile import compiled
 from ..._limits import check_size
 from ..._precision import require_x64
-from ..._trees import array_module, is_traced, on_host, replace, take
-from ...data._base import padded
+from ..._trees import array_module, on_host, replace, take, unchecked, when_known
+from ..._typing import Axes, Numbers
+from ...data._base import BatchLike, DataLike, padded
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._sampled import Sampled, as_sampled
 from ...data._sampled_checks import driver_name
@@ -24,12 +25,12 @@ from ...statespace._eigen import Eigen
 from .._base import AbstractModel
 from .._constraints import Real, Unused
 from .._cycles import check_cycle, describe_excluded
-from .._objective import Defect
+from .._objective import Constraints, Defect, Mask
 from .._projection import Projection
 from ._clock import Clock
 from ._objective import NOTES, ContinuousObjective, continuous_objective
 from ._params import ContinuousParams, Deviation, LowerFactor, Stable
-from ._projecting import forecasted, smoothed
+from ._projecting import Readings, forecasted, smoothed
 from ._simulation import draw
 from ._system import OneStep, clock_speed, one_step
 
@@ -37,7 +38,7 @@ _MAX_STATE = 100
 """Entries in the state. Each interval keeps matrices of this side, and their derivatives."""
 
 
-class ContinuousAR(AbstractModel):
+class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
     """The model of Stock (1988). With `u = xi - mean - slope * s` in operational time `s`,
 
         d[D^(r-1) u] = (A[0] D^(r-1) u + ... + A[r-1] u) ds + sigma dW.
@@ -100,18 +101,18 @@ class ContinuousAR(AbstractModel):
     def params(
         self,
         *,
-        A: Any,
-        sigma: Any,
-        mean: Any = None,
-        slope: Any = None,
-        noise: Any = None,
-        c: Any = None,
+        A: Numbers,
+        sigma: Numbers,
+        mean: Numbers | None = None,
+        slope: Numbers | None = None,
+        noise: Numbers | None = None,
+        c: Numbers | None = None,
     ) -> ContinuousParams:
         """Checked parameters. A number serves every variable; a vector `sigma` is a diagonal."""
         require_x64()
         n = self.dim
 
-        def each(name: str, value: Any, present: bool = True) -> Any:
+        def each(name: str, value: Numbers | None, present: bool = True) -> Array:
             array = as_floats(name, 0.0 if value is None else value)
             array = as_parameter(name, array * np.ones(n) if array.ndim == 0 else array, (n,))
             if not present:
@@ -128,14 +129,11 @@ class ContinuousAR(AbstractModel):
         refuse_where(
             (sigma <= 0) & np.eye(n, dtype=bool), "sigma", sigma, "have a positive diagonal"
         )
-        if not is_traced(A) and (worst := _roots(A)[0]).real >= 0:
-            raise ValueError(
-                f"A must be stable, but the root {worst:.6g} has no negative real part"
-            )
+        _check_stable(A)
         trend = each("mean", mean), each("slope", slope, self.trend)
         return ContinuousParams(A, sigma, *trend, noise, as_parameter("c", c, None))
 
-    def prepare(self, data: Any) -> Sampled:
+    def prepare(self, data: BatchLike) -> Sampled:
         data = as_sampled(data, self.dim)
         if len(data.how) != self.dim:
             raise ValueError(
@@ -148,27 +146,29 @@ class ContinuousAR(AbstractModel):
 
     def template(self, data: Sampled) -> ContinuousParams:
         n, drivers = self.dim, 0 if data.z is None else data.z.shape[-1]
-        zeros: Any = map(np.zeros, [(self.order, n, n), (n, n), n, n, n, drivers])
-        return ContinuousParams(*zeros)
+        zeros = map(np.zeros, [(self.order, n, n), (n, n), n, n, n, drivers])
+        return unchecked(ContinuousParams, *zeros)
 
-    def constraints(self, data: Sampled) -> Any:
+    def constraints(self, data: Sampled) -> Constraints:
         slope, noise = Real() if self.trend else Unused(), Deviation() if self.noise else Unused()
-        kinds: Any = (Stable(), LowerFactor(), Real(), slope, noise, Real())
-        return ContinuousParams(*kinds)
+        kinds = (Stable(), LowerFactor(), Real(), slope, noise, Real())
+        return unchecked(ContinuousParams, *kinds)
 
     def objective(
-        self, data: Sampled, fixed: Any, mask: Any, plan: Hashable
+        self, data: Sampled, fixed: ContinuousParams | None, mask: Mask, plan: Hashable
     ) -> ContinuousObjective:
         return continuous_objective(
             data, mask, self.order, self.noise, self.trend, self.method, self.shortest_cycle
         )
 
-    def _cycle_to_exclude(self, params: Any, rival: Any, data: Sampled) -> float | None:
+    def _cycle_to_exclude(
+        self, params: ContinuousParams, rival: ContinuousParams, data: Sampled
+    ) -> float | None:
         dt = np.asarray(data.dt)
         cycle = float(f"{2 * np.median(dt[dt > 0]):.3g}")
         return cycle if min(self.periods(one).min() for one in (params, rival)) < cycle else None
 
-    def start(self, data: Any) -> ContinuousParams:
+    def start(self, data: DataLike) -> ContinuousParams:
         data = self.prepare_one(data)
         free = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), self.template(data))
         objective = self.objective(data, None, free, None)
@@ -181,7 +181,9 @@ class ContinuousAR(AbstractModel):
     def workload(self, data: Sampled, plan: Hashable) -> int:
         return 2 * data.t.shape[-1] * (self.order * self.dim + sum(data.depths)) ** 2
 
-    def _checked(self, params: ContinuousParams, data: Any) -> tuple[ContinuousParams, Sampled]:
+    def _checked(
+        self, params: ContinuousParams, data: DataLike
+    ) -> tuple[ContinuousParams, Sampled]:
         data = self.prepare_one(data)
         if isinstance(params, ContinuousParams) and np.size(params.c) == 0:
             params = replace(params, c=self.template(data).c)
@@ -190,33 +192,28 @@ class ContinuousAR(AbstractModel):
             if not present:
                 _refuse_nonzero(name, getattr(params, name))
                 params = replace(params, **{name: np.zeros(self.dim)})
-        if self.method == "eigen" and not is_traced(params) and np.isfinite(params.A).all():
-            with jax.ensure_compile_time_eval():
-                if not _separable(params.A, params.sigma):
-                    raise ValueError(
-                        f"method='eigen' needs distinct, stable roots, but they are "
-                        f"{np.round(_roots(params.A), 6)}; use the default method"
-                    )
+        if self.method == "eigen":
+            _check_separable(params)
         return params, data
 
-    def _one_step(self, params: ContinuousParams, data: Any) -> OneStep:
+    def _one_step(self, params: ContinuousParams, data: DataLike) -> OneStep:
         params, data = self._checked(params, data)
         found = one_step(self.method, params, padded(data, params))
         own = (slice(len(data.t)), slice(None) if data.vector else 0)
         return OneStep(*(on_host(lambda rows: rows[own], part) for part in found))
 
-    def loglik_terms(self, params: ContinuousParams, data: Any) -> Float[Array, " n"]:
+    def loglik_terms(self, params: ContinuousParams, data: DataLike) -> Float[Array, " n"]:
         return on_host(lambda terms: terms.ravel(), self._one_step(params, data).terms)
 
-    def residuals(self, params: ContinuousParams, data: Any) -> Float[Array, "T *n"]:
+    def residuals(self, params: ContinuousParams, data: DataLike) -> Float[Array, "T *n"]:
         """Standardised innovations, shaped like `y`. A row's columns are conditioned in turn."""
         return self._one_step(params, data).residuals
 
-    def prediction_errors(self, params: ContinuousParams, data: Any) -> Float[Array, "T *n"]:
+    def prediction_errors(self, params: ContinuousParams, data: DataLike) -> Float[Array, "T *n"]:
         """Each value less its prediction from the earlier rows, in the data's units."""
         return self._one_step(params, data).errors
 
-    def mse(self, params: ContinuousParams, data: Any) -> Float[Array, "*n"]:
+    def mse(self, params: ContinuousParams, data: DataLike) -> Float[Array, "*n"]:
         """The mean squared one-step prediction error of each column."""
         errors = self.prediction_errors(params, data)
         with np.errstate(invalid="ignore"):
@@ -233,14 +230,14 @@ class ContinuousAR(AbstractModel):
             frequency == 0, np.inf, 2 * math.pi / xp.where(frequency == 0, 1, frequency)
         )
 
-    def clock(self, params: ContinuousParams, data: Any) -> Clock:
+    def clock(self, params: ContinuousParams, data: DataLike) -> Clock:
         """Operational time, and its speed, over the intervals of the data."""
         params, data = self._checked(params, data)
         speed = compiled(clock_speed)(params, data.unlabelled())
         return Clock(jnp.asarray(data.t), jnp.cumsum(data.dt * speed), speed, data.dates)
 
     def smooth(
-        self, params: ContinuousParams, data: Any, t: Any = None, *, how: Any = "last"
+        self, params: ContinuousParams, data: DataLike, t: Any = None, *, how: Readings = "last"
     ) -> Projection:
         """The latent path given all the data, without measurement error.
 
@@ -255,12 +252,12 @@ class ContinuousAR(AbstractModel):
     def forecast(
         self,
         params: ContinuousParams,
-        data: Any,
+        data: DataLike,
         h: int,
         *,
-        step: Any = None,
-        z: Any = None,
-        how: Any = None,
+        step: Numbers | None = None,
+        z: Numbers | None = None,
+        how: Readings | None = None,
     ) -> Projection:
         """The next `h` intervals, without measurement error.
 
@@ -274,7 +271,7 @@ class ContinuousAR(AbstractModel):
         """
         return forecasted(self.method, *self._checked(params, data), h, step, z, how)
 
-    def simulate(self, key: Array, params: ContinuousParams, like: Any) -> Sampled:
+    def simulate(self, key: Array, params: ContinuousParams, like: DataLike) -> Sampled:
         """An exact draw at the times of `like`, and missing where it is.
 
         The clock follows `like.z`, but drivers from `Sampled.driven_by` follow the new values.
@@ -284,7 +281,7 @@ class ContinuousAR(AbstractModel):
         return replace(like, y=drawn.y, z=drawn.z if like.drivers else like.z)
 
     def plot(
-        self, params: ContinuousParams, data: Any, *, level: float = 0.95, ax: Any = None
+        self, params: ContinuousParams, data: DataLike, *, level: float = 0.95, ax: Axes = None
     ) -> Any:
         """Draw each variable with its latent path, then the clock if it has drivers."""
         from ._display import plot_continuous
@@ -330,13 +327,30 @@ def _mean_square(errors: Float[Array, "T *n"]) -> Float[Array, "*n"]:
     return xp.nansum(errors**2, 0) / (~xp.isnan(errors)).sum(0)
 
 
-def _refuse_nonzero(name: str, value: Any) -> None:
-    if not is_traced(value):
-        flag = "trend" if name == "slope" else name
-        refuse_where(np.abs(value) > 0, name, value, f"be zero without {flag}=True")
+@when_known
+def _refuse_nonzero(name: str, value: Float[Array, " n"]) -> None:
+    flag = "trend" if name == "slope" else name
+    refuse_where(np.abs(value) > 0, name, value, f"be zero without {flag}=True")
 
 
-def _roots(A: Float[Array, "r n n"]) -> Any:
+@when_known
+def _check_stable(A: Float[Array, "r n n"]) -> None:
+    if (worst := _roots(A)[0]).real >= 0:
+        raise ValueError(f"A must be stable, but the root {worst:.6g} has no negative real part")
+
+
+@when_known
+def _check_separable(params: ContinuousParams) -> None:
+    with jax.ensure_compile_time_eval():
+        # The estimates of a failed fit are NaN, and give NaN.
+        if np.isfinite(params.A).all() and not _separable(params.A, params.sigma):
+            raise ValueError(
+                f"method='eigen' needs distinct, stable roots, but they are "
+                f"{np.round(_roots(params.A), 6)}; use the default method"
+            )
+
+
+def _roots(A: Float[Array, "r n n"]) -> Complex[Array, " roots"]:
     xp = array_module(A)
     with jax.ensure_compile_time_eval():
         drift = xp.asarray(companion(A))

@@ -1,6 +1,6 @@
 """The likelihood of a continuous-time autoregression in the form that is optimised."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from .._objective import (
     AbstractUnits,
     AffineUnits,
     Defect,
+    Mask,
     Review,
     Scalar,
     defect_of,
@@ -242,7 +243,7 @@ class ContinuousObjective(AbstractObjective):
 
 def continuous_objective(
     data: Sampled,
-    mask: Any,
+    mask: Mask,
     order: int,
     noise: bool,
     trend: bool,

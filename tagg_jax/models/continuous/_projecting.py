@@ -1,5 +1,6 @@
 """The latent path of a continuous-time autoregression between, before and after its data."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_GRID, check_size
 from ..._numerics.covariance import Banded, Mapped
 from ..._trees import array_module, is_traced, replace
+from ..._typing import Name, Numbers
 from ...data._base import pad_rows, padded, room_for
 from ...data._checks import HOWS, as_floats, check_choice, check_integer, per_column, refuse_where
 from ...data._dates import Dates, span_of
@@ -22,9 +24,12 @@ from .._projection import Projection, projection
 from ._params import ContinuousParams
 from ._system import build_system
 
+Readings = str | Sequence[str] | Mapping[Name, str]
+"""`how` for all variables, for each in turn, or for some by name."""
+
 
 def smoothed(
-    method: Method, params: ContinuousParams, data: Sampled, t: Any, how: Any
+    method: Method, params: ContinuousParams, data: Sampled, t: Any, how: Readings
 ) -> Projection:
     """See `ContinuousAR.smooth`."""
     how = _readings(how, data)
@@ -37,7 +42,13 @@ def smoothed(
 
 
 def forecasted(
-    method: Method, params: ContinuousParams, data: Sampled, h: int, step: Any, z: Any, how: Any
+    method: Method,
+    params: ContinuousParams,
+    data: Sampled,
+    h: int,
+    step: Numbers | None,
+    z: Numbers | None,
+    how: Readings,
 ) -> Projection:
     """See `ContinuousAR.forecast`."""
     h = check_integer("h", h, 1)
@@ -60,12 +71,12 @@ def forecasted(
     return _labelled(method, params, data, edges, how, future, dates or _labels(edges[1:]))
 
 
-def _readings(how: Any, data: Sampled) -> tuple[str, ...]:
+def _readings(how: Readings, data: Sampled) -> tuple[str, ...]:
     hows = per_column("how", how, "last", len(data.how), data.columns)
     return tuple(check_choice("how", one, HOWS) for one in hows)
 
 
-def _labels(times: Any) -> Dates | None:
+def _labels(times: Float[Array, " n"]) -> Dates | None:
     if is_traced(times):
         return None
     import pandas as pd
@@ -93,7 +104,7 @@ def _asked_times(t: Any, data: Sampled, stocks: bool) -> tuple[Any, Any, Dates |
     return times, times[1] - times[0] if first is None else first, dates or _labels(times)
 
 
-def _future_drivers(z: Any, data: Sampled, h: int) -> Any:
+def _future_drivers(z: Numbers | None, data: Sampled, h: int) -> Float[Array, "h m"] | None:
     """The drivers of the next `h` intervals, NaN where they are not known."""
     if data.z is None:
         if z is not None:
@@ -118,9 +129,9 @@ def _labelled(
     method: Method,
     params: ContinuousParams,
     data: Sampled,
-    edges: Any,
+    edges: Float[Array, " edges"],
     how: tuple[str, ...],
-    future: Any,
+    future: Float[Array, "h m"] | None,
     dates: Dates | None,
 ) -> Projection:
     n = len(how)
@@ -157,7 +168,7 @@ def _project(
     bounds, asked = row_of[: count + 1], row_of[count + 1 :]
     dt = jnp.diff(points[order], prepend=points.min())
 
-    def placed(at: Array, values: Array, fill: Any) -> Array:
+    def placed(at: Array, values: Array, fill: float) -> Array:
         return jnp.full((rows, *values.shape[1:]), fill, values.dtype).at[at].set(values)
 
     def column(at: Array, closes: Array, first: Array, width: Array, *kind: Any) -> ColumnWindows:

@@ -1,5 +1,6 @@
 """Exact draws of a continuous-time autoregression, on a given clock or on one that it drives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +17,9 @@ from ...data._sampled import Sampled
 from ...filters._intervals import Slots, deformation, deformed
 from ...filters.continuous import Method, diffusion
 from ._params import ContinuousParams
+
+_Redrawn = tuple[Array | int, Array | float, Array, tuple[Array, Array]]
+"""The rounds so far, the clock's level before and after the last, and its values and drivers."""
 
 _ROUNDS = 30
 """The most times that a path is redrawn to settle the level of a clock that it drives."""
@@ -43,7 +47,9 @@ def draw(method: Method, key: Array, params: ContinuousParams, like: Sampled) ->
         shares = slots.weights * jnp.where(np.array(slots.integral, bool), dt[:, None], 1.0)
         return scaled.extend(steps).transition, pushes, dt * speed, shares
 
-    def advance(before: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Array]:
+    def advance(
+        before: tuple[Array, Array], row: tuple[tuple[Array, ...], Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
         (transition, push, length, shares), gain, error = row
         middle = before[1] + length / 2 * np.array(layout.undeformed.integral, float)
         trend = jnp.pad(shares * params.slope[variables] * middle, (state, 0))
@@ -73,19 +79,21 @@ def draw(method: Method, key: Array, params: ContinuousParams, like: Sampled) ->
     return replace(like.with_table(table), z=z)
 
 
-def _settle(path: Any, level_of: Any, like: Sampled) -> tuple[Float[Array, "T n"], Array]:
+def _settle(
+    path: Callable[[Array], tuple[Array, Array]], level_of: Callable[[Array], Array], like: Sampled
+) -> tuple[Float[Array, "T n"], Array]:
     """The path whose drivers give the very level of the clock under which it was drawn.
 
     The level is an average over the whole sample, so the same shocks are used again until it stops
     moving. Drivers that jump may leave no exact solution, only one that is off by O(1/T).
     """
 
-    def redraw(carry: Any) -> Any:
+    def redraw(carry: _Redrawn) -> _Redrawn:
         rounds, _, level, _ = carry
         drawn = path(level)
         return rounds + 1, level, level_of(drawn[1]), drawn
 
-    def unsettled(carry: Any) -> Array:
+    def unsettled(carry: _Redrawn) -> Array:
         return (carry[0] < _ROUNDS) & ~(jnp.abs(carry[1] - carry[2]) < 1e-10)
 
     first = (0, jnp.inf, level_of(like.z), (jnp.asarray(like.table), jnp.asarray(like.z)))

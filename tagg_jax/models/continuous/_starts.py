@@ -93,7 +93,7 @@ def aliases(
     """
     n, eye = values.shape[1], np.eye(values.shape[1])
     ar = yule_walker(values, jnp.asarray(len(values)), min(order, 2))[0]
-    own = jnp.diagonal(ar, axis1=1, axis2=2)
+    own, pair = jnp.diagonal(ar, axis1=1, axis2=2), np.ones(n, bool)
     if order > 1:
         real, square = own[0] / 2, -own[1] - own[0] ** 2 / 4
     else:

@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ..._precision import require_x64
-from ..._trees import is_traced, join
+from ..._trees import is_traced, join, unchecked
+from ..._typing import Numbers
+from ...data._base import DataLike
 from ...data._checks import as_parameter, check_integer, refuse_where
 from ...data._multivariate import Multivariate
 from ...data._multivariate_parts import longest_gaps
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import Real
 from .._cycles import Persistence, check_cycle, cycle_note
+from .._objective import Constraints, Mask
 from .._projection import Projection
 from ..continuous._params import Deviation
 from ..vector._base import AbstractVectorModel, require
@@ -24,7 +27,7 @@ from ._objective import FactorObjective, factor_objective
 from ._params import Correlation, FactorParams, Loadings
 
 
-class DynamicFactor(AbstractVectorModel):
+class DynamicFactor(AbstractVectorModel[FactorParams]):
     """A few factors `f` drive many variables. With standard normal `e` and `v`,
 
         y[t] = mean + loading @ f[t] + u[t],
@@ -68,7 +71,13 @@ class DynamicFactor(AbstractVectorModel):
         return f"DynamicFactor({self.factors},{self.p}) of {self.dim} variables{limit}"
 
     def params(
-        self, *, loading: Any, ar: Any = None, rho: Any = None, sigma: Any, mean: Any = None
+        self,
+        *,
+        loading: Numbers,
+        ar: Numbers | None = None,
+        rho: Numbers | None = None,
+        sigma: Numbers,
+        mean: Numbers | None = None,
     ) -> FactorParams:
         """Checked parameters, in any rotation. What is left out is zero."""
         require_x64()
@@ -80,15 +89,15 @@ class DynamicFactor(AbstractVectorModel):
         refuse_where(found["sigma"] < 0, "sigma", found["sigma"], "not be negative")
         return FactorParams(*map(jnp.asarray, found.values()))
 
-    def smooth_factors(self, params: FactorParams, data: Any, *, after: int = 0) -> Projection:
+    def smooth_factors(self, params: FactorParams, data: DataLike, *, after: int = 0) -> Projection:
         """The factors in every fine period given all the data, and for `after` periods more."""
         return self._project(params, data, 1, 0, after)
 
-    def template(self, data: Any) -> Any:
+    def template(self, data: DataLike) -> FactorParams:
         n, r = self.dim, self.factors
-        return FactorParams(*map(np.zeros, ((n, r), (self.p, r, r), n, n, n)))  # type: ignore[arg-type]
+        return unchecked(FactorParams, *map(np.zeros, ((n, r), (self.p, r, r), n, n, n)))
 
-    def constraints(self, data: Any) -> list[Any]:
+    def constraints(self, data: DataLike) -> Constraints:
         rho = Persistence() if self.shortest_cycle else Correlation()
         return [Loadings(), self._ar_constraint, rho, Deviation(), Real()]
 
@@ -116,5 +125,7 @@ class DynamicFactor(AbstractVectorModel):
         options = sorted({self.p, *(max(gap + 1, self.p) for gap in sampled.values())})
         return min(map(plan, options), key=lambda one: self._state_size(data, one))
 
-    def objective(self, data: Multivariate, fixed: Any, mask: Any, plan: Any) -> FactorObjective:
+    def objective(
+        self, data: Multivariate, fixed: FactorParams, mask: Mask, plan: Any
+    ) -> FactorObjective:
         return factor_objective(self, data, plan, mask)

@@ -16,7 +16,7 @@ from ...data._multivariate import Multivariate
 from ...statespace._panel import at_rows
 from ...statespace._vector_filter import vector_filter
 from ...statespace._vector_process import StatePlan, VectorProcess, system_of
-from .._objective import AffineUnits, Review, Scalar
+from .._objective import AffineUnits, Mask, Review, Scalar
 from ..vector._aliases import cycles, signs, spacing
 from ..vector._objective import (
     AbstractVectorObjective,
@@ -45,7 +45,7 @@ def principal_components(series: Float[Array, "periods n"], r: int) -> Float[Arr
     """A basis of the first `r` components, by orthogonal iteration."""
     moments, n = series.T @ series / len(series), series.shape[1]
 
-    def improve(_: Any, basis: Array) -> Array:
+    def improve(_: Array, basis: Array) -> Array:
         basis = moments @ basis + 1e-3 * basis
         return basis @ cholesky(basis.T @ basis)[1].T
 
@@ -179,7 +179,9 @@ class FactorObjective(AbstractVectorObjective):
         return self._review(params, mirrored)
 
 
-def factor_objective(model: Any, data: Multivariate, plan: StatePlan, mask: Any) -> FactorObjective:
+def factor_objective(
+    model: Any, data: Multivariate, plan: StatePlan, mask: Mask
+) -> FactorObjective:
     """Set up the search on one series, with the entries under `mask` fixed."""
     panel, centre, scale, offset, defects = standardise(data._panel())
     zeros = jax.tree.map(jnp.zeros_like, model.template(data))

@@ -1,5 +1,6 @@
 """An ARMA observed over windows whose lengths are a hidden Markov chain."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -7,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ..._compile import compiled
 from ..._limits import check_size
 from ..._numerics.linalg import semidefinite_factor
-from ..._trees import is_traced, replace, take
+from ..._trees import is_traced, replace, take, unchecked, when_known
+from ..._typing import Numbers
 from ...data._aggregated import Aggregated
+from ...data._base import DataLike
 from ...data._checks import (
     HOWS,
     How,
@@ -28,18 +31,27 @@ from ...filters._histories import Collapsing, histories
 from ...filters._kim import RegimeInference, final_state, switching_details
 from ...filters._kim_moments import switching_forecast, switching_signal
 from .._constraints import Invertible, NonNegative, PositiveFloored, Real, Stationary, Unused
-from .._objective import AbstractObjective
+from .._objective import AbstractObjective, Constraints, Mask
 from .._projection import Projection, projection
-from ..regimes._base import AbstractRegimeModel, check_horizon, draw_regimes, series_of
+from ..regimes._base import (
+    AbstractRegimeModel,
+    after_the_data,
+    check_horizon,
+    draw_regimes,
+    series_of,
+)
 from ..regimes._constraints import Stochastic, as_transition
 from ._objective import FLOOR, NOTES, HiddenKParams, Scheme, hidden_k_objective
 from ._steps import draw_window, fine_dynamics, stationary_state, window_steps
 
 _DEFAULT_DEPTH, _DEFAULT_BRANCHES = 8, 16
+"""Each branch is a Kalman filter of its own, so their number is the cost of a likelihood."""
+
 _MAX_BRANCHES, _MAX_LENGTHS, _MAX_WINDOW, _MAX_ORDER = 4096, 30, 10_000, 100
+"""Limits that turn a slip of the finger into an error, before it exhausts the memory."""
 
 
-class HiddenK(AbstractRegimeModel):
+class HiddenK(AbstractRegimeModel[HiddenKParams]):
     """A stationary ARMA of which each value records a window of unseen length.
 
     The lengths follow a Markov chain, and every regime's coefficients derive from the one fine
@@ -73,7 +85,7 @@ class HiddenK(AbstractRegimeModel):
         p: int,
         q: int = 0,
         *,
-        k: Any = (1, 2),
+        k: int | Collection[int] = (1, 2),
         how: How = "last",
         noise: bool = False,
         depth: int | None = None,
@@ -104,12 +116,12 @@ class HiddenK(AbstractRegimeModel):
     def params(
         self,
         *,
-        ar: ArrayLike | None = None,
-        ma: ArrayLike | None = None,
-        mean: ArrayLike | None = None,
-        sigma: ArrayLike | None = None,
-        noise: ArrayLike | None = None,
-        transition: ArrayLike | None = None,
+        ar: Numbers | None = None,
+        ma: Numbers | None = None,
+        mean: Numbers | None = None,
+        sigma: Numbers | None = None,
+        noise: Numbers | None = None,
+        transition: Numbers | None = None,
     ) -> HiddenKParams:
         """Checked parameters. `sigma` and `noise` are standard deviations."""
         values = HiddenKParams(
@@ -126,19 +138,18 @@ class HiddenK(AbstractRegimeModel):
             refuse_where(values.noise != 0, "noise", values.noise, "be 0 unless noise=True")
         if 0 in self.k:
             refuse_where(values.noise == 0, "noise", values.noise, "be positive when k can be 0")
-        if not is_traced(values.ar) and (np.abs(np.roots([1, *-values.ar])) >= 1).any():
-            raise ValueError(f"ar must be stationary; got {values.ar}")
+        _check_stationary(values.ar)
         return jax.tree.map(jnp.asarray, values)
 
-    def template(self, data: Any) -> HiddenKParams:
+    def template(self, data: DataLike) -> HiddenKParams:
         shapes = (self.p,), (self.q,), (), (), (), (len(self.k),) * 2
-        return HiddenKParams(*map(np.zeros, shapes))  # type: ignore[arg-type]
+        return unchecked(HiddenKParams, *map(np.zeros, shapes))
 
-    def constraints(self, data: Any) -> HiddenKParams:
+    def constraints(self, data: DataLike) -> Constraints:
         sigma = PositiveFloored(FLOOR)
         noise = sigma if 0 in self.k else NonNegative() if self.noise else Unused()
-        each: list[Any] = [Stationary(), Invertible(), Real(), sigma, noise, Stochastic()]
-        return HiddenKParams(*each)
+        each = [Stationary(), Invertible(), Real(), sigma, noise, Stochastic()]
+        return unchecked(HiddenKParams, *each)
 
     @property
     def default_starts(self) -> int:
@@ -155,7 +166,7 @@ class HiddenK(AbstractRegimeModel):
         run = self.p - (self.how in ("first", "last"))
         return Collapsing(size, depth, run, unit, int(self.how == "first"))
 
-    def plan(self, data: Any) -> Collapsing:
+    def plan(self, data: DataLike) -> Collapsing:
         if len(self.k) == 1:
             return Collapsing(1, 1)
         if self.depth is None:
@@ -176,21 +187,23 @@ class HiddenK(AbstractRegimeModel):
             )
         return self._revealing(depth)
 
-    def workload(self, data: Any, plan: Any) -> int:
+    def workload(self, data: DataLike, plan: Any) -> int:
         edges, size = len(histories(plan) or ()) * len(self.k), max(self.p, self.q + 1) + 1
         return super().workload(data, plan) + edges * size**3
 
-    def _scheme(self, data: Any) -> Scheme:
+    def _scheme(self, data: DataLike) -> Scheme:
         return Scheme(self.k, self.how, self.plan(data), self.presample)
 
-    def start(self, data: Any) -> HiddenKParams:
+    def start(self, data: DataLike) -> HiddenKParams:
         return _start(self, self.prepare_one(data).unlabelled())
 
-    def objective(self, data: Any, fixed: Any, mask: Any, plan: Any) -> AbstractObjective:
+    def objective(
+        self, data: DataLike, fixed: HiddenKParams, mask: Mask, plan: Any
+    ) -> AbstractObjective:
         scheme = Scheme(self.k, self.how, plan, self.presample)
         return hidden_k_objective(series_of(data), scheme, mask, self.noise)
 
-    def loglik_terms(self, params: HiddenKParams, data: Any) -> Float[Array, " n"]:
+    def loglik_terms(self, params: HiddenKParams, data: DataLike) -> Float[Array, " n"]:
         data = self._inputs(params, data)
         return _terms(self._scheme(data), params, data.unlabelled())
 
@@ -201,12 +214,12 @@ class HiddenK(AbstractRegimeModel):
         """The long-run mean number of fine periods in a window."""
         return self.stationary_probabilities(params) @ np.array(self.k, float)
 
-    def expected_k(self, params: HiddenKParams, data: Any) -> Float[Array, " n"]:
+    def expected_k(self, params: HiddenKParams, data: DataLike) -> Float[Array, " n"]:
         """The mean length of each window, given all the data."""
         return self.probabilities(params, data).smoothed @ np.array(self.k, float)
 
     def forecast(
-        self, params: HiddenKParams, data: Any, h: int, *, clock: str = "fine"
+        self, params: HiddenKParams, data: DataLike, h: int, *, clock: str = "fine"
     ) -> Projection:
         """The next `h` fine periods or, with `clock="observed"`, the next `h` readings.
 
@@ -218,10 +231,9 @@ class HiddenK(AbstractRegimeModel):
         result = _forecast(self._scheme(data), params, data.unlabelled(), h, fine)
         if fine:
             return result
-        n = len(data.x) if is_traced(data.k) else int(data.k.sum())
-        return replace(result, dates=span_of(data.dates, n, n + h), origin=n)
+        return after_the_data(result, data, h)
 
-    def smooth(self, params: HiddenKParams, data: Any) -> Projection:
+    def smooth(self, params: HiddenKParams, data: DataLike) -> Projection:
         """Each reading without its noise, gaps filled. Unseen windows leave no fine grid to use."""
         data = self._inputs(params, data)
         result = _smooth(self._scheme(data), params, data.unlabelled())
@@ -243,12 +255,18 @@ class HiddenK(AbstractRegimeModel):
         counts = jnp.asarray(Scheme(self.k, self.how, Collapsing(1, 1)).counts)
         return values + params.mean * counts[regimes], regimes
 
-    def describe(self, params: HiddenKParams, data: Any) -> list[str]:
+    def describe(self, params: HiddenKParams, data: DataLike) -> list[str]:
         frequency = f"Mean aggregation frequency: {self.mean_frequency(params):.3f} periods a value"
         return [*super().describe(params, data), frequency]
 
 
-def _has_gaps(x: Any) -> bool:
+@when_known
+def _check_stationary(ar: Float[Array, " p"]) -> None:
+    if (np.abs(np.roots([1, *-ar])) >= 1).any():
+        raise ValueError(f"ar must be stationary; got {ar}")
+
+
+def _has_gaps(x: Float[Array, "*batch n"]) -> bool:
     seen = ~np.isnan(x)
     inside = (seen.cumsum(-1) > 0) & (seen[..., ::-1].cumsum(-1)[..., ::-1] > 0)
     return bool((inside & ~seen).any())

@@ -1,6 +1,6 @@
 """The likelihood of an ARMA behind unseen windows as it is optimised, with its starts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from ..._numerics.polynomials import from_partials, sample_partials
 from ...filters._histories import Collapsing
 from ...filters._kim import Gaussian, SwitchingSystem, switching_terms
 from ...filters._markov import stationary_distribution
-from .._objective import AbstractObjective, AffineUnits, Review, defect_of
+from .._objective import AbstractObjective, AffineUnits, Mask, Review, defect_of
 from ._steps import stationary_state, window_steps
 
 FLOOR = 1e-6
@@ -96,7 +96,7 @@ class HiddenKObjective(AbstractObjective):
     def defect(self) -> Int[Array, ""]:
         return self.problem
 
-    def _guess(self, tilt: Any, stay: Any, signs: Any, clustered: Any) -> HiddenKParams:
+    def _guess(self, tilt: Array, stay: Array, signs: Array, clustered: Array) -> HiddenKParams:
         """Match the first two moments, for a chain that leans to long or to short windows."""
         (p, q), lengths, counts = self.orders, np.array(self.scheme.lengths), self.scheme.counts
         shares = jax.nn.softmax(tilt * (lengths - lengths.mean()) / max(np.ptp(lengths), 1))
@@ -152,7 +152,7 @@ class HiddenKObjective(AbstractObjective):
 
 
 def hidden_k_objective(
-    x: Float[Array, " n"], scheme: Scheme, mask: Any, noise: bool
+    x: Float[Array, " n"], scheme: Scheme, mask: Mask, noise: bool
 ) -> HiddenKObjective:
     """Standardise a series. Sums over unequal windows keep their origin, which is information."""
     known, counts = lax.stop_gradient(x), scheme.counts

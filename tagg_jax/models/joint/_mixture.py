@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._typing import Axes
 from ...display._result import Result
 from .._projection import normal_quantile
 
@@ -66,7 +67,7 @@ class Mixture(eqx.Module, Result):
 
         return mixture_frame(self)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes = None) -> Any:
         """Draw the probabilities of the lengths and the density, and return both axes."""
         from ._display import plot_mixture
 
@@ -77,7 +78,7 @@ class Mixture(eqx.Module, Result):
 def _quantile(mixture: Mixture, probability: Array, reach: Array) -> Array:
     """Bisect between bounds that hold this quantile of every component."""
 
-    def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
         below = mixture.cdf(middle) < probability
         return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.stats import poisson
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._compile import compiled
 from ..._limits import MAX_DENSE, MAX_WINDOW, check_size
 from ..._numerics.linalg import semidefinite_factor
-from ..._trees import choose, is_traced, replace
+from ..._trees import choose, is_traced, replace, when_known
+from ..._typing import ByName, Numbers
 from ...data._aggregated import Aggregated
+from ...data._base import BatchLike, DataLike
 from ...data._checks import check_integer
 from .._base import AbstractModel
-from .._objective import Defect
+from .._objective import Constraints, Defect, Mask
 from .._projection import Projection
 from ..aci._model import ACI, draw_length, with_windows
 from ..aci._objective import ACIParams, linked
@@ -32,9 +34,10 @@ _TAIL = 1e-9
 """The probability of longer windows that a mixture may leave out."""
 
 _TRACED_LENGTHS = 100
+"""The windows that a mixture counts where the intensity, being traced, cannot set their number."""
 
 
-class Joint(AbstractModel):
+class Joint(AbstractModel[JointParams, Aggregated]):
     """An `ARIMA` on the fine clock, observed over windows whose lengths follow an `ACI`.
 
     The log-likelihood is the sum of the two (Jordà and Marcellino, section 4.1). Parameters are
@@ -55,7 +58,12 @@ class Joint(AbstractModel):
     def __str__(self) -> str:
         return f"{self.arima} and {self.aci}"
 
-    def params(self, arima: Any = None, aci: Any = None, **values: Any) -> JointParams:
+    def params(
+        self,
+        arima: ARIMAParams | ByName | None = None,
+        aci: ACIParams | ByName | None = None,
+        **values: Numbers,
+    ) -> JointParams:
         """Checked parameters, from each part's own or a dict of them, or from keywords for both.
 
         The keyword `beta` is the ACI's; regression coefficients go in `arima={"beta": ...}`.
@@ -73,74 +81,78 @@ class Joint(AbstractModel):
             part("arima", arima, ARIMAParams, values), part("aci", aci, ACIParams, counts)
         )
 
-    def prepare(self, data: Any) -> Aggregated:
+    def prepare(self, data: BatchLike) -> Aggregated:
         return self.aci.prepare(self.arima.prepare(data))
 
-    def _inputs(self, params: JointParams, data: Any) -> Aggregated:
+    def _inputs(self, params: JointParams, data: DataLike) -> Aggregated:
         data = self.prepare_one(data)
         self.check_params(params, data)
         return self.aci._inputs(params.aci, data)
 
-    def plan(self, data: Any) -> Hashable:
+    def plan(self, data: DataLike) -> Hashable:
         return self.arima.plan(data)
 
-    def workload(self, data: Any, plan: Hashable) -> int:
+    def workload(self, data: DataLike, plan: Hashable) -> int:
         return self.arima.workload(data, plan) + self.aci.workload(data, None)
 
-    def template(self, data: Any) -> JointParams:
+    def template(self, data: DataLike) -> JointParams:
         return JointParams(self.arima.template(data), self.aci.template(data))
 
-    def constraints(self, data: Any) -> JointParams:
+    def constraints(self, data: DataLike) -> Constraints:
         return JointParams(self.arima.constraints(data), self.aci.constraints(data))
 
-    def start(self, data: Any) -> JointParams:
+    def start(self, data: DataLike) -> JointParams:
         data = self.prepare_one(data)
         return JointParams(self.arima.start(data), self.aci.start(data))
 
-    def objective(self, data: Any, fixed: Any, mask: Any, plan: Hashable) -> JointObjective:
+    def objective(
+        self, data: DataLike, fixed: JointParams, mask: Mask, plan: Hashable
+    ) -> JointObjective:
         arima = self.arima.objective(data, fixed.arima, mask.arima, plan)
         aci = self.aci.objective(data, fixed.aci, mask.aci, None)
         units = JointUnits(arima=arima.units, aci=aci.units, offset=arima.units.offset)
         return JointObjective(arima=arima, aci=aci, units=units)
 
-    def _cycle_to_exclude(self, params: JointParams, rival: JointParams, data: Any) -> float | None:
+    def _cycle_to_exclude(
+        self, params: JointParams, rival: JointParams, data: DataLike
+    ) -> float | None:
         return self.arima._cycle_to_exclude(params.arima, rival.arima, data)
 
-    def describe_defect(self, code: int, data: Any) -> str:
+    def describe_defect(self, code: int, data: DataLike) -> str:
         if code == Defect.CONSTANT:
             return f"k is constant, or {self.arima.describe_defect(code, data)}"
         return (self.aci if code == Defect.INFINITE else self.arima).describe_defect(code, data)
 
-    def entry_labels(self, names: list[str], data: Any) -> list[str]:
+    def entry_labels(self, names: list[str], data: DataLike) -> list[str]:
         own = [name.removeprefix("arima.") for name in names if name.startswith("arima.")]
         labels = [f"arima.{name}" for name in self.arima.entry_labels(own, data)]
         return labels + names[len(own) :]
 
-    def loglik_terms(self, params: JointParams, data: Any) -> Float[Array, " n"]:
+    def loglik_terms(self, params: JointParams, data: DataLike) -> Float[Array, " n"]:
         data = self._inputs(params, data)
         return self.arima.loglik_terms(params.arima, data) + self.aci.loglik_terms(params.aci, data)
 
-    def residuals(self, params: JointParams, data: Any) -> Float[Array, " n"]:
+    def residuals(self, params: JointParams, data: DataLike) -> Float[Array, " n"]:
         """Standardised innovations of the values, given their windows."""
         return self.arima.residuals(params.arima, self._inputs(params, data))
 
-    def intensity(self, params: JointParams, data: Any) -> Float[Array, " n"]:
+    def intensity(self, params: JointParams, data: DataLike) -> Float[Array, " n"]:
         """The expected length of each window given the earlier ones."""
         return self.aci.intensity(params.aci, self._inputs(params, data))
 
     def smooth(
-        self, params: JointParams, data: Any, *, periods: int | None = None, **options: Any
+        self, params: JointParams, data: DataLike, *, periods: int | None = None, **options: Any
     ) -> Projection:
         """The fine series, as `ARIMA.smooth` gives it."""
         data = self._inputs(params, data)
         return self.arima.smooth(params.arima, data, periods=periods, **options)
 
-    def forecast(self, params: JointParams, data: Any, h: int, **options: Any) -> Projection:
+    def forecast(self, params: JointParams, data: DataLike, h: int, **options: Any) -> Projection:
         """The next `h` fine periods. For the next value, see `forecast_next`."""
         return self.arima.forecast(params.arima, self._inputs(params, data), h, **options)
 
     def forecast_next(
-        self, params: JointParams, data: Any, *, max_k: int | None = None, empty: bool = True
+        self, params: JointParams, data: DataLike, *, max_k: int | None = None, empty: bool = True
     ) -> Mixture:
         """The next value while its window's length is unknown: the mixture (4.4).
 
@@ -158,6 +170,7 @@ class Joint(AbstractModel):
         elif is_traced(rate):
             longest = _TRACED_LENGTHS
         else:
+            # Seven standard deviations above the mean, rounded so that few sizes are compiled.
             needed = np.nan_to_num(rate + 7 * np.sqrt(rate) + 10, posinf=MAX_WINDOW)
             longest = 16 * (int(needed) // 16 + 1)
         check_size("the longest window of the mixture", longest, MAX_DENSE, "Lower max_k.")
@@ -175,7 +188,9 @@ class Joint(AbstractModel):
             jnp.append(0.0, given.se),
         )
 
-    def simulate(self, key: Array, params: JointParams, like: Any, *, max_k: int = 10_000) -> Any:
+    def simulate(
+        self, key: Array, params: JointParams, like: DataLike, *, max_k: int = 10_000
+    ) -> Aggregated:
         """New lengths and values, each value feeding back into the next length.
 
         The first window keeps its length, and the gaps and regressors of `like` are kept. An empty
@@ -186,13 +201,18 @@ class Joint(AbstractModel):
         _refuse_weights(like)
         check_size("max_k", check_integer("max_k", max_k, 1), MAX_WINDOW)
         x, k, short = _simulate(self, key, params, like.unlabelled(), max_k)
-        if not is_traced(short) and short:
-            raise ValueError(
-                f"exog ran out of rows in simulated window {np.argmax(np.asarray(k) < 0)}: "
-                "give like more rows than the windows can need"
-            )
+        _check_exog_lasted(short, k)
         dates = like.dates if like.exog is not None else None
         return replace(with_windows(like, x, k, self.aci.link), dates=dates)
+
+
+@when_known
+def _check_exog_lasted(short: Bool[Array, ""], k: Int[Array, " n"]) -> None:
+    if short:
+        raise ValueError(
+            f"exog ran out of rows in simulated window {np.argmax(np.asarray(k) < 0)}: "
+            "give like more rows than the windows can need"
+        )
 
 
 def _refuse_weights(data: Aggregated) -> None:

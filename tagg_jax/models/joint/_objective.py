@@ -1,6 +1,6 @@
 """The likelihood of values and window lengths as it is optimised: two objectives side by side."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._trees import replace, take
-from .._objective import AbstractObjective, AbstractUnits, Review, Scalar
+from .._objective import AbstractObjective, AbstractUnits, Constraints, Review, Scalar, Stats
 from ..aci._objective import ACIParams
 from ..arima._objective import ARIMAObjective
 from ..arima._structure import ARIMAParams
@@ -47,16 +47,16 @@ class JointObjective(AbstractObjective):
     def for_search(self) -> "JointObjective":
         return replace(self, arima=self.arima.for_search())
 
-    def constraints(self, declared: Any) -> Any:
+    def constraints(self, declared: Constraints) -> Constraints:
         return replace(declared, arima=self.arima.constraints(declared.arima))
 
-    def filter(self, params: JointParams) -> tuple[Any, Array]:
+    def filter(self, params: JointParams) -> tuple[Stats, Array]:
         return self.arima.filter(params.arima), self.aci.filter(params.aci)
 
-    def terms(self, params: JointParams, stats: Any) -> Float[Array, " n"]:
+    def terms(self, params: JointParams, stats: Stats) -> Float[Array, " n"]:
         return jnp.concatenate([self.arima.terms(params.arima, stats[0]), stats[1]])
 
-    def profile(self, params: JointParams, stats: Any) -> JointParams:
+    def profile(self, params: JointParams, stats: Stats) -> JointParams:
         return JointParams(self.arima.profile(params.arima, stats[0]), params.aci)
 
     def starts(self, key: Array, count: int) -> JointParams:

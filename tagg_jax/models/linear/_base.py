@@ -1,18 +1,19 @@
 """The methods of every model that is a regression with linear Gaussian errors."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Hashable
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import Either
 from ..._compile import compiled
 from ..._trees import is_tracing, leaf_names, on_host, replace
 from ...data._aggregated import as_aggregated
-from ...data._base import AbstractData, padded, room_for
+from ...data._base import AbstractData, BatchLike, DataLike, padded, room_for
 from ...data._checks import check_integer
 from ...data._dates import date_note, span_of
 from ...data._multivariate import Multivariate
@@ -21,6 +22,7 @@ from ...statespace._innovations import gaussian_terms
 from ...statespace._process import AbstractProcess
 from ...statespace._timeline import Grid, LengthTable, checked_grid
 from .._base import AbstractModel
+from .._hooks import P
 from .._objective import Defect, Params
 from .._projection import Projection
 from .._totals import added_up
@@ -39,7 +41,12 @@ class Estimated(NamedTuple):
     """The number of `coefficients`, less one if they hold the scale."""
 
     @staticmethod
-    def of(coefficients: Any, slopes: Any, scale: Any, holds_scale: bool = False) -> "Estimated":
+    def of(
+        coefficients: Bool[np.ndarray, " count"],
+        slopes: Bool[np.ndarray, " columns"] | list[bool],
+        scale: bool | np.bool_,
+        holds_scale: bool = False,
+    ) -> "Estimated":
         """From masks that are true where an entry is free."""
         coefficients, slopes = (tuple(np.flatnonzero(m).tolist()) for m in (coefficients, slopes))
         return Estimated(
@@ -47,13 +54,13 @@ class Estimated(NamedTuple):
         )
 
 
-def beta_of(params: Params) -> Any:
+def beta_of(params: Params) -> Float[Either, "*batch regressors"]:
     """The coefficients of the regressors; empty if there are none."""
     leaves = dict(zip(leaf_names(params), jax.tree.leaves(params), strict=True))
     return leaves.get("beta", np.zeros(0))
 
 
-class AbstractLinearModel(AbstractModel):
+class AbstractLinearModel(AbstractModel[P, AbstractWindowed]):
     """A fine series that is a mean, plus `exog @ beta`, plus a linear Gaussian process."""
 
     ignores_padding: ClassVar[bool] = True
@@ -89,19 +96,19 @@ class AbstractLinearModel(AbstractModel):
             return Inputs(self, params, grown, self.plan(grown))
         return shared_inputs(self, params, grown)
 
-    def _innovations(self, params: Params, data: Any, part: int) -> Float[Array, "n *columns"]:
+    def _innovations(self, params: Params, data: DataLike, part: int) -> Float[Array, "n *columns"]:
         params, data = self._checked(params, data)
         found = innovations(*(inputs := self._inputs(params, data)))[part]
         return on_host(lambda rows: rows.reshape(inputs.data.x.shape)[: len(data.x)], found)
 
-    def loglik_terms(self, params: Params, data: Any) -> Float[Array, " n"]:
+    def loglik_terms(self, params: P, data: DataLike) -> Float[Array, " n"]:
         return on_host(lambda terms: terms.ravel(), self._innovations(params, data, 0))
 
-    def residuals(self, params: Params, data: Any) -> Float[Array, " n"]:
+    def residuals(self, params: P, data: DataLike) -> Float[Array, " n"]:
         """Standardised innovations; NaN where a value is missing or used up by the start."""
         return self._innovations(params, data, 1)
 
-    def simulate(self, key: Array, params: Params, like: Any) -> Any:
+    def simulate(self, key: Array, params: P, like: DataLike) -> AbstractWindowed:
         """New data with the windows, regressors and missing values of `like`.
 
         The stationary part starts from its stationary distribution, an integrated one from zero.
@@ -111,8 +118,8 @@ class AbstractLinearModel(AbstractModel):
 
     def smooth(
         self,
-        params: Params,
-        data: Any,
+        params: P,
+        data: DataLike,
         *,
         before: int = 0,
         after: int = 0,
@@ -148,7 +155,7 @@ class AbstractLinearModel(AbstractModel):
         return replace(found, dates=dates, origin=-before, in_logs=data.in_logs)
 
     def forecast(
-        self, params: Params, data: Any, h: int, *, uncertain_beta: bool = False
+        self, params: P, data: DataLike, h: int, *, uncertain_beta: bool = False
     ) -> Projection:
         """The `h` fine periods after the last window. See `smooth` for `uncertain_beta`."""
         (params, data), h = self._checked(params, data), check_integer("h", h, 1)
@@ -164,7 +171,7 @@ class AbstractLinearModel(AbstractModel):
         found = found.between(0, h)
         return replace(found, dates=dates, origin=span, in_logs=data.in_logs)
 
-    def prepare(self, data: Any) -> AbstractWindowed:
+    def prepare(self, data: BatchLike) -> AbstractWindowed:
         if isinstance(data, AbstractWindowed):
             if not self._has_noise(data):
                 data.require_exact()
@@ -176,7 +183,7 @@ class AbstractLinearModel(AbstractModel):
             )
         return as_aggregated(data)
 
-    def _checked(self, params: Params, data: Any) -> tuple[Params, AbstractWindowed]:
+    def _checked(self, params: Params, data: DataLike) -> tuple[Params, AbstractWindowed]:
         params, data = self.as_params(params), self.prepare_one(data)
         self.check_params(params, data)
         return params, data
@@ -184,7 +191,7 @@ class AbstractLinearModel(AbstractModel):
     def plan(self, data: AbstractWindowed) -> Grid | LengthTable:
         return choose_plan(self._process(data), data)
 
-    def workload(self, data: AbstractWindowed, plan: Any) -> int:
+    def workload(self, data: AbstractWindowed, plan: Hashable) -> int:
         m, columns = self._process(data).size, 1 + self._has_mean(data) + data.regressors
         if isinstance(plan, Grid):
             return plan.periods * plan.ties * columns + m * m
@@ -202,7 +209,7 @@ class AbstractLinearModel(AbstractModel):
             "are aggregated and differenced; leave it out"
         )
 
-    def fitted_dynamics(self, entries: list[str], fixed: tuple[bool, ...], data: Any) -> int:
+    def fitted_dynamics(self, entries: list[str], fixed: tuple[bool, ...], data: DataLike) -> int:
         return self._estimated(fixed, data).dynamics
 
     def entry_labels(self, names: list[str], data: AbstractWindowed) -> list[str]:
@@ -271,7 +278,11 @@ def innovations(
 
 @compiled
 def draw(
-    model: AbstractLinearModel, key: Array, params: Params, like: Any, plan: Grid | LengthTable
+    model: AbstractLinearModel,
+    key: Array,
+    params: Params,
+    like: AbstractWindowed,
+    plan: Grid | LengthTable,
 ) -> Float[Array, " n"]:
     """The response of one simulated series."""
     form = model._form(params, like)

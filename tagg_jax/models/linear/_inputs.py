@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..._limits import bucket, round_length
 from ...data._aggregated import Aggregated
 from ...data._mixed import MixedFrequency
+from ...data._windowed import AbstractWindowed
 from ...statespace._timeline import Grid, LengthTable, checked_grid
 from ...statespace._windows import Windows
 from .._objective import Params
@@ -49,10 +50,10 @@ def _coarse(length: int) -> int:
     return max(1 << (length - 1).bit_length(), _SHORTEST)
 
 
-def _observations(data: Any) -> Observations:
+def _observations(data: AbstractWindowed) -> Observations:
     axis, n = data.x.ndim - 1, _coarse(data.x.shape[-1])
 
-    def grown(array: Any, rows: int = n, fill: float = 0) -> Any:
+    def grown(array: np.ndarray, rows: int = n, fill: float = 0) -> np.ndarray:
         whole = np.full((*array.shape[:axis], rows, *array.shape[axis + 1 :]), fill, array.dtype)
         whole[tuple(map(slice, array.shape))] = array
         return whole
@@ -87,7 +88,7 @@ def form_of(model: "AbstractLinearModel | None", values: Params, data: Any) -> L
 
 
 def shared_inputs(
-    model: "AbstractLinearModel", params: Params, data: Any, least: int | None = None
+    model: "AbstractLinearModel", params: Params, data: AbstractWindowed, least: int | None = None
 ) -> Inputs:
     """Known parameters and padded data, for a program of many models if there is one.
 

@@ -1,13 +1,13 @@
 """The regression of a linear model in a search: in standard units, and profiled out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import gather, namespace
+from ..._arrays import Either, gather, namespace
 from ..._numerics.linalg import least_squares, product, times_vector, total
 from ..._trees import cut, join
 from ...statespace._innovations import Innovations
@@ -72,7 +72,7 @@ def defect_of_regression(
     return first_defect((infinite & (own != Defect.EMPTY), Defect.INFINITE), (own > 0, own))
 
 
-class Standard(NamedTuple):
+class StandardUnits(NamedTuple):
     """At the slopes `centre + basis @ b`, the free columns are orthogonal and of size `scale`."""
 
     centre: Float[Array, "*batch columns"]
@@ -82,7 +82,9 @@ class Standard(NamedTuple):
     """The root mean square of the whitened residuals at `centre`."""
 
 
-def _least_squares(design: Any, target: Any) -> tuple[Any, Any, Any]:
+def _least_squares(
+    design: Float[Array, "*batch n c"], target: Float[Array, "*batch n"]
+) -> tuple[Either, Either, Either]:
     """`least_squares` with any leading axes. NumPy's are known, and may go to LAPACK."""
     if namespace(design, target) is jnp:
         return (jax.vmap(least_squares) if target.ndim > 1 else least_squares)(design, target)
@@ -103,7 +105,7 @@ def standardise(
     exog: Float[Array, "*batch periods regressors"] | None,
     given: Float[Array, "*batch columns"],
     free: Int[np.ndarray, " free"],
-) -> tuple[Standard, Float[Array, "*batch n"], Int[Array, "*batch"]]:
+) -> tuple[StandardUnits, Float[Array, "*batch n"], Int[Array, "*batch"]]:
     """Standard units, the whitened residuals and the defect. Slopes not `free` are `given`."""
     xp, (*batch, c), nobs = namespace(plain), given.shape, plain.counted.sum(-1)
     whitened, held = plain.innovations.standardised, ~np.isin(np.arange(c), free)
@@ -112,7 +114,7 @@ def standardise(
         residuals = residuals - times_vector(whitened[..., 1:], centre)
     precisions = plain.counted / plain.innovations.variances
 
-    def size(values: Any) -> Array:
+    def size(values: Array | float) -> Array:
         """The norm that observations would have if nothing in them cancelled."""
         return xp.sqrt((values**2 * precisions).sum(-1))
 
@@ -144,7 +146,7 @@ def standardise(
         (unit <= EXHAUSTED * size(plain.response), Defect.CONSTANT),
     )
     if not c:
-        return Standard(centre, undo, triangle, scale), residuals, defect
+        return StandardUnits(centre, undo, triangle, scale), residuals, defect
     each, whole = scale[..., None, None], unit[..., None, None]
     basis, inverse = np.diag(held) * each + undo * whole, np.diag(held) / each + triangle / whole
-    return Standard(centre, basis, inverse, scale), residuals, defect
+    return StandardUnits(centre, basis, inverse, scale), residuals, defect

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._arrays import Either
 from ...data._windowed import AbstractWindowed
@@ -53,11 +53,11 @@ def smooth_with_constants(
     form: LinearForm,
     data: AbstractWindowed,
     grid: Grid,
-    before: Any,
+    before: Int[Either, ""] | int,
     fine: Float[Array, "periods columns"],
     observed: Float[Array, "n constants"],
     added: bool,
-    stop: Any = None,
+    stop: Int[Either, ""] | int | None = None,
 ) -> Smoothing:
     """Project on `grid`, which starts `before` periods ahead of the data.
 
@@ -123,7 +123,11 @@ def smooth(
 
 
 def forecast(
-    form: LinearForm, data: AbstractWindowed, plan: Grid | LengthTable, h: int, stop: Any = None
+    form: LinearForm,
+    data: AbstractWindowed,
+    plan: Grid | LengthTable,
+    h: int,
+    stop: Int[Either, ""] | int | None = None,
 ) -> Projection:
     """Project on the next `h` periods from the last state. Those from `stop` on are padding."""
     (series, whitener), process, at = form.prepare(data, plan), form.process, form.coefficients

@@ -1,7 +1,7 @@
 """A series as a regression with the errors of a linear process, as its windows see it."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ class LinearForm(eqx.Module):
     has_mean: bool = eqx.field(static=True)
     coefficients: Coefficients
     slopes: Float[Array, " columns"]
-    sigma: Any
+    sigma: Float[Array, "*batch"] | float
 
     def prepare(
         self, data: AbstractWindowed, plan: Grid | LengthTable

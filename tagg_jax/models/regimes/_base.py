@@ -1,6 +1,7 @@
 """What the models with a hidden Markov chain have in common."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -8,20 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import Either
 from ..._compile import compiled
 from ..._limits import MAX_GRID, check_size
-from ..._trees import is_traced, on_host, replace
+from ..._trees import is_traced, on_host, replace, when_known
+from ..._typing import Axes
 from ...data._aggregated import Aggregated
-from ...data._base import first_rows, padded
+from ...data._base import BatchLike, DataLike, first_rows, padded
 from ...data._checks import check_integer, refuse_where
-from ...data._dates import Dates, date_note
+from ...data._dates import Dates, date_note, span_of
 from ...display._result import Result
 from ...filters._kim import RegimeInference
 from ...filters._markov import Transition, stationary_distribution
 from .._base import AbstractModel
+from .._hooks import P
 from .._objective import Params
+from .._projection import Projection
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,14 +53,14 @@ class RegimeProbabilities(eqx.Module, Result):
 
         return probability_frame(self, which)
 
-    def plot(self, which: str = "smoothed", *, ax: Any = None) -> Any:
+    def plot(self, which: str = "smoothed", *, ax: Axes = None) -> Any:
         """Draw the probabilities stacked over time, and return the axes."""
         from ._display import plot_probabilities
 
         return plot_probabilities(self, which, ax)
 
 
-class AbstractRegimeModel(AbstractModel):
+class AbstractRegimeModel(AbstractModel[P, Aggregated]):
     """A model of a plain series, driven by a chain whose matrix is `params.transition`."""
 
     ignores_padding: ClassVar[bool] = True
@@ -73,29 +78,27 @@ class AbstractRegimeModel(AbstractModel):
     def _draw(self, key: Array, params: Params, x: Array) -> tuple[Array, Array]:
         """As many values as `x` has, and their regimes."""
 
-    def prepare(self, data: Any) -> Aggregated:
+    def prepare(self, data: BatchLike) -> Aggregated:
         data, name = super().prepare(data), type(self).__name__
         if not isinstance(data, Aggregated):
             raise TypeError(f"{name} takes a plain series; got {type(data).__name__}")
         if data.exog is not None or data.weights is not None:
             raise ValueError(f"{name} takes a plain series, without exog or weights")
-        if not is_traced(data.k):
-            rule = f"be 1, since {name} takes one value per period (ARIMA takes known windows)"
-            refuse_where(_misplaced(np.asarray(data.k)), "k", data.k, rule)
+        _check_single_periods(name, data.k)
         return data
 
-    def _inputs(self, params: Params, data: Any) -> Aggregated:
+    def _inputs(self, params: Params, data: DataLike) -> Aggregated:
         data = one_finite_series(self, data)
         self.check_params(params, data)
         return data
 
-    def probabilities(self, params: Params, data: Any) -> RegimeProbabilities:
+    def probabilities(self, params: P, data: DataLike) -> RegimeProbabilities:
         """The predicted, filtered and smoothed probability of each regime at each date."""
         data = self._inputs(params, data)
         found = first_rows(self._details(params, padded(data, params))[:3], len(data.x))
         return RegimeProbabilities(*found, self.labels, data.dates)
 
-    def residuals(self, params: Params, data: Any) -> Float[Array, " n"]:
+    def residuals(self, params: P, data: DataLike) -> Float[Array, " n"]:
         """One-step prediction errors over their standard deviations; NaN where none counts.
 
         They have mean 0 and variance 1 but, being mixtures, are not normal.
@@ -113,29 +116,25 @@ class AbstractRegimeModel(AbstractModel):
         moves = jnp.where(np.eye(len(self.labels), dtype=bool), 0.0, params.transition)
         return 1 / moves.sum(-1)
 
-    def sample(self, key: Array, params: Params, like: Any) -> tuple[Aggregated, Int[Array, " n"]]:
+    def sample(self, key: Array, params: P, like: DataLike) -> tuple[Aggregated, Int[Array, " n"]]:
         """A simulated series with the dates and gaps of `like`, and the regime of each value."""
         like = self._inputs(params, like)
         x, regimes = _sample(self, key, params, like.unlabelled())
-        if not is_traced(x) and np.isinf(x).any():
-            raise OverflowError(
-                f"the simulation exploded at position {np.isinf(x).argmax()}: "
-                "the regimes' AR coefficients do not give a stable process"
-            )
+        _check_exploded(x)
         return replace(like, x=x), regimes
 
-    def simulate(self, key: Array, params: Params, like: Any) -> Aggregated:
+    def simulate(self, key: Array, params: P, like: DataLike) -> Aggregated:
         """A series with the length, dates and gaps of `like`."""
         return self.sample(key, params, like)[0]
 
-    def plot(self, params: Params, data: Any, *, ax: Any = None) -> Any:
+    def plot(self, params: P, data: DataLike, *, ax: Axes = None) -> Any:
         """Draw the series above its smoothed regime probabilities, and return both axes."""
         from ._display import plot_regimes
 
         data = self.prepare_one(data)
         return plot_regimes(data.x, self.probabilities(params, data), ax)
 
-    def describe(self, params: Params, data: Any) -> list[str]:
+    def describe(self, params: Params, data: DataLike) -> list[str]:
         shares = np.asarray(self.stationary_probabilities(params))
         durations = np.asarray(self.expected_durations(params))
         return [
@@ -144,27 +143,51 @@ class AbstractRegimeModel(AbstractModel):
         ]
 
 
-def one_finite_series(model: AbstractModel, data: Any) -> Any:
+def one_finite_series(model: AbstractModel[Params, Aggregated], data: DataLike) -> Aggregated:
     """`prepare_one`, refusing an infinite value."""
     data = model.prepare_one(data)
-    if not is_traced(data.x):
-        rule = "be finite, or NaN where missing"
-        refuse_where(np.isinf(data.x), "x", data.x, rule, lambda at: _date_of(data, at))
+    _check_finite(data.x, lambda at: _date_of(data, at))
     return data
+
+
+@when_known
+def _check_finite(x: Float[Array, " n"], date_at: Callable[[int], str]) -> None:
+    refuse_where(np.isinf(x), "x", x, "be finite, or NaN where missing", date_at)
+
+
+@when_known
+def _check_single_periods(model: str, k: Int[Array, "*batch n"]) -> None:
+    rule = f"be 1, since {model} takes one value per period (ARIMA takes known windows)"
+    refuse_where(_misplaced(np.asarray(k)), "k", k, rule)
+
+
+@when_known
+def _check_exploded(x: Float[Array, " n"]) -> None:
+    if np.isinf(x).any():
+        raise OverflowError(
+            f"the simulation exploded at position {np.isinf(x).argmax()}: "
+            "the regimes' AR coefficients do not give a stable process"
+        )
+
+
+def after_the_data(forecast: Projection, data: Aggregated, h: int) -> Projection:
+    """A forecast of `h` values, with its dates. Empty windows at the end only pad a batch."""
+    n = len(data.x) if is_traced(data.k) else int(data.k.sum())
+    return replace(forecast, dates=span_of(data.dates, n, n + h), origin=n)
 
 
 def _date_of(data: Aggregated, at: int) -> str:
     return date_note(data.dates, at) if data.unit else ""
 
 
-def check_horizon(h: Any) -> int:
+def check_horizon(h: int) -> int:
     """A forecast horizon as a Python integer."""
     h = check_integer("h", h, 1)
     check_size("h", h, MAX_GRID)
     return h
 
 
-def _misplaced(k: Any) -> Any:
+def _misplaced(k: Int[Either, "*batch n"]) -> Bool[Either, "*batch n"]:
     """Windows other than single periods followed by the empty ones that pad a batch."""
     to_come = k[..., ::-1].cumsum(-1)[..., ::-1]
     return (k != 1) & ((k != 0) | (to_come > 0))

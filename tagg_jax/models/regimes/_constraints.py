@@ -1,13 +1,12 @@
 """Valid transition matrices, and parameters that all regimes share."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._trees import is_traced
+from ..._typing import Numbers
 from ...data._checks import as_parameter, refuse_where
 from .._constraints import AbstractConstraint, Free, Shape, Value, agrees
 
@@ -15,7 +14,7 @@ _ROUNDING = 1e-6
 """How far from 1 the sum of a row may be, and how near 0 a probability counts as on its bound."""
 
 
-def as_transition(value: Any, regimes: int) -> Float[Array, "regimes regimes"]:
+def as_transition(value: Numbers | None, regimes: int) -> Float[Array, "regimes regimes"]:
     """A checked transition matrix with a single stationary distribution."""
     if value is None and regimes > 1:
         raise ValueError(f"transition is required: {regimes} rows, each the regime moved from")

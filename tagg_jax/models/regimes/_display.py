@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
+from ..._typing import Axes
 from ...data._checks import check_choice
 from ...data._dates import span_of
 from ...display._axes import LEGEND_ABOVE, check_one_series, panels, row_index, time_axis
@@ -26,7 +28,7 @@ def probability_frame(p: "RegimeProbabilities", which: str) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(-1, regimes), index=index, columns=pd.Index(p.labels))
 
 
-def plot_probabilities(p: "RegimeProbabilities", which: str, ax: Any) -> Any:
+def plot_probabilities(p: "RegimeProbabilities", which: str, ax: Axes) -> Any:
     """Stacked areas, one for each regime."""
     check_one_series(p.smoothed.ndim > 2)
     frame, (ax,) = probability_frame(p, which), panels(1, ax)
@@ -39,7 +41,7 @@ def plot_probabilities(p: "RegimeProbabilities", which: str, ax: Any) -> Any:
     return ax
 
 
-def plot_regimes(x: Any, p: "RegimeProbabilities", ax: Any) -> list[Any]:
+def plot_regimes(x: Float[Array, " n"], p: "RegimeProbabilities", ax: Axes) -> list[Any]:
     """The series, coloured by its most probable regime, above the probabilities."""
     axes, frame = panels(2, ax), probability_frame(p, "smoothed")
     at, likeliest = time_axis(frame.index), frame.to_numpy().argmax(1)

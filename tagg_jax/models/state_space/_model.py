@@ -10,16 +10,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ..._limits import MAX_VECTOR_STATE, check_size
 from ..._precision import require_x64
-from ..._trees import array_module, flatten, is_traced, leaf_names, replace
+from ..._trees import array_module, flatten, is_traced, leaf_names, replace, when_known
+from ..._typing import Numbers
+from ...data._base import BatchLike, DataLike
 from ...data._checks import as_floats, refuse_where
 from ...data._multivariate import Multivariate
 from ...data._windowed import AbstractWindowed
 from ...statespace._linear_gaussian import LinearGaussian, SystemProcess, check_system
 from .._constraints import AbstractConstraint, Real
-from .._objective import Defect, Params
+from .._objective import Constraints, Defect, Mask, Params
 from .._user_code import trace
 from ..linear._base import AbstractLinearModel, Estimated
 from ..linear._regression import LinearForm
@@ -44,7 +47,7 @@ def _is_array(node: Any) -> bool:
 def _as_params(params: Params) -> Params:
     """The pytree with an array of floats for each number or list of numbers."""
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: jax.tree_util.KeyPath, leaf: Numbers) -> Array:
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
         if callable(leaf):
             raise TypeError(f"parameters hold numbers, but {name} is a function; make it static")
@@ -53,7 +56,7 @@ def _as_params(params: Params) -> Params:
     return jax.tree.map_with_path(convert, params, is_leaf=_is_array)
 
 
-def frozen(params: Params) -> Any:
+def frozen(params: Params) -> PyTree[StartValue]:
     """Parameters with a `StartValue` for each array."""
     return jax.tree.map(lambda a: StartValue(np.shape(a), tuple(np.ravel(a).tolist())), params)
 
@@ -65,7 +68,9 @@ def watched(system: Any) -> Any:
     return system if dataclasses.is_dataclass(system) else Snapshot(system)
 
 
-def _is_start_function(start: Any, system: Callable[[Params], LinearGaussian]) -> bool:
+def _is_start_function(
+    start: Params | Callable[[AbstractWindowed], Params], system: Callable[[Params], LinearGaussian]
+) -> bool:
     """A callable module that holds numbers is the parameters, if `system` takes it for them."""
     if not callable(start) or not any(map(_is_array, jax.tree.leaves(start))):
         return callable(start)
@@ -76,7 +81,7 @@ def _is_start_function(start: Any, system: Callable[[Params], LinearGaussian]) -
     return False
 
 
-class StateSpace(AbstractLinearModel):
+class StateSpace(AbstractLinearModel[Params]):
     """Your own linear Gaussian model of the fine series, for any windows.
 
     For `Multivariate` data, `loading` has a row for each variable.
@@ -93,15 +98,15 @@ class StateSpace(AbstractLinearModel):
     """
 
     system: Callable[[Params], LinearGaussian] = eqx.field(static=True)
-    start_function: Callable[[Any], Params] | None = eqx.field(static=True)
-    start_values: Any
+    start_function: Callable[[AbstractWindowed], Params] | None = eqx.field(static=True)
+    start_values: PyTree[StartValue] | None
     declared: dict[str, AbstractConstraint]
 
     def __init__(
         self,
         system: Callable[[Params], LinearGaussian],
         start: Params | Callable[[Any], Params],
-        constraints: Any = None,
+        constraints: Constraints = None,
     ) -> None:
         require_x64()
         if not callable(system) or not isinstance(system, Hashable):
@@ -120,13 +125,13 @@ class StateSpace(AbstractLinearModel):
         self._refresh(None)
         self._check_values(start, "start")
 
-    def _refresh(self, data: Any) -> None:
+    def _refresh(self, data: AbstractWindowed | None) -> None:
         if isinstance(self.system, Snapshot):
             # The field is part of the key of every program, so no verb can reach a stale one.
             current = self.system.current(lambda: self._start_like(data))
             object.__setattr__(self, "system", current)
 
-    def _start_like(self, data: Any) -> Params:
+    def _start_like(self, data: AbstractWindowed | None) -> Params:
         return self._given_start(None) if self.start_function is None else self.template(data)
 
     def _settled(self) -> Self:
@@ -149,7 +154,7 @@ class StateSpace(AbstractLinearModel):
         # A user's start function must see the series as it was given.
         return self.start_function is None
 
-    def params(self, **values: Any) -> Params:
+    def params(self, **values: Numbers) -> Params:
         """Checked parameters, by name. What is left out is zero."""
         require_x64()
         if self.start_function is not None:
@@ -173,21 +178,8 @@ class StateSpace(AbstractLinearModel):
         if not sum(map(np.size, leaves)):
             raise ValueError(f"{label} must hold at least one parameter")
         for name, constraint, leaf in zip(leaf_names(params), constraints, leaves, strict=True):
-            if not is_traced(leaf):
-                refuse_where(~np.isfinite(leaf), name, leaf, "be finite")
-                with jax.ensure_compile_time_eval():
-                    if not constraint.contains(leaf):
-                        kind = type(constraint).__name__
-                        raise ValueError(
-                            f"{label}[{name!r}] = {leaf.tolist()} breaks its constraint, {kind}"
-                        )
-        self._check_system(params)
-
-    def _check_system(self, params: Params) -> None:
-        # The estimates of a failed fit are NaN, and give NaN.
-        if not is_traced(params) and np.isfinite(flatten(jax.device_get(params))).all():
-            with jax.ensure_compile_time_eval():
-                check_system(call(self.system, jax.tree.map(jnp.asarray, params)))
+            _check_leaf(label, name, constraint, leaf)
+        _check_system(self.system, params)
 
     def _constraint_list(self, params: Params, regressors: bool) -> list[AbstractConstraint]:
         names = leaf_names(params)
@@ -201,7 +193,7 @@ class StateSpace(AbstractLinearModel):
             )
         return [self.declared[max(keys, key=len)] if keys else Real() for keys in owners]
 
-    def _given_start(self, data: Any) -> Params:
+    def _given_start(self, data: AbstractWindowed | None) -> Params:
         if self.start_function is not None:
             return _as_params(self.start_function(data))
         return jax.tree.map(
@@ -210,7 +202,7 @@ class StateSpace(AbstractLinearModel):
             is_leaf=lambda node: isinstance(node, StartValue),
         )
 
-    def start(self, data: Any) -> Params:
+    def start(self, data: DataLike) -> Params:
         return self._start(self.prepare_one(data))
 
     def _start(self, data: AbstractWindowed) -> Params:
@@ -226,7 +218,7 @@ class StateSpace(AbstractLinearModel):
         shapes = eqx.filter_eval_shape(lambda one: jax.tree.map(jnp.asarray, self._start(one)), one)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
 
-    def constraints(self, data: AbstractWindowed) -> list[AbstractConstraint]:
+    def constraints(self, data: AbstractWindowed) -> Constraints:
         return self._constraint_list(self.template(data), data.regressors > 0)
 
     def _structure(self, params: Params, data: AbstractWindowed) -> Structure:
@@ -242,7 +234,7 @@ class StateSpace(AbstractLinearModel):
             )
         return found
 
-    def prepare(self, data: Any) -> Any:
+    def prepare(self, data: BatchLike) -> Any:
         if not isinstance(data, Multivariate):
             return super().prepare(data)
         self._refresh(data)
@@ -251,7 +243,7 @@ class StateSpace(AbstractLinearModel):
         check_size("the size of the state", size, MAX_VECTOR_STATE, advice)
         return data
 
-    def _process(self, data: Any) -> SystemProcess:
+    def _process(self, data: AbstractWindowed) -> SystemProcess:
         return self._structure(self.template(data), data).process
 
     def _has_mean(self, data: AbstractWindowed) -> bool:
@@ -272,7 +264,7 @@ class StateSpace(AbstractLinearModel):
             free & found.in_process & ~np.array(found.location), slopes, scale, holds_scale=True
         )
 
-    def as_params(self, given: Any) -> Params:
+    def as_params(self, given: Params) -> Params:
         return _as_params(given)
 
     def check_params(self, params: Params, data: AbstractWindowed) -> None:
@@ -283,9 +275,11 @@ class StateSpace(AbstractLinearModel):
                 f"got a {type(params).__name__} of {', '.join(leaf_names(params))}"
             )
         super().check_params(params, data)
-        self._check_system(params)
+        _check_system(self.system, params)
 
-    def objective(self, data: Any, fixed: Params, mask: Any, plan: Any) -> StateSpaceObjective:
+    def objective(
+        self, data: AbstractWindowed, fixed: Params, mask: Mask, plan: Any
+    ) -> StateSpaceObjective:
         start = self._start(data)
         structure, constraints = self._structure(start, data), self.constraints(data)
         return state_space_objective(structure, constraints, start, data, fixed, mask, plan)
@@ -303,7 +297,24 @@ class StateSpace(AbstractLinearModel):
         )
 
 
-def _by_name(constraints: Any) -> dict[str, AbstractConstraint]:
+@when_known
+def _check_leaf(label: str, name: str, constraint: AbstractConstraint, leaf: Array) -> None:
+    refuse_where(~np.isfinite(leaf), name, leaf, "be finite")
+    with jax.ensure_compile_time_eval():
+        if not constraint.contains(leaf):
+            kind = type(constraint).__name__
+            raise ValueError(f"{label}[{name!r}] = {leaf.tolist()} breaks its constraint, {kind}")
+
+
+@when_known
+def _check_system(system: Callable[[Params], LinearGaussian], params: Params) -> None:
+    # The estimates of a failed fit are NaN, and give NaN.
+    if np.isfinite(flatten(jax.device_get(params))).all():
+        with jax.ensure_compile_time_eval():
+            check_system(call(system, jax.tree.map(jnp.asarray, params)))
+
+
+def _by_name(constraints: Constraints) -> dict[str, AbstractConstraint]:
     """A pytree of constraints as a flat mapping."""
     pairs = jax.tree.leaves_with_path(constraints, lambda c: isinstance(c, AbstractConstraint))
     found = {jax.tree_util.keystr(path, simple=True, separator="."): c for path, c in pairs}
@@ -320,7 +331,7 @@ def _covers(key: str, name: str) -> bool:
     return key in ("", name) or name.startswith(f"{key}.")
 
 
-def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def _shaped(name: str, value: Numbers, shape: tuple[int, ...]) -> Array:
     array = as_floats(name, value)
     if array.shape != shape and not array.size == np.prod(shape) == 1:
         raise ValueError(f"{name} must have shape {shape}; got {array.shape}")

@@ -15,7 +15,16 @@ from ...data._windowed import AbstractWindowed
 from ...statespace._innovations import Whitener, gaussian_terms
 from ...statespace._timeline import Grid, LengthTable
 from .._constraints import AbstractConstraint, Free, NonNegative, Positive, Real, Shape, Value
-from .._objective import AbstractObjective, AbstractUnits, Defect, Params, Scalar, first_defect
+from .._objective import (
+    AbstractObjective,
+    AbstractUnits,
+    Constraints,
+    Defect,
+    Mask,
+    Params,
+    Scalar,
+    first_defect,
+)
 from ..linear._profiling import Plain, Whitened, standardise
 from ..linear._regression import Regression, regression
 from ._structure import Structure
@@ -24,6 +33,7 @@ BAD_START = Defect.MODEL + 100_000
 """The defect of a start that has no likelihood. The codes below it blame a regressor."""
 
 _KNEE, _VANISHED = 0.5, 1e-4
+"""Where, in standard units, the log scale turns linear; and the coordinate that counts as zero."""
 
 
 def is_scalable(constraint: AbstractConstraint) -> bool:
@@ -64,7 +74,12 @@ class StateSpaceUnits(AbstractUnits):
     offset: Scalar
     slopes: tuple[int, ...] = eqx.field(static=True)
 
-    def with_slopes(self, params: Params, values: Any, scale: Any = 1.0) -> Params:
+    def with_slopes(
+        self,
+        params: Params,
+        values: Float[Array, " slopes"] | float,
+        scale: Float[Array, " entries"] | float = 1.0,
+    ) -> Params:
         """`scale * params`, with these values for the `slopes`."""
         entries = flatten(params) * scale
         if self.slopes:
@@ -105,7 +120,7 @@ class StateSpaceObjective(AbstractObjective):
     def for_search(self) -> "StateSpaceObjective":
         return replace(self, whitener=replace(self.whitener, forward_only=True))
 
-    def constraints(self, declared: list[AbstractConstraint]) -> list[AbstractConstraint]:
+    def constraints(self, declared: list[AbstractConstraint]) -> Constraints:
         powers: Any = np.array(self.structure.degrees) * self.structure.deviations
         leaves = (np.unique(leaf) for leaf in jax.tree.leaves(unflatten(self.start, powers)))
         return [
@@ -160,7 +175,7 @@ def state_space_objective(
     start: Params,
     data: AbstractWindowed,
     fixed: Params,
-    mask: Any,
+    mask: Mask,
     plan: Grid | LengthTable,
 ) -> StateSpaceObjective:
     """Set up the search on one series, from `start` brought to the data's units."""

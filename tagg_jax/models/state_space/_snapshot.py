@@ -10,6 +10,7 @@ import numpy as np
 from jax import core
 
 from ..._trees import is_traced, replace
+from ...statespace._linear_gaussian import LinearGaussian
 from .._objective import Params
 from .._user_code import trace
 from ._structure import call
@@ -27,14 +28,14 @@ class Snapshot(functools.partial):
     live: bool = True
     """Whether `current` follows the function, or keeps these values."""
 
-    def __new__(cls, function: Callable[[Params], Any]) -> Self:
+    def __new__(cls, function: Callable[[Params], LinearGaussian]) -> Self:
         # `partial` itself would take a partial function apart.
         self = super().__new__(cls, call)
         name = getattr(function, "__name__", type(function).__name__)
         vars(self).update(function=function, __name__=name, _traces={})
         return self
 
-    function: Callable[[Params], Any]
+    function: Callable[[Params], LinearGaussian]
     _traces: dict[Any, Any]
 
     def __eq__(self, other: object) -> bool:
@@ -72,7 +73,7 @@ class Snapshot(functools.partial):
                 self._traces[key] = program.jaxpr, kept, jax.tree.structure(result)
         return self._traces[key]
 
-    def __call__(self, params: Params) -> Any:  # type: ignore[override]
+    def __call__(self, params: Params) -> LinearGaussian:  # type: ignore[override]
         if (found := self._traced(params)) is None:
             return self.function(params)
         leaves = (jnp.asarray(leaf, float) for leaf in jax.tree.leaves(params))

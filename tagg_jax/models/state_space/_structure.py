@@ -16,11 +16,13 @@ from jaxtyping import Array, Float
 
 from ..._trees import is_traced, join, leaf_names, unflatten
 from ...statespace._linear_gaussian import LinearGaussian, SystemProcess
+from .._objective import Params
 from ..linear._regression import LinearForm
 
 _FIELDS = ("transition", "loading", "shock", "noise", "mean")
 
 _COPYING = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
+"""Primitives that pass a value on unchanged, so a parameter that meets no other is the mean."""
 
 Probe = Callable[[np.ndarray], Any]
 
@@ -57,7 +59,7 @@ class Structure(NamedTuple):
         return LinearForm(self.process, self.has_mean, entries, slopes, 1.0)
 
 
-def call(function: Callable[[Any], Any], params: Any) -> LinearGaussian:
+def call(function: Callable[[Params], LinearGaussian], params: Params) -> LinearGaussian:
     """The system at `params`."""
     system = function(params)
     if not isinstance(system, LinearGaussian):
@@ -82,7 +84,7 @@ def _sources(function: Callable[..., Any], leaves: list) -> tuple[list[set[int]]
     return list(map(of, program.outvars)), copies.get(last) if of(last) else None
 
 
-def _powers(flat: Probe, move: Probe, sizes: list[int], allowed: np.ndarray) -> Any:
+def _powers(flat: Probe, move: Probe, sizes: list[int], allowed: np.ndarray) -> np.ndarray:
     """The `p` that doubles the series, if `move(p)` grows each `allowed` entry by `exp(p)`."""
     base, step = flat(move(np.zeros(len(allowed)))), 1e-6
     if not np.isfinite(base).all() or not allowed.any():
@@ -100,7 +102,9 @@ def _powers(flat: Probe, move: Probe, sizes: list[int], allowed: np.ndarray) -> 
     return np.zeros(len(allowed))
 
 
-def _units(at: Probe, point: np.ndarray, scalable: np.ndarray) -> tuple[Any, Any, Any]:
+def _units(
+    at: Probe, point: np.ndarray, scalable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`degrees`, `log_degrees` and `location` of a `Structure`."""
 
     def flat(entries: np.ndarray) -> np.ndarray:
@@ -115,7 +119,7 @@ def _units(at: Probe, point: np.ndarray, scalable: np.ndarray) -> tuple[Any, Any
     return degrees, _powers(flat, lambda p: point + p, sizes, logs), location
 
 
-def _is_deviation(at: Probe, point: np.ndarray, i: int, power: Any) -> bool:
+def _is_deviation(at: Probe, point: np.ndarray, i: int, power: float) -> bool:
     """Whether the covariances are linear in entry `i` to this power, and nothing else moves."""
 
     def moments(factor: float) -> np.ndarray:
@@ -130,8 +134,8 @@ def _is_deviation(at: Probe, point: np.ndarray, i: int, power: Any) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def find_structure(
-    function: Callable[[Any], Any],
-    tree: Any,
+    function: Callable[[Params], LinearGaussian],
+    tree: jax.tree_util.PyTreeDef,
     shapes: tuple[tuple[int, ...], ...],
     scalable: tuple[bool, ...],
     regressors: bool,
@@ -143,11 +147,11 @@ def find_structure(
         np.repeat(range(len(leaves)), [a.size for a in leaves]),
     )
 
-    def fields(*leaves: Any) -> list:
+    def fields(*leaves: Array) -> list[Array]:
         system = call(function, tree.unflatten(leaves))
         return [getattr(system, name) for name in _FIELDS]
 
-    def system_at(entries: Any) -> LinearGaussian:
+    def system_at(entries: Array | np.ndarray) -> LinearGaussian:
         with jax.ensure_compile_time_eval():
             return call(function, jax.tree.map(jnp.asarray, unflatten(template, entries)))
 

@@ -1,22 +1,23 @@
 """The Markov-switching autoregression."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ..._compile import compiled
 from ..._limits import check_size
 from ..._numerics.linalg import semidefinite_factor
 from ..._numerics.polynomials import ar_autocovariance
-from ..._trees import array_module, is_traced, replace, take
+from ..._trees import array_module, replace, take, unchecked
+from ..._typing import Numbers
 from ...data._aggregated import Aggregated
-from ...data._base import first_rows, padded, room_for
+from ...data._base import DataLike, first_rows, padded, room_for
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._dates import span_of
 from ...filters._histories import Collapsing
@@ -25,9 +26,15 @@ from ...filters._kim_moments import switching_forecast, switching_signal
 from ...filters._markov import stationary_distribution
 from ...filters.hamilton import hamilton_smoother
 from .._constraints import PositiveFloored, Real
-from .._objective import AbstractObjective
+from .._objective import AbstractObjective, Constraints, Mask
 from .._projection import Projection, projection
-from ..regimes._base import AbstractRegimeModel, check_horizon, draw_regimes, series_of
+from ..regimes._base import (
+    AbstractRegimeModel,
+    after_the_data,
+    check_horizon,
+    draw_regimes,
+    series_of,
+)
 from ..regimes._constraints import Shared, Stochastic, as_transition
 from ._objective import (
     NOTES,
@@ -38,12 +45,14 @@ from ._objective import (
     switching_objective,
 )
 
-_MAX_REGIMES = 30
-_MAX_LAGS = 100
+_MAX_REGIMES, _MAX_LAGS = 30, 100
+"""Limits that turn a slip of the finger into an error, before it exhausts the memory."""
+
 _BURN_IN = 200
+"""The stationary law has no closed form, so a simulation drops these many first values."""
 
 
-class MarkovSwitchingAR(AbstractRegimeModel):
+class MarkovSwitchingAR(AbstractRegimeModel[SwitchingParams]):
     """`y[t] = intercept[s] + ar[s] @ (y[t-1], ..., y[t-p]) + sigma[s] e[t]`, with a hidden `s`.
 
     The likelihood is conditional on the first `p` values, and on the first `p` after each gap.
@@ -97,10 +106,10 @@ class MarkovSwitchingAR(AbstractRegimeModel):
     def params(
         self,
         *,
-        intercept: ArrayLike | None = None,
-        ar: ArrayLike | None = None,
-        sigma: ArrayLike | None = None,
-        transition: ArrayLike | None = None,
+        intercept: Numbers | None = None,
+        ar: Numbers | None = None,
+        sigma: Numbers | None = None,
+        transition: Numbers | None = None,
     ) -> SwitchingParams:
         """Checked parameters. One value, or one row of `ar`, serves every regime."""
         if sigma is None:
@@ -116,7 +125,9 @@ class MarkovSwitchingAR(AbstractRegimeModel):
         )
         return jax.tree.map(jnp.asarray, values)
 
-    def _by_regime(self, name: str, value: Any, shape: tuple[int, ...], switches: bool) -> Any:
+    def _by_regime(
+        self, name: str, value: Numbers | None, shape: tuple[int, ...], switches: bool
+    ) -> Float[Array, "regimes *shape"]:
         if value is not None:
             value = as_floats(name, value)
             if value.size == np.prod(shape) and value.ndim <= len(shape):
@@ -127,27 +138,29 @@ class MarkovSwitchingAR(AbstractRegimeModel):
             refuse_where(value != value[0], name, value, rule)
         return value
 
-    def template(self, data: Any) -> SwitchingParams:
+    def template(self, data: DataLike) -> SwitchingParams:
         size = self.regimes
         shapes = (size,), (size, self.p), (size,), (size, size)
-        return SwitchingParams(*map(np.zeros, shapes))  # type: ignore[arg-type]
+        return unchecked(SwitchingParams, *map(np.zeros, shapes))
 
-    def constraints(self, data: Any) -> SwitchingParams:
+    def constraints(self, data: DataLike) -> Constraints:
         kinds = zip((Real(), Real(), PositiveFloored(SIGMA_FLOOR)), self._switches, strict=True)
-        each: list[Any] = [kind if switches else Shared(kind) for kind, switches in kinds]
-        return SwitchingParams(*each, Stochastic())  # type: ignore[arg-type]
+        each = [kind if switches else Shared(kind) for kind, switches in kinds]
+        return unchecked(SwitchingParams, *each, Stochastic())
 
     @property
     def default_starts(self) -> int:
         return 1 if self.regimes == 1 else 8 if self.regimes == 2 else 32
 
-    def start(self, data: Any) -> SwitchingParams:
+    def start(self, data: DataLike) -> SwitchingParams:
         return _start(self, self.prepare_one(data).unlabelled())
 
-    def objective(self, data: Any, fixed: Any, mask: Any, plan: Hashable) -> AbstractObjective:
+    def objective(
+        self, data: DataLike, fixed: SwitchingParams, mask: Mask, plan: Hashable
+    ) -> AbstractObjective:
         return switching_objective(series_of(data), fixed, mask, self._switches)
 
-    def loglik_terms(self, params: SwitchingParams, data: Any) -> Float[Array, " n"]:
+    def loglik_terms(self, params: SwitchingParams, data: DataLike) -> Float[Array, " n"]:
         data = self._inputs(params, data)
         return first_rows(_terms(params, padded(data, params)), len(data.x))
 
@@ -161,17 +174,16 @@ class MarkovSwitchingAR(AbstractRegimeModel):
         chances = forward.predicted, forward.filtered, hamilton_smoother(forward)
         return RegimeInference(*chances, mean, (forward.predicted * spread).sum(1))
 
-    def forecast(self, params: SwitchingParams, data: Any, h: int) -> Projection:
+    def forecast(self, params: SwitchingParams, data: DataLike, h: int) -> Projection:
         """The exact mean and covariance of the next `h` values, over all paths of the chain.
 
         The distribution is a mixture, so `interval` is a normal approximation.
         """
         data, h = self._inputs(params, data), check_horizon(h)
-        n = len(data.x) if is_traced(data.k) else int(data.k.sum())
         result = _forecast(params, padded(data, params), room_for(h, params, data)).between(0, h)
-        return replace(result, dates=span_of(data.dates, n, n + h), origin=n)
+        return after_the_data(result, data, h)
 
-    def smooth(self, params: SwitchingParams, data: Any) -> Projection:
+    def smooth(self, params: SwitchingParams, data: DataLike) -> Projection:
         """The series with its gaps filled. Gaps before the first `p` values in a row stay NaN."""
         data = self._inputs(params, data)
         result = _smooth(params, padded(data, params)).between(0, len(data.x))
@@ -199,7 +211,7 @@ class MarkovSwitchingAR(AbstractRegimeModel):
         values = lax.scan(step, first, (regimes, shocks, stable | (np.arange(n) >= _BURN_IN)))[1]
         return values[_BURN_IN:], regimes[_BURN_IN:]
 
-    def describe(self, params: SwitchingParams, data: Any) -> list[str]:
+    def describe(self, params: SwitchingParams, data: DataLike) -> list[str]:
         x = padded(data).x
         lost = (~np.isnan(x)).sum() - int(regression(jnp.asarray(x), self.p).usable.sum())
         given = f"Conditional on {lost} values: the first {self.p}, and as many after each gap."

@@ -12,7 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.linalg import add_up, solve_positive
 from ..._trees import choose, take
 from ...filters.hamilton import hamilton_filter, scaled_filter, scaled_smoother
-from .._objective import AbstractObjective, AbstractUnits, Defect, Review, defect_of, first_defect
+from .._objective import (
+    AbstractObjective,
+    AbstractUnits,
+    Defect,
+    Mask,
+    Review,
+    defect_of,
+    first_defect,
+)
 
 SIGMA_FLOOR = 1e-4
 """The least `sigma`, as a fraction of the residual standard deviation of a single regime."""
@@ -46,7 +54,7 @@ class Switches(NamedTuple):
     sigma: bool
 
 
-class Regression(NamedTuple):
+class LaggedRegression(NamedTuple):
     """Each value beside its lags. Rows that lack one of them are not usable, and hold zeros."""
 
     y: Float[Array, " n"]
@@ -80,12 +88,12 @@ class Regression(NamedTuple):
         return rows[:, :, None] * rows[:, None, :]
 
 
-def regression(x: Float[Array, " n"], p: int) -> Regression:
+def regression(x: Float[Array, " n"], p: int) -> LaggedRegression:
     """Line a series up with its first `p` lags."""
     columns = [jnp.pad(x, (lag, 0), constant_values=jnp.nan)[: len(x)] for lag in range(p + 1)]
     usable = ~jnp.isnan(jnp.stack(columns)).any(0)
     y, *lags = (jnp.where(usable, column, 0.0) for column in columns)
-    return Regression(y, lags, usable)
+    return LaggedRegression(y, lags, usable)
 
 
 def _solve(gram: Array, target: Array) -> Array:
@@ -112,7 +120,7 @@ class SwitchingUnits(AbstractUnits):
 class SwitchingObjective(AbstractObjective):
     """The Hamilton filter on a standardised series, started from a few EM steps."""
 
-    rows: Regression
+    rows: LaggedRegression
     units: SwitchingUnits
     pooled: SwitchingParams
     """Every regime at the least-squares fit of a single one."""
@@ -169,7 +177,7 @@ class SwitchingObjective(AbstractObjective):
         rows = held.transition + 1e-12
         return eqx.tree_at(lambda p: p.transition, held, rows / rows.sum(1, keepdims=True))
 
-    def _guess(self, shift: Any, pull: Any, spread: Any, stay: Any) -> SwitchingParams:
+    def _guess(self, shift: Array, pull: Array, spread: Array, stay: Array) -> SwitchingParams:
         """Regimes around the pooled fit, apart in intercept, persistence and variance."""
         pooled, on, size = self.pooled, self.switches, len(shift)
         first = np.arange(pooled.ar.shape[1]) == 0
@@ -194,7 +202,7 @@ class SwitchingObjective(AbstractObjective):
     def _climb(self, params: SwitchingParams, steps: int) -> tuple[Array, SwitchingParams]:
         """EM steps, and a score for where they lead."""
 
-        def step(_: Any, carry: tuple[Array, SwitchingParams]) -> tuple[Array, SwitchingParams]:
+        def step(_: Array, carry: tuple[Array, SwitchingParams]) -> tuple[Array, SwitchingParams]:
             loglik, weights, moves = self._expect(carry[1])
             better = self._maximise(weights, moves, carry[1].sigma)
             score = loglik - 1e6 * self._collapsed(better.sigma, weights.sum(1), 200)
@@ -253,7 +261,7 @@ class SwitchingObjective(AbstractObjective):
 
 
 def switching_objective(
-    x: Float[Array, " n"], fixed: SwitchingParams, mask: Any, switches: Switches
+    x: Float[Array, " n"], fixed: SwitchingParams, mask: Mask, switches: Switches
 ) -> SwitchingObjective:
     """Standardise a series, and fit one regime to it."""
     (size, p), known = fixed.ar.shape, lax.stop_gradient(x)

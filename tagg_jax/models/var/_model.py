@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._precision import require_x64
+from ..._trees import unchecked
+from ..._typing import Numbers
 from ...data._checks import as_parameter, check_integer
 from ...data._multivariate import Multivariate
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import Real
 from .._cycles import check_cycle, cycle_note
+from .._objective import Constraints, Mask
 from ..vector._base import AbstractVectorModel, require
 from ..vector._stationary import StationaryVAR
 from ._basis import basis_of_params
@@ -19,7 +22,7 @@ from ._objective import VARObjective, var_objective
 from ._params import ShockFactor, VARParams
 
 
-class VAR(AbstractVectorModel):
+class VAR(AbstractVectorModel[VARParams]):
     """A stationary vector autoregression on the fine clock. With standard normal `e`,
 
         y[t] - mean = ar[0] @ (y[t-1] - mean) + ... + ar[p-1] @ (y[t-p] - mean) + sigma @ e[t].
@@ -52,7 +55,9 @@ class VAR(AbstractVectorModel):
         variables = f"{self.dim} variable{'s' * (self.dim > 1)}"
         return f"VAR({self.p}) of {variables}{cycle_note(self.shortest_cycle)}"
 
-    def params(self, *, ar: Any = None, sigma: Any, mean: Any = None) -> VARParams:
+    def params(
+        self, *, ar: Numbers | None = None, sigma: Numbers, mean: Numbers | None = None
+    ) -> VARParams:
         """Checked parameters. What is left out is zero."""
         require_x64()
         n = self.dim
@@ -61,11 +66,11 @@ class VAR(AbstractVectorModel):
         require(ShockFactor(), "sigma", sigma, "be lower triangular with a positive diagonal")
         return VARParams(*map(jnp.asarray, (ar, sigma, as_parameter("mean", mean, (n,)))))
 
-    def template(self, data: Any) -> Any:
+    def template(self, data: Multivariate | None) -> VARParams:
         n, zeros = self.dim, np.zeros
-        return VARParams(zeros((self.p, n, n)), zeros((n, n)), zeros(n))  # type: ignore[arg-type]
+        return unchecked(VARParams, zeros((self.p, n, n)), zeros((n, n)), zeros(n))
 
-    def constraints(self, data: Any) -> list[Any]:
+    def constraints(self, data: Multivariate) -> Constraints:
         return [self._ar_constraint, ShockFactor(), Real()]
 
     @property
@@ -82,5 +87,7 @@ class VAR(AbstractVectorModel):
     def _state_plan(self, data: Multivariate) -> StatePlan:
         return StatePlan(self.p)
 
-    def objective(self, data: Multivariate, fixed: Any, mask: Any, plan: Any) -> VARObjective:
+    def objective(
+        self, data: Multivariate, fixed: VARParams, mask: Mask, plan: Any
+    ) -> VARObjective:
         return var_objective(self, data, plan, fixed, mask)

@@ -13,7 +13,7 @@ from ..._trees import join
 from ...data._multivariate import Multivariate
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import AbstractConstraint
-from .._objective import Review, Scalar
+from .._objective import Constraints, Mask, Review, Scalar
 from ..vector._aliases import cycles, signs, spacing
 from ..vector._objective import (
     AbstractVectorObjective,
@@ -27,6 +27,8 @@ from ._basis import Basis, VARUnits, bases_of_data, with_fixed
 from ._params import VARParams
 
 _HIDDEN = 0.3
+"""The share of its variance that a gap adds as noise in the guess at the curvature. It steers the
+search alone, and no result depends on it."""
 
 
 class VARObjective(AbstractVectorObjective):
@@ -37,7 +39,7 @@ class VARObjective(AbstractVectorObjective):
     """Whether a fixed coefficient tells the process from its mirror image."""
     valid: list[AbstractConstraint]
 
-    def constraints(self, declared: Any) -> list[AbstractConstraint]:
+    def constraints(self, declared: Constraints) -> Constraints:
         return self.valid
 
     def starts(self, key: Array, count: int) -> VARParams:
@@ -94,7 +96,7 @@ class VARObjective(AbstractVectorObjective):
 
 
 def var_objective(
-    model: Any, data: Multivariate, plan: StatePlan, fixed: Any, mask: Any
+    model: Any, data: Multivariate, plan: StatePlan, fixed: VARParams | None, mask: Mask
 ) -> VARObjective:
     """Set up the search on one series, with the entries under `mask` at their `fixed` values."""
     panel, centre, scale, offset, defects = standardise(data._panel())

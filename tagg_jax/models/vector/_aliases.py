@@ -15,7 +15,7 @@ _KEPT = 0.6
 """What a root of a start keeps of its amplitude from one value of a slow variable to the next."""
 
 
-class Spacing(NamedTuple):
+class Sampling(NamedTuple):
     """How each variable is seen."""
 
     slow: Bool[Array, " n"]
@@ -48,13 +48,13 @@ class Spacing(NamedTuple):
         return jnp.sqrt(jnp.maximum((size > 1.1) * size * (1 - root) ** 2, (1 - root**2) / size))
 
 
-def spacing(panel: Panel) -> Spacing:
+def spacing(panel: Panel) -> Sampling:
     """Read it off the windows."""
     counts, paired = panel.by_variable(1.0), panel.previous >= 0
     gaps = paired * (jnp.arange(len(panel.x))[:, None] - panel.previous)
     gap = panel.by_variable(gaps) / jnp.maximum(panel.by_variable(1.0 * paired), 1)
     length = panel.by_variable(panel.ones**2 / panel.weigh(jnp.ones(panel.x.shape), 2)) / counts
-    return Spacing(panel.running < _FEW_NEIGHBOURS, jnp.maximum(gap, 1), jnp.maximum(length, 1))
+    return Sampling(panel.running < _FEW_NEIGHBOURS, jnp.maximum(gap, 1), jnp.maximum(length, 1))
 
 
 def signs(slow: Bool[Array, " n"]) -> tuple[Float[Array, "4 n"], Bool[Array, " 4"]]:

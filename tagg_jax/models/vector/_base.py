@@ -13,8 +13,8 @@ from jaxtyping import Array, Complex, Float
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_PARAMETERS, MAX_VARIABLES, MAX_VECTOR_STATE, check_size
 from ..._numerics.roots import var_roots
-from ..._trees import is_traced, on_host, replace, take
-from ...data._base import first_rows, padded
+from ..._trees import is_traced, on_host, replace, take, when_known
+from ...data._base import BatchLike, DataLike, first_rows, padded
 from ...data._checks import check_integer
 from ...data._dates import span_of
 from ...data._multivariate import Multivariate, as_multivariate
@@ -24,6 +24,7 @@ from ...statespace._vector_process import StatePlan, VectorProcess, system_of
 from .._base import AbstractModel
 from .._constraints import AbstractConstraint
 from .._cycles import SlowCycles, describe_excluded, too_fast
+from .._hooks import P
 from .._objective import Defect, Params
 from .._projection import Projection
 from ._objective import ALIASING_NOTE, DEPENDENT_NOTE, NOTES, TREND_NOTE, standardise
@@ -35,7 +36,7 @@ _MOST_ROOTS = 32
 """`shortest_cycle` needs the roots of a polynomial of this degree, which rounding spoils beyond."""
 
 
-class AbstractVectorModel(AbstractModel):
+class AbstractVectorModel(AbstractModel[P, Multivariate]):
     """Variables that load on a vector autoregression of order `p`."""
 
     p: eqx.AbstractVar[int]
@@ -111,7 +112,7 @@ class AbstractVectorModel(AbstractModel):
     def _state_size(self, data: Multivariate, plan: StatePlan) -> int:
         return plan.lags * self._width + len(plan.carried) + len(total_slots(data.hows))
 
-    def prepare(self, data: Any) -> Multivariate:
+    def prepare(self, data: BatchLike) -> Multivariate:
         return as_multivariate(data, self.dim)
 
     def plan(self, data: Multivariate) -> StatePlan:
@@ -131,45 +132,47 @@ class AbstractVectorModel(AbstractModel):
         m = self._state_size(data, plan)
         return data.span() * m * (m + len(data.owners)) // 2 + self._entries**2
 
-    def start(self, data: Any) -> Params:
+    def start(self, data: DataLike) -> Params:
         data = self.prepare_one(data)
         return _start(self, data.unlabelled(), self.plan(data))
 
-    def _checked(self, params: Params, data: Any) -> Multivariate:
+    def _checked(self, params: Params, data: DataLike) -> Multivariate:
         data = self.prepare_one(data)
         self.check_params(params, data)
         return data
 
-    def loglik_terms(self, params: Params, data: Any) -> Float[Array, " n"]:
+    def loglik_terms(self, params: P, data: DataLike) -> Float[Array, " n"]:
         return on_host(lambda terms: terms.ravel(), self._innovations(params, data)[0])
 
-    def _innovations(self, params: Params, data: Any) -> tuple[Array, Array]:
+    def _innovations(self, params: Params, data: DataLike) -> tuple[Array, Array]:
         data = self._checked(params, data)
         grown = padded(data, params)
         return first_rows(_terms(self, params, grown, self.plan(grown)), data.span())
 
-    def residuals(self, params: Params, data: Any) -> Float[Array, "periods columns"]:
+    def residuals(self, params: P, data: DataLike) -> Float[Array, "periods columns"]:
         """Standardised innovations, laid out as `data.x`.
 
         Each is conditional on earlier periods, and on the earlier variables of its own period.
         """
         return self._innovations(params, data)[1]
 
-    def simulate(self, key: Array, params: Params, like: Any) -> Multivariate:
+    def simulate(self, key: Array, params: P, like: DataLike) -> Multivariate:
         """New data with the windows and missing values of `like`, from a stationary start."""
         like = self._checked(params, like)
         return replace(like, x=_draw(self, key, params, like.unlabelled()))
 
-    def smooth(self, params: Params, data: Any, *, before: int = 0, after: int = 0) -> Projection:
+    def smooth(self, params: P, data: DataLike, *, before: int = 0, after: int = 0) -> Projection:
         """Every variable in every fine period, from `before` the data to `after` them."""
         return self._project(params, data, 0, -check_integer("before", before), after)
 
-    def forecast(self, params: Params, data: Any, h: int) -> Projection:
+    def forecast(self, params: P, data: DataLike, h: int) -> Projection:
         """Every variable in the `h` fine periods after the last window of any."""
         data = self.prepare_one(data)
         return self._project(params, data, 0, data.span(), check_integer("h", h, 1))
 
-    def _project(self, params: Params, data: Any, part: int, first: int, after: int) -> Projection:
+    def _project(
+        self, params: Params, data: DataLike, part: int, first: int, after: int
+    ) -> Projection:
         data, after = self._checked(params, data), check_integer("after", after)
         before, stop = max(-first, 0), data.span() + after
         self._plan(data, before + after)
@@ -208,7 +211,7 @@ class AbstractVectorModel(AbstractModel):
             return describe_relation(found, _names(data)) + text[text.index(",") :]
         return text
 
-    def _screen(self, data: Multivariate) -> tuple[Any, Any, Relations]:
+    def _screen(self, data: Multivariate) -> tuple[Array, Array, Relations]:
         return jax.device_get(_screened(self, padded(data)))
 
     def entry_labels(self, names: list[str], data: Multivariate) -> list[str]:
@@ -221,12 +224,12 @@ class AbstractVectorModel(AbstractModel):
         return list(map(label, names)) if data.variables else names
 
 
-def require(constraint: Any, name: str, value: Any, rule: str) -> None:
+@when_known
+def require(constraint: AbstractConstraint, name: str, value: Array, rule: str) -> None:
     """Refuse a known parameter value that breaks its constraint."""
-    if not is_traced(value):
-        with jax.ensure_compile_time_eval():
-            if not constraint.contains(value):
-                raise ValueError(f"{name} must {rule}; got {np.asarray(value).tolist()}")
+    with jax.ensure_compile_time_eval():
+        if not constraint.contains(value):
+            raise ValueError(f"{name} must {rule}; got {np.asarray(value).tolist()}")
 
 
 def _windows(data: Multivariate) -> Float[np.ndarray, " columns"]:

@@ -29,7 +29,7 @@ from ._aliases import spacing
 from ._screening import trending
 
 
-class Standard(NamedTuple):
+class StandardPanel(NamedTuple):
     """A panel whose variables have a mean near 0 and a variance near 1 on the fine clock."""
 
     panel: Panel
@@ -39,7 +39,7 @@ class Standard(NamedTuple):
     defects: Int[Array, " n"]
 
 
-def standardise(panel: Panel) -> Standard:
+def standardise(panel: Panel) -> StandardPanel:
     """Take out each variable's own units."""
     known = lax.stop_gradient(panel)
     count, squares = known.by_variable(1.0), known.by_variable(known.ones**2)
@@ -56,10 +56,12 @@ def standardise(panel: Panel) -> Standard:
         (~((scale < 1e130) & (scale > 1e-130)), Defect.OUT_OF_RANGE),
     )
     panel = replace(panel, x=panel.errors(centre) / panel.by_column(scale))
-    return Standard(panel, centre, scale, -(count * jnp.log(scale)).sum(), defects)
+    return StandardPanel(panel, centre, scale, -(count * jnp.log(scale)).sum(), defects)
 
 
-def filled(panel: Panel, inverse: Any = None) -> tuple[Float[Array, "periods n"], Array]:
+def filled(
+    panel: Panel, inverse: Float[Array, "n n"] | None = None
+) -> tuple[Float[Array, "periods n"], Array]:
     """A rough fine series of unit variance, and the number of periods in which it is not zero.
 
     Each period has the value of the window that it lies in, and zero where there is none. With

@@ -5,8 +5,6 @@ With the prior covariance `S` of the fine values, the windows `J` and `V = J S J
 apply `inv(V)`, and two recursions apply `S`, each in time linear in length.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -83,12 +81,12 @@ class Posterior(eqx.Module):
         seen = self.panel.seen @ self.panel.membership > 0
         t, s, u = jnp.arange(len(seen))[:, None], latest_row(seen), next_row(seen)
 
-        def forward(carried: Array, at: Any) -> tuple[Array, Array]:
+        def forward(carried: Array, at: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
             left, link, right, seen = at
             carried = carried @ link.T
             return jnp.where(seen[:, None], right, carried), (left * carried).sum(-1)
 
-        def backward(carried: Array, at: Any) -> tuple[Array, Array]:
+        def backward(carried: Array, at: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
             left, link, right, seen = at
             return jnp.where(seen[:, None], left, carried) @ link, (carried * right).sum(-1)
 

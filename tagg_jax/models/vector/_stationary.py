@@ -1,6 +1,6 @@
 """Stationary vector autoregressions: their coordinates, and their estimates from moments."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,9 @@ _FAR = 70.0
 """A coordinate this large puts a partial autocorrelation within 1e-4 of 1."""
 
 
-def _extend(forward: Array, backward: Array, new: Array, new_back: Array, lag: Any) -> tuple:
+def _extend(
+    forward: Array, backward: Array, new: Array, new_back: Array, lag: Array | int
+) -> tuple:
     """Whittle's step to order `lag + 1`. Coefficients beyond the order are zero."""
     index = jnp.arange(len(forward))
     mirror, here = (lag - 1 - index) % len(forward), (index == lag)[:, None, None]
@@ -46,7 +48,7 @@ class StationaryVAR(AbstractConstraint):
             (after, inverse), (c, undo) = carry, cholesky(eye + b @ b.T)
             return (after @ c, undo @ inverse), (after, undo @ inverse, undo @ b)
 
-        def step(carry: tuple, at: Any) -> tuple[tuple, None]:
+        def step(carry: tuple, at: tuple[Array, ...]) -> tuple[tuple, None]:
             (forward, backward, back, back_inverse), (lag, b, after, inverse, partial) = carry, at
             d, undo = cholesky(eye + b.T @ b)
             new = (after @ b @ back_inverse, back @ partial.T @ inverse)
