@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace
-from ..filters._intervals import Column, Layout
+from ..filters._intervals import ColumnWindows, Layout
 from ._base import AbstractData, pad_rows
 from ._checks import HOWS, How, as_floats, check_choice, check_integer, per_column
 from ._dates import Dates, span_of
@@ -184,7 +184,9 @@ class Sampled(AbstractData):
             first = rows - self.span[:, j] + 1
             inside = jnp.maximum(first, 0)
             width = t - t[inside] + dt[inside]
-            columns.append(Column(~jnp.isnan(self.table[:, j]), first, width / unit, j, how, depth))
+            columns.append(
+                ColumnWindows(~jnp.isnan(self.table[:, j]), first, width / unit, j, how, depth)
+            )
         return Layout(dt / unit, tuple(columns))
 
     def observation_index(self) -> Any:
