@@ -15,24 +15,27 @@ import pickle
 import platform
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import FunctionType
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, ArrayLike
 
 from . import _compile
 from ._compile import Program
-from ._cost import inner_jaxprs, is_key
+from ._cost import inner_jaxprs, is_key, open_jaxpr
 from ._files import atomic_write
 from ._release import is_packaged, release
 from ._warnings import DataWarning, warn
+
+Description: TypeAlias = "bool | int | float | str | Sequence[Description] | None"
 
 MAX_BYTES = 500_000_000
 """Beyond this the programs that were used longest ago are removed."""
@@ -57,20 +60,20 @@ def _machine() -> str:
         processor = [line for line in lines if line.startswith(("model", "flags", "Feat", "CPU"))]
     except OSError:
         processor = [platform.node()]
-    device: Any = jax.local_devices()[0]
+    device = jax.local_devices()[0]
     software = jaxlib.version.__version__, eqx.__version__, np.__version__, sys.version
     hardware = platform.machine(), processor, device.device_kind, device.client.platform_version
     return repr((software, hardware, os.environ.get("XLA_FLAGS")))
 
 
-def _is_ours(function: Any) -> bool:
+def _is_ours(function: FunctionType) -> bool:
     """`is_packaged`, but for a user's wrapper, which takes the name of the function in it."""
     return is_packaged(function) and function.__globals__.get("__name__", "").startswith(
         __package__
     )
 
 
-def _describe(value: Any, arrays: list[Any]) -> Any:
+def _describe(value: Any, arrays: list[Array]) -> Description:
     """`value` in plain terms, with `arrays` collected. What holds a user's code is refused."""
     kind = type(value)
     if eqx.is_array(value):
@@ -94,7 +97,7 @@ def _describe(value: Any, arrays: list[Any]) -> Any:
 
 def _name(call: tuple, count: int) -> str | None:
     """Words that determine the program of a call with `count` arrays, if there are any."""
-    arrays: list[Any] = []
+    arrays: list[Array] = []
     try:
         described = _describe(call, arrays)
     except TypeError:
@@ -103,9 +106,9 @@ def _name(call: tuple, count: int) -> str | None:
     return repr(described) if len(arrays) == count else None
 
 
-def _constants(program: Any) -> Iterator[Any]:
+def _constants(program: Jaxpr | ClosedJaxpr) -> Iterator[ArrayLike]:
     """The arrays that a jaxpr, or any within it, closes over."""
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = open_jaxpr(program)
     atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
     for value in (*getattr(program, "consts", ()), *(a.val for a in atoms if type(a) is Literal)):
         yield jax.random.key_data(value) if is_key(value) else value
@@ -125,7 +128,13 @@ class Store:
         """The present values of the settings that change a program."""
         return *(getattr(jax, name).value for name in _SETTINGS), os.environ.get("TAGG_PLAIN_SCAN")
 
-    def fetch(self, call: tuple, plain: Program, arrays: list[Any], options: Any) -> Program:
+    def fetch(
+        self,
+        call: tuple,
+        plain: Program,
+        arrays: list[Array],
+        options: dict[str, Any],
+    ) -> Program:
         """Read the program of a function and its arguments, or compile `plain` and write it."""
         traced = functools.cache(lambda: jax.jit(plain.executable).trace(arrays))
         lower = functools.cache(lambda: traced().lower())
@@ -155,7 +164,7 @@ def _events() -> Iterator[set[str]]:
     """The events that JAX reports during a block."""
     events = set[str]()
 
-    def listen(event: str, **_: Any) -> None:
+    def listen(event: str, **_: str | int) -> None:
         events.add(event)
 
     jax.monitoring.register_event_listener(listen)

@@ -1,18 +1,20 @@
 """How much a traced program computes, which decides how it is compiled and mapped."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.core import AbstractValue
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jaxtyping import Array
 
 _TURNS = 20
 """The turns that a `while` loop is assumed to take."""
 
-_measured: WeakKeyDictionary[Any, "Cost"] = WeakKeyDictionary()
+_measured: WeakKeyDictionary[Jaxpr, "Cost"] = WeakKeyDictionary()
 
 
 class Cost(NamedTuple):
@@ -37,12 +39,12 @@ def is_key(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def is_rbg(value: Any) -> bool:
+def is_rbg(value: Array | AbstractValue | jax.ShapeDtypeStruct) -> bool:
     """Whether `value` is a key of XLA's generator."""
-    return is_key(value) and "rbg" in str(value.dtype)
+    return is_key(value) and "rbg" in str(getattr(value, "dtype", ""))
 
 
-def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
+def inner_jaxprs(params: dict[str, Any]) -> Iterator[Jaxpr | ClosedJaxpr]:
     """The jaxprs among the parameters of an equation."""
     for value in params.values():
         for item in value if isinstance(value, tuple | list) else (value,):
@@ -50,13 +52,18 @@ def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
                 yield item
 
 
-def _sizes(variables: Any) -> list[int]:
+def _sizes(variables: Iterable[Var | Literal]) -> list[int]:
     return [math.prod(getattr(v.aval, "shape", ())) for v in variables]
 
 
-def cost_of(jaxpr: Any) -> Cost:
+def open_jaxpr(program: Jaxpr | ClosedJaxpr) -> Jaxpr:
+    """The equations of a jaxpr, without any constants that it closes over."""
+    return program.jaxpr if isinstance(program, ClosedJaxpr) else program
+
+
+def cost_of(program: Jaxpr | ClosedJaxpr) -> Cost:
     """Count over the equations, and over the turns of their loops."""
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    jaxpr = open_jaxpr(program)
     if jaxpr in _measured:
         return _measured[jaxpr]
     work, largest, operations, serial, searches = 0, 1, 0, False, False

@@ -28,6 +28,7 @@ MAX_CELLS = 500_000_000
 """Entries of any one working array (4 GB)."""
 
 _LONGEST_PADDED = 1 << 20
+"""A longer length is not rounded: see `round_length`."""
 
 
 def check_size(what: str, size: int, limit: int, advice: str = "") -> None:

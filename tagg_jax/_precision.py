@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import sys
+from collections.abc import Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 class _AfterJaxLoads:
     """An import hook that turns on 64-bit mode as soon as JAX is there, and then removes itself."""
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+    def find_spec(self, name: str, *_: Sequence[str] | ModuleType | None) -> ModuleSpec | None:
         if name != "jax":
             return None
         sys.meta_path.remove(self)

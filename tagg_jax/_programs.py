@@ -8,6 +8,7 @@ import gc
 import threading
 import weakref
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -42,7 +43,7 @@ class Programs:
 
     def __init__(self) -> None:
         self._held: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-        self._building = weakref.WeakValueDictionary[Hashable, Any]()
+        self._building = weakref.WeakValueDictionary[Hashable, AbstractContextManager[bool]]()
         self._lock, self._unchecked = threading.RLock(), 0
         register_backend_cache(self, "the programs of tagg_jax")
         jax.monitoring.register_event_duration_secs_listener(self._note)
@@ -50,7 +51,7 @@ class Programs:
     def __len__(self) -> int:
         return len(self._held)
 
-    def _note(self, event: str, *_: Any, **__: Any) -> None:
+    def _note(self, event: str, duration_secs: float, **_: str | int) -> None:
         self._unchecked += event.endswith("backend_compile_duration")
 
     def cache_clear(self) -> None:

@@ -4,12 +4,12 @@ import functools
 import hashlib
 import os
 from pathlib import Path
-from typing import Any
+from types import FunctionType
 
 _FILES = sorted(map(Path.as_posix, Path(__file__).parent.rglob("*.py")))
 
 
-def is_packaged(thing: Any) -> bool:
+def is_packaged(thing: type | FunctionType) -> bool:
     """Whether a class or a function is this package's, and not its user's."""
     return thing.__module__.partition(".")[0] == __package__
 

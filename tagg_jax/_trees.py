@@ -1,18 +1,24 @@
 """Small helpers for pytrees, traced or not."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import core, lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Shaped
+
+from ._arrays import Either
 
 T = TypeVar("T")
 Q = ParamSpec("Q")
+
+Index: TypeAlias = int | np.integer | slice | Sequence[int] | Either
+"""Some rows: a position, a slice, or an array of positions or of booleans."""
 
 
 def is_traced(*trees: Any) -> bool:
@@ -41,7 +47,7 @@ def array_module(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
-def on_host(function: Callable[..., T], *arrays: Any) -> T:
+def on_host(function: Callable[..., T], *arrays: Either | float) -> T:
     """`function` of arrays, by NumPy if they are known, so that no shape compiles anything.
 
     The results are JAX's arrays if any argument is.
@@ -52,10 +58,15 @@ def on_host(function: Callable[..., T], *arrays: Any) -> T:
         return jax.device_put(function(*map(np.asarray, arrays)))
 
 
+def _fields(kind: type) -> dict[str, dataclasses.Field]:
+    """`dataclasses.fields`, without the tuple that it builds on each call."""
+    return vars(kind)["__dataclass_fields__"]
+
+
 def replace(module: T, **changes: Any) -> T:
     """A copy of a module with some fields changed, static ones too. Its checks do not run."""
     copy = object.__new__(type(module))
-    fields = module.__dataclass_fields__  # type: ignore[attr-defined]
+    fields = _fields(type(module))
     if unknown := changes.keys() - fields.keys():
         raise TypeError(f"{type(module).__name__} has no field {min(unknown)!r}")
     own = {name: value for name, value in vars(module).items() if name in fields}
@@ -65,20 +76,19 @@ def replace(module: T, **changes: Any) -> T:
 
 def unchecked(kind: type[T], *values: Any) -> T:
     """A module with all its fields in order, for results that are built by the thousand."""
-    module, fields = object.__new__(kind), kind.__dataclass_fields__  # type: ignore[attr-defined]
+    module, fields = object.__new__(kind), _fields(kind)
     object.__getattribute__(module, "__dict__").update(zip(fields, values, strict=True))
     return module
 
 
-def join(parts: Sequence[Any], axis: int = 0) -> Any:
+def join(parts: Sequence[Either], axis: int = 0) -> Array:
     """Concatenate, leaving out empty parts.
 
     Chains of operations on empty arrays can derail a clean-up pass in jaxlib 0.10, after which the
     LAPACK calls of the same program fail, so traced code should not contain them.
     """
-    kept = [part for part in parts if part.shape[axis]]
-    if not kept:
-        return np.zeros(parts[0].shape, parts[0].dtype)
+    kept: list[Any] = [part for part in parts if part.shape[axis]]
+    kept = kept or [np.zeros(parts[0].shape, parts[0].dtype)]
     return kept[0] if len(kept) == 1 else array_module(kept).concatenate(kept, axis)
 
 
@@ -95,14 +105,15 @@ def cut(array: Any, start: int, stop: int) -> Any:
     )
 
 
-def take(tree: T, index: Any) -> T:
+def take(tree: T, index: Index | None) -> T:
     """Index the leading axis of every leaf."""
     if not is_traced(index):
         return jax.tree.map(lambda leaf: leaf[index], tree)
+    index = jnp.asarray(index)
     if index.ndim:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
 
-    def row(leaf: Any) -> Array:
+    def row(leaf: Array) -> Array:
         return lax.squeeze(
             lax.dynamic_slice_in_dim(leaf, index, 1, allow_negative_indices=False), [0]
         )
@@ -113,7 +124,7 @@ def take(tree: T, index: Any) -> T:
 def choose(condition: Bool[Array, "*lead"], yes: T, no: T) -> T:
     """`where` on every leaf, with `condition` along the leading axes."""
 
-    def pick(a: Any, b: Any) -> Array:
+    def pick(a: ArrayLike, b: ArrayLike) -> Array:
         if not jnp.ndim(condition) and jax.typeof(a) == jax.typeof(b):
             return lax.select(condition, a, b)
         extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
@@ -122,7 +133,9 @@ def choose(condition: Bool[Array, "*lead"], yes: T, no: T) -> T:
     return jax.tree.map(pick, yes, no)
 
 
-def flatten(tree: Any, batch: tuple[int, ...] = ()) -> Float[Array, "*batch entries"]:
+def flatten(
+    tree: PyTree[ArrayLike], batch: tuple[int, ...] = ()
+) -> Shaped[Array, "*batch entries"]:
     """All entries of a parameter pytree along one last axis."""
     xp = array_module(tree)
     rows = [
@@ -134,7 +147,7 @@ def flatten(tree: Any, batch: tuple[int, ...] = ()) -> Float[Array, "*batch entr
     return join(rows, -1)
 
 
-def unflatten(like: T, flat: Float[Array, "*batch entries"]) -> T:
+def unflatten(like: T, flat: Shaped[Array, "*batch entries"]) -> T:
     """The inverse of `flatten`; the leaves of `like` give the shapes of one series."""
     leaves, structure = jax.tree.flatten(like)
     pieces, at = [], 0
@@ -145,13 +158,13 @@ def unflatten(like: T, flat: Float[Array, "*batch entries"]) -> T:
     return jax.tree.unflatten(structure, pieces)
 
 
-def leaf_names(tree: Any) -> list[str]:
+def leaf_names(tree: PyTree[ArrayLike]) -> list[str]:
     """A name for each leaf, such as `ar` or `arima.sigma`."""
     paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
     return [jax.tree_util.keystr(path, simple=True, separator=".") or "value" for path in paths]
 
 
-def entry_names(tree: Any) -> list[str]:
+def entry_names(tree: PyTree[ArrayLike]) -> list[str]:
     """A name for each entry of `flatten(tree)`, such as `ar[0]` or `transition[0,1]`."""
     return [
         f"{name}[{','.join(map(str, index))}]" if index else name

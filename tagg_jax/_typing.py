@@ -49,6 +49,10 @@ Axes: TypeAlias = Union["_Axes", None]
 """Where to draw, or `None` for a new figure."""
 
 
+Panels: TypeAlias = Union["_Axes", Sequence["_Axes"], np.ndarray, None]
+"""Likewise, for a plot that may have several panels."""
+
+
 class ForeignFrame(Protocol):
     """A frame or a column of polars, Arrow or any other library that narwhals reads."""
 

@@ -1,7 +1,6 @@
 """Covariance matrices that are never formed: products and bands in time linear in their size."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -104,7 +103,7 @@ class Chain(AbstractCovariance):
 
     def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
         def lower(columns: Array) -> Array:
-            def step(carried: Array, at: Any) -> tuple[Array, Array]:
+            def step(carried: Array, at: tuple[Array, ...]) -> tuple[Array, Array]:
                 t, left, right, row = at
                 carried = self.links.apply(t, carried) + right[:, None] * row
                 return carried, left @ carried
@@ -117,7 +116,9 @@ class Chain(AbstractCovariance):
         return below + transpose(columns)[0] - twice + self.factor @ (self.factor.T @ columns)
 
     def band(self, width: int) -> Float[Array, "size width"]:
-        def step(carry: tuple[Array, Array], at: Any) -> tuple[tuple[Array, Array], Array]:
+        def step(
+            carry: tuple[Array, Array], at: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], Array]:
             t, left, right, factor = at
             carried = jnp.column_stack([right, self.links.apply(t, carry[0])[:, :-1]])
             factors = jnp.column_stack([factor, carry[1][:, :-1]])
@@ -129,7 +130,7 @@ class Chain(AbstractCovariance):
     def diagonal(self) -> Float[Array, " size"]:
         return (self.left * self.right).sum(1) + (self.factor**2).sum(1)
 
-    def scaled(self, sigma: Any) -> "Chain":
+    def scaled(self, sigma: Float[Array, ""] | float) -> "Chain":
         """The covariance of `sigma` times the errors."""
         return Chain(self.left, self.right * sigma**2, self.links, self.factor * sigma)
 
@@ -223,6 +224,7 @@ class Mapped(AbstractCovariance):
             column = spread.transpose_matmul(jnp.ones((1, 1)), self.base.size)
             return (column * self.base.matmul(column)).sum()
 
+        # Each row takes a column as long as the base, so only some are held at a time.
         return lax.map(variance, jnp.arange(rows), batch_size=min(rows, 64))
 
 

@@ -2,22 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
+
+X = TypeVar("X")
+Y = TypeVar("Y")
 
 
-def along_each(function: Callable[[Any], Any], x: Any, directions: Any) -> tuple[Any, Any]:
+def along_each(function: Callable[[X], Y], x: X, directions: X) -> tuple[Y, Y]:
     """A function's value, and its derivatives along `directions`, which have a leading axis."""
     return jax.vmap(lambda one: jax.jvp(function, (x,), (one,)), out_axes=(None, 0))(directions)
 
 
 def value_and_jacobian(
-    function: Callable[[Float[Array, " d"]], Any], x: Float[Array, " d"]
-) -> tuple[Any, Any]:
+    function: Callable[[Float[Array, " d"]], Y], x: Float[Array, " d"]
+) -> tuple[Y, Y]:
     """A function's value, and its derivatives along a new leading axis, from a single pass."""
     if len(x) == 0:
         value = function(x)
@@ -26,7 +29,7 @@ def value_and_jacobian(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def by_jacobian(function: Callable[..., Any], x: Float[Array, " d"], *constants: Any) -> Any:
+def by_jacobian(function: Callable[..., Y], x: Float[Array, " d"], *constants: PyTree[Array]) -> Y:
     """`function(x, *constants)`, differentiated along the entries of `x` only.
 
     That works in reverse even if it holds a `while` loop, and saves time if the caller has more
@@ -36,8 +39,12 @@ def by_jacobian(function: Callable[..., Any], x: Float[Array, " d"], *constants:
 
 
 @by_jacobian.defjvp
-def _by_jacobian_jvp(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple:
-    def both(x: Array, *constants: Any) -> tuple[Any, Any]:
+def _by_jacobian_jvp(
+    function: Callable[..., Y],
+    primals: tuple[PyTree[Array], ...],
+    tangents: tuple[PyTree[Array], ...],
+) -> tuple[Y, Y]:
+    def both(x: Array, *constants: PyTree[Array]) -> tuple[Y, Y]:
         return value_and_jacobian(lambda x: function(x, *constants), x)
 
     value, jacobian = by_jacobian(both, *primals)
@@ -45,7 +52,7 @@ def _by_jacobian_jvp(function: Callable[..., Any], primals: tuple, tangents: tup
 
 
 @custom_vmap
-def largest_in_batch(counts: Int[Array, " n"]) -> Int[Array, " n"]:
+def largest_in_batch(counts: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
     """`counts`; under `vmap`, their maximum over the batch.
 
     A loop with such a trip count stays one plain loop. With a count for each row, `vmap` would

@@ -6,14 +6,17 @@ with indexing, arithmetic and the functions here runs on both, as NumPy applies 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .linalg import matmul
+
+T = TypeVar("T")
+
 
 TINY = 2
 """The largest side that is spread; beyond it, compiling costs more than running saves."""
@@ -35,7 +38,7 @@ def gather(matrix: Matrix) -> Float[Array, "*lead rows columns"]:
     return jnp.stack([jnp.stack(row, -1) for row in matrix], -2)
 
 
-def on_entries(function: Callable[..., Any]) -> Callable[..., Any]:
+def on_entries(function: Callable[..., T]) -> Callable[..., T]:
     """Let a function of matrices take and return spread ones. Its scalars must be 1 by 1."""
 
     def enter(matrix: Matrix) -> Matrix:
@@ -46,7 +49,7 @@ def on_entries(function: Callable[..., Any]) -> Callable[..., Any]:
             objects[i, j] = matrix[i][j]
         return objects
 
-    def wrapped(*arguments: Any) -> Any:
+    def wrapped(*arguments: PyTree[Array]) -> T:
         entered = jax.tree.map(enter, arguments, is_leaf=lambda node: isinstance(node, list))
         return jax.tree.map(lambda m: m.tolist() if _is_spread(m) else m, function(*entered))
 

@@ -7,18 +7,20 @@ experimental interface, so it lives here alone, and `TAGG_PLAIN_SCAN=1` turns it
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import core, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._cost import open_jaxpr
 from .._trees import is_traced
 
 T = TypeVar("T")
+Y = TypeVar("Y")
 
 # XLA hands large reductions, products and factorisations to libraries, and a kernel that holds
 # one fails to compile. How large they get depends on the caller's `vmap`, so only loops made of
@@ -34,8 +36,8 @@ _FUSIBLE = frozenset(
 )
 
 
-def _fusible(jaxpr: Any) -> bool:
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+def _fusible(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
+    for equation in open_jaxpr(jaxpr).eqns:
         inner = [v for v in equation.params.values() if isinstance(v, Jaxpr | ClosedJaxpr)]
         if equation.primitive.name not in _FUSIBLE or not all(map(_fusible, inner)):
             return False
@@ -43,6 +45,7 @@ def _fusible(jaxpr: Any) -> bool:
 
 
 def _corner(array: Array) -> Array:
+    """The first entry as a real number, which is the cheapest way to depend on an array."""
     first = lax.reshape(lax.slice(array, [0] * array.ndim, [1] * array.ndim), ())
     return lax.convert_element_type(lax.real(first) if jnp.iscomplexobj(first) else first, float)
 
@@ -77,7 +80,7 @@ def as_one_kernel(loop: Callable[[], T]) -> T:
 
 
 def scan(
-    step: Callable[[T, Any], tuple[T, Any]], init: T, xs: Any, *, reverse: bool = False
-) -> tuple[T, Any]:
+    step: Callable[..., tuple[T, Y]], init: T, xs: PyTree[Array], *, reverse: bool = False
+) -> tuple[T, Y]:
     """`lax.scan` as one kernel. Call it under `jit`."""
     return as_one_kernel(lambda: lax.scan(step, init, xs, reverse=reverse))

@@ -11,7 +11,8 @@ from .linalg import UNROLL, add_up, total
 from .polynomials import divide
 from .wilson import shift
 
-Lanes = Float[Array, "terms lanes"]
+Lanes = Float[Array, "_ #lanes"]
+"""Any number of terms. A polynomial that all lanes share may have a single lane."""
 
 
 def padded(rows: Lanes, before: int, after: int, between: int = 0) -> Lanes:
@@ -42,7 +43,7 @@ def over(top: Lanes, bottom: Lanes | None, terms: int) -> Lanes:
     if namespace(top, bottom) is np:
         series, feedback = padded(resized(top, terms), len(bottom) - 1, 0), bottom[:0:-1]
         for t in range(terms):
-            series[t + len(feedback)] -= (feedback * series[t : t + len(feedback)]).sum(0)  # type: ignore[index]
+            series[t + len(feedback)] -= (feedback * series[t : t + len(feedback)]).sum(0)
         return series[len(feedback) :]
     return jax.vmap(functools.partial(divide, n=terms), -1, -1)(top, bottom)
 

@@ -22,6 +22,7 @@ _LIBRARY = 2**15
 """From this many multiplications on, a product goes to the library, which stores none of them."""
 
 _BLOCK = 32
+"""The rows that a large solve eliminates together, so that its work is in matrix products."""
 
 
 def total(terms: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
@@ -75,15 +76,15 @@ def product(*matrices: Float[Either, "*batch _ _"]) -> Float[Array, "*batch _ _"
     return functools.reduce(operator.matmul if plain else matmul, matrices)  # type: ignore[return-value]
 
 
-def times_vector(a: Float[Either, "*batch n m"], v: Float[Either, "*batch m"]) -> Array:
-    """`a @ v` with any leading axes, likewise."""
-    if namespace(a, v) is np:
-        return np.einsum("...nm,...m->...n", a, v)  # type: ignore[return-value]
+def times_vector(a: Float[Either, "... n m"], v: Float[Either, "... m"]) -> Array:
+    """`a @ v` with any leading axes, by NumPy if both are its arrays."""
+    if (xp := namespace(a, v)) is np:
+        return xp.einsum("...nm,...m->...n", a, v)
     return total(jnp.moveaxis(a * v[..., None, :], -1, 0))
 
 
 def solve_each(a: Float[Array, "batch n n"], b: Float[Array, "batch n c"]) -> Either:
-    """`solve_positive` for each row, likewise."""
+    """`solve_positive` for each row, by NumPy if both are its arrays."""
     if namespace(a, b) is jnp:
         return jax.vmap(solve_positive)(a, b)
     return np.linalg.pinv(np.nan_to_num(a), 0.0, hermitian=True) @ b
@@ -158,6 +159,7 @@ def semidefinite_factor(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A lower Cholesky factor, with a zero column where the earlier ones leave no variance."""
     rest, columns, below = covariance, [], np.tri(len(covariance))
     for j in range(len(covariance)):
+        # What is left below this share of a variance is the rounding error of the subtractions.
         spent = rest[j, j] <= 1e-14 * covariance[j, j]
         scale = jnp.where(spent, 0.0, 1 / jnp.sqrt(jnp.where(spent, 1.0, rest[j, j])))
         columns.append(rest[:, j] * scale * below[:, j])
@@ -179,6 +181,7 @@ def least_squares(
 
     def eliminate(carry: tuple[Array, Array], j: Array | int) -> tuple[tuple[Array, Array], Array]:
         products = (carry[0] * carry[0][:, j, None]).sum(0)
+        # The floor keeps a column of zeros from dividing by zero.
         norm = jnp.sqrt(jnp.maximum(products[j], 1e-300))
         row = jnp.where(j <= index, products / norm, 0.0)
         share = jnp.where(j < index, row / norm, 0.0)

@@ -9,12 +9,15 @@ from .linalg import matmul
 _DOUBLINGS = 50
 """Enough for a root 1e-13 inside the unit circle, and too few for one on it but for rounding."""
 
+_NEGLIGIBLE = 1e-12
+"""A power of `a` with no larger entry adds terms of its square, far below rounding error."""
+
 
 def _by_doubling(a: Array, q: Array) -> Array:
     """The sum of `a^j q a'^j`, whose number of terms doubles until the next ones are negligible."""
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[0] < _DOUBLINGS) & (jnp.abs(carry[1]).max() > 1e-12)
+        return (carry[0] < _DOUBLINGS) & (jnp.abs(carry[1]).max() > _NEGLIGIBLE)
 
     def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, x = carry
@@ -22,7 +25,7 @@ def _by_doubling(a: Array, q: Array) -> Array:
 
     _, power, x = lax.while_loop(unfinished, double, (jnp.zeros((), int), a, q))
     # Multiplying keeps this linear in `q`, as derivatives need.
-    return x * jnp.where(jnp.abs(power).max() <= 1e-12, 1.0, jnp.nan)
+    return x * jnp.where(jnp.abs(power).max() <= _NEGLIGIBLE, 1.0, jnp.nan)
 
 
 def solve_lyapunov(a: Float[Array, "m m"], q: Float[Array, "m m"]) -> Float[Array, "m m"]:

@@ -123,6 +123,7 @@ def sample_partials(correlations: Float[Array, " p"]) -> Float[Array, " p"]:
 
     def step(ar: Array, order: Array) -> tuple[Array, Array]:
         left = correlations[order] - total(ar * _mirror(correlations, order))
+        # Sample correlations need not be those of a stationary process, but a start must be.
         partial = jnp.clip(left / (1 - total(ar * correlations)), -0.999, 0.999)
         return _raise_order(ar, order, partial), partial
 

@@ -21,10 +21,10 @@ def ar_roots(ar: Float[Array, "*batch p"]) -> Complex[Array, "*batch p"]:
     p = ar.shape[-1]
     if p <= 1:
         return ar + 0j
-    if namespace(ar) is np:
+    if (xp := namespace(ar)) is np:
         finite = np.isfinite(ar).all(-1, keepdims=True)
         matrix = np.eye(p, 1) * np.where(finite, ar, 0.0)[..., None, :] + np.eye(p, k=-1)
-        return np.where(finite, np.linalg.eigvals(matrix) + 0j, np.nan)  # type: ignore[return-value]
+        return xp.where(finite, np.linalg.eigvals(matrix) + 0j, np.nan)
     terms = jnp.moveaxis(lax.stop_gradient(ar), -1, 0)[..., None]
 
     def sweep(_: int, z: Array) -> Array:
@@ -57,7 +57,7 @@ def var_roots(ar: Float[Array, "p n n"]) -> Complex[Array, " roots"]:
         return ar_roots(ar.ravel())
     matrix = xp.concatenate([ar.transpose(1, 0, 2).reshape(n, -1), np.eye(p * n - n, p * n)])
     if xp is np:
-        return np.linalg.eigvals(matrix) + 0j  # type: ignore[return-value]
+        return xp.linalg.eigvals(matrix) + 0j
 
     def step(power: Array, k: Array) -> tuple[Array, Array]:
         coefficient = jnp.trace(power) / k

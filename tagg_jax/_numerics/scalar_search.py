@@ -10,8 +10,13 @@ from jaxtyping import Array, Float
 Scalar = Float[Array, ""]
 
 _POINTS = 16
+"""Of each grid. The next spans two of its 15 intervals, so a round narrows the search 7.5 times."""
+
 _TIE = 1e-10
+"""Log-likelihoods closer than this are equal but for rounding."""
+
 _NEWTON_STEPS = 20
+"""More than quadratic convergence needs; further steps at the root change nothing."""
 
 
 def maximise(

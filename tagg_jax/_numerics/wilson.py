@@ -1,7 +1,5 @@
 """ARMA autocovariances by Wilson's (1979) recursion, over a last axis of lanes, in JAX or NumPy."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -45,7 +43,7 @@ def causal_part(
         x, reverse = xp.where(lag == degree, top, x), xp.concatenate([top, reverse[:-1]])
         return _unreflect(x, reverse, k), None
 
-    degrees: Any = np.arange(r, 0, -1)
+    degrees = np.arange(r, 0, -1)
     (_, _, left), steps = scan(lower, (ar, ar[::-1], m[::-1]), degrees)
     x = xp.where(lag == 0, left / 2, 0.0)
     (x, _), _ = scan(raise_, (x, x), (degrees, steps), reverse=True)

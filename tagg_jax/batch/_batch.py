@@ -1,14 +1,15 @@
 """Whatever collection of series a user passes, as named rows."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from .._trees import is_traced, replace, take
+from .._arrays import Either
+from .._trees import Index, is_traced, replace, take
 from ..data._aggregated import Aggregated
-from ..data._base import AbstractData
+from ..data._base import AbstractData, BatchLike, DataLike
 from ..data._frames import as_series, is_pandas
 from ..data._long import from_long
 from ._names import Names, label, plain_names
@@ -22,7 +23,7 @@ class BatchableModel(Protocol):
     @property
     def _takes_plain(self) -> bool: ...
     def prepare(self, data: Any) -> AbstractData: ...
-    def prepare_one(self, data: Any) -> AbstractData: ...
+    def prepare_one(self, data: DataLike) -> AbstractData: ...
 
 
 @jax.tree_util.register_static
@@ -41,13 +42,13 @@ class Ragged:
     def __repr__(self) -> str:
         return f"Ragged({len(self)} series)"
 
-    def select(self, index: Any) -> "AbstractData | Ragged":
+    def select(self, index: Index) -> "AbstractData | Ragged":
         """One series, or some of them."""
         chosen = np.arange(len(self))[index]
         return self.series[chosen] if chosen.ndim == 0 else Ragged([self.series[i] for i in chosen])
 
 
-def form_of(data: AbstractData) -> tuple:
+def form_of(data: AbstractData) -> Hashable:
     """What series must share to be stacked."""
     leaves, structure = jax.tree.flatten(data)
     return structure, tuple(map(np.shape, leaves))
@@ -64,13 +65,13 @@ def is_plain(data: Aggregated) -> bool:
     return own["x"].ndim == own["k"].ndim == 1 and own["weights"] is None and own["exog"] is None
 
 
-def with_values(data: AbstractData, values: Any) -> AbstractData:
+def with_values(data: AbstractData, values: Either) -> AbstractData:
     """The same windows with other observations."""
     (name,) = (name for name in data.ranks if getattr(data, name) is data.values)
     return replace(data, **{name: values.reshape(data.values.shape)})
 
 
-def _prepare_each(model: BatchableModel, data: Sequence[Any], names: Names) -> list[Any]:
+def _prepare_each(model: BatchableModel, data: Sequence[Any], names: Names) -> list[AbstractData]:
     """The containers of a list. Building one takes longer than a small fit, so arrays share it."""
     series, prepare, plain = [], model.prepare_one, None
     for i, one in enumerate(data):
@@ -107,7 +108,7 @@ class Batch(NamedTuple):
     """Whether one series was passed, and not a collection."""
 
     @classmethod
-    def of(cls, model: BatchableModel, data: Any, *, alone: bool = True) -> "Batch":
+    def of(cls, model: BatchableModel, data: BatchLike | Ragged, *, alone: bool = True) -> "Batch":
         """Read an array, a container, a list, a dict, or a wide or long frame.
 
         Args:
@@ -119,17 +120,15 @@ class Batch(NamedTuple):
         elif isinstance(data, Ragged):
             data = data.series
         elif not isinstance(data, list | tuple) or (alone and _is_numbers(data)):
-            data = model.prepare(data)
-            if data.batch_size:
-                data = data if is_traced(data) else jax.device_get(data)
-                return cls(data.broadcast(), plain_names(getattr(data, "names", None)))
-            if alone and data.batch_size is None:
-                return cls(
-                    take(data if is_traced(data) else jax.device_get(data), None), None, True
-                )
+            whole = model.prepare(data)
+            whole = whole if is_traced(whole) else jax.device_get(whole)
+            if whole.batch_size:
+                return cls(whole.broadcast(), plain_names(getattr(whole, "names", None)))
+            if alone and whole.batch_size is None:
+                return cls(take(whole, None), None, True)
             raise ValueError(
                 "fit_many needs a batch, a list or a wide DataFrame; for one series use fit"
-                if data.batch_size is None
+                if whole.batch_size is None
                 else "data is empty: a batch needs at least one series"
             )
         if not len(data):
@@ -149,7 +148,7 @@ class Batch(NamedTuple):
         return len(self.data if isinstance(self.data, Ragged) else self.data.values)
 
     @property
-    def series(self) -> list[Any]:
+    def series(self) -> list[AbstractData]:
         """Each series on its own."""
         return [self.data.select(i) for i in range(self.size)]
 
@@ -159,13 +158,13 @@ class Batch(NamedTuple):
         return self.data.series if isinstance(self.data, Ragged) else [self.data]
 
 
-def _is_numbers(data: Sequence[Any]) -> bool:
+def _is_numbers(data: Sequence[DataLike | None]) -> bool:
     """Whether a list is one series, and not a list of them."""
     return bool(data) and all(
         one is None or np.isscalar(one) or not getattr(one, "ndim", 1) for one in data
     )
 
 
-def holds_traced(data: Any) -> bool:
+def holds_traced(data: BatchLike | Ragged) -> bool:
     """`is_traced` for a collection, whose names JAX may be unable to sort."""
     return is_traced(list(data.values()) if isinstance(data, dict) else data)

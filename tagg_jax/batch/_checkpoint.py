@@ -21,7 +21,7 @@ import zipfile
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -37,6 +37,10 @@ _MANIFEST, _LOCK, _CHUNKS = "tagg-run.json", ".tagg-run.lock", "rows-*-*.npz"
 _SECTIONS = {1: ("run",), 2: ("inputs", "program"), 3: ("inputs", "program")}
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+
+
+Header: TypeAlias = dict[str, Any]
+"""The JSON at the head of each file, as the module's docstring describes it."""
 
 
 class Origin(NamedTuple):
@@ -58,7 +62,7 @@ def _software() -> str:
     return f"{release()}, {jax.default_backend()}"
 
 
-def _parse(text: bytes) -> dict[str, Any]:
+def _parse(text: bytes) -> Header:
     header = json.loads(text)
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError("not a checkpoint")
@@ -69,7 +73,7 @@ def _parse(text: bytes) -> dict[str, Any]:
     return header
 
 
-def _unpack(content: bytes) -> tuple[dict[str, Any], Positions, Leaves]:
+def _unpack(content: bytes) -> tuple[Header, Positions, Leaves]:
     with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
         # A damaged flag would send the bytes to a decompressor, whose errors pass for the disk's.
         if any(one.compress_type != zipfile.ZIP_STORED for one in archive.zip.infolist()):  # type: ignore[union-attr]
@@ -85,7 +89,7 @@ def _unpack(content: bytes) -> tuple[dict[str, Any], Positions, Leaves]:
         return header, rows, leaves
 
 
-def _read_chunk(path: Path) -> tuple[dict[str, Any], Positions, Leaves] | None:
+def _read_chunk(path: Path) -> tuple[Header, Positions, Leaves] | None:
     """A chunk's header, rows and arrays; `None` if it is damaged both times that it is read."""
     failure = None
     for _ in range(2):
@@ -168,7 +172,7 @@ class Checkpoint:
     def _format1(self) -> Format1:
         return self.identity.format1()
 
-    def _check(self, header: dict[str, Any], name: str) -> Origin:
+    def _check(self, header: Header, name: str) -> Origin:
         """Refuse a file that, by its digests, is not from this run."""
         if header["version"] > VERSION:
             raise ValueError(

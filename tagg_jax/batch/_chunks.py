@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Chunk(NamedTuple):
         return own if self.positions is None else self.positions[own]
 
 
-def check_chunk(chunk: Any) -> int | None:
+def check_chunk(chunk: int | None) -> int | None:
     """Return `chunk` as an integer, if it is given."""
     return None if chunk is None else check_integer("chunk", chunk, 1)
 

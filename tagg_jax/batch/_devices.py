@@ -5,7 +5,7 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 
@@ -18,7 +18,10 @@ _TILES = (8, 4, 1)
 """The widths at which the fits of a chunk run side by side on the CPU, best first."""
 
 _CHUNK_VALUES = 1 << 20
+"""The most numbers in the data of a chunk of fits, which bounds the memory that a thread takes."""
+
 _TILE_VALUES = 1 << 15
+"""The most numbers in the data of a tile: 256 kB, so that it stays in a core's cache."""
 
 _LANES, _CACHED = 32, 1 << 18
 """The rows of a traced function that run side by side on the CPU, and the most numbers in one of
@@ -50,6 +53,14 @@ _ASSUMED_MEMORY = 4 << 30
 """The memory of an accelerator that does not report its own."""
 
 
+class Device(Protocol):
+    """What is used of `jax.Device`, which has no type of its own."""
+
+    platform: str
+
+    def memory_stats(self) -> dict[str, int] | None: ...
+
+
 class Hardware(NamedTuple):
     """What computes the chunks."""
 
@@ -68,7 +79,7 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[Device]:
     """Every device of this process, or the one that `jax.default_device` has chosen."""
     chosen = jax.default_device.value
     if isinstance(chosen, str):
@@ -76,7 +87,7 @@ def local_devices() -> list[Any]:
     return jax.local_devices() if chosen is None else [chosen]
 
 
-def device_memory(device: Any) -> int | None:
+def device_memory(device: Device) -> int | None:
     """The bytes of an accelerator; `None` for a CPU."""
     if device.platform == "cpu":
         return None
@@ -91,12 +102,12 @@ def local_hardware() -> Hardware:
     return Hardware(slots, min(sizes, default=None), jax.default_backend())
 
 
-_busy: Counter[Any] = Counter()
+_busy: Counter[Device] = Counter()
 _lock = threading.Lock()
 
 
 @contextlib.contextmanager
-def idlest_device(devices: list[Any]) -> Iterator[Any]:
+def idlest_device(devices: list[Device]) -> Iterator[Device]:
     """Make the device with the fewest running chunks this thread's default."""
     with _lock:
         device = min(devices, key=_busy.__getitem__)

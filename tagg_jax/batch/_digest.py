@@ -9,14 +9,15 @@ import dataclasses
 import hashlib
 import re
 import types
+from collections.abc import Iterable
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from .._cost import inner_jaxprs, is_key as is_key
+from .._cost import inner_jaxprs, is_key as is_key, open_jaxpr
 from .._release import is_packaged
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
@@ -25,11 +26,14 @@ _BLOCK = 1 << 20
 
 _SCALARS = int | float | complex | str | None
 _LABELS = ("name", "debug_info")
+"""Parameters of an equation that change no number."""
+
 _PRINTING = ("debug_callback", "debug_print")
+
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 """Primitives whose jaxpr says what they compute. Their other parameters are Python rules."""
 
-_known: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Jaxpr, str] = WeakKeyDictionary()
 """The digests of live jaxprs that hold no callback. JAX reuses those of jitted functions."""
 
 
@@ -56,10 +60,10 @@ class Digest:
         for first in range(0, len(array), rows):
             self._hash.update(array[first : first + rows].tobytes())
 
-    def _jaxpr(self, jaxpr: Any) -> None:
-        numbers: dict[Any, int] = {}
+    def _jaxpr(self, jaxpr: Jaxpr) -> None:
+        numbers: dict[Var, int] = {}
 
-        def variables(atoms: Any) -> None:
+        def variables(atoms: Iterable[Var | Literal]) -> None:
             for atom in atoms:
                 if isinstance(atom, Literal):
                     self._array(np.asarray(atom.val))
@@ -85,8 +89,8 @@ class Digest:
                 self.add({key: value for key, value in params.items() if key not in _LABELS})
         variables(jaxpr.outvars)
 
-    def _program(self, program: Any) -> None:
-        jaxpr = getattr(program, "jaxpr", program)
+    def _program(self, program: Jaxpr | ClosedJaxpr) -> None:
+        jaxpr = open_jaxpr(program)
         if jaxpr not in _known:
             inner = Digest()
             inner._jaxpr(jaxpr)

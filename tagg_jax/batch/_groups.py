@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from .._limits import bucket
 from .._trees import is_traced, replace
@@ -39,7 +39,7 @@ def pad(model: BatchableModel, series: Sequence[AbstractData]) -> list[AbstractD
     return [type(one).padded(one, sizes) for one in bare]
 
 
-def _stack_plain(series: list[Any]) -> AbstractData:
+def _stack_plain(series: list[AbstractData]) -> AbstractData:
     """`stack` of `pad`, without a container for each series."""
     lengths = np.array([len(vars(one)["x"]) for one in series])
     (n,) = round_sizes([lengths.max()])
@@ -113,7 +113,7 @@ def groups(model: BatchableModel, batch: AbstractData | Ragged) -> list[Group]:
     return found
 
 
-def shared_and_own(batch: AbstractData) -> tuple[AbstractData, dict[str, Any]]:
+def shared_and_own(batch: AbstractData) -> tuple[AbstractData, dict[str, Array]]:
     """The first series, and by name the leaves on which the series of a batch differ."""
     own = {
         name: array

@@ -7,11 +7,12 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Int, PyTree
 
 from .._compile import compiled, deferring, prepared
 from .._release import is_packaged
@@ -21,11 +22,12 @@ from ._chunks import cut_rows
 from ._devices import chunk_shape, map_shape, power_below
 from ._digest import Digest, plain_digest
 from ._identity import Format1, Identity, ProgramDigest
-from ._memory import first_rows, narrowed, some_rows, within_memory
+from ._memory import Compute, first_rows, narrowed, some_rows, within_memory
 from ._scheduler import Scheduler
-from ._tiles import filled, live_tiles, map_tiles
+from ._tiles import Rows, filled, live_tiles, map_tiles
 
 T = TypeVar("T")
+S = TypeVar("S")
 
 _TRACED_LANES = 16
 """Under a caller's `jit`, the rows that run side by side on the CPU."""
@@ -37,7 +39,7 @@ _WAVE = 4096
 """The series whose calls `map_series` gathers at one time."""
 
 
-def _count(rows: Any) -> int:
+def _count(rows: Rows) -> int:
     return len(next(filter(eqx.is_array, jax.tree.leaves(rows))))
 
 
@@ -48,9 +50,9 @@ def row_of(rows: T, i: int) -> T:
 
 @functools.partial(compiled, wide_vectors=True)
 def _in_tiles(
-    function: Callable[..., Any], shared: tuple, tile: int, rows: tuple, live: Any
-) -> Any:
-    def one(at: Any) -> list[Any]:
+    function: Compute, shared: tuple, tile: int, rows: Rows, live: Int[Array, ""]
+) -> list[Array]:
+    def one(at: Int[Array, " tile"]) -> list[Array]:
         found = map_tiles(functools.partial(function, *shared), tile, *some_rows(rows, at))
         return [leaf for leaf in jax.tree.leaves(found) if eqx.is_array(leaf)]
 
@@ -60,13 +62,13 @@ def _in_tiles(
 class _Mapper(NamedTuple):
     """Called with a chunk, it gives the leaves of the results."""
 
-    function: Callable[..., Any]
+    function: Compute
     shared: tuple
     tile: int
     block: int
     """The most rows in one call of the program."""
 
-    def __call__(self, *rows: Any) -> list[np.ndarray]:
+    def __call__(self, *rows: Rows) -> list[np.ndarray]:
         count, tile = _count(rows), narrowed(self.tile)
         if self.tile == 1:
             program, arrays = prepared(self.function, (*self.shared, *row_of(rows, 0)))
@@ -85,7 +87,7 @@ class _Mapper(NamedTuple):
         return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
 
-def _traced(function: Callable[..., Any], args: tuple) -> ProgramDigest:
+def _traced(function: Compute, args: tuple) -> ProgramDigest:
     seen = Digest().add(eqx.filter_make_jaxpr(lambda *given: function(*given))(*args)[0])
     return ProgramDigest({"program": str(seen)}, seen.opaque)
 
@@ -93,14 +95,14 @@ def _traced(function: Callable[..., Any], args: tuple) -> ProgramDigest:
 class _DigestedFunction(NamedTuple):
     """A function, with a digest of what it computes, so that no older program is taken for it."""
 
-    function: Callable[..., Any]
+    function: Compute
     digest: str
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Rows) -> Rows:
         return self.function(*args)
 
 
-def map_rows(function: Callable[..., T], *rows: Any, shared: tuple = ()) -> T:
+def map_rows(function: Callable[..., T], *rows: Rows, shared: tuple = ()) -> T:
     """`function(*shared, *row)` for each row of the arrays in `rows`, stacked.
 
     Leaves that are not arrays pass through, in and out. Known arrays give NumPy's. A small job runs
@@ -120,6 +122,7 @@ def map_rows(function: Callable[..., T], *rows: Any, shared: tuple = ()) -> T:
     single.in_tiles |= count > 1 and not (on_cpu and single.affords(arrays, count))
     size, tile = map_shape(cost, count, scheduler.hardware, once=False)
     values = cost.outputs + sum(array.size for array in arrays)
+    # Up to 16 tiles go in one call, so that calling costs little beside computing.
     block = tile * (min(power_below(_BLOCK / (tile * values)), 16) if on_cpu else 1)
     mapper = _Mapper(function, shared, tile if single.in_tiles and not cost.serial else 1, block)
     if not cost.outputs:
@@ -143,7 +146,7 @@ def map_rows(function: Callable[..., T], *rows: Any, shared: tuple = ()) -> T:
     return single.result(scheduler.run(mapper, chunks, unit="series", identity=identity))
 
 
-def map_chunks(function: Callable[..., T], *rows: Any, values: int, padded: bool = False) -> T:
+def map_chunks(function: Callable[..., T], *rows: Rows, values: int, padded: bool = False) -> T:
     """`function`, which is Python code that maps rows to rows, of a few `rows` at a time.
 
     Args:
@@ -153,7 +156,7 @@ def map_chunks(function: Callable[..., T], *rows: Any, values: int, padded: bool
     count, scheduler, others = _count(rows), Scheduler(), []
     size = chunk_shape(count, values, scheduler.hardware)[0]
 
-    def compute(*inputs: Any) -> Any:
+    def compute(*inputs: Rows) -> PyTree[Array]:
         arrays, other = eqx.partition(function(*inputs), eqx.is_array)
         others[:] = [(jax.tree.structure(arrays), other)]
         return arrays
@@ -173,11 +176,11 @@ class _Deferred(BaseException):
     """A series has reached a call whose result is not known yet. No `except Exception` stops it."""
 
 
-def _replayed(function: Callable[[Any], T], series: Any, answers: list[Any]) -> T:
+def _replayed(function: Callable[[S], T], series: S, answers: list[Rows]) -> T:
     """`function(series)`, whose first calls of compiled functions get the `answers`."""
     known = iter(answers)
 
-    def answer(*call: Any) -> Any:
+    def answer(*call: Compute | tuple[Rows, ...]) -> Rows:
         if (found := next(known, known)) is known:
             raise _Deferred(*call)
         return found
@@ -189,9 +192,9 @@ def _replayed(function: Callable[[Any], T], series: Any, answers: list[Any]) -> 
         deferring.reset(token)
 
 
-def _gathered(function: Callable[[Any], Any], series: Sequence[Any]) -> list[list[Any]]:
+def _gathered(function: Callable[[S], T], series: Sequence[S]) -> list[list[Rows]]:
     """The results of each series' compiled calls, of which those alike go to `map_rows`."""
-    answers, waiting = [list[Any]() for _ in series], list(range(len(series)))
+    answers, waiting = [list[Rows]() for _ in series], list(range(len(series)))
     while waiting:
         alike = defaultdict(list)
         for i in waiting:
@@ -210,13 +213,11 @@ def _gathered(function: Callable[[Any], Any], series: Sequence[Any]) -> list[lis
     return answers
 
 
-def _on_device(leaf: Any) -> Any:
+def _on_device(leaf: T) -> T:
     return jax.device_put(leaf) if eqx.is_array(leaf) else leaf
 
 
-def map_series(
-    function: Callable[[Any], T], series: Sequence[Any], *, gather: bool = True
-) -> list[T]:
+def map_series(function: Callable[[S], T], series: Sequence[S], *, gather: bool = True) -> list[T]:
     """`function`, which is pure Python code for one series, of each of some `series`.
 
     On the CPU this is a loop, over programs that lengths share. For an accelerator, an executor or

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .._compile import prepared
-from .._trees import is_tracing, take
+from .._trees import Index, is_tracing, take
 from ._devices import power_below
-from ._tiles import filled
+from ._tiles import Leaf, Rows, filled
 
 R = TypeVar("R")
 
-Compute: TypeAlias = Callable[..., Any]
+Compute: TypeAlias = Callable[..., Rows]
 """From the inputs of a chunk to a pytree of arrays.
 
 All that differs between rows is in arrays, and every array but a scalar, in and out, has a leading
@@ -36,7 +37,7 @@ class _TooLarge(MemoryError):
         self.excess = excess
 
 
-def within_memory(function: Callable[..., R], *args: Any) -> R:
+def within_memory(function: Callable[..., R], *args: Rows) -> R:
     """Call a `compiled` `function`, unless its compiled program is too large for the accelerator.
 
     In that case the chunk under way starts again, in pieces as narrow as the program's own
@@ -61,17 +62,17 @@ def _is_exhaustion(error: Exception) -> bool:
     )
 
 
-def _has_rows(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and leaf.ndim > 0
+def _has_rows(leaf: Leaf) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray) and leaf.ndim > 0
 
 
-def some_rows(inputs: tuple, index: np.ndarray | slice) -> tuple:
+def some_rows(inputs: tuple, index: Index) -> tuple:
     """The inputs of a chunk that holds only the rows `index` of another."""
     arrays, static = eqx.partition(inputs, _has_rows)
     return eqx.combine(take(arrays, index), static)
 
 
-def first_rows(found: Any, rows: int) -> list[np.ndarray]:
+def first_rows(found: PyTree[Array], rows: int) -> list[np.ndarray]:
     """The leaves of a chunk's result, without its filler."""
     return [np.asarray(leaf)[:rows] for leaf in jax.tree.leaves(found)]
 

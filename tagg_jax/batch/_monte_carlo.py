@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Bool, PRNGKeyArray, PyTree
 
 from .._precision import require_x64
 from .._typing import Executor, PathLike
@@ -18,11 +18,14 @@ from ._scheduler import MAX_ROWS, Scheduler
 from ._tiles import filled
 from ._trial import Trial, check_seed
 
+T = TypeVar("T")
+
 _RIVALS = ("rival", "rival_loglik")
 _OF_THE_SEARCH = ("steps", "unidentified", "_remarks", *_RIVALS)
+"""The fields of a `Fit` that say how its search went, and not what it found."""
 
 
-def check_reps(reps: Any, minimum: int = 1) -> int:
+def check_reps(reps: int, minimum: int = 1) -> int:
     """Return `reps` as an integer."""
     reps = check_integer("reps", reps, minimum)
     if reps > MAX_ROWS:
@@ -30,20 +33,22 @@ def check_reps(reps: Any, minimum: int = 1) -> int:
     return reps
 
 
-def _named(shapes: PyTree, names: tuple[str, ...]) -> list[bool]:
+def _named(shapes: PyTree[jax.ShapeDtypeStruct], names: tuple[str, ...]) -> list[bool]:
     """Which leaves of a trial's result lie under a field with one of these names."""
     paths = (path for path, _ in jax.tree.leaves_with_path(shapes))
     return [any(getattr(key, "name", "") in names for key in path) for path in paths]
 
 
-def _same_results(shapes: PyTree, rows: Positions, stored: Leaves, fresh: Leaves) -> Any:
+def _same_results(
+    shapes: PyTree[jax.ShapeDtypeStruct], rows: Positions, stored: Leaves, fresh: Leaves
+) -> Bool[np.ndarray, " rows"]:
     """`same_numbers`, but for what a `Fit` says of its search, which a release may improve."""
     kept = [i for i, skipped in enumerate(_named(shapes, _OF_THE_SEARCH)) if not skipped]
     kept = kept or range(len(fresh))
     return same_numbers(rows, [stored[i] for i in kept], [fresh[i] for i in kept])
 
 
-def _with_rivals(shapes: PyTree, leaves: Leaves) -> Leaves:
+def _with_rivals(shapes: PyTree[jax.ShapeDtypeStruct], leaves: Leaves) -> Leaves:
     """Rows from before fits had rivals, with NaN for those of any `Fit` that the trial returns."""
     present, new = jax.tree.leaves(shapes), _named(shapes, _RIVALS)
     if len(leaves) != new.count(False):
@@ -55,7 +60,7 @@ def _with_rivals(shapes: PyTree, leaves: Leaves) -> Leaves:
     ]
 
 
-def run_trial(trial: Trial, reps: int, scheduler: Scheduler, chunk: int | None = None) -> Any:
+def run_trial(trial: Trial[T], reps: int, scheduler: Scheduler, chunk: int | None = None) -> T:
     """The first `reps` replications, stacked."""
     size, tile = map_shape(trial.cost, reps, scheduler.hardware, chunk)
     chunks = cut_rows(reps, size, lambda first, stop: (filled(first, stop, size), tile))
@@ -74,7 +79,7 @@ def run_trial(trial: Trial, reps: int, scheduler: Scheduler, chunk: int | None =
 
 
 def monte_carlo(
-    trial: Callable[[Array], PyTree],
+    trial: Callable[[PRNGKeyArray], T],
     reps: int,
     *,
     seed: int = 0,
@@ -82,7 +87,7 @@ def monte_carlo(
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> PyTree:
+) -> T:
     """Stack `trial(jax.random.fold_in(jax.random.key(seed), i))` for `i < reps`, as NumPy arrays.
 
     The work is spread over every core and device, and takes little memory besides the result.

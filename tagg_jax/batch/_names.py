@@ -1,39 +1,44 @@
 """The names of a batch's series, and results that are a list with one for each."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex, TypeAlias, TypeVar, overload
 
 import jax
 import numpy as np
 
+from .._trees import Index
+from .._typing import Name
+
 if TYPE_CHECKING:
     import pandas as pd
 
-Names: TypeAlias = tuple[Any, ...] | None
+Names: TypeAlias = tuple[Name, ...] | None
+
+T = TypeVar("T")
 
 
-def _plain(name: Any) -> Any:
+def _plain(name: Name) -> Name:
     if type(name) is tuple:
         return tuple(map(_plain, name))
     return name.item() if isinstance(name, np.number | np.bool_ | np.str_) else name
 
 
-def plain_names(names: Iterable[Any] | None) -> Names:
+def plain_names(names: Iterable[Name] | None) -> Names:
     """With Python's numbers for NumPy's, which would be stored and printed as arrays."""
     return None if names is None else tuple(map(_plain, names))
 
 
-def label(names: Names, position: Any) -> Any:
+def label(names: Names, position: int | np.integer) -> Name:
     """What a message calls a series."""
     return names[position] if names else int(position)
 
 
-def is_name(index: Any, names: Names) -> bool:
+def is_name(index: Name | Index, names: Names) -> bool:
     """Whether an index picks a series by name. A number is always a position."""
     return isinstance(index, str) or (type(index) is tuple and index in (names or ()))
 
 
-def position_of(name: Any, names: Names) -> int:
+def position_of(name: Name, names: Names) -> int:
     """Where the one series of this name lies."""
     if not names or name not in names:
         raise KeyError(f"no series is named {name!r}")
@@ -42,7 +47,7 @@ def position_of(name: Any, names: Names) -> int:
     return names.index(name)
 
 
-class BySeries(list):
+class BySeries(list[T]):
     """A list with a result for each series, which also knows them by name.
 
     Attributes:
@@ -52,13 +57,17 @@ class BySeries(list):
     names: Names = None
 
     @classmethod
-    def of(cls, results: Iterable[Any], names: Names) -> Self:
+    def of(cls, results: Iterable[T], names: Names) -> Self:
         """The list with its names."""
         found = cls(results)
         found.names = names
         return found
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: SupportsIndex | str | tuple[Name, ...]) -> T: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[T]: ...
+    def __getitem__(self, index: Any) -> T | list[T]:
         return super().__getitem__(
             position_of(index, self.names) if is_name(index, self.names) else index
         )
@@ -67,17 +76,18 @@ class BySeries(list):
         """The results' own frames one below the other, by series."""
         import pandas as pd
 
+        results = list[Any](self)
         frames = {
-            i: one.to_frame(*args, **options) for i, one in enumerate(self) if one is not None
+            i: one.to_frame(*args, **options) for i, one in enumerate(results) if one is not None
         }
         if not frames:
             return pd.DataFrame()
-        whole: Any = pd.concat(frames)
+        whole = pd.concat(frames)
         positions, *others = map(whole.index.get_level_values, range(whole.index.nlevels))
         # The frame of a single test numbers its one row as a series.
         others = [level for level in others if level.name != "series"]
         names = pd.Index(list(self.names or range(len(self))), name="series", tupleize_cols=False)
-        levels = [names[positions], *others]
+        levels = [names.take(np.asarray(positions)), *others]
         return whole.set_axis(pd.MultiIndex.from_arrays(levels) if others else levels[0])
 
 

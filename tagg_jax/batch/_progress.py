@@ -1,7 +1,10 @@
 """The progress bar of a call."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class Progress:
@@ -13,7 +16,7 @@ class Progress:
     def __init__(self, wanted: bool | None) -> None:
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         self._wanted, self._shown = wanted, watched if wanted is None else wanted
-        self._bar: Any = None
+        self._bar: "tqdm | None" = None
 
     def expect(self, unit: str, done: int, total: int) -> None:
         """Add a run of `total` rows, of which some may be `done`."""
@@ -23,8 +26,11 @@ class Progress:
         elif self._shown:
             from tqdm.auto import tqdm
 
-            when: Any = {"disable": False} if self._wanted else {"disable": None, "delay": 2}
-            self._bar = tqdm(total=total, initial=done, unit=f" {unit}", **when)
+            # tqdm reads `disable=None` as "only on a terminal".
+            disable, delay = (False, 0) if self._wanted else (None, 2)
+            self._bar = tqdm(
+                total=total, initial=done, unit=f" {unit}", disable=disable, delay=delay
+            )
 
     def advance(self, rows: int) -> None:
         """Count some more rows as done."""

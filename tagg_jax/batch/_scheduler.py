@@ -84,7 +84,7 @@ class Scheduler:
         return self.executor is None and self.checkpoint is None
 
     @contextlib.contextmanager
-    def bar(self, unit: str, done: int, total: int) -> Iterator[Callable[[int], Any]]:
+    def bar(self, unit: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
         """A function that advances the progress bar by some rows."""
         bar = self._shared_bar or Progress(False if within_chunk.get() else self.progress)
         bar.expect(unit, done, total)

@@ -3,8 +3,8 @@
 On the CPU a loop over narrow `vmap`s keeps its arrays in cache, and beats one wide `vmap`.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,11 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import core, lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from .._trees import is_traced, take
 
 T = TypeVar("T")
+S = TypeVar("S")
+R = TypeVar("R")
+
+Leaf: TypeAlias = Array | np.ndarray | Hashable
+"""An array, or a static value such as a size or a function."""
+
+Rows: TypeAlias = PyTree[Leaf]
+"""Arguments or results. Arrays have a leading axis over the rows, and the rest is shared."""
 
 
 def filled(first: int, stop: int, size: int) -> Int[np.ndarray, " size"]:
@@ -24,7 +32,7 @@ def filled(first: int, stop: int, size: int) -> Int[np.ndarray, " size"]:
     return np.minimum(first + np.arange(size), stop - 1)
 
 
-def map_tiles(function: Callable[..., Any], width: int, *args: Any) -> Any:
+def map_tiles(function: Callable[..., T], width: int, *args: Rows) -> T:
     """`function` of each row of the arrays in `args`, `width` rows at a time.
 
     Leaves that are not arrays pass through, in and out. Copies of the last row fill the last tile,
@@ -33,7 +41,7 @@ def map_tiles(function: Callable[..., Any], width: int, *args: Any) -> Any:
     arrays, static = eqx.partition(args, eqx.is_array)
     rows, rest = len(jax.tree.leaves(arrays)[0]), []
 
-    def one(row: Any) -> Any:
+    def one(row: PyTree[Array]) -> PyTree[Array]:
         found, others = eqx.partition(function(*eqx.combine(row, static)), eqx.is_array)
         rest.append(others)
         return found
@@ -85,7 +93,7 @@ def live_tiles(function: Callable[[Array], T], tile: int, size: int, live: Int[A
     return found if room == size else take(found, slice(size))
 
 
-def over_rows(function: Callable[[Any, Any], T], shared: Any, rows: Any) -> T:
+def over_rows(function: Callable[[S, R], T], shared: S, rows: R) -> T:
     """`function(shared, rows)`, which maps rows to rows. A caller's `vmap` gives it more of them.
 
     A search can then refill its lanes, where under `vmap` every row would wait for the slowest.
@@ -96,13 +104,13 @@ def over_rows(function: Callable[[Any, Any], T], shared: Any, rows: Any) -> T:
     merging = custom_vmap(once)
 
     @merging.def_vmap
-    def _(size: int, batched: list, shared: Any, rows: Any) -> tuple[T, Any]:
+    def _(size: int, batched: list[PyTree[bool]], shared: S, rows: R) -> tuple[T, PyTree[bool]]:
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda one: 0 if one else None, tuple(batched))
             found = jax.vmap(once, axes)(shared, rows)
         else:
 
-            def merged(leaf: Any, own: bool) -> Any:
+            def merged(leaf: Array, own: bool) -> Array:
                 leaf = leaf if own else jnp.broadcast_to(leaf, (size, *leaf.shape))
                 return leaf.reshape(size * leaf.shape[1], *leaf.shape[2:])
 

@@ -3,12 +3,13 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import core
+from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
 from .._compile import compiled
@@ -16,16 +17,23 @@ from .._cost import cost_of, is_key, is_rbg
 from .._trees import is_traced
 from ..data._checks import check_integer
 from ._digest import Digest, digest
-from ._identity import Digests, Positions, ProgramDigest
+from ._identity import Digests, Leaves, Positions, ProgramDigest
 from ._memory import within_memory
 from ._tiles import filled, live_tiles, map_tiles
 
+T = TypeVar("T")
+
+Chunked: TypeAlias = Callable[..., list[Array]]
+"""A program that computes the leaves of a chunk of replications."""
+
 _KEPT_PROGRAMS = 16
-_programs: OrderedDict[tuple, Callable[..., Any]] = OrderedDict()
+"""Enough for the trials of one study to stay compiled, and a bound on what a long session holds."""
+
+_programs: OrderedDict[tuple[str, int, int], Chunked] = OrderedDict()
 _lock = threading.Lock()
 
 
-def check_seed(seed: Any) -> int:
+def check_seed(seed: int) -> int:
     """Return `seed` as an integer that `jax.random.key` takes."""
     seed = check_integer("seed", seed, -(1 << 63))
     if seed >> 63 > 0:
@@ -40,7 +48,7 @@ def replication_key(seed: Array, series: Array, replication: Array) -> Array:
     return jax.random.fold_in(jax.random.fold_in(root, series), replication)
 
 
-def _replicate(jaxpr: Any, size: int, tile: int, searches: bool) -> Callable[..., list[Array]]:
+def _replicate(jaxpr: Jaxpr, size: int, tile: int, searches: bool) -> Chunked:
     """The program that fills a chunk. It computes only the tiles with the first `count` rows."""
 
     def chunk(constants: list[Array], root: Array, numbers: Array, count: Array) -> list[Array]:
@@ -54,7 +62,7 @@ def _replicate(jaxpr: Any, size: int, tile: int, searches: bool) -> Callable[...
     return compiled(chunk, quick=False, wide_vectors=searches)
 
 
-class Trial:
+class Trial(Generic[T]):
     """`function(fold_in(key(seed), i))` for any range of `i`.
 
     The function is traced anew for every run, so it sees the present values of whatever it reads.
@@ -62,7 +70,7 @@ class Trial:
     """
 
     def __init__(
-        self, function: Callable[[Array], Any], seed: int, root: np.ndarray | None = None
+        self, function: Callable[[Array], T], seed: int, root: np.ndarray | None = None
     ) -> None:
         self.function, self.seed = function, seed
         # A new wrapper escapes JAX's cache, which knows a function by its identity alone.
@@ -80,7 +88,7 @@ class Trial:
         self.cost = cost_of(self.jaxpr)
         self._serial = self.cost.serial or is_rbg(key)
         self._operations = Digest().add(self.jaxpr)
-        self._own: OrderedDict[tuple, Callable[..., Any]] = OrderedDict()
+        self._own: OrderedDict[tuple[str, int, int], Chunked] = OrderedDict()
 
     def __reduce__(self) -> tuple:
         return Trial, (self.function, self.seed, self.root)
@@ -112,14 +120,16 @@ class Trial:
         index = slice(size) if count == size else filled(0, count, size)
         return [np.asarray(leaf)[index] for leaf in found]
 
-    def drawn(self, numbers: Positions | list[int], tile: int = 1) -> Any:
+    def drawn(self, numbers: Positions | list[int], tile: int = 1) -> T:
         """These replications, stacked in the structure that the function returns."""
         return self.assemble(self.rows(np.asarray(numbers), tile))
 
-    def assemble(self, leaves: list[Any]) -> Any:
+    def assemble(self, leaves: Leaves) -> T:
         """Stacked leaves in the structure that the function returns."""
         shapes, structure = jax.tree.flatten(self.shapes)
         return structure.unflatten(
-            jax.random.wrap_key_data(leaf, dtype=shape.dtype) if is_key(shape) else leaf
+            jax.random.wrap_key_data(jnp.asarray(leaf), dtype=shape.dtype)
+            if is_key(shape)
+            else leaf
             for leaf, shape in zip(leaves, shapes, strict=True)
         )

@@ -11,18 +11,23 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
 from .._release import release
 from .._typing import Executor
-from ._devices import Hardware, device_memory, idlest_device, local_devices, local_hardware
+from ._devices import Device, Hardware, device_memory, idlest_device, local_devices, local_hardware
 from ._identity import Digests, ProgramDigest, differences
 from ._memory import Compute, InPieces, first_rows
 
-Settings: TypeAlias = dict[str, Any]
+if TYPE_CHECKING:
+    from distributed import Client, Future as RemoteFuture
+
+Settings: TypeAlias = dict[str, bool | str | None]
+
+T = TypeVar("T")
 
 _SETTINGS = (
     "enable_x64",
@@ -36,6 +41,7 @@ _CLUSTER_BACKLOG = 64
 """Chunks queued beyond what a cluster can run, so that an adaptive one sees reason to grow."""
 
 _KEPT_WORK = 4
+"""The runs whose work a worker keeps open, since a few may take turns on one cluster."""
 
 
 within_chunk = contextvars.ContextVar("within_chunk", default=False)
@@ -72,11 +78,12 @@ def check_executor(executor: Executor) -> None:
         raise ValueError(f"executor must be a running, blocking Client; this one is {state}")
 
 
-def _threads(client: Any) -> int:
-    return sum(client.nthreads().values())
+def _threads(client: "Client") -> int:
+    threads: Any = client.nthreads()  # A coroutine, but not from a blocking client.
+    return sum(threads.values())
 
 
-def _ask(client: Any, function: Callable[..., Any], *args: Any) -> Any:
+def _ask(client: "Client", function: Callable[..., T], *args: "RemoteFuture") -> T:
     """`function(*args)` on any worker."""
     future = client.submit(function, *args, pure=False)
     try:
@@ -107,7 +114,7 @@ def _applied(settings: Settings) -> Iterator[None]:
 
 
 def _compute(
-    compute: InPieces, settings: Settings, devices: list[Any], inputs: tuple, rows: int
+    compute: InPieces, settings: Settings, devices: list[Device], inputs: tuple, rows: int
 ) -> list[np.ndarray]:
     within_chunk.set(True)  # The caller gives each chunk a copy of its context.
     with _applied(settings), idlest_device(devices) as device:
@@ -178,7 +185,7 @@ def _program_on_worker(packed: bytes) -> Digests:
 
 
 @contextlib.contextmanager
-def _sent(work: Work, client: Any) -> Iterator[Any]:
+def _sent(work: Work, client: "Client") -> Iterator["RemoteFuture"]:
     """`work` as the result of one task. Scattered data would be lost with the worker holding it."""
     import dask.config
 
@@ -195,7 +202,7 @@ def _sent(work: Work, client: Any) -> Iterator[Any]:
             client.cancel(future)
 
 
-def remote_program(work: Work, executor: Executor) -> Digests:
+def remote_program(work: Work, executor: "Client") -> Digests:
     """The digests of `work` as a worker traces it."""
     with _sent(work, executor) as packed:
         return _ask(executor, _program_on_worker, packed)
@@ -223,6 +230,7 @@ def open_pool(work: Work, executor: Executor) -> Iterator[Pool]:
             def start(inputs: tuple, rows: int) -> Future:
                 return threads.submit(contextvars.copy_context().run, task, inputs, rows)
 
+            # Twice as many as can run, so that a thread never waits for its next inputs.
             yield Pool(start, lambda: 2 * slots)
         return
 

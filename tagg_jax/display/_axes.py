@@ -1,15 +1,23 @@
 """What every plot needs: matplotlib, a pair of axes and a time axis."""
 
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._typing import Name, Panels
 from ..data._dates import Dates
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
 
 LEGEND_ABOVE = {"frameon": False, "loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """`matplotlib.pyplot`, or an error that says how to get it."""
     try:
         import matplotlib.pyplot as plt
@@ -20,10 +28,10 @@ def pyplot() -> Any:
     return plt
 
 
-def panels(rows: int = 1, ax: Any = None, *, sharex: bool = True) -> list[Any]:
+def panels(rows: int = 1, ax: Panels = None, *, sharex: bool = True) -> list["Axes"]:
     """The given axes, or `rows` new ones above each other."""
     if ax is not None:
-        axes = list(np.ravel(ax))
+        axes = np.array(ax, object).ravel().tolist()
         if len(axes) != rows:
             raise ValueError(f"this plot needs {rows} axes; got {len(axes)}")
         return axes
@@ -40,27 +48,29 @@ def check_one_series(batched: bool) -> None:
         raise ValueError("a plot shows one series: use one fit of the batch, such as fits[0]")
 
 
-def literal(name: Any) -> str:
+def literal(name: Name) -> str:
     """A name as plain text: `$` starts no formula, and `_` in front hides nothing from a legend."""
     text = str(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def row_index(dates: Dates | None, rows: int, origin: int | None = 0) -> Any:
+def row_index(dates: Dates | None, rows: int, origin: int | None = 0) -> "pd.Index":
     """A pandas index of dates, or else of positions from `origin`."""
     import pandas as pd
 
     return dates.index if dates else pd.RangeIndex(origin or 0, (origin or 0) + rows)
 
 
-def time_axis(index: Any) -> Any:
+def time_axis(index: "pd.Index") -> "pd.Index | np.ndarray":
     """An index as values that matplotlib can place. A period sits at its middle."""
-    if hasattr(index, "start_time"):
+    import pandas as pd
+
+    if isinstance(index, pd.PeriodIndex):
         return index.start_time + (index.end_time - index.start_time) / 2
     return np.asarray(index)
 
 
-def series_index(names: tuple[Any, ...] | None, size: int) -> Any:
+def series_index(names: Sequence[Name] | None, size: int) -> "pd.Index":
     """A label for each series of a batch. A name that is a tuple stays one label."""
     import pandas as pd
 

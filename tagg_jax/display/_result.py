@@ -1,13 +1,17 @@
 """The one way in which results print, tabulate and plot."""
 
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
+from .._typing import Name
 from ._axes import panels, time_axis
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 
 class Text(str):
@@ -35,14 +39,14 @@ class Result:
         table = self.to_frame().to_string(max_rows=24, min_rows=12, float_format="{:.5g}".format)
         return Text("\n".join([type(self).__name__, *self._remarks_on_frame(), table]))
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Draw the p-values of a test, or else the columns of the frame, and return the axes."""
-        frame, (ax,) = self.to_frame().select_dtypes("number"), panels(1, ax)
+        frame, ax = self.to_frame().select_dtypes("number"), panels(1, ax)[0]
         if "pvalue" not in frame:
             ax.plot(time_axis(frame.index), frame, ".-", lw=1, ms=3, label=list(frame.columns))
             ax.legend(frameon=False)
         elif len(frame) > 20:
-            ax.hist(frame["pvalue"].dropna(), np.linspace(0, 1, 21))
+            ax.hist(frame["pvalue"].dropna(), 20, range=(0, 1))
             ax.set(xlabel="p-value", ylabel="series")
         else:
             ax.plot(frame["pvalue"].clip(1e-16), list(map(str, frame.index)), "o")
@@ -52,7 +56,11 @@ class Result:
         return ax
 
 
-def frame_of(label: str, rows: Any = None, **columns: Any) -> "pd.DataFrame":
+def frame_of(
+    label: str,
+    rows: Collection[Name] | None = None,
+    **columns: ArrayLike | Sequence[float] | Sequence[str],
+) -> "pd.DataFrame":
     """A frame of numbers or vectors, broadcast together, whose index is named `label`."""
     import pandas as pd
 

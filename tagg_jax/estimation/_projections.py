@@ -1,13 +1,13 @@
 """The verbs of a linear model on many series of any lengths, in padded groups."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Bool, Int
 
 from .._limits import MAX_CELLS, MAX_GRID, check_size, round_length
 from .._numerics.covariance import OneOf
@@ -16,10 +16,13 @@ from ..batch._batch import Batch, Ragged
 from ..batch._groups import groups, rounded
 from ..batch._map import map_rows
 from ..batch._names import BySeries, Names
+from ..batch._tiles import Leaf
 from ..data._aggregated import Aggregated
+from ..data._base import AbstractData
 from ..data._checks import check_integer
-from ..data._dates import span_of
+from ..data._dates import Dates, span_of
 from ..data._mixed import MixedFrequency
+from ..models._base import AbstractModel
 from ..models._objective import Params
 from ..models._projection import Projection
 from ..models._skew import Law, Skew
@@ -28,6 +31,14 @@ from ..models.linear import _base as linear
 from ..models.linear._base import AbstractLinearModel, check_exog_covers
 from ..models.linear._inputs import Inputs, shared_inputs
 from ..statespace._timeline import Grid, checked_grid
+
+Tree = TypeVar("Tree")
+R = TypeVar("R")
+
+Windowed: TypeAlias = Aggregated | MixedFrequency
+
+Labels: TypeAlias = dict[str, Dates | int | bool | None]
+"""Some of a projection's `dates`, `origin` and `in_logs`."""
 
 Part: TypeAlias = tuple[Int[np.ndarray, " some"], Projection]
 """Positions in a batch, and the projections of those series."""
@@ -39,8 +50,8 @@ GroupInputs: TypeAlias = tuple[Int[np.ndarray, " some"], Inputs, int]
 def grouped_inputs(
     model: AbstractLinearModel,
     params: Params,
-    batch: Any,
-    change: Callable[[Any], Any] | None = None,
+    batch: AbstractData | Ragged,
+    change: Callable[[Any], Windowed] | None = None,
     least: int | None = None,
 ) -> Iterator[GroupInputs]:
     """The groups of a batch, after any `change` of their data. See `shared_inputs` for `least`."""
@@ -64,7 +75,7 @@ def _concatenated(parts: Iterable[tuple]) -> list[tuple]:
         forms = (leaf.shape[1:] if eqx.is_array(leaf) else leaf for leaf in leaves)
         alike[structure, *forms].append((positions, tree))
 
-    def joined(*rows: Any) -> Any:
+    def joined(*rows: np.ndarray) -> np.ndarray:
         first, *rest = rows
         return np.concatenate(rows) if eqx.is_array(first) and rest else first
 
@@ -78,14 +89,14 @@ def merged(parts: Iterable[GroupInputs]) -> list[GroupInputs]:
     return [(*pair, longest) for pair in _concatenated(part[:2] for part in listed)]  # type: ignore[misc]
 
 
-def _on_rows(function: Any, inputs: Inputs, *options: Any) -> Any:
+def _on_rows(function: Callable[..., R], inputs: Inputs, *options: Leaf) -> R:
     """A verb's program for each series. Options that are arrays are the same for all."""
     rows = len(inputs.data.x)
     spread = (np.full(rows, one) if isinstance(one, np.ndarray) else one for one in options)
     return map_rows(function, inputs.values, inputs.data, *spread, shared=(inputs.model,))
 
 
-def forecast_labels(data: Any, h: int) -> dict[str, Any]:
+def forecast_labels(data: Any, h: int) -> Labels:
     """The `dates` and `origin` of a forecast, once the regressors are known to reach so far."""
     check_size("h", h, MAX_GRID)
     ends = np.unique(np.sum(data.k, -1)).tolist() if hasattr(data, "k") else [data.span()]
@@ -104,7 +115,9 @@ def forecasts(parts: Iterable[GroupInputs], h: int) -> Iterator[Part]:
         yield positions, found.between(0, h)
 
 
-def smoothed(parts: Iterable[GroupInputs], periods: int | None, logs: Any) -> Iterator[Part]:
+def smoothed(
+    parts: Iterable[GroupInputs], periods: int | None, logs: Bool[np.ndarray, " series"]
+) -> Iterator[Part]:
     """The first `periods` of each series, without labels; by default, at least all of its own.
 
     `logs` says of each series in the batch whether its values are logarithms.
@@ -117,7 +130,7 @@ def smoothed(parts: Iterable[GroupInputs], periods: int | None, logs: Any) -> It
         yield positions, added_up(found, inputs.data) if logs[positions[0]] else found
 
 
-def one_by_one(parts: Iterable[Part], labels: list[dict[str, Any]]) -> list[Projection]:
+def one_by_one(parts: Iterable[Part], labels: Sequence[Labels]) -> list[Projection]:
     """A projection for each series, with its own labels."""
     found = list[Any](labels)
     for positions, part in parts:
@@ -127,7 +140,9 @@ def one_by_one(parts: Iterable[Part], labels: list[dict[str, Any]]) -> list[Proj
     return found
 
 
-def _forecast(model: Any, params: Params, batch: Batch, h: Any) -> Any:
+def _forecast(
+    model: AbstractLinearModel, params: Params, batch: Batch, h: int
+) -> Projection | list[Projection]:
     h = check_integer("h", h, 1)
     labels = [forecast_labels(one, h) | {"in_logs": one.in_logs} for one in batch.kinds]
     parts = forecasts(grouped_inputs(model, params, batch.data), h)
@@ -136,7 +151,9 @@ def _forecast(model: Any, params: Params, batch: Batch, h: Any) -> Any:
     return replace(next(parts)[1], **labels[0])
 
 
-def _smooth(model: Any, params: Params, batch: Batch, *, periods: Any = None) -> Any:
+def _smooth(
+    model: AbstractLinearModel, params: Params, batch: Batch, *, periods: int | None = None
+) -> Projection | list[Projection]:
     series, labels = batch.kinds, []
     spans = [one.span() for one in series]
     if periods is not None:
@@ -152,7 +169,7 @@ def _smooth(model: Any, params: Params, batch: Batch, *, periods: Any = None) ->
     return [one.between(0, span) for one, span in pairs]
 
 
-def _residuals(model: Any, params: Params, batch: Batch) -> Any:
+def _residuals(model: AbstractLinearModel, params: Params, batch: Batch) -> Array | list[Array]:
     found = list[Any]([None] * batch.size)
     for positions, inputs, _ in grouped_inputs(model, params, batch.data):
         rows = _on_rows(linear.innovations, inputs, inputs.plan)[1]
@@ -171,7 +188,12 @@ _VERBS = {
 
 
 def in_groups(
-    model: Any, name: str, params: Params, batch: Batch, args: tuple, options: dict
+    model: AbstractModel,
+    name: str,
+    params: Params,
+    batch: Batch,
+    args: tuple[int, ...],
+    options: dict[str, int | None],
 ) -> Any:
     """What a method of the model gives for each series; `None` if it is not one for groups."""
     verb, takes = _VERBS.get(name, (None, set()))
@@ -213,13 +235,13 @@ def side_by_side(parts: list[Part]) -> Projection:
     return replace(joined, _error=OneOf(errors, which))  # type: ignore[arg-type]
 
 
-def with_names(found: Any, names: Names) -> Any:
+def with_names(found: Tree, names: Names) -> Tree:
     """A result in which every projection of a batch has these names."""
 
-    def is_projection(node: Any) -> bool:
+    def is_projection(node: Projection | Leaf) -> bool:
         return isinstance(node, Projection)
 
-    def named(node: Any) -> Any:
-        return replace(node, names=names) if is_projection(node) and node._batch else node
+    def named(node: Projection | Leaf) -> Projection | Leaf:
+        return replace(node, names=names) if isinstance(node, Projection) and node._batch else node
 
     return jax.tree.map(named, found, is_leaf=is_projection)

@@ -1,6 +1,6 @@
 """Which stretch of time each continuous-time observation covers, and how fast its clock runs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -145,7 +145,9 @@ class Deformation(NamedTuple):
     level: Float[Array, ""]
 
 
-def deformation(c: Float[Array, " m"], z: Any, dt: Float[Array, " rows"]) -> Deformation:
+def deformation(
+    c: Float[Array, " m"], z: Float[Array, "rows m"] | None, dt: Float[Array, " rows"]
+) -> Deformation:
     """The clock with drivers `z`. Rows that have none run at speed 1 and do not set the level."""
     if z is None:
         return Deformation(jnp.ones_like(dt), jnp.zeros(()))

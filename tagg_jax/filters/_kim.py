@@ -5,7 +5,7 @@ covariance (Kim, 1994). That is exact when they imply the same state, and approx
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,6 +27,12 @@ from ._markov import (
     stationary_distribution,
     trace_back,
 )
+
+T = TypeVar("T")
+
+
+Reading = tuple[Array, Array, Array | None]
+"""One step's value, whether it is seen, and its tilt in `log_generating`."""
 
 
 class Step(NamedTuple):
@@ -101,7 +107,9 @@ class _Record(NamedTuple):
     variance: Array
 
 
-def _update(state: Gaussian, step: Step, noise: Array, reading: tuple) -> tuple:
+def _update(
+    state: Gaussian, step: Step, noise: Array, reading: Reading
+) -> tuple[Array, Gaussian, Array, Array]:
     """Follow one edge: its log density, the new state, and the prediction that was tested."""
     joint, (x, seen, tilt) = state.after(step), reading
     predicted, variance = joint.mean[-1], joint.cov[-1, -1] + noise
@@ -117,8 +125,8 @@ def _update(state: Gaussian, step: Step, noise: Array, reading: tuple) -> tuple:
 
 
 def _run(
-    system: SwitchingSystem, keep: Callable[[_Record], Any], tilts: Array | None = None
-) -> tuple[BranchStates, Any]:
+    system: SwitchingSystem, keep: Callable[[_Record], T], tilts: Array | None = None
+) -> tuple[BranchStates, T]:
     tree = branches(system.collapsing)
     moves = system.transition[tree.regime]
     weights = jnp.where(tree.used, moves.ravel()[tree.edges], 0.0)
@@ -135,7 +143,7 @@ def _run(
         ]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *merged)
 
-    def step(branch: BranchStates, at: tuple) -> tuple[BranchStates, Any]:
+    def step(branch: BranchStates, at: tuple[Array, Reading]) -> tuple[BranchStates, T]:
         active, reading = at
         density, states, mean, variance = by_edge(
             branch.states, system.steps, system.noise, reading

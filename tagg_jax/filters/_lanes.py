@@ -20,6 +20,10 @@ from .._numerics.kernel import as_one_kernel
 from .._trees import is_traced
 
 T = TypeVar("T")
+P = TypeVar("P")
+
+Arrays = PyTree[Float[Array, "..."]]
+"""The constants or the state of a recursion, in whatever structure it chooses."""
 
 BLOCK = 8
 """Steps between two logarithms, which cost as much as several steps."""
@@ -65,7 +69,7 @@ class Packed(NamedTuple):
     blocks: StepInputs
     first: Int[Array, " lanes"]
     """The block in which the series of each lane starts."""
-    count: Int[Array, " lanes"]
+    count: Int[Array, " lanes"]  # pyright: ignore[reportIncompatibleMethodOverride]
     """Its number of steps."""
 
     def place(self, j: Int[Array, ""]) -> Int[Array, " lanes"]:
@@ -91,7 +95,7 @@ class Packed(NamedTuple):
 def _aligned_zeros(*shape: int) -> np.ndarray:
     """JAX takes such an array without a copy, so the part that is never written costs nothing."""
     size = math.prod(shape)
-    flat = np.zeros(size + 8)
+    flat = np.zeros(size + 8)  # Room to move the start on to a multiple of 64 bytes.
     return flat[-flat.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
@@ -107,7 +111,7 @@ def pack(steps: StepInputs, count: Int[Array, " series"], room: int) -> Packed:
         room *= 4 if room < _LARGE else 2
     kept = np.flatnonzero(np.arange(each) < blocks[:, None])
 
-    def lay(array: Any) -> Array:
+    def lay(array: Array) -> Array:
         array = xp.pad(array, ((0, 0), (0, -n % BLOCK), (0, 0))) if n % BLOCK else array
         array = array.reshape(series * each, BLOCK, array.shape[-1])
         if xp is jnp:
@@ -150,12 +154,12 @@ class FilterPass(NamedTuple):
     sums: Sums
     slopes: Sums
     """Their derivatives, along a leading axis."""
-    extra: Any
+    extra: PyTree[Float[Array, "... lanes"]]
     amplification: Float[Array, " lanes"]
     """The factor by which the recursion has let rounding errors grow."""
 
 
-Extra = Callable[[Innovation, Innovation, Float[Array, " lanes"]], Any]
+Extra = Callable[[Innovation, Innovation, Float[Array, " lanes"]], Arrays]
 """A step's share of a further sum, from its innovation, the derivatives of that, and a weight:
 `1 / F`, or zero for a step that does not count."""
 
@@ -163,9 +167,9 @@ Extra = Callable[[Innovation, Innovation, Float[Array, " lanes"]], Any]
 class Recursion(NamedTuple):
     """A filter, by its parts."""
 
-    start: Callable[[Any, int], tuple[Any, Any]]
+    start: Callable[[Any, int], tuple[Arrays, Arrays]]
     """From a process and a number of columns to the constants of a step and the first state."""
-    step: Callable[[Any, Any, StepInputs, Array], tuple[Any, Innovation, Array]]
+    step: Callable[[Any, Any, StepInputs, Array], tuple[Arrays, Innovation, Array]]
     """From those, what is read and whether the series goes on, to the next state, the innovation
     and whether it counts."""
     amplification: Callable[[Any, Any], Array] | None = None
@@ -173,17 +177,22 @@ class Recursion(NamedTuple):
 
 
 def _filter_tile(
-    recursion: Recursion, process: Any, directions: Any, series: Packed, extra: Extra
+    recursion: Recursion, process: P, directions: P, series: Packed, extra: Extra
 ) -> FilterPass:
     columns, lanes = series.blocks.values.shape[-1], len(series.count)
 
-    def advance(tangent: Any, constants: Any, carry: tuple, at: tuple) -> tuple[tuple, Any]:
-        def terms(constants: Any, state: Any) -> tuple[tuple, Array]:
+    def advance(
+        tangent: Arrays,
+        constants: Arrays,
+        carry: tuple[Arrays, Arrays],
+        at: tuple[StepInputs, Array],
+    ) -> tuple[tuple[Arrays, Arrays], tuple[Arrays, Array]]:
+        def terms(constants: Arrays, state: Arrays) -> tuple[tuple, Array]:
             state, found, counted = recursion.step(constants, state, *at)
             weighted = found.values * (counted * (1 / found.variance))
             return (state, found, weighted[:, None] * found.values), counted
 
-        def along(*tangents: Any) -> tuple:
+        def along(*tangents: Arrays) -> tuple:
             return jax.jvp(terms, (constants, carry[0]), tangents, has_aux=True)
 
         (state, found, gram), slopes, counted = jax.vmap(along, out_axes=(None, 0, None))(
@@ -221,7 +230,7 @@ def _filter_tile(
     return as_one_kernel(run)
 
 
-def map_lanes(function: Callable[..., T], tile: int, *args: Any) -> T:
+def map_lanes(function: Callable[..., T], tile: int, *args: Arrays) -> T:
     """`function` of arrays with a last axis of lanes, `tile` lanes at a time."""
     lanes = jax.tree.leaves(args)[-1].shape[-1]
     if lanes <= tile or lanes % tile:
@@ -234,11 +243,11 @@ def map_lanes(function: Callable[..., T], tile: int, *args: Any) -> T:
 
 
 def filter_lanes(
-    recursion: Recursion, process: Any, directions: Any, series: Packed, extra: Extra, tile: int
+    recursion: Recursion, process: P, directions: P, series: Packed, extra: Extra, tile: int
 ) -> FilterPass:
     """Filter with `process`, and carry the derivatives along `directions`, on a leading axis."""
 
-    def one(process: Any, directions: Any, first: Array, count: Array) -> FilterPass:
+    def one(process: P, directions: P, first: Array, count: Array) -> FilterPass:
         own = Packed(series.blocks, first, count)
         return _filter_tile(recursion, process, directions, own, extra)
 

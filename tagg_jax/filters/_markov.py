@@ -25,6 +25,8 @@ def log_mix(logs: Float[Array, "n *rest"], weights: Float[Array, "n *rest"]) -> 
     The weights stay out of the logarithm so that one at zero keeps its derivative.
     """
     top = fold(jnp.maximum, lax.stop_gradient(logs + log_of(weights)))
+    # Only a term with little or no weight can lie above `top`. The caps keep `exp` finite there,
+    # and lower at a weight of zero, whose derivative that `exp` is.
     parts = weights * jnp.exp(jnp.minimum(logs - top, jnp.where(weights == 0, 100.0, 700.0)))
     mass = fold(jnp.add, parts)
     return jnp.maximum(top + log_of(mass), NEVER), parts / jnp.where(mass == 0, 1.0, mass)

@@ -1,7 +1,7 @@
 """The Kalman update over lanes, which the filters by period and by window share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._numerics.linalg import fold
 from .._trees import join
 from ..statespace._arima import Orders
-from ._lanes import Innovation, Recursion, StepInputs
+from ._lanes import Arrays, Innovation, Recursion, StepInputs
 
 barrier = jax.lax.optimization_barrier
 """XLA would compute a vector again for every entry of the matrix that it goes into."""
@@ -20,7 +20,7 @@ barrier = jax.lax.optimization_barrier
 class Fields(NamedTuple):
     """What the windows make of a step."""
 
-    window: Any
+    window: Arrays
     """What the prediction needs."""
     counted: Float[Array, "1 lanes"]
     pivot: Float[Array, "starts+slots lanes"] | None
@@ -43,8 +43,19 @@ class Prediction(NamedTuple):
     variance: Float[Array, " lanes"]
 
 
+class LaneProcess(Protocol):
+    """An ARIMA in each lane."""
+
+    @property
+    def orders(self) -> Orders: ...
+    @property
+    def cov(self) -> Float[Array, "size size lanes"]:
+        """The covariance of the first state."""
+        ...
+
+
 Predict = Callable[[Any, Any, LaneState], Prediction]
-"""From a process, which has `orders` and a first `cov`, a step's `window` and the state."""
+"""From a `LaneProcess`, a step's `window` and the state."""
 
 
 @jax.custom_jvp
@@ -86,11 +97,11 @@ def _whole_gain(orders: Orders, pivot: Float[Array, "starts+slots lanes"]) -> Ar
 def kalman_recursion(predict: Predict) -> Recursion:
     """The filter that takes turns of `predict` and `update`."""
 
-    def start(process: Any, columns: int) -> tuple[Any, LaneState]:
+    def start(process: LaneProcess, columns: int) -> tuple[LaneProcess, LaneState]:
         return process, LaneState(jnp.zeros((columns, *process.cov.shape[1:])), process.cov)
 
     def step(
-        process: Any, state: LaneState, at: StepInputs, _: Array
+        process: LaneProcess, state: LaneState, at: StepInputs, _: Array
     ) -> tuple[LaneState, Innovation, Array]:
         window, (counted,), pivot = at.fields
         pivot = None if pivot is None else _whole_gain(process.orders, pivot)

@@ -1,15 +1,16 @@
 """What the two filters of windowed data share: their checks, and their result."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._compile import compiled
 from .._limits import MAX_GRID
 from .._trees import array_module, flatten, is_traced, take
+from .._typing import Numbers
 from ..statespace._innovations import gaussian_terms, whitener_with
 from ..statespace._linear_gaussian import LinearGaussian, SystemProcess
 from ..statespace._overlap import assign_slots, find_cycles
@@ -40,28 +41,29 @@ class KalmanFiltered(NamedTuple):
         return KalmanFiltered(terms.sum(), terms, *masked)
 
 
-def check_how(how: Any) -> str:
+def check_how(how: str) -> str:
     """One of the ways to read a window."""
     if not isinstance(how, str) or how not in HOWS:
         raise ValueError(f"how must be one of {HOWS}; got {how!r}")
     return str(how)
 
 
-def as_values(name: str, x: Any, axes: tuple[int, ...]) -> Any:
+def as_values(name: str, given: Numbers, axes: tuple[int, ...]) -> Array:
     """Observations as floats, with one of these numbers of axes."""
-    x = array_module(x).asarray(x, float)
+    xp = array_module(given)
+    x = xp.asarray(given, float)
     if x.ndim not in axes or not x.size:
         wanted = " or ".join(map(str, axes))
         raise ValueError(f"{name} must have {wanted} axes and a value; got shape {x.shape}")
-    if not is_traced(x) and np.isinf(x).any():
+    if xp is np and np.isinf(x).any():
         raise ValueError(f"{name}{np.argwhere(np.isinf(x))[0].tolist()} must be finite or NaN")
     return x
 
 
-def as_indices(name: str, given: Any, n: int, limit: int) -> Any:
+def as_indices(name: str, numbers: Numbers, n: int, limit: int) -> Int[Array, " n"]:
     """A whole number from 0 to `limit` for each of `n` values."""
-    xp = array_module(given)
-    given = xp.asarray(given)
+    xp = array_module(numbers)
+    given = xp.asarray(numbers)
     if given.shape not in ((), (n,)):
         raise ValueError(
             f"{name} must be a number, or one for each of {n} values; got {given.shape}"
@@ -76,30 +78,38 @@ def as_indices(name: str, given: Any, n: int, limit: int) -> Any:
 
 
 def sorted_windows(
-    n: int, start: Any, stop: Any, how: Any, variable: Any, variables: int
-) -> tuple[Any, np.ndarray]:
+    n: int,
+    start: Numbers,
+    stop: Numbers,
+    how: str | Sequence[str],
+    variable: Numbers | None,
+    variables: int,
+) -> tuple[Windows, np.ndarray]:
     """Checked windows in the order of their ends, and that order."""
     if is_traced(start, stop, variable):
         raise TypeError("start, stop and variable set the size of the filter and cannot be traced")
     start, stop = as_indices("start", start, n, MAX_GRID), as_indices("stop", stop, n, MAX_GRID)
     if (stop <= start).any():
         raise ValueError(f"stop[{np.argmax(stop <= start)}] must be greater than start")
-    hows = list(how) if np.ndim(how) else [how]
+    hows = np.atleast_1d(np.array(how, object)).tolist()
     kind = as_indices("how", np.squeeze([HOWS.index(check_how(one)) for one in hows]), n, len(HOWS))
     read = None if variable is None else as_indices("variable", variable, n, variables - 1)
     low, high, scale = mixed_spans(start, stop, kind)
     slot, order = assign_slots(low, stop, np.ones(n, bool)), np.lexsort((stop - start, stop))
-    return take(Windows(low, stop, low, high, scale, slot, None, read), order), order
+    return take(Windows._make((low, stop, low, high, scale, slot, None, read)), order), order
 
 
-def without_repeats(system: LinearGaussian, x: Any, windows: Any, order: np.ndarray) -> Any:
+def without_repeats(
+    system: LinearGaussian, x: Float[Array, " n"], windows: Windows, order: np.ndarray
+) -> Float[Array, " n"]:
     """Refuse an exact value that others determine; if that shows only when traced, poison it."""
     read = np.zeros(len(x), int) if windows.variable is None else windows.variable
     rows = np.arange(len(x)) if is_traced(x) else np.flatnonzero(~np.isnan(x))
     apart = read * (windows.stop.max() + 1)
-    noise = system.noise.reshape(-1) if is_traced(system.noise) else np.ravel(system.noise)
-    for row, parts, _ in find_cycles(windows.low + apart, windows.high + apart, rows):
-        if is_traced(x, noise):
+    noise = array_module(system.noise).ravel(system.noise)
+    traced, (low, high) = is_traced(x, noise), np.add([windows.low, windows.high], apart)
+    for row, parts, _ in find_cycles(low, high, rows):
+        if traced:
             exact = (noise[read[row]] == 0) & ~jnp.isnan(x[np.r_[row, parts]]).any()
             x = jnp.where(exact & (np.arange(len(x)) == row), jnp.inf, x)
         elif noise[read[row]] == 0:

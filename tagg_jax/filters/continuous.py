@@ -16,23 +16,24 @@ and `_intervals.py` here the clock (2.3) and a slot in the state for each window
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._compile import compiled
 from .._numerics.covariance import Chain
 from .._numerics.linalg import matmul
 from .._precision import require_x64
 from .._trees import array_module, is_traced
+from .._typing import Numbers
 from ..statespace._diffusion import AbstractDiffusion, Discretisation
 from ..statespace._doubling import Doubling
 from ..statespace._eigen import Eigen
-from ..statespace._kalman import AbstractSystem, State, kalman_filter
+from ..statespace._kalman import AbstractSystem, KalmanUpdate, State, kalman_filter
 from ..statespace._smoother import kalman_smoother
 from ._intervals import ColumnWindows, Layout, deformed
 from ._windowed import KalmanFiltered, as_values, check_how
@@ -62,14 +63,14 @@ class RowInnovations(NamedTuple):
 
 
 def continuous_filter(
-    A: Any,
-    sigma: Any,
-    y: ArrayLike,
-    t: ArrayLike | None = None,
+    A: Numbers,
+    sigma: Numbers,
+    y: Numbers,
+    t: Numbers | None = None,
     *,
     how: str | Sequence[str] = "last",
-    noise: ArrayLike = 0.0,
-    speed: Any = 1.0,
+    noise: Numbers = 0.0,
+    speed: Numbers = 1.0,
     method: Method = "auto",
 ) -> KalmanFiltered:
     """Filter a process of mean zero from its stationary law. Unstable roots give NaN.
@@ -95,7 +96,7 @@ def continuous_filter(
         raise ValueError(f"method must be one of {get_args(Method)}; got {method!r}")
     A, sigma = _shaped("A", A, (-1, n, n), n == 1), _shaped("sigma", sigma, (n, n), n == 1)
     times = _shaped("t", np.arange(1, rows + 1) if t is None else t, (rows,), False)
-    dt: Any = array_module(times).diff(times) if rows > 1 else np.ones(1)
+    dt = array_module(times).diff(times) if rows > 1 else array_module(times).ones(1)
     dt, speed = dt[np.maximum(np.arange(rows) - 1, 0)], _each("speed", speed, rows)
     for rule, length in (("t must increase", dt), ("speed must be positive", speed)):
         if not is_traced(length) and not (length > 0).all():
@@ -103,7 +104,7 @@ def continuous_filter(
     return _filter(method, hows, A, sigma, values, dt, _each("noise", noise, n), speed)
 
 
-def _shaped(name: str, value: Any, shape: tuple[int, ...], may_be_flat: bool) -> Any:
+def _shaped(name: str, value: Numbers, shape: tuple[int, ...], may_be_flat: bool) -> Array:
     array = array_module(value).asarray(value, float)
     wanted = tuple(max(array.size // shape[-1] ** 2, 1) if size < 0 else size for size in shape)
     if array.shape != wanted and not (may_be_flat and array.size == np.prod(wanted)):
@@ -111,8 +112,9 @@ def _shaped(name: str, value: Any, shape: tuple[int, ...], may_be_flat: bool) ->
     return array.reshape(wanted)
 
 
-def _each(name: str, value: Any, count: int) -> Any:
-    return _shaped(name, value if np.ndim(value) else value * np.ones(count), (count,), False)
+def _each(name: str, value: Numbers, count: int) -> Float[Array, " count"]:
+    array = array_module(value).asarray(value, float)
+    return _shaped(name, array if array.ndim else array * np.ones(count), (count,), False)
 
 
 def diffusion(
@@ -131,7 +133,7 @@ def discretise(
     layout: Layout,
     speed: Float[Array, " rows"],
     forward_only: bool = False,
-) -> tuple[Float[Array, "full full"], Any]:
+) -> tuple[Float[Array, "full full"], Discretisation]:
     """The stationary covariance of the state with empty slots, and (A.5) for each row."""
     slots = deformed(layout.undeformed, speed)
     law = diffusion(method, A, sigma, slots.flows, forward_only)
@@ -139,7 +141,9 @@ def discretise(
     return start, slots.extend(law.over(layout.dt * speed))
 
 
-def measured(moves: tuple, layout: Layout, state: int, noise: Float[Array, "rows n"]) -> System:
+def measured(
+    moves: tuple[Array, Discretisation], layout: Layout, state: int, noise: Float[Array, "rows n"]
+) -> System:
     """(A.7): the first `n` columns observe their averages, with errors of these variances."""
     n = noise.shape[1]
     seen = jnp.stack([column.closes for column in layout.columns[:n]], 1)
@@ -148,7 +152,14 @@ def measured(moves: tuple, layout: Layout, state: int, noise: Float[Array, "rows
 
 @compiled
 def _filter(
-    method: Method, hows: tuple, A: Array, sigma: Array, y: Array, dt: Array, noise: Any, speed: Any
+    method: Method,
+    hows: tuple[str, ...],
+    A: Array,
+    sigma: Array,
+    y: Array,
+    dt: Array,
+    noise: Float[Array, " n"],
+    speed: Float[Array, " rows"],
 ) -> KalmanFiltered:
     table, rows = y.reshape(len(y), -1), jnp.arange(len(y))
     seen = ~jnp.isnan(table)
@@ -163,10 +174,10 @@ def _filter(
     return KalmanFiltered.of(*(part.reshape(y.shape) for part in parts))
 
 
-class ColumnSteps(AbstractSystem):
+class ColumnSteps(AbstractSystem[tuple[Array, ...]]):
     """A `System` as one Kalman step for each column, of which a row's first moves the state."""
 
-    steps: tuple
+    steps: tuple[Array, ...]
     """The transition, the covariance that it adds, the noise and the column of each step."""
     reads: tuple[int, ...] = eqx.field(static=True)
 
@@ -179,19 +190,19 @@ class ColumnSteps(AbstractSystem):
         self.reads = system.reads
         self.steps = *moves, jnp.ravel(system.noise), jnp.tile(jnp.arange(n), rows)
 
-    def _with_row(self, step: tuple, matrix: Array) -> Array:
+    def _with_row(self, step: tuple[Array, ...], matrix: Array) -> Array:
         """`matrix` above its row for the entry that the step observes."""
         rows = [matrix[at : at + 1] for at in self.reads]
         return jnp.concatenate([matrix, jax.lax.select_n(step[3], *rows) if rows[1:] else rows[0]])
 
-    def push(self, step: tuple, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
+    def push(self, step: tuple[Array, ...], states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
         return self._with_row(step, matmul(step[0], states))
 
-    def noise(self, step: tuple) -> Float[Array, "m+1 m+1"]:
+    def noise(self, step: tuple[Array, ...]) -> Float[Array, "m+1 m+1"]:
         cov = self._with_row(step, self._with_row(step, step[1]).T)
         return cov + jnp.pad(step[2][None, None], (len(cov) - 1, 0))
 
-    def entry(self, step: tuple) -> tuple[Any, Array]:
+    def entry(self, step: tuple[Array, ...]) -> tuple[Array, Array]:
         own = np.eye(len(step[0]), dtype=bool)[list(self.reads)]
         return jax.lax.select_n(step[3], *own) if len(own) > 1 else own[0], step[2]
 
@@ -201,7 +212,9 @@ def run_filter(system: System, values: Float[Array, "rows n c"]) -> RowInnovatio
     (_, n, c), seen = values.shape, system.seen
     start = State(jnp.zeros((len(system.start), c)), system.start)
 
-    def keep(update: Any, state: State, _: Any) -> tuple:
+    def keep(
+        update: KalmanUpdate, state: State, _: tuple[Array, ...]
+    ) -> tuple[Array, Array, Array]:
         if n == 1:
             return update.innovation, update.variance, update.predicted[None]
         before = state.mean - update.gain[:, None] * update.innovation

@@ -36,6 +36,7 @@ from ._markov import (
 )
 
 _LEAST = 1e-100
+"""The least probability of a move in `scaled_filter`. Three such factors do not yet underflow."""
 
 
 class HamiltonFiltered(NamedTuple):

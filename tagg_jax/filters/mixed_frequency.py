@@ -27,17 +27,18 @@ operations, and `_update.py` has that update. For any other process, and for the
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._limits import MAX_OVERLAP, check_size
 from .._numerics.linalg import add_up, total
 from .._trees import join, take
+from .._typing import Numbers
 from ..statespace._arima import Orders
 from ..statespace._linear_gaussian import LinearGaussian, process_of
 from ..statespace._period_steps import period_timeline
@@ -48,12 +49,12 @@ from ._windowed import KalmanFiltered, as_values, filter_windows, sorted_windows
 
 def mixed_frequency_filter(
     system: LinearGaussian,
-    x: ArrayLike,
-    start: Any,
-    stop: Any,
+    x: Numbers,
+    start: Numbers,
+    stop: Numbers,
     *,
     how: str | Sequence[str],
-    variable: Any = None,
+    variable: Numbers | None = None,
 ) -> KalmanFiltered:
     """Filter `x[i]`, the sum, mean, first or last value of the periods `[start[i], stop[i])`.
 

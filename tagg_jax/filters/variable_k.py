@@ -21,20 +21,21 @@ follows the number of observations and the logarithm of their lengths. Where win
 beside the state, a step a period costs less, and `mixed_frequency.py` takes them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._limits import MAX_WINDOW
 from .._numerics.derivatives import by_jacobian, largest_in_batch
 from .._numerics.kernel import as_one_kernel
 from .._numerics.linalg import UNROLL, matmul, outer, total
 from .._trees import choose, is_traced
+from .._typing import Numbers
 from ..statespace._arima import Orders
 from ..statespace._innovations import Whitener, whitener_with
 from ..statespace._kalman import DenseSystem
@@ -48,7 +49,9 @@ from ._windowed import KalmanFiltered, as_indices, as_values, check_how, filter_
 from .mixed_frequency import mixed_frequency_filter
 
 
-def variable_k_filter(system: LinearGaussian, x: ArrayLike, k: Any, *, how: str) -> KalmanFiltered:
+def variable_k_filter(
+    system: LinearGaussian, x: Numbers, k: Numbers, *, how: str
+) -> KalmanFiltered:
     """Filter `x[i]`, the sum, mean, first or last value of the next `k[i]` fine periods.
 
     With diffuse states, the likelihood is conditional on the earliest values that determine them.
@@ -75,7 +78,9 @@ def variable_k_filter(system: LinearGaussian, x: ArrayLike, k: Any, *, how: str)
     return filter_windows(_timeline, process, system, values, windows, plan)
 
 
-def _by_column(system: LinearGaussian, x: Any, k: Any, how: str) -> KalmanFiltered:
+def _by_column(
+    system: LinearGaussian, x: Float[Array, "n variables"], k: Int[Array, " n"], how: str
+) -> KalmanFiltered:
     if is_traced(k):
         raise TypeError("with several columns, k sets the size of the filter and cannot be traced")
     row, variable = np.indices(x.shape).reshape(2, -1)
@@ -122,7 +127,7 @@ class Transition(NamedTuple):
 
 
 def cumulate(
-    dynamics: AbstractDynamics, keep: Any, weight: Any
+    dynamics: AbstractDynamics, keep: Array | float, weight: Array | float
 ) -> tuple[Float[Array, "m+1 m+1"], Float[Array, "m+1 shocks"]]:
     """The matrix and the shock of a period that makes the total `keep * total + weight * y`."""
     m = len(dynamics.shock)
@@ -136,7 +141,7 @@ def later_weights(how: str) -> tuple[float, float]:
     return float(how != "last"), float(how != "first")
 
 
-def _period(dynamics: AbstractDynamics, keep: Any, weight: Any) -> Transition:
+def _period(dynamics: AbstractDynamics, keep: Array | float, weight: Array | float) -> Transition:
     matrix, shock = cumulate(dynamics, keep, weight)
     return Transition(matrix, matmul(shock, shock.T))
 
@@ -149,7 +154,10 @@ def _with_noise(dynamics: AbstractDynamics, rows: Array) -> Array:
 
 
 def tabulate(
-    dynamics: AbstractDynamics, how: str, increments: Array, trips: Any
+    dynamics: AbstractDynamics,
+    how: str,
+    increments: Array,
+    trips: Int[Array, " 2"] | tuple[int, int],
 ) -> Float[Array, "rows m+1 2*m+1"]:
     """`[G W]` of an empty window, then of windows that each add `increments[j]` periods to 1.
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,10 +12,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import Either
 from .._compile import compiled
 from .._limits import MAX_CELLS, MAX_DENSE, check_size
 from .._numerics.covariance import AbstractCovariance, Banded, Dense, Mapped, Slice, Widened
 from .._trees import array_module, is_traced, on_host, replace, unchecked
+from .._typing import Name, Numbers, Panels
+from ..batch._names import Names
 from ..data._aggregated import HOWS_AND_GROWTH, HowOrGrowth
 from ..data._checks import as_floats, check_choice, find_variable, refuse_where
 from ..data._dates import Dates, span_of
@@ -25,7 +28,8 @@ from ._skew import Law, Skew, of_sums
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
+
+T = TypeVar("T")
 
 _LOOSE = 1e-9
 """A dependence on undetermined values below this, relative to its parts, is rounding error."""
@@ -47,15 +51,18 @@ class Projection(eqx.Module, Result):
     mean: Float[Array, "..."]
     se: Float[Array, "..."]
     _centre: Float[Array, "*batch entries"]
+    """`mean.ravel()`, with a finite number where that is NaN, so that sums can cancel it."""
     _error: AbstractCovariance
     _loose: Float[Array, "*batch entries starts"]
+    """How each entry moves with the diffuse starting values that the data leave undetermined."""
     _reach: Float[Array, "*batch entries"]
+    """The size of the terms in each row of `_loose`, against which rounding error is judged."""
     dates: Dates | None = eqx.field(static=True, default=None)
     origin: int | None = eqx.field(static=True, default=0)
     """The position of the first row on the fine grid, which labels rows that have no dates."""
-    columns: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    columns: tuple[Name, ...] | None = eqx.field(static=True, default=None)
     in_logs: bool = eqx.field(static=True, default=False)
-    names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    names: Names = eqx.field(static=True, default=None)
     _skew: Skew | None = None
 
     @property
@@ -66,7 +73,7 @@ class Projection(eqx.Module, Result):
     def _shape(self) -> tuple[int, ...]:
         return self.mean.shape[len(self._batch) :]
 
-    def _each(self, function: Callable[..., Any], *shared: Any) -> Any:
+    def _each(self, function: Callable[..., T], *shared: Array | np.ndarray | Banded) -> T:
         """Apply a function of one series' projection across the batch."""
         bare = replace(self, dates=None, origin=0, columns=None, names=None)
         return _over_batch(function, bare, shared)
@@ -87,7 +94,9 @@ class Projection(eqx.Module, Result):
         """
         skew = self._skew or ()
 
-        def bounds(mean: Array, se: Array, quantile: Any, *laws: Any) -> tuple[Array, Array]:
+        def bounds(
+            mean: Array, se: Array, quantile: Array | float, *laws: Array
+        ) -> tuple[Array, Array]:
             xp, skew = array_module(mean, se, quantile, laws), Skew(*laws) if laws else None
             centre, spread = skew.as_normal(mean, se) if skew else (mean, se)
             centre = xp.where(xp.isinf(se), 0.0, centre)
@@ -96,18 +105,20 @@ class Projection(eqx.Module, Result):
 
         return on_host(bounds, self.mean, self.se, normal_quantile(level), *skew)
 
-    def apply(self, matrix: ArrayLike) -> "Projection":
+    def apply(self, matrix: Numbers) -> "Projection":
         """The projection of `matrix @ mean.ravel()`. A vector counts as one row."""
-        rows, size = as_floats("matrix", matrix), self._error.size
-        rows = rows[None] if rows.ndim == 1 else rows
+        given, size = as_floats("matrix", matrix), self._error.size
+        rows = given[None] if given.ndim == 1 else given
         if rows.ndim != 2 or rows.shape[1] != size:
-            raise ValueError(f"matrix must have {size} columns; got shape {np.shape(matrix)}")
+            raise ValueError(f"matrix must have {size} columns; got shape {given.shape}")
         check_size("the number of rows of matrix", len(rows), MAX_DENSE)
         if not is_traced(rows):
             refuse_where(~np.isfinite(rows), "matrix", rows, "be finite")
         return replace(self._each(_apply_dense, rows), in_logs=self.in_logs, names=self.names)
 
-    def aggregate(self, k: Any, how: HowOrGrowth = "sum") -> "Projection":
+    def aggregate(
+        self, k: "Numbers | str | pd.DateOffset", how: HowOrGrowth = "sum"
+    ) -> "Projection":
         """Sums, means or samples over consecutive windows, with the covariances counted.
 
         `k` is a length, an array of lengths, or, with dates, a frequency such as `"Q"`. Periods
@@ -169,7 +180,7 @@ class Projection(eqx.Module, Result):
             skew = skew._replace(lift=skew.lift - (new**2 - old**2) / 2)
         return replace(self, se=found.se, _error=found._error, _skew=skew)
 
-    def column(self, variable: Any) -> "Projection":
+    def column(self, variable: Name) -> "Projection":
         """One variable of a vector process, by name or position."""
         if len(self._shape) < 2:
             raise ValueError("this projection has only one variable")
@@ -203,6 +214,7 @@ class Projection(eqx.Module, Result):
         level = xp.exp(xp.where(unknown, 0.0, self._centre + (lift if unbiased else 0)))
         skew = Skew.of(Law.LOG_NORMAL, shape)._replace(lift=lift)
         skew = skew._replace(median=-lift) if unbiased else skew
+        # Arbitrary distinct weights, which no combination of unknown levels cancels by chance.
         loose = unknown[..., None] * np.random.default_rng(0).uniform(1, 2, (entries, 1))
         mean, se = (
             a.reshape(self.se.shape) for a in (xp.where(unknown, np.nan, level), level * se)
@@ -217,9 +229,7 @@ class Projection(eqx.Module, Result):
 
         return projection_frame(self, level)
 
-    def plot(
-        self, level: float = 0.95, *, ax: "Axes | None" = None, label: str | None = None
-    ) -> Any:
+    def plot(self, level: float = 0.95, *, ax: Panels = None, label: str | None = None) -> Any:
         """Draw the mean and its band, and return the axes."""
         from ._projection_display import plot_projection
 
@@ -249,7 +259,9 @@ def projection(
     return Projection(mean.reshape(shape), se.reshape(shape), flat, error, loose, reach, **labels)
 
 
-def mean_and_se(centre: Any, variance: Any, loose: Any, reach: Any) -> tuple[Array, Array]:
+def mean_and_se(
+    centre: Either, variance: Either, loose: Either, reach: Either
+) -> tuple[Array, Array]:
     """The public fields of a projection from its private ones, with any leading axes."""
     xp = array_module(centre, variance, loose, reach)
     unknown = xp.abs(loose).sum(-1) > _LOOSE * reach
@@ -258,7 +270,7 @@ def mean_and_se(centre: Any, variance: Any, loose: Any, reach: Any) -> tuple[Arr
     return xp.where(unknown, np.nan, centre), xp.where(unknown, np.inf, se)
 
 
-def normal_quantile(level: float) -> Any:
+def normal_quantile(level: float) -> Array | float:
     """The half-width, in standard errors, of an interval with coverage `level`."""
     if is_traced(level):
         return ndtri(0.5 + level / 2)
@@ -268,8 +280,8 @@ def normal_quantile(level: float) -> Any:
 
 
 @compiled
-def _over_batch(function: Callable[..., Any], whole: Projection, shared: tuple) -> Any:
-    def one(single: Projection) -> Any:
+def _over_batch(function: Callable[..., T], whole: Projection, shared: tuple) -> T:
+    def one(single: Projection) -> T:
         return function(single, *shared)
 
     for _ in whole._batch:
@@ -289,7 +301,12 @@ def _apply_dense(p: Projection, rows: Array) -> Projection:
     return _with_skew(found, p, rows.__matmul__, jnp.abs(rows).__matmul__)
 
 
-def _with_skew(sums: Projection, p: Projection, weighted: Any, absolute: Any) -> Projection:
+def _with_skew(
+    sums: Projection,
+    p: Projection,
+    weighted: Callable[[Array], Array],
+    absolute: Callable[[Array], Array],
+) -> Projection:
     """Weighted sums of `p`, with the laws that follow from its own."""
     if p._skew is None or p.in_logs:
         return sums

@@ -1,14 +1,16 @@
 """A projection as a table or a plot."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._typing import Axes
+from .._typing import Panels
 from ..display._axes import literal, panels, row_index, series_index, time_axis
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ._projection import Projection
 
 
@@ -27,7 +29,9 @@ def projection_frame(p: "Projection", level: float) -> pd.DataFrame:
     return pd.DataFrame({name: np.ravel(values) for name, values in columns}, index=index)
 
 
-def plot_projection(p: "Projection", level: float, ax: Axes, label: str | None) -> Any:
+def plot_projection(
+    p: "Projection", level: float, ax: Panels, label: str | None
+) -> "Axes | list[Axes]":
     """A line and a band for each variable."""
     if p._batch:
         raise ValueError("a plot shows one series: project one fit of the batch, such as fits[0]")

@@ -6,7 +6,7 @@ their variance within the window, so the levels overshoot. They are scaled back 
 
 import functools
 import operator
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,9 @@ _NEWTON_STEPS = 16
 """Four usually reach rounding error. The rest serve a known part that nearly fills its total."""
 
 
-def _gaps(logs: Fine, windows: Windows, x: Observed, held: Any, slots: int) -> Observed:
+def _gaps(
+    logs: Fine, windows: Windows, x: Observed, held: Bool[Array, "*batch n"], slots: int
+) -> Observed:
     """By how much, in logs, the levels fall short of each window that is `held`."""
     xp = array_module(logs, windows, x)
     means = windows.observe(xp.exp(logs)[..., None], slots)[..., 0]
@@ -52,7 +54,9 @@ def _spread(values: Observed, windows: Windows, periods: int, slots: int) -> Fin
 
 
 @compiled
-def _overlapping(logs: Fine, windows: Windows, x: Observed, held: Any, slots: int) -> Fine:
+def _overlapping(
+    logs: Fine, windows: Windows, x: Observed, held: Bool[Array, "*batch n"], slots: int
+) -> Fine:
     """`_shift` by Newton's method, with a factor for each window and conjugate gradients."""
     if logs.ndim > 1:
         return jax.vmap(functools.partial(_overlapping, slots=slots))(logs, windows, x, held)

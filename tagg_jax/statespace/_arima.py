@@ -10,12 +10,11 @@ enter it in a way that does not depend on the parameters.
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 from .._numerics.linalg import add_up, matmul, total
 from .._numerics.polynomials import (
@@ -28,10 +27,11 @@ from .._numerics.polynomials import (
     pad_to,
 )
 from .._trees import cut
-from ._process import AbstractDynamics, AbstractProcess
+from ._process import AbstractDynamics, AbstractProcess, Coefficients
 from ._windows import Windows
 
 _WRITTEN_OUT = 32
+"""The most nonzero lags that get a term each. More would make the program slow to compile."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,17 +79,17 @@ class Orders(AbstractProcess):
     def absorbs_level(self) -> bool:
         return self.starts > 0
 
-    def for_pivots(self, coefficients: Any) -> Float[Array, " count"]:
+    def for_pivots(self, coefficients: Coefficients | None) -> Float[Array, " count"]:
         return jnp.zeros(self.count)
 
-    def reach(self, coefficients: Any, periods: Array) -> Float[Array, "..."]:
+    def reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
         return (1.0 + periods / self.s ** (self.d == 0)) ** max(self.d + self.D - 1, 0)
 
-    def mean_column(self, windows: Windows) -> Float[Array, " n"]:
+    def mean_column(self, windows: Windows) -> Float[Array, "*batch n"]:
         """The observations of the polynomial that differencing turns into ones."""
         return windows.polynomial(self.d + self.D) / self.s**self.D
 
-    def split(self, coefficients: Float[Array, " count"]) -> list[Float[Array, " _"]]:
+    def split(self, coefficients: Shaped[Array, "*batch count"]) -> list[Shaped[Array, "*batch _"]]:
         """`ar`, `ma`, `sar` and `sma`."""
         edges = np.cumsum([0, *self.sizes]).tolist()
         return [cut(coefficients, edges[i], edges[i + 1]) for i in range(4)]

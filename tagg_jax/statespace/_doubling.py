@@ -9,7 +9,6 @@ semidefinite terms, and carrying `E` in place of `T` keeps a slow root exact bes
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -37,6 +36,8 @@ _REACH = 2.0
 """The largest `|root| * length` that is left to the series."""
 
 _BLOCK, _BLOCKS = 4, 16
+"""A reverse derivative needs a fixed number of doublings, so needless blocks are skipped."""
+
 _MOST = _BLOCK * _BLOCKS
 """The most doublings: enough for an interval of 1e19 times the fastest time scale."""
 
@@ -99,6 +100,7 @@ class Doubling(AbstractDiffusion):
         change, covariance = scan(lambda pair, _: (_double(*pair), None), first, jnp.arange(_MOST))[
             0
         ]
+        # After the longest interval a stable process has forgotten its start: `T = I + E` is zero.
         forgotten = jnp.abs(1 + jnp.diagonal(change)).max() < 1e-6
         return jnp.where(forgotten, covariance, jnp.nan)
 
@@ -109,11 +111,11 @@ class Doubling(AbstractDiffusion):
         pair = tuple(spread(part, tiny) for part in self.series.at(ratios * shrink))
         double = on_entries(_double) if tiny else jax.vmap(_double)
 
-        def once(k: Array, pair: Any) -> Any:
+        def once(k: Array, pair: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
             return choose(k < counts, double(*pair), pair)
 
-        def block(pair: Any, start: Array) -> tuple[Any, None]:
-            def run(pair: Any) -> Any:
+        def block(pair: tuple[Matrix, ...], start: Array) -> tuple[tuple[Matrix, ...], None]:
+            def run(pair: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
                 return lax.fori_loop(0, _BLOCK, lambda k, pair: once(start + k, pair), pair)
 
             return lax.cond(start < needed, run, lambda pair: pair, pair), None
@@ -143,6 +145,7 @@ def root_bound(A: Float[Array, "r n n"], sigma: Float[Array, "n n"]) -> Float[Ar
 
 def _halvings(ratios: Float[Array, " rows"]) -> tuple[Int[Array, " rows"], Float[Array, " rows"]]:
     """The least `k >= 0` with `ratio < 2^k`, and `2^-k`; 0 and NaN if there are too many."""
+    # A float64 holds its binary exponent, plus 1023, above its 52 bits of mantissa.
     counts = jnp.maximum((lax.bitcast_convert_type(ratios, jnp.int64) >> 52) - 1022, 0)
     shrink = lax.bitcast_convert_type((1023 - counts) << 52, jnp.float64)
     possible = (ratios >= 0) & (ratios < math.ldexp(1, _MOST))

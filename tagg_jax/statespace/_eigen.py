@@ -17,6 +17,7 @@ from ._diffusion import AbstractDiffusion, Discretisation, companion
 from ._doubling import PowerSeries
 
 _SMALL = 0.5
+"""Below this modulus `exp(z) - 1` loses digits, and its power series is used."""
 
 _LOSS = 1e7
 """The most that cancellation between nearly equal roots may magnify rounding errors."""

@@ -5,19 +5,17 @@ periods before is a weighted sum of `y`, whose weights rise as `1/j, ..., (j-1)/
 `k/k, ..., 1/k`. For months in quarters they are the 1, 2, 3, 2, 1 over 3 of Mariano and Murasawa.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import lagged, namespace, running_max
+from .._arrays import A, lagged, namespace, running_max
 from .._trees import array_module
 from ._windows import Windows
 
 
 def growth_weights(
-    k: Int[Any, "*batch n"], width: int
-) -> tuple[Int[Any, "*batch n"], Float[Any, "*batch n width"]]:
+    k: Int[A, "*batch n"], width: int
+) -> tuple[Int[A, "*batch n"], Float[A, "*batch n width"]]:
     """The first weighted period of consecutive windows, and the weights from there on.
 
     The window before the first is taken to be as long as it, so the first start may be negative.

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class Innovations(NamedTuple):
         return self.values / namespace(self).sqrt(self.variances)[..., None]
 
 
-def gaussian_terms(errors: Array, variances: Array, sigma: Any, counted: Array) -> Array:
+def gaussian_terms(errors: Array, variances: Array, sigma: Array | float, counted: Array) -> Array:
     """Normal log densities of `errors` with variances `sigma^2 variances`, where they count."""
     squares = (errors * (1 / sigma)) ** 2 * (1 / variances)
     terms = -0.5 * (math.log(2 * math.pi) + jnp.log(variances) + squares) - jnp.log(sigma)
@@ -56,7 +56,7 @@ class Whitener(eqx.Module):
         """Observations as `run` takes them: one row per step, zero where there is none."""
         return jnp.where(self.seen[:, None], self.timeline.spread(columns), 0.0)
 
-    def system(self, coefficients: Coefficients) -> Any:
+    def system(self, coefficients: Coefficients) -> AbstractSystem:
         """The matrices of the steps."""
         return self.timeline.system(self.process, coefficients, self.forward_only)
 

@@ -10,8 +10,6 @@ the data's innovations are linear ones. Their parts in `d` are the smoother's `N
 `a` are the denominator and the numerators of the regression (de Jong and Penzer, 1998).
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -35,7 +33,7 @@ def intervention_sums(
     (_, last, kinds), m, c = entries.shape, forward.gains.shape[1], forward.innovations.shape[1]
 
     def visit(
-        carry: tuple, cumulants: SmoothingCumulants, at: Any
+        carry: tuple, cumulants: SmoothingCumulants, at: tuple[Array, Array | None]
     ) -> tuple[tuple, tuple[Array, Array]]:
         (mixed, square, size, product), (b, rate) = carry, at
         mixed = before_update(mixed, cumulants.gain)

@@ -9,14 +9,14 @@ same gains, which is how regressions are profiled.
 """
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import namespace
 from .._numerics.derivatives import largest_in_batch
@@ -24,58 +24,63 @@ from .._numerics.kernel import scan
 from .._numerics.linalg import matmul, matvec, outer, total
 from .._trees import take
 
+StepT = TypeVar("StepT")
+Kept = TypeVar("Kept")
 
-class AbstractSystem(eqx.Module):
+DenseStep = Sequence[Array] | Array
+
+
+class AbstractSystem(eqx.Module, Generic[StepT]):
     """The matrices `G` and `W` of every step."""
 
-    steps: eqx.AbstractVar[Any]
+    steps: eqx.AbstractVar[StepT]
     """A pytree with one row per step, from which `fetch` makes the `step` of the methods."""
 
-    def fetch(self, row: Any) -> Any:
+    def fetch(self, row: StepT) -> StepT:
         """The `step` that a row of `steps` stands for."""
         return row
 
     @abc.abstractmethod
-    def push(self, step: Any, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
+    def push(self, step: StepT, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
         """`G @ states`."""
 
-    def pull(self, step: Any, rows: Float[Array, "m+1 c"]) -> Float[Array, "m c"]:
+    def pull(self, step: StepT, rows: Float[Array, "m+1 c"]) -> Float[Array, "m c"]:
         """`G' @ rows`."""
         like = jax.ShapeDtypeStruct((len(rows) - 1, rows.shape[1]), rows.dtype)
         return jax.linear_transpose(lambda states: self.push(step, states), like)(rows)[0]
 
     @abc.abstractmethod
-    def noise(self, step: Any) -> Float[Array, "m+1 m+1"]:
+    def noise(self, step: StepT) -> Float[Array, "m+1 m+1"]:
         """`W`."""
 
-    def entry(self, step: Any) -> tuple[Bool[Array, " m"], Float[Array, ""]] | None:
+    def entry(self, step: StepT) -> tuple[Bool[Array, " m"], Float[Array, ""]] | None:
         """If `x` is one entry of the state plus an error: that entry, and the error's variance."""
         return None
 
 
-class DenseSystem(AbstractSystem):
+class DenseSystem(AbstractSystem[DenseStep]):
     """`G` and `W` held in full: for each step or, with a `table` of `[G W]`, for each kind.
 
     A table is faster, but its reverse derivative is slow.
     """
 
-    steps: Any
+    steps: DenseStep
     """A pair of arrays with a leading axis, or each step's row of the table."""
     table: Float[Array, "rows m+1 2*m+1"] | None = None
 
-    def fetch(self, row: Any) -> Any:
+    def fetch(self, row: DenseStep) -> DenseStep:
         if self.table is None:
             return row
         size = self.table.shape[1]
-        return lax.split(take(self.table, row), [size - 1, size], 1)
+        return lax.split(take(self.table, jnp.asarray(row)), [size - 1, size], 1)
 
-    def push(self, step: Any, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
+    def push(self, step: DenseStep, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
         return matmul(step[0], states)
 
-    def pull(self, step: Any, rows: Float[Array, "m+1 c"]) -> Float[Array, "m c"]:
+    def pull(self, step: DenseStep, rows: Float[Array, "m+1 c"]) -> Float[Array, "m c"]:
         return matmul(step[0].T, rows)
 
-    def noise(self, step: Any) -> Float[Array, "m+1 m+1"]:
+    def noise(self, step: DenseStep) -> Float[Array, "m+1 m+1"]:
         return step[1]
 
 
@@ -124,7 +129,9 @@ def find_pivots(
     real, xp = (basis != 0).any(0), namespace(basis)
     padding = xp.diag(1.0 - real)
 
-    def advance(carry: tuple[Array, Array, Array], at: Any) -> tuple[tuple, tuple]:
+    def advance(
+        carry: tuple[Array, Array, Array], at: tuple[PyTree[Array], Array, Array]
+    ) -> tuple[tuple, tuple]:
         (states, projector, left), (step, seen, tolerance) = carry, at
         pushed = system.push(system.fetch(step), states)
         states, loading = pushed[:-1], pushed[-1]
@@ -157,7 +164,7 @@ def condition(
     state: State,
     cross: Float[Array, "m 1"],
     variance: Float[Array, ""],
-    innovation: Float[Array, "1 c"],
+    innovation: Float[Array, "1 c"] | Float[Array, ""],
     seen: Float[Array, ""] | float,
     *,
     pivot: tuple[Bool[Array, ""], Float[Array, " m"]] | None = None,
@@ -189,8 +196,8 @@ def condition(
 
 
 def kalman_step(
-    system: AbstractSystem,
-    step: Any,
+    system: AbstractSystem[StepT],
+    step: StepT,
     state: State,
     values: Float[Array, " c"],
     seen: Bool[Array, ""],
@@ -226,19 +233,21 @@ def kalman_step(
 
 
 def kalman_filter(
-    system: AbstractSystem,
+    system: AbstractSystem[StepT],
     start: State,
     values: Float[Array, "n c"],
     seen: Bool[Array, " n"],
     pivots: Pivots | None = None,
     *,
-    keep: Callable[[KalmanUpdate, State, Any], Any] = lambda update, state, row: update[:2],
+    keep: Callable[[KalmanUpdate, State, StepT], Kept] = lambda update, state, row: update[:2],
     draws: bool = False,
     symmetrise: bool = True,
-) -> tuple[State, Any]:
+) -> tuple[State, Kept]:
     """The last state, and what `keep` takes from each step: by default, innovation and variance."""
 
-    def advance(state: State, at: Any) -> tuple[State, Any]:
+    def advance(
+        state: State, at: tuple[StepT, Array, Array, tuple[Array, Array] | None]
+    ) -> tuple[State, Kept]:
         state, update = kalman_step(
             system, at[0], state, *at[1:], draws=draws, symmetrise=symmetrise
         )

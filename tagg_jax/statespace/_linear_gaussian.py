@@ -12,11 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import Either
 from .._limits import MAX_GRID, MAX_STATE, check_size
 from .._numerics.linalg import matmul
 from .._numerics.lyapunov import solve_lyapunov
 from .._precision import require_x64
 from .._trees import is_traced, unflatten
+from .._typing import Numbers
 from ._process import AbstractProcess, Coefficients, DenseDynamics
 
 _ON_CIRCLE = 1e-13
@@ -50,12 +52,12 @@ class LinearGaussian(eqx.Module):
 
     def __init__(
         self,
-        transition: ArrayLike | Sequence[Any],
-        shock: ArrayLike | Sequence[Any],
-        loading: ArrayLike | Sequence[Any],
+        transition: Numbers,
+        shock: Numbers,
+        loading: Numbers,
         *,
-        mean: ArrayLike | Sequence[Any] = 0.0,
-        noise: ArrayLike | Sequence[Any] = 0.0,
+        mean: Numbers = 0.0,
+        noise: Numbers = 0.0,
         diffuse: ArrayLike | Sequence[bool] | None = None,
     ) -> None:
         require_x64()
@@ -74,7 +76,7 @@ class LinearGaussian(eqx.Module):
         self.diffuse = _marks(diffuse, m)
 
 
-def _real(name: str, value: Any) -> Array:
+def _real(name: str, value: Numbers) -> Array:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -84,18 +86,18 @@ def _real(name: str, value: Any) -> Array:
     return array.astype(float)
 
 
-def _expect(name: str, array: Any, holds: bool, shape: str) -> None:
+def _expect(name: str, array: Either, holds: bool, shape: str) -> None:
     if not holds:
         raise ValueError(f"{name} must have shape {shape}; got {np.shape(array)}")
 
 
-def _each_variable(name: str, value: Any, variables: tuple[int, ...]) -> Array:
+def _each_variable(name: str, value: Numbers, variables: tuple[int, ...]) -> Array:
     array = _real(name, value)
     _expect(name, array, array.shape in ((), (1,), variables), f"{variables}, as loading has")
     return jnp.broadcast_to(array.reshape(()) if array.size == 1 else array, variables)
 
 
-def _marks(diffuse: Any, m: int) -> tuple[bool, ...] | None:
+def _marks(diffuse: ArrayLike | Sequence[bool] | None, m: int) -> tuple[bool, ...] | None:
     if is_traced(diffuse):
         return None
     marks = np.asarray(False if diffuse is None else diffuse)

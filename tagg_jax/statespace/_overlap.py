@@ -6,13 +6,17 @@ the edges of a graph on those points, and a set of them is dependent exactly whe
 
 import heapq
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+
+from .._arrays import Either
 
 
-def assign_slots(start: np.ndarray, stop: np.ndarray, active: np.ndarray) -> Any:
+def assign_slots(
+    start: Int[Either, " n"], stop: Int[Either, " n"], active: Bool[Either, " n"]
+) -> Int[np.ndarray, " n"]:
     """The fewest slots such that no two active windows in one overlap; -1 for the others."""
     slot, busy = np.full(len(start), -1), []
     rows = np.flatnonzero(active)

@@ -39,7 +39,7 @@ class Cumulator(NamedTuple):
         return jnp.concatenate([totals, total(self.read[:, None] * totals)[None]])
 
 
-class PeriodSystem(AbstractSystem):
+class PeriodSystem(AbstractSystem[Cumulator]):
     """The process and the running totals."""
 
     dynamics: AbstractDynamics

@@ -1,13 +1,13 @@
 """What the filters need to know of a linear Gaussian process on the fine clock."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .._arrays import Either
 from .._numerics.linalg import matmul
 from ._windows import Windows
 
@@ -52,7 +52,7 @@ class AbstractProcess(abc.ABC):
     It is hashable and has no leaves, unless it is a module that holds its matrices as data.
     """
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: bool) -> None:
         super().__init_subclass__(**options)
         if not issubclass(cls, eqx.Module):
             jax.tree_util.register_static(cls)
@@ -88,7 +88,7 @@ class AbstractProcess(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def absorbs_level(self) -> Any:
+    def absorbs_level(self) -> bool | Bool[Array, "*batch"]:
         """Whether the starting values can add any constant to the series."""
 
     @abc.abstractmethod
@@ -96,7 +96,7 @@ class AbstractProcess(abc.ABC):
         """The step from one fine period to the next."""
 
     @abc.abstractmethod
-    def start_basis(self) -> Float[Any, "m starts"]:
+    def start_basis(self) -> Float[Either, "m starts"]:
         """The first state for each unit starting value."""
 
     @abc.abstractmethod
@@ -107,14 +107,15 @@ class AbstractProcess(abc.ABC):
         """The same, or with any variance along `start_basis` added, which changes no result."""
         return self.start_cov(coefficients)
 
-    def for_pivots(self, coefficients: Any) -> Coefficients:
+    def for_pivots(self, coefficients: Coefficients | None) -> Coefficients:
         """The coefficients at which to follow the starting values through the observations."""
+        assert coefficients is not None
         return lax.stop_gradient(coefficients)
 
     @abc.abstractmethod
     def reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
         """A rough bound on the effect of a unit starting value after so many periods."""
 
-    def mean_column(self, windows: Windows) -> Float[Array, " n"]:
+    def mean_column(self, windows: Windows) -> Float[Array, "*batch n"]:
         """What the windows observe of a unit `mean`."""
         return windows.polynomial(0)

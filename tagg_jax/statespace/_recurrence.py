@@ -1,11 +1,10 @@
 """Any ARIMA up to some size, with its matrices as data, so that one program serves all orders."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.linalg import total
 from ._process import AbstractDynamics, AbstractProcess, Coefficients
@@ -69,7 +68,7 @@ class Recurrence(eqx.Module, AbstractProcess):
         return math.inf
 
     @property
-    def absorbs_level(self) -> Any:
+    def absorbs_level(self) -> Bool[Array, "*batch"]:
         return self.differences > 0
 
     def dynamics(self, coefficients: Coefficients) -> PaddedCompanion:
@@ -84,12 +83,12 @@ class Recurrence(eqx.Module, AbstractProcess):
     def start_cov(self, coefficients: Coefficients) -> Float[Array, "m m"]:
         return self.cov
 
-    def for_pivots(self, coefficients: Any) -> Coefficients:
+    def for_pivots(self, coefficients: Coefficients | None) -> Coefficients:
         return self.white
 
     def reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
         return (1.0 + periods / self.lag) ** jnp.maximum(self.differences - 1.0, 0)
 
-    def mean_column(self, windows: Windows) -> Float[Array, " n"]:
+    def mean_column(self, windows: Windows) -> Float[Array, "*batch n"]:
         drift = windows.polynomial(1) / self.lag
         return jnp.where(self.differences > 0, drift, windows.polynomial(0))

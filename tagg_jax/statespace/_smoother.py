@@ -9,20 +9,22 @@ With the gain `K`, the innovation `v` and its variance `F`, the later observatio
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.covariance import AbstractLinks, Chain
 from .._numerics.kernel import scan
 from .._numerics.linalg import least_squares, matmul, matvec, outer, total
 from .._trees import replace, take
-from ._kalman import AbstractSystem, KalmanUpdate, State, kalman_filter
+from ._kalman import AbstractSystem, KalmanUpdate, State, StepT, kalman_filter
 
 T = TypeVar("T")
+X = TypeVar("X")
+Y = TypeVar("Y")
 
 
 class ForwardPass(eqx.Module):
@@ -59,7 +61,7 @@ class SmoothingCumulants(NamedTuple):
     later: Float[Array, "m m"]
     """The information that the later steps alone have on the state after this step's update."""
     precision: Float[Array, ""]
-    step: Any
+    step: PyTree[Array]
     gain: Float[Array, " m"]
 
     def information_times(self, errors: Float[Array, "m+1 c"]) -> Float[Array, "m+1 c"]:
@@ -75,14 +77,16 @@ def before_update(rows: Array, gain: Array, observed: Array | float = 0.0) -> Ar
 
 def backward_pass(
     forward: ForwardPass,
-    visit: Callable[[T, SmoothingCumulants, Any], tuple[T, Any]],
+    visit: Callable[[T, SmoothingCumulants, X], tuple[T, Y]],
     init: T,
-    xs: Any,
-) -> Any:
+    xs: X,
+) -> Y:
     """Go back through the steps, and stack what `visit(carry, cumulants, row of xs)` gives."""
     system, m, c = forward.system, forward.gains.shape[1], forward.innovations.shape[1]
 
-    def back(carry: tuple[Array, Array, T], at: Any) -> tuple[tuple[Array, Array, T], Any]:
+    def back(
+        carry: tuple[Array, Array, T], at: tuple[PyTree[Array], Array, Array, Array, X]
+    ) -> tuple[tuple[Array, Array, T], Y]:
         (score, information, own), (row, innovation, gain, precision, x) = carry, at
         step, score = system.fetch(row), before_update(score, gain, precision * innovation)
         own, found = visit(own, SmoothingCumulants(score, information, precision, step, gain), x)
@@ -121,19 +125,19 @@ class Smoothed(NamedTuple):
 
 
 def kalman_smoother(
-    system: AbstractSystem,
+    system: AbstractSystem[StepT],
     start: State,
     values: Float[Array, "steps c"],
     seen: Bool[Array, " steps"] | None,
     ties: int = 1,
-    wanted: Callable[[Any], Any] = lambda row: -1,
+    wanted: Callable[[StepT], Array | int] = lambda row: -1,
 ) -> Smoothed:
     """Smooth an entry of the state after every `ties` steps: `wanted(row)`, by default the last.
 
     If `seen` is `None`, nothing is: that is a forecast, which needs no backward pass.
     """
 
-    def keep(update: KalmanUpdate, state: State, row: Any) -> tuple:
+    def keep(update: KalmanUpdate, state: State, row: StepT) -> tuple:
         return update, *take((*state, jnp.eye(len(state.cov))), wanted(row))
 
     def revise(

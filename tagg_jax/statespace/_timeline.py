@@ -1,12 +1,13 @@
 """How a set of windows is cut into Kalman steps, and the choice between the two ways."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from .._arrays import Either
 from .._limits import MAX_CELLS, MAX_GRID, bucket, check_size
 from .._trees import is_traced
 from ._kalman import AbstractSystem
@@ -17,6 +18,7 @@ _LARGE_STATE = 6
 """From this size on, O(m^2) work a period can beat O(m^3) work a window."""
 
 _TABLE_ROWS, _FEW_ROWS = 512, 16
+"""The capacities of a table of window lengths: only two, so that most data share a program."""
 
 
 class Grid(NamedTuple):
@@ -74,10 +76,11 @@ def checked_grid(size: int, grid: Grid) -> Grid:
 
 
 def plan_consecutive(
-    process: AbstractProcess, k: Any, how: str, span: int | None
+    process: AbstractProcess, k: Int[Either, "*batch n"], how: str, span: int | None
 ) -> Grid | LengthTable:
     """Step by period or by window, whichever is cheaper, with sizes that many patterns share."""
     n, m = k.shape[-1], process.size
+    # A step a window keeps several arrays of `n` matrices, hence the share of the limit.
     crowded = n * m * m > MAX_CELLS // 8
     worthwhile = m >= _LARGE_STATE if process.sparse else crowded
     if worthwhile and span is not None and span <= min(n * m, MAX_GRID // 2):

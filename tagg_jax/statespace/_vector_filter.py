@@ -11,7 +11,7 @@ log-likelihood then changes with the state's mean by `r` and with its covariance
 `(r r' - N) / 2`, which gives its derivative with respect to every matrix of the system.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,9 +60,9 @@ class Filtered(NamedTuple):
         return gaussian_terms(self.innovations, self.variances, 1.0, seen > 0)
 
 
-def _move(system: Matrices, feed: Any, keep: Any) -> tuple[Array, Array]:
+def _move(system: Matrices, feed: Array | None, keep: Array | None) -> tuple[Array, Array]:
     """One period's `G`, and the covariance of its noise."""
-    if feed is None:
+    if feed is None or keep is None:
         return system.transition, system.shock_cov
     move = feed[:, None] * system.transition + keep[:, None] * jnp.eye(len(keep))
     return move, outer(feed, feed) * system.shock_cov
@@ -71,7 +71,7 @@ def _move(system: Matrices, feed: Any, keep: Any) -> tuple[Array, Array]:
 def vector_filter(system: Matrices, schedule: Schedule) -> Filtered:
     """Filter every period."""
 
-    def update(state: State, at: Any) -> tuple[State, Any]:
+    def update(state: State, at: tuple[Array, ...]) -> tuple[State, tuple[Array, Array, Array]]:
         value, reading, error, seen = at
         cross = matvec(state.cov, reading)
         variance = jnp.where(seen > 0, total(reading * cross) + error, 1.0)
@@ -79,7 +79,9 @@ def vector_filter(system: Matrices, schedule: Schedule) -> Filtered:
         state, gain = condition(state, cross[:, None], variance, innovation, seen)
         return state, (innovation, variance, gain[:, 0])
 
-    def period(before: State, at: Any) -> tuple[State, Any]:
+    def period(
+        before: State, at: tuple[tuple[Array, ...], Array | None, Array | None]
+    ) -> tuple[State, tuple[Array, Array, Array, State]]:
         move, noise = _move(system, *at[1:])
         cov = matmul(move, matmul(move, before.cov).T) + noise
         state, found = lax.scan(update, State(matmul(move, before.mean), (cov + cov.T) / 2), at[0])
@@ -91,7 +93,9 @@ def vector_filter(system: Matrices, schedule: Schedule) -> Filtered:
     return Filtered(*found, last=last)
 
 
-def _back_through_value(score: Array, information: Array, at: Any) -> tuple[Array, ...]:
+def _back_through_value(
+    score: Array, information: Array, at: tuple[Array, ...]
+) -> tuple[Array, ...]:
     """`r` and `N` before a value's update; its entries of `inv(V) x` and `inv(V)`; and `N K`."""
     reading, innovation, variance, gain, seen = at
     pull, precision = matvec(information, gain), seen / variance
@@ -120,7 +124,7 @@ def vector_gradient(
 ) -> Matrices:
     """The log-likelihood's derivative for each entry of `system`; for the `readings` if asked."""
 
-    def undo(carry: tuple, at: Any) -> tuple[tuple, tuple]:
+    def undo(carry: tuple, at: tuple[Array, ...]) -> tuple[tuple, tuple]:
         (later, information, state), (_, innovation, variance, gain, _) = carry, at
         score, information, u, d, pull = _back_through_value(later, information, at)
         slope = None
@@ -130,7 +134,9 @@ def vector_gradient(
             slope = u * state.mean[:, 0] + matvec(state.cov, later * u + pull) + cross * (u * u - d)
         return (score, information, state), (-u, slope, (u * u - d) / 2)
 
-    def period(carry: tuple, at: Any) -> tuple[tuple, tuple]:
+    def period(
+        carry: tuple, at: tuple[tuple[Array, ...], State, Array | None, Array | None]
+    ) -> tuple[tuple, tuple]:
         (*inner, by_transition, by_shock), (updates, before, feed, keep) = carry, at
         (score, information, _), slopes = lax.scan(undo, tuple(inner), updates, reverse=True)
         move, twice = _move(system, feed, keep)[0], outer(score, score) - information
@@ -166,12 +172,14 @@ class SmootherErrors(NamedTuple):
 def smoother_errors(system: Matrices, schedule: Schedule, found: Filtered) -> SmootherErrors:
     """The covariances of the smoothed states."""
 
-    def undo(carry: tuple, at: Any) -> tuple[tuple, None]:
+    def undo(carry: tuple, at: tuple[Array, ...]) -> tuple[tuple, None]:
         (information, link), (reading, _, _, gain, _) = carry, at
         information = _back_through_value(0 * gain, information, at)[1]
         return (information, link - outer(matvec(link, gain), reading)), None
 
-    def period(later: Array, at: Any) -> tuple[Array, tuple]:
+    def period(
+        later: Array, at: tuple[tuple[Array, ...], Array | None, Array | None]
+    ) -> tuple[Array, tuple]:
         information, link = lax.scan(undo, (later, eye), at[0], reverse=True)[0]
         move = _move(system, *at[1:])[0]
         return _back_through_move(move, eye[0], information)[1], (later, matmul(link, move))

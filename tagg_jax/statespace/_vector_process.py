@@ -9,7 +9,8 @@ where the errors are independent, of variance `sigma^2 (1 - phi^2) / (1 - rho^2)
 needs only lags of the factors `f`, however many such variables there are.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -83,11 +84,11 @@ class VectorProcess(eqx.Module):
         shocks = jax.random.normal(keys[1], (periods, r)) @ self.shock.T
         path = _recur(lambda s: move @ s, jnp.pad(shocks, ((0, 0), (0, (p - 1) * r))), first)
         fine = self.mean + path[:, :r] @ self.loading.T
-        if self.rho is None:
+        if (rho := self.rho) is None:
             return fine
         first = jnp.sqrt(self.own_variance) * jax.random.normal(keys[2], (n,))
         shocks = jax.random.normal(keys[3], (periods, n)) * jnp.asarray(self.sigma)
-        return fine + _recur(lambda u: self.rho * u, shocks, first)
+        return fine + _recur(lambda u: rho * u, shocks, first)
 
     def covariances(
         self, on_y: Float[Array, "periods n"], on_f: Float[Array, "periods r"]
@@ -99,16 +100,24 @@ class VectorProcess(eqx.Module):
         earlier = _recur(lambda s: move @ s, drive @ cov)
         later = _recur(lambda s: s @ move, drive, reverse=True)
         with_f = (earlier + (later - drive) @ cov)[:, :r]
-        if self.rho is None:
+        if (rho := self.rho) is None:
             return with_f @ self.loading.T, with_f
-        earlier, later = (_recur(lambda u: self.rho * u, on_y, reverse=b) for b in (False, True))
+        earlier = _recur(lambda u: rho * u, on_y)
+        later = _recur(lambda u: rho * u, on_y, reverse=True)
         return with_f @ self.loading.T + self.own_variance * (earlier + later - on_y), with_f
 
 
-def _recur(move: Any, drive: Array, first: Array | None = None, reverse: bool = False) -> Array:
+def _recur(
+    move: Callable[[Array], Array], drive: Array, first: Array | None = None, reverse: bool = False
+) -> Array:
     """The path `s[t] = move(s[t - 1]) + drive[t]`."""
     first = jnp.zeros(drive.shape[1]) if first is None else first
-    return lax.scan(lambda s, row: (move(s) + row,) * 2, first, drive, reverse=reverse)[1]
+
+    def step(before: Array, row: Array) -> tuple[Array, Array]:
+        state = move(before) + row
+        return state, state
+
+    return lax.scan(step, first, drive, reverse=reverse)[1]
 
 
 def schedule(panel: Panel, states: int) -> Schedule:

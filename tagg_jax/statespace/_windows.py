@@ -1,14 +1,14 @@
 """Observation windows on the fine grid, and the linear map that they define."""
 
 import math
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import gather, namespace, running_max, scatter
+from .._arrays import A, gather, namespace, running_max, scatter
 
 How = Literal["sum", "mean", "first", "last"]
 HOWS: tuple[How, ...] = get_args(How)
@@ -103,7 +103,9 @@ class Windows(NamedTuple):
             sums = jax.ops.segment_sum(flat, row.ravel(), len(self.start))
         return xp.where((self.stop <= periods)[..., None], sums, np.nan)
 
-    def _observe_known(self, fine: Any) -> Any:
+    def _observe_known(
+        self, fine: Float[Array, "*batch periods c"]
+    ) -> Float[np.ndarray, "*batch n c"]:
         """The same sums by NumPy, which need not lay the windows out."""
         *batch, periods, c = fine.shape
         rows = np.concatenate([fine.reshape(-1, c), np.zeros((1, c))])
@@ -121,15 +123,15 @@ class Windows(NamedTuple):
         return np.where((high > low)[..., None], sums * self.scale[..., None], 0.0)
 
 
-def weighted_span(start: Array, stop: Array, how: str) -> tuple[Array, Array, Array]:
+def weighted_span(start: A, stop: A, how: str) -> tuple[A, A, A]:
     """`low`, `high` and `scale` of windows observed by `how`. NumPy input gives NumPy output."""
     xp = namespace(start, stop)
-    low = stop - (stop > start) if how == "last" else start
-    high = start + (stop > start) if how == "first" else stop
+    low = xp.subtract(stop, stop > start) if how == "last" else start
+    high = xp.add(start, stop > start) if how == "first" else stop
     return low, high, 1 / xp.maximum(stop - start, 1) if how == "mean" else xp.ones(stop.shape)
 
 
-def mixed_spans(start: Any, stop: Any, kind: Any) -> tuple[Any, ...]:
+def mixed_spans(start: A, stop: A, kind: A) -> tuple[A, ...]:
     """`weighted_span` for windows that are each read as `HOWS[kind]`."""
     options = zip(*(weighted_span(start, stop, how) for how in HOWS), strict=True)
     select = namespace(start, stop, kind).select
@@ -148,5 +150,5 @@ def consecutive(
     return Windows(start, stop, *weighted_span(start, stop, how), xp.zeros_like(k), weights)
 
 
-def _binomial(t: Array, degree: int) -> Any:
+def _binomial(t: Array, degree: int) -> Array | float:
     return math.prod((t - float(j) for j in range(degree)), start=1.0) / math.factorial(degree)
