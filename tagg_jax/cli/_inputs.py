@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data._spacing import spacing
 from ..tables._index import fill_skipped
-from ..tables._options import Note, Options
+from ..tables._options import Note, ReadOptions
 from ..tables._read import read_frames
 from ._describe import described
 from ._messages import about_regressors, note
@@ -137,7 +137,7 @@ def refuse_windows(o: Any, path: str, frame: Any) -> None:
 def _frames(o: Any, path: str, note: Note, **more: Any) -> list[Any]:
     """A file's frames between `--from` and `--until`, the finest first."""
     given = {name: getattr(o, name) for name in _SPELLING + _LAYOUT}
-    options = Options(**given | more, frequencies="finest" if o.finest else "all")
+    options = ReadOptions(**given | more, frequencies="finest" if o.finest else "all")
     frames = [within(one, o.start, o.until) for one in read_frames(_source(path), options, note)]
     if not (frames := [frame for frame in frames if len(frame)]):
         raise ValueError(f"{path} has no values between --from and --until")
@@ -160,7 +160,9 @@ def _regressors(o: Any) -> pd.DataFrame:
     """The table of regressors. The days that it skips on a business calendar are days off."""
     path = o.exog
     given = {name: getattr(o, name) for name in _SPELLING}
-    options = Options(**given, **{name: getattr(o, f"exog_{name}") for name in _LAYOUT}, fill=False)
+    options = ReadOptions(
+        **given, **{name: getattr(o, f"exog_{name}") for name in _LAYOUT}, fill=False
+    )
     try:
         (frame,) = read_frames(_source(path), options, lambda text: note(about_regressors(text)))
     except ValueError as error:

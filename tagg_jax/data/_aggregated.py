@@ -1,13 +1,15 @@
 """Values over consecutive windows of a fine series."""
 
+from collections.abc import Hashable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
+from .._arrays import Either
 from .._limits import MAX_CELLS, MAX_WINDOW, check_size
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace
@@ -17,7 +19,7 @@ from ..statespace._windows import Windows, consecutive
 from ._base import pad_rows
 from ._checks import HOWS, How, as_counts, as_floats, check_choice, refuse_where
 from ._dates import Dates
-from ._frames import as_pandas, is_pandas
+from ._frames import FrequencyLike, Labelled, Values, as_pandas, is_pandas
 from ._windowed import AbstractWindowed, check_exog
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ HowOrGrowth = How | Literal["growth"]
 HOWS_AND_GROWTH = (*HOWS, "growth")
 
 
-class _QuickToBuild(type(eqx.Module)):
+class _SkipFieldChecks(type(eqx.Module)):
     """Lists of thousands are built, and Equinox's checks of the fields cost most of the time."""
 
     if not TYPE_CHECKING:
@@ -40,7 +42,7 @@ class _QuickToBuild(type(eqx.Module)):
             return data
 
 
-class Aggregated(AbstractWindowed, metaclass=_QuickToBuild):
+class Aggregated(AbstractWindowed, metaclass=_SkipFieldChecks):
     """`x[i]` is the sum, mean, first or last value of the next `k[i]` fine periods.
 
     Args:
@@ -63,18 +65,18 @@ class Aggregated(AbstractWindowed, metaclass=_QuickToBuild):
     """Whether `k` was given as the number 1, which stays known when `k` is traced."""
     dates: Dates | None = eqx.field(static=True)
     exog_names: tuple[str, ...] | None = eqx.field(static=True)
-    names: tuple[Any, ...] | None = eqx.field(static=True)
+    names: tuple[Hashable, ...] | None = eqx.field(static=True)
 
     ranks: ClassVar[dict[str, int]] = {"x": 1, "k": 1, "weights": 2, "exog": 2}
 
     def __init__(
         self,
-        x: Any,
-        k: Any = 1,
+        x: Values,
+        k: Values = 1,
         *,
         how: HowOrGrowth | None = None,
-        weights: ArrayLike | None = None,
-        exog: Any = None,
+        weights: Values | None = None,
+        exog: Values | None = None,
     ) -> None:
         require_x64()
         if how is not None and weights is not None:
@@ -89,27 +91,29 @@ class Aggregated(AbstractWindowed, metaclass=_QuickToBuild):
             dates = None if is_traced(k) else fine_dates(rows, _window_lengths(k, len(x)))
             if is_pandas(x, "DataFrame"):
                 x, names = x.T, tuple(x.columns)
-        x = as_floats("x", x)
-        if x.ndim not in (1, 2) or x.shape[-1] == 0:
+        values = as_floats("x", x)
+        if values.ndim not in (1, 2) or values.shape[-1] == 0:
             raise ValueError(
-                f"x must have shape (n,) or (series, n) with n > 0; got shape {x.shape}"
+                f"x must have shape (n,) or (series, n) with n > 0; got shape {values.shape}"
             )
-        weights, k = _check_weights(weights, _window_lengths(k, x.shape[-1]))
-        weights = _growth_weights(k) if how == "growth" else weights
-        exog, exog_names = check_exog(exog, None if exog is None else k.cumsum(-1), dates)
-        vars(self).update(x=x, k=k, weights=weights, exog=exog, how=how, unit=unit)
+        weights, lengths = _check_weights(weights, _window_lengths(k, values.shape[-1]))
+        weights = _growth_weights(lengths) if how == "growth" else weights
+        exog, exog_names = (
+            (None, None) if exog is None else check_exog(exog, lengths.cumsum(-1), dates)
+        )
+        vars(self).update(x=values, k=lengths, weights=weights, exog=exog, how=how, unit=unit)
         vars(self).update(dates=dates, exog_names=exog_names, names=names)
-        if k.ndim > 1 or weights is not None or exog is not None:
-            _ = self.batch_size
+        if lengths.ndim > 1 or weights is not None or exog is not None:
+            _ = self.batch_size  # It raises if the leading axes disagree.
 
     @classmethod
     def from_pandas(
         cls,
-        values: Any,
-        to: "str | pd.offsets.BaseOffset | None" = None,
+        values: Labelled,
+        to: FrequencyLike | None = None,
         *,
         how: HowOrGrowth = "last",
-        exog: Any = None,
+        exog: Values | None = None,
         every: str | None = None,
         stamp: str | None = None,
     ) -> "Aggregated":
@@ -172,7 +176,7 @@ class Aggregated(AbstractWindowed, metaclass=_QuickToBuild):
             return self.k.shape[-1] if self.unit else None
         return int(np.asarray(self.k).sum(-1).max())
 
-    def observation_index(self) -> Any:
+    def observation_index(self) -> "pd.Index | None":
         if self.dates is None or is_traced(self.k):
             return None
         return self.dates.index[np.maximum(np.asarray(self.k).cumsum() - 1, 0)]
@@ -198,21 +202,21 @@ def as_aggregated(data: Any) -> Aggregated:
     return data if isinstance(data, Aggregated) else Aggregated(data)
 
 
-def _window_lengths(k: Any, n: int) -> Int[Array, "*batch n"]:
+def _window_lengths(k: Values, n: int) -> Any:
     if type(k) is int and 0 <= k <= MAX_WINDOW:
-        return np.full(n, k, np.int64)  # type: ignore[return-value]
-    k = as_counts("k", k, MAX_WINDOW)
-    if k.ndim == 0:
-        return array_module(k).full(n, k)
-    if k.shape[-1] != n:
+        return np.full(n, k, np.int64)
+    lengths = as_counts("k", k, MAX_WINDOW)
+    if lengths.ndim == 0:
+        return array_module(lengths).full(n, lengths)
+    if (count := lengths.shape[-1]) != n:
         raise ValueError(
-            f"k has {k.shape[-1]} windows but x has {n} values: "
-            f"position {min(n, k.shape[-1])} is in only one of them"
+            f"k has {count} windows but x has {n} values: "
+            f"position {min(n, count)} is in only one of them"
         )
-    return k
+    return lengths
 
 
-def _growth_weights(k: Any) -> Any:
+def _growth_weights(k: Int[Array, "*batch n"]) -> Float[Either, "*batch n width"]:
     """The weights of growth rates, each from the second period of the window before."""
     if is_traced(k):
         raise TypeError("with how='growth', k sets the size of the filter and cannot be traced")
@@ -221,11 +225,13 @@ def _growth_weights(k: Any) -> Any:
     return growth_weights(k, width)[1]
 
 
-def _check_weights(weights: Any, k: Any) -> tuple[Any, Any]:
+def _check_weights(
+    given: Values | None, k: Int[Array, "..."]
+) -> tuple[Float[Either, "..."] | None, Int[Array, "..."]]:
     """The weights, zero outside their windows, and `k`, invalid where they do not reach."""
-    if weights is None:
+    if given is None:
         return None, k
-    weights, n = as_floats("weights", weights), k.shape[-1]
+    weights, n = as_floats("weights", given), k.shape[-1]
     xp = array_module(weights, k)
     if weights.ndim == 1:
         weights = xp.broadcast_to(weights, (n, len(weights)))

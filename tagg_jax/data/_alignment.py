@@ -1,20 +1,18 @@
 """Matching regressors to the fine grid by date."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from ._dates import Dates
-from ._frames import as_dates, is_dated, with_dates
+from ._frames import Pandas, as_dates, is_dated, with_dates
 from ._frequencies import BusinessDays, Multiples, frequency
 from ._periods import Periods, check_order, grid_periods, zone_of
-from ._zones import local_times
+from ._zones import local_times, start_times
 
 
-def align_exog(exog: Any, dates: Dates | None) -> pd.DataFrame:
+def align_exog(given: Pandas, dates: Dates | None) -> pd.DataFrame:
     """Regressors as a frame. If they and the data are dated, row 0 is the data's first period."""
-    exog = exog.to_frame() if isinstance(exog, pd.Series) else exog
+    exog = given.to_frame() if isinstance(given, pd.Series) else given
     if is_dated(exog.index):
         check_order(exog.index, "exog")
     if dates is None:
@@ -26,7 +24,7 @@ def align_exog(exog: Any, dates: Dates | None) -> pd.DataFrame:
         return exog
     check_order(dated.index, "exog")
     exog, dates = _labelled_alike(dated, dates)
-    index: Any = dates.index
+    index = dates.index
     hint = _calendar_hint(dates, exog.index)
     if index[0] not in exog.index:
         raise ValueError(
@@ -44,18 +42,19 @@ def align_exog(exog: Any, dates: Dates | None) -> pd.DataFrame:
     return exog
 
 
-def _labelled_alike(exog: Any, dates: Dates) -> tuple[Any, Dates]:
+def _labelled_alike(exog: pd.DataFrame, dates: Dates) -> tuple[pd.DataFrame, Dates]:
     """Dated regressors and the dates of the fine grid, in labels that can be compared."""
-    index: Any = dates.index
+    index = dates.index
     if dates.covers or isinstance(index, pd.PeriodIndex):
         grid = grid_periods(dates)
-        fine = grid.frequency if grid else dates.covers or frequency(index.freqstr)
+        fine = grid.frequency if grid else dates.covers or frequency(getattr(index, "freqstr", ""))
         labels = fine.labels(fine.number(exog.index))
         own = exog.index.freqstr if isinstance(exog.index, pd.PeriodIndex) else fine.name
         daily = own == "D" and isinstance(fine, BusinessDays)
         if isinstance(fine, Multiples) and isinstance(exog.index, pd.PeriodIndex):
             # Half-years may be spelled as six months, or as two quarters.
-            own = fine.name if labels.end_time.equals(exog.index.end_time) else own
+            ends = fine.labels(fine.number(exog.index)).end_time
+            own = fine.name if ends.equals(exog.index.end_time) else own
         if (own != fine.name and not daily) or not labels.is_unique:
             unzoned = fine.zone is not None and zone_of(exog.index) is None
             raise ValueError(
@@ -63,9 +62,10 @@ def _labelled_alike(exog: Any, dates: Dates) -> tuple[Any, Dates]:
                 f"{f' in the zone {fine.zone}' * unzoned})"
             )
         return exog.set_axis(labels), Periods(fine, fine.number(index)).dates
+    index = start_times(index)
     if isinstance(exog.index, pd.PeriodIndex):
         return exog, Dates(local_times(index)[0].to_period(exog.index.freq))
-    if (index.tz is None) != (exog.index.tz is None):
+    if (index.tz is None) != (start_times(exog.index).tz is None):
         raise ValueError(
             f"the dates of {'exog' if index.tz is None else 'the data'} have a time zone and those "
             f"of {'the data' if index.tz is None else 'exog'} have none; use tz_localize"
@@ -73,9 +73,11 @@ def _labelled_alike(exog: Any, dates: Dates) -> tuple[Any, Dates]:
     return exog, dates
 
 
-def _calendar_hint(dates: Dates, rows: Any) -> str:
+def _calendar_hint(dates: Dates, rows: pd.Index) -> str:
     """Advice for regressors that lack days, if these may be days off."""
-    daily = getattr(dates.index, "freqstr", None) == "D" and rows.day_of_week.nunique() < 7
+    daily = (
+        getattr(dates.index, "freqstr", None) == "D" and start_times(rows).day_of_week.nunique() < 7
+    )
     if not daily and not isinstance(dates.covers, BusinessDays):
         return ""
     return ". If that is a day off, give from_pandas a pandas CustomBusinessDay as to="

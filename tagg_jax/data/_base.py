@@ -2,16 +2,21 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._arrays import Either
 from .._limits import bucket, round_length
 from .._trees import array_module, is_tracing, on_host, replace
 from .._typing import ForeignFrame, Numbers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 T = TypeVar("T")
 D = TypeVar("D", bound="AbstractData")
@@ -40,7 +45,7 @@ class AbstractData(eqx.Module):
     def padded(self, sizes: tuple[int, ...]) -> Self:
         """One series, grown to `sizes` by missing values."""
 
-    def observation_index(self) -> Any:
+    def observation_index(self) -> "pd.Index | None":
         """A pandas index with a label for each observation, or `None`."""
         return None
 
@@ -67,7 +72,7 @@ class AbstractData(eqx.Module):
         }
         return replace(self, **spread)
 
-    def select(self, index: Any) -> Self:
+    def select(self, index: int | slice | Either) -> Self:
         """One series of a batch, or a smaller batch."""
         return replace(self, **{name: a[index] for name, a in _batched_fields(self).items()})
 
@@ -89,7 +94,7 @@ def round_sizes(sizes: Sequence[int]) -> tuple[int, ...]:
     return round_length(first), *(min(bucket(size), round_length(size)) for size in rest)
 
 
-def padded(data: D, *inputs: Any, rows: int = 0) -> D:
+def padded(data: D, *inputs: PyTree[ArrayLike], rows: int = 0) -> D:
     """One series without labels, grown to at least so many `rows` and then to `round_sizes`.
 
     Within a caller's `jit`, or beside traced `inputs`, no size is rounded: nothing would be shared.
@@ -101,7 +106,7 @@ def padded(data: D, *inputs: Any, rows: int = 0) -> D:
     return jax.tree.map(np.asarray, bare).padded(round_sizes(sizes))
 
 
-def room_for(length: int, *inputs: Any) -> int:
+def room_for(length: int, *inputs: PyTree[ArrayLike]) -> int:
     """The rows to compute where `length` are wanted, likewise."""
     return length if is_tracing(inputs) else round_length(length)
 
@@ -111,12 +116,12 @@ def first_rows(tree: T, length: int) -> T:
     return jax.tree.map(lambda leaf: on_host(lambda rows: rows[:length], leaf), tree)
 
 
-def _batched_fields(data: AbstractData) -> dict[str, Any]:
+def _batched_fields(data: AbstractData) -> dict[str, Array]:
     arrays = ((name, getattr(data, name), rank) for name, rank in data.ranks.items())
     return {name: a for name, a, rank in arrays if a is not None and np.ndim(a) > rank}
 
 
-def pad_rows(array: Any, length: int, fill: float) -> Any:
+def pad_rows(array: Either | None, length: int, fill: float) -> Any:
     """Extend the first axis of `array`, which may be `None`, to `length`."""
     if array is None:
         return None

@@ -1,21 +1,33 @@
 """Windows from dates: true month lengths, fiscal years, and stamps at either end."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import datetime
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from .._arrays import Either
 from .._limits import MAX_GRID, check_size
 from .._warnings import DataWarning, warn
+from ..statespace._windows import How
 from ._checks import HOWS, as_floats, check_choice
 from ._dates import Dates
-from ._frames import is_dated, is_pandas, with_dates
+from ._frames import (
+    FrequencyLike,
+    Labelled,
+    Pandas,
+    Values,
+    is_dated,
+    is_pandas,
+    with_dates,
+)
 from ._frequencies import AbstractFrequency, BusinessDays, frequency
 from ._periods import Periods, as_periods, check_order, grid_periods, trading_days, zone_of
 from ._spacing import spacing
-from ._zones import in_zone, is_fixed, local_times, time_of_day
+from ._zones import in_zone, local_times, start_times, time_of_day
 
 
 class Spans(NamedTuple):
@@ -31,11 +43,11 @@ class DatedWindows(NamedTuple):
 
     x: Float[np.ndarray, "*batch n"]
     k: Int[np.ndarray, " n"]
-    exog: Any
+    exog: Values | None
     dates: Dates
 
 
-def fine_dates(rows: Dates, k: Any) -> Dates | None:
+def fine_dates(rows: Dates, k: Either) -> Dates | None:
     """Labels for the fine grid, if a usual frequency cuts each dated row into just `k` periods."""
     if np.all(k == 1):
         return rows
@@ -51,10 +63,13 @@ def fine_dates(rows: Dates, k: Any) -> Dates | None:
     return None
 
 
-def fine_frequency(to: Any, exog: Any, indexes: list[Any]) -> AbstractFrequency:
+def fine_frequency(
+    to: FrequencyLike | None, exog: Values | None, indexes: Sequence[pd.Index]
+) -> AbstractFrequency:
     """The frequency asked for, else that of the regressors, else the finest of the data."""
-    regressed = is_pandas(exog) and is_dated(exog.index)
-    sources = [exog.index.sort_values()] if regressed else indexes
+    rows = exog.index if is_pandas(exog) and is_dated(exog.index) else None
+    regressed = rows is not None
+    sources: Sequence[pd.Index] = indexes if rows is None else [rows.sort_values()]
     zone = zone_of(*indexes, *sources)
     if to is not None:
         fine = frequency(to)
@@ -66,10 +81,11 @@ def fine_frequency(to: Any, exog: Any, indexes: list[Any]) -> AbstractFrequency:
         return fine.on_clock(zone)
     name = "exog" if regressed else "the series"
     known = [found for index in sources if (found := as_periods(index))]
+    # A day may last 25 hours. Dates any finer are no working days with holidays.
     if not known or min(found.duration for found in known) > pd.Timedelta(hours=25):
         known += [found for index in sources if (found := trading_days(index, name))]
     if not known:
-        found = spacing(sources[0])
+        found = spacing(start_times(sources[0]))
         gap = f" (they skip {found.skipped()[0]})" if found and found.skips else ""
         advice = "give the fine one, such as to='D'"
         raise ValueError(
@@ -81,9 +97,9 @@ def fine_frequency(to: Any, exog: Any, indexes: list[Any]) -> AbstractFrequency:
     return dataclasses.replace(fine, zone=zone)
 
 
-def sorted_by_date(values: Any) -> Any:
+def sorted_by_date(given: Labelled) -> Pandas:
     """A dated series or frame, oldest first. Newest first is fine; any other order is an error."""
-    values = with_dates(values)
+    values = with_dates(given)
     if not is_pandas(values) or not is_dated(values.index) or not len(values):
         raise TypeError(
             "values must be a non-empty Series or DataFrame indexed by dates or periods, or a "
@@ -95,19 +111,20 @@ def sorted_by_date(values: Any) -> Any:
     return values
 
 
-def report_zone(index: Any, stamp: str | None) -> None:
+def report_zone(index: pd.Index, stamp: str | None) -> None:
     """Warn if the stamps look like midnights of another zone, where their dates differ."""
-    if getattr(index, "tz", None) is None:
+    if not isinstance(index, pd.DatetimeIndex) or index.tz is None:
         return
     clock, zone = local_times(index)
     if (moved := clock.normalize() != in_zone(index, None).normalize()).any():
         at = np.argmax(moved)
         reading = f"they were read as such: {index[at]} stands for {clock[at]:%Y-%m-%d}"
-    elif stamp is None and is_fixed(zone) and not zone.utcoffset(None) and len(index) > 1:
+    elif stamp is None and zone and zone.utcoffset(None) == datetime.timedelta() and len(index) > 1:
+        # Midnight on the first, up to 14 hours east of Greenwich, is late on the last day in UTC.
         late = time_of_day(clock)
         if not (clock.is_month_end & (late >= np.timedelta64(10, "h")) & (clock.second == 0)).all():
             return
-        if np.diff(clock.values).min() < np.timedelta64(1, "D") or clock[0].minute % 15:
+        if np.diff(clock.values).min() < np.timedelta64(1, "D") or clock.minute.tolist()[0] % 15:
             return
         reading = f"they were read as they stand: {index[0]} ends its period"
     else:
@@ -128,7 +145,13 @@ def unclear_windows(dates: str, value: str) -> ValueError:
     )
 
 
-def spans(index: Any, fine: AbstractFrequency, how: str, every: Any, stamp: str | None) -> Spans:
+def spans(
+    index: pd.Index,
+    fine: AbstractFrequency,
+    how: str,
+    every: FrequencyLike | None,
+    stamp: str | None,
+) -> Spans:
     """The window of fine periods behind each date."""
     check_choice("stamp", stamp, ("start", "end", None))
     report_zone(index, stamp)
@@ -136,7 +159,7 @@ def spans(index: Any, fine: AbstractFrequency, how: str, every: Any, stamp: str 
     if periods is None and every is None and isinstance(fine, BusinessDays):
         days = Periods(fine, fine.number(index))
         periods = days if days.is_unbroken and len(index) > 1 else None
-    if periods is not None and not (how == "last" and _samples(index, periods, fine, every)):
+    if periods is not None and not (how == "last" and _marks_samples(index, periods, fine, every)):
         start, stop = periods.cut(fine)
         whole = stop > start
         if how == "last" and isinstance(periods.frequency, BusinessDays):
@@ -159,7 +182,9 @@ def spans(index: Any, fine: AbstractFrequency, how: str, every: Any, stamp: str 
     return Spans(np.r_[at[0], at[:-1] + 1], at + 1, whole)
 
 
-def _samples(index: Any, periods: Periods, fine: AbstractFrequency, every: Any) -> bool:
+def _marks_samples(
+    index: pd.Index, periods: Periods, fine: AbstractFrequency, every: FrequencyLike | None
+) -> bool:
     """Whether time stamps are best read as the moments at which a stock was sampled."""
     if every is not None or isinstance(index, pd.PeriodIndex):
         return False
@@ -169,7 +194,7 @@ def _samples(index: Any, periods: Periods, fine: AbstractFrequency, every: Any) 
     )
 
 
-def dated_values(values: Any, found: Spans) -> Float[np.ndarray, "*batch n"]:
+def dated_values(values: Pandas, found: Spans) -> Float[np.ndarray, "*batch n"]:
     """The numbers, with NaN and a warning for a window whose extent is unknown."""
     x = as_floats("values", values).T
     lost = ~found.whole & ~np.isnan(np.atleast_2d(x)).all(0)
@@ -189,7 +214,12 @@ def grid_dates(fine: AbstractFrequency, first: int, stop: int) -> Dates:
 
 
 def consecutive_windows(
-    values: Any, to: Any, how: str, exog: Any, every: Any, stamp: str | None
+    values: Labelled,
+    to: FrequencyLike | None,
+    how: str,
+    exog: Values | None,
+    every: FrequencyLike | None,
+    stamp: str | None,
 ) -> DatedWindows:
     """Windows for `Aggregated`. A stretch that no value covers becomes a missing window."""
     values, exog = sorted_by_date(values), with_dates(exog)
@@ -204,7 +234,13 @@ def consecutive_windows(
     return DatedWindows(np.insert(x, holes, np.nan, axis=-1), k, exog, dates)
 
 
-def windows_of_growth(values: Any, to: Any, exog: Any, every: Any, stamp: Any) -> DatedWindows:
+def windows_of_growth(
+    values: Labelled,
+    to: FrequencyLike | None,
+    exog: Values | None,
+    every: FrequencyLike | None,
+    stamp: str | None,
+) -> DatedWindows:
     """Windows for growth rates, each of which needs the true length of the one before it."""
     values = sorted_by_date(values)
     found = consecutive_windows(values, to, "mean", exog, every, stamp)
@@ -232,40 +268,44 @@ def windows_of_growth(values: Any, to: Any, exog: Any, every: Any, stamp: Any) -
 class JoinedWindows(NamedTuple):
     """The arguments of `MixedFrequency`, and the dates of its fine grid."""
 
-    x: Any
+    x: np.ndarray | pd.DataFrame
     start: Int[np.ndarray, " n"]
     stop: Int[np.ndarray, " n"]
-    how: list[Any]
+    how: list[How]
     dates: Dates
 
 
 def joined_windows(
-    pieces: Any, to: Any, how: Any, exog: Any, every: Any, stamp: Any
+    given: Labelled | Sequence[Labelled],
+    to: FrequencyLike | None,
+    how: How | Sequence[How],
+    exog: Values | None,
+    every: str | Sequence[str | None] | None,
+    stamp: str | Sequence[str | None] | None,
 ) -> JoinedWindows:
     """Windows for `MixedFrequency`, from pieces at any frequencies."""
-    pieces, exog = with_dates(pieces), with_dates(exog)
-    pieces = [sorted_by_date(piece) for piece in ([pieces] if is_pandas(pieces) else pieces)]
+    dated, exog = with_dates(given), with_dates(exog)
+    pieces = [sorted_by_date(piece) for piece in ([dated] if is_pandas(dated) else dated)]
     if len({type(piece) for piece in pieces}) != 1:
         raise TypeError("pieces must be one or more Series, or one or more DataFrames")
 
-    def each(name: str, option: Any) -> list[Any]:
-        several = np.iterable(option) and not isinstance(option, str)
-        options = list(option) if several else [option] * len(pieces)
+    def each(name: str, option: Iterable[str | None] | None) -> list[str | None]:
+        if isinstance(option, str) or not isinstance(option, Iterable):
+            return [option] * len(pieces)
+        options = list(option)
         if len(options) != len(pieces):
             raise ValueError(f"{name} must be one value, or one for each of {len(pieces)} pieces")
         return options
 
     hows = [check_choice("how", one, HOWS) for one in each("how", how)]
     fine, parts = fine_frequency(to, exog, [piece.index for piece in pieces]), []
-    for piece, *options in zip(
+    for piece, kind, length, edge in zip(
         pieces, hows, each("every", every), each("stamp", stamp), strict=True
     ):
-        found = spans(piece.index, fine, *options)
+        found = spans(piece.index, fine, kind, length, edge)
         x = pd.DataFrame(dated_values(piece, found).T, columns=getattr(piece, "columns", None))
         filled = found.stop > found.start
-        parts.append(
-            (x[filled], found.start[filled], found.stop[filled], [options[0]] * filled.sum())
-        )
+        parts.append((x[filled], found.start[filled], found.stop[filled], [kind] * filled.sum()))
     frames, *rest = zip(*parts, strict=True)
     x, (start, stop, kinds) = pd.concat(frames, ignore_index=True), map(np.concatenate, rest)
     first, values = start.min(), x if is_pandas(pieces[0], "DataFrame") else x[0].to_numpy()
@@ -273,7 +313,7 @@ def joined_windows(
     return JoinedWindows(values, start - first, stop - first, kinds.tolist(), dates)
 
 
-def calendar_groups(dates: Dates, to: Any) -> tuple[int, Int[np.ndarray, " n"], Dates]:
+def calendar_groups(dates: Dates, to: FrequencyLike) -> tuple[int, Int[np.ndarray, " n"], Dates]:
     """The first position, the lengths and the labels of the whole periods `to` within `dates`."""
     own = grid_periods(dates)
     if own is None:

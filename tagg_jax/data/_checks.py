@@ -2,18 +2,19 @@
 
 import numbers
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._trees import is_traced
 from ..statespace._windows import HOWS as HOWS, How as How
-from ._frames import as_pandas, refuse_categories
+from ._frames import Values, as_pandas, refuse_categories
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
+def check_choice(name: str, value: Any, choices: Sequence[str | int | None]) -> Any:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str | int | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
@@ -21,7 +22,7 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
 
 
 def per_column(
-    name: str, value: Any, default: Any, count: int, columns: tuple[Any, ...] | None
+    name: str, value: Any, default: Any, count: int, columns: tuple[Hashable, ...] | None
 ) -> list[Any]:
     """One setting for each column, from one for all, a list, or a dict by column name."""
     if isinstance(value, Mapping):
@@ -50,7 +51,7 @@ def check_integer(name: str, value: Any, minimum: int = 0) -> int:
     return int(scalar)
 
 
-def find_variable(variable: Any, names: Sequence[Any], count: int) -> int:
+def find_variable(variable: Hashable, names: Sequence[Hashable], count: int) -> int:
     """The position of one of `count` variables, which is given by name or by position."""
     if variable in names:
         return names.index(variable)
@@ -60,10 +61,10 @@ def find_variable(variable: Any, names: Sequence[Any], count: int) -> int:
     raise ValueError(f"there is no variable {variable!r} among {shown}")
 
 
-def find_variables(given: Any, names: Sequence[Any]) -> list[int]:
+def find_variables(given: Hashable | Sequence[Hashable], names: Sequence[Hashable]) -> list[int]:
     """The distinct positions of one variable, or of a list of them."""
-    several = isinstance(given, list | tuple | range) and given not in names
-    found = [find_variable(one, names, len(names)) for one in (given if several else [given])]
+    listed = given if isinstance(given, list | tuple | range) and given not in names else [given]
+    found = [find_variable(one, names, len(names)) for one in listed]
     if not found:
         raise ValueError("a list of variables must not be empty")
     return list(dict.fromkeys(found))
@@ -75,7 +76,11 @@ def position(name: str, index: Sequence[int]) -> str:
 
 
 def refuse_where(
-    bad: Any, name: str, values: Any, rule: str, label: Callable[[int], str] | None = None
+    bad: ArrayLike,
+    name: str,
+    values: ArrayLike,
+    rule: str,
+    label: Callable[[int], str] | None = None,
 ) -> None:
     """Raise at the first entry where `bad` holds. `label` describes a place on the last axis."""
     if is_traced(bad, values) or not np.any(bad):
@@ -91,6 +96,7 @@ def as_floats(name: str, values: Any) -> Any:
 
     Known values become a NumPy copy, so they stay known when a jitted function closes over them.
     """
+    # The common case comes first, since lists of thousands of series pass through here.
     if type(values) is np.ndarray and values.dtype.kind in "biuf":
         return values.astype(float)
     if is_traced(values):
@@ -118,21 +124,20 @@ def as_floats(name: str, values: Any) -> Any:
     return result
 
 
-def as_regressors(name: str, values: Any) -> Any:
+def as_regressors(name: str, values: Values) -> Any:
     """`as_floats` for explanatory variables, among which categories are a mistake."""
-    values = as_pandas(values)
-    refuse_categories(name, values)
-    return as_floats(name, values)
+    refuse_categories(name, table := as_pandas(values))
+    return as_floats(name, table)
 
 
-def as_counts(name: str, values: Any, limit: int) -> Any:
+def as_counts(name: str, values: Values, limit: int) -> Any:
     """An int64 array of whole numbers from 0 to `limit`.
 
     Traced entries cannot raise. Invalid ones become -1, which makes every result NaN.
     """
-    whole = type(values) is np.ndarray and values.dtype.kind in "iu" and values.size
-    if whole and values.min() >= 0 and values.max() <= limit:
-        return values.astype(np.int64)
+    whole = values if type(values) is np.ndarray and values.dtype.kind in "iu" else None
+    if whole is not None and whole.size and whole.min() >= 0 and whole.max() <= limit:
+        return whole.astype(np.int64)
     array = as_floats(name, values)
     if is_traced(array):
         valid = (array >= 0) & (array <= limit) & (array == jnp.round(array))
@@ -143,7 +148,7 @@ def as_counts(name: str, values: Any, limit: int) -> Any:
     return array.astype(np.int64)
 
 
-def as_parameter(name: str, value: Any, shape: tuple[int, ...] | None) -> Any:
+def as_parameter(name: str, value: Values | None, shape: tuple[int, ...] | None) -> Any:
     """A finite parameter of a given shape (`None`: any vector). Left out, it is zero or empty."""
     if value is None:
         return np.zeros(shape if shape is not None else 0)

@@ -1,6 +1,7 @@
 """Labels that travel with data and come back on results."""
 
-from typing import TYPE_CHECKING, Any
+import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Dates:
         from ._frequencies import period_index
         from ._spacing import spacing
 
-        index: Any = self.index
+        index = self.index
         if start >= 0 and stop <= len(index):
             return Dates(index[start:stop], self.covers)
         if isinstance(index, pd.RangeIndex):
@@ -51,16 +52,18 @@ class Dates:
             return Dates(pd.RangeIndex(first, first + (stop - start) * index.step, index.step))
         if not is_dated(index) or not len(index):
             return None
-        if self.covers is None and isinstance(index, pd.DatetimeIndex):
-            # Any two stamps are evenly spaced.
-            found = spacing(index) if len(index) > 2 or index.freq is not None else None
-            return None if found is None or found.skips else Dates(found.continued(start, stop))
-        own: Any = index
-        numbers, step = (self.covers.number(own), 1) if self.covers else (own.asi8, own.freq.n)
+        if self.covers is not None:
+            numbers, step, label = self.covers.number(index), 1, self.covers.labels
+        elif isinstance(index, pd.PeriodIndex):
+            numbers, step = index.asi8, index.freq.n
+            label = functools.partial(period_index, freq=index.freq)
+        elif (len(index) > 2 or index.freq is not None) and (found := spacing(index)):
+            return None if found.skips else Dates(found.continued(start, stop))
+        else:
+            return None  # Two stamps are always evenly spaced, which shows no frequency.
         if np.any(np.diff(numbers) != step):
             return None
-        wanted = numbers[0] + step * np.arange(start, stop)
-        labels = self.covers.labels(wanted) if self.covers else period_index(wanted, own.freq)
+        labels = label(numbers[0] + step * np.arange(start, stop))
         return Dates(labels.rename(index.name), self.covers)
 
 

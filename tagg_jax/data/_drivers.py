@@ -1,7 +1,7 @@
 """Drivers of the clock that are made from the series' own past."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from .._compile import compiled
 from .._limits import MAX_STATE, check_size
 from .._trees import is_traced
 from ._checks import as_floats, check_choice, check_integer
-from ._frames import as_pandas, is_pandas
+from ._frames import Values, as_pandas, is_pandas
 
 Kind = Literal["level", "square", "sign", "expansion"]
 
@@ -58,7 +58,7 @@ class Driver(eqx.Module):
             raise ValueError(f"threshold is a finite number for kind='expansion'; got {threshold}")
         self.threshold = None if threshold is None else float(threshold)
 
-    def __call__(self, y: Any) -> Any:
+    def __call__(self, y: Values) -> Any:
         """One column for each lag; a pandas frame if `y` is a series or a frame."""
         y = as_pandas(y)
         columns = tuple(y.columns) if is_pandas(y, "DataFrame") else None
@@ -78,7 +78,7 @@ class Driver(eqx.Module):
         """How many rows must pass before every lag is known."""
         return max(self.lags) + (self.kind == "sign")
 
-    def placed(self, columns: tuple[Any, ...] | None, count: int) -> "Driver":
+    def placed(self, columns: tuple[Hashable, ...] | None, count: int) -> "Driver":
         """The same driver with its column as a position among `count`."""
         column = columns.index(self.column) if columns and self.column in columns else self.column
         if isinstance(column, str) or column >= count:
@@ -87,14 +87,14 @@ class Driver(eqx.Module):
             )
         return Driver(self.kind, self.lags, column=column, threshold=self.threshold)
 
-    def names(self, columns: tuple[Any, ...] | None) -> list[str]:
+    def names(self, columns: tuple[Hashable, ...] | None) -> list[str]:
         """Labels such as `gdp(-1)` or `sign y(-2)`."""
         named = self.column if isinstance(self.column, str) else None
         name = named or (columns[int(self.column)] if columns else f"y{self.column or ''}")
         return [f"{self.kind} {name}(-{lag})".removeprefix("level ") for lag in self.lags]
 
 
-def _memories(drivers: tuple[Driver, ...], memory: Array) -> list[tuple[Driver, Array]]:
+def _split_memory(drivers: tuple[Driver, ...], memory: Array) -> list[tuple[Driver, Array]]:
     """Each driver's share: its threshold, the last value, and its signals, the latest first."""
     ends = np.cumsum([2 + max(driver.lags) for driver in drivers])
     return list(zip(drivers, jnp.split(memory, ends[:-1]), strict=True))
@@ -102,7 +102,7 @@ def _memories(drivers: tuple[Driver, ...], memory: Array) -> list[tuple[Driver, 
 
 def recall(drivers: tuple[Driver, ...], memory: Float[Array, " memory"]) -> Float[Array, " m"]:
     """The drivers' columns of `z` for the next row."""
-    return jnp.concatenate([own[1 + np.array(d.lags)] for d, own in _memories(drivers, memory)])
+    return jnp.concatenate([own[1 + np.array(d.lags)] for d, own in _split_memory(drivers, memory)])
 
 
 def remember(
@@ -110,7 +110,7 @@ def remember(
 ) -> Float[Array, " memory"]:
     """The memory after one more row of values."""
     parts = []
-    for driver, own in _memories(drivers, memory):
+    for driver, own in _split_memory(drivers, memory):
         (threshold, last, previous), value = own[:3], row[driver.column]
         side = jnp.where(value > threshold, 1.0, -1.0)
         turns = jnp.isnan(last) | ((value - threshold) * (last - threshold) > 0)

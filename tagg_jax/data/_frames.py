@@ -1,15 +1,49 @@
 """Frames of any library as pandas objects, with their dates as a pandas index of dates."""
 
+import datetime
 import sys
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeGuard, TypeVar, Union, overload
 
 import numpy as np
 
+from .._typing import ForeignFrame, Numbers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ._frequencies import AbstractFrequency
+
+Pandas: TypeAlias = Union["pd.Series", "pd.DataFrame"]
+DatedIndex: TypeAlias = Union["pd.DatetimeIndex", "pd.PeriodIndex"]
+
+Values: TypeAlias = Union[Numbers, "pd.Index", ForeignFrame]
+"""Numbers in an array, a list, or a frame or column of any library."""
+
+Labelled: TypeAlias = Pandas | ForeignFrame
+"""A frame or column of any library."""
+
+T = TypeVar("T")
+PerVariable: TypeAlias = T | Sequence[T] | Mapping[Any, T]
+"""A setting for all variables, one for each in order, or some by name."""
+
+TimeUnit: TypeAlias = str | datetime.timedelta | np.timedelta64
+
+FrequencyLike: TypeAlias = Union[str, "pd.offsets.BaseOffset", "AbstractFrequency"]
+"""A pandas alias or offset, or a word such as `"monthly"`."""
+
 _ARRAYS = ("builtins", "numpy", "jax", "jaxlib", "tagg_jax")
+"""Libraries without frames, whose objects need not make us import narwhals."""
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d.*)?"
 
 
-def is_pandas(value: Any, kind: str | None = None) -> bool:
+@overload
+def is_pandas(value: object, kind: Literal["Series"]) -> "TypeGuard[pd.Series]": ...
+@overload
+def is_pandas(value: object, kind: Literal["DataFrame"]) -> "TypeGuard[pd.DataFrame]": ...
+@overload
+def is_pandas(value: object, kind: None = None) -> TypeGuard[Pandas]: ...
+def is_pandas(value: object, kind: str | None = None) -> bool:
     """Whether `value` is a Series or DataFrame (or just `kind`), without importing pandas."""
     pandas = sys.modules.get("pandas")
     kinds = (kind,) if kind else ("Series", "DataFrame")
@@ -39,7 +73,7 @@ def as_pandas(value: Any) -> Any:
     if not is_pandas(value):
         return value
     index = as_dates(value.index)
-    if value.ndim == 2 and index.dtype.kind in "iu":
+    if is_pandas(value, "DataFrame") and index.dtype.kind in "iu":
         others = [j for j, dtype in enumerate(value.dtypes) if dtype.kind not in "biuf"]
         found = {j: as_dates(value.iloc[:, j], text=True) for j in others}
         dated = [j for j in others if is_dated(found[j])]
@@ -67,13 +101,13 @@ def with_dates(value: Any) -> Any:
     return value.set_axis(as_dates(value.index, text=True))
 
 
-def is_dated(index: Any) -> bool:
+def is_dated(index: object) -> TypeGuard[DatedIndex]:
     """Whether an index holds time stamps or periods."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(index, pandas.DatetimeIndex | pandas.PeriodIndex)
 
 
-def as_dates(labels: Any, *, text: bool = False) -> Any:
+def as_dates(labels: Any, *, text: bool = False) -> "pd.Index":
     """Labels as a pandas index: a `DatetimeIndex` or `PeriodIndex` if they are dates of any type.
 
     With `text`, ISO dates such as `"2020-01-31"` count too.
@@ -81,8 +115,8 @@ def as_dates(labels: Any, *, text: bool = False) -> Any:
     import pandas as pd
 
     labels = _converted(labels)
-    index: Any = labels
-    if not isinstance(labels, pd.Index):
+    index = labels
+    if not isinstance(index, pd.Index):
         index = pd.Index(labels if is_pandas(labels) else np.asarray(labels))
     if is_dated(index) or index.nlevels > 1 or index.dtype.kind in "biufcm":
         return index
@@ -104,14 +138,14 @@ def as_dates(labels: Any, *, text: bool = False) -> Any:
     return pd.DatetimeIndex(pd.to_datetime(stamps, utc=len(zones) > 1), name=index.name)
 
 
-def refuse_categories(name: str, values: Any) -> None:
+def refuse_categories(name: str, values: Values) -> None:
     """Raise if a regressor is categorical: its codes are no quantities, unless 0 and 1."""
-    frame = is_pandas(values, "DataFrame")
-    for label, column in values.items() if frame else [(None, values)]:
+    columns: Any = values.items() if is_pandas(values, "DataFrame") else [(None, values)]
+    for label, column in columns:
         dtype = getattr(column, "dtype", None)
         if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
             dtype = _converted(column.array.__arrow_array__()).dtype
-        if hasattr(dtype, "categories") and not set(dtype.categories) <= {0, 1}:  # type: ignore[union-attr]
+        if not set(getattr(dtype, "categories", ())) <= {0, 1}:
             raise TypeError(
                 f"{name}{f' column {label!r}' * bool(label)} is categorical. Give a column for "
                 "each category but one, as pandas.get_dummies(..., drop_first=True) does, or "

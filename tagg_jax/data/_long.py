@@ -1,13 +1,17 @@
 """Long frames, which hold many series one below the other."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 from .._warnings import DataWarning, warn
 from ._aggregated import Aggregated
 from ._frames import as_dates, as_pandas, is_dated, is_pandas
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _timed(table: Any) -> tuple[Any, bool]:
+
+def _timed(table: "pd.DataFrame") -> "tuple[pd.DataFrame, bool]":
     """The frame with its times as the index, and whether it has any."""
     from ._text import as_times, is_text, looks_dated
 
@@ -22,7 +26,9 @@ def _timed(table: Any) -> tuple[Any, bool]:
     return table, False
 
 
-def _split(table: Any, labels: Any) -> dict[Any, Any]:
+def _split(
+    table: "pd.DataFrame", labels: "pd.Index | pd.Series"
+) -> "dict[Hashable, pd.Series | Aggregated]":
     """A series for each label. Beside a column `y`, other columns are its regressors."""
     from ._text import lookalikes
 
@@ -76,17 +82,18 @@ def from_long(data: Any) -> Any:
         dated = [is_dated(one) or one.name == "ds" or looks_dated(one) for one in levels]
         if dated[1] or (dated[0] and is_text(levels[1])) or levels[0].name == "unique_id":
             times = int(dated[1] or not dated[0])
-            table = table.to_frame("y") if table.ndim == 1 else table
-            return _split(table.set_axis(levels[times]), table.index.get_level_values(1 - times))
-    if table.ndim == 1:
+            frame = table if is_pandas(table, "DataFrame") else table.to_frame("y")
+            return _split(frame.set_axis(levels[times]), table.index.get_level_values(1 - times))
+    if not is_pandas(table, "DataFrame"):
         return table
+    columns = dict(table.items())
     if "unique_id" in table:
-        return _split(table.drop(columns="unique_id"), table["unique_id"])
+        return _split(table.drop(columns="unique_id"), columns["unique_id"])
     text = [name for name, column in table.items() if is_text(column)]
     if not is_dated(table.index):
-        text = [name for name in text if name != "ds" and not looks_dated(table[name])]
-    if len(text) == 1 and table.shape[1] > 1 and table[text[0]].duplicated().any():
-        labels = table[text[0]]
+        text = [name for name in text if name != "ds" and not looks_dated(columns[name])]
+    if len(text) == 1 and table.shape[1] > 1 and columns[text[0]].duplicated().any():
+        labels = columns[text[0]]
         if all(isinstance(label, str) for label in labels.dropna()):
             return _split(table.drop(columns=text[0]), labels)
     return table

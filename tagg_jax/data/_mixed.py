@@ -1,14 +1,14 @@
 """Values over any windows of a fine series."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._arrays import gather
 from .._limits import MAX_GRID, MAX_OVERLAP, check_size
@@ -27,8 +27,8 @@ from ._checks import (
     refuse_where,
 )
 from ._dates import Dates, span_of
-from ._frames import as_pandas, is_pandas
-from ._redundancy import drop_redundant
+from ._frames import FrequencyLike, Labelled, Values, as_pandas, is_pandas
+from ._redundancy import drop_redundant, drop_redundant_traced
 from ._traced_windows import arrange
 from ._windowed import AbstractWindowed, check_exog
 
@@ -71,15 +71,18 @@ class MixedFrequency(AbstractWindowed):
     """Each window's `how`, as a position in `("sum", "mean", "first", "last")`."""
     order: Int[Array, "*batch n"]
     slot: Int[Array, "*batch n"]
+    """The running total of the filter that each window uses; -1 for a window without a value."""
     dropped: Bool[Array, "*batch n"]
     exog: Float[Array, "*batch periods regressors"] | None
     log: bool = eqx.field(static=True)
     periods: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
+    """The most windows that cover one period."""
     ties: int = eqx.field(static=True)
+    """The most windows that end together."""
     dates: Dates | None = eqx.field(static=True)
     exog_names: tuple[str, ...] | None = eqx.field(static=True)
-    names: tuple[Any, ...] | None = eqx.field(static=True)
+    names: tuple[Hashable, ...] | None = eqx.field(static=True)
     inexact: bool = eqx.field(static=True, default=False)
     """Whether some values contradict others."""
     conflict: str | None = eqx.field(static=True, default=None)
@@ -92,12 +95,12 @@ class MixedFrequency(AbstractWindowed):
 
     def __init__(
         self,
-        x: Any,
-        start: ArrayLike | Sequence[int],
-        stop: ArrayLike | Sequence[int],
+        x: Values,
+        start: Values,
+        stop: Values,
         *,
         how: How | Sequence[How],
-        exog: Any = None,
+        exog: Values | None = None,
         log: bool = False,
         tolerance: float | None = None,
         periods: int | None = None,
@@ -128,28 +131,40 @@ class MixedFrequency(AbstractWindowed):
                 return f" (periods {a} to {b - 1})"
             return f" ({dates.index[0]}{f' to {dates.index[-1]}' * (len(dates.index) > 1)})"
 
+        traced_values, traced_windows = is_traced(values), is_traced(first)
         if log:
-            label = None if is_traced(first) or first.ndim > 1 else functools.partial(window, 0)
+            label = None if traced_windows or first.ndim > 1 else functools.partial(window, 0)
             refuse_where(values <= 0, "x", values, "be positive with log=True", label)
-        if is_traced(first) or (first.ndim > 1 and is_traced(values)):
-            self.periods, self.slots = _bounds(first, last, periods, overlap)
+        bound, most = (
+            None if given is None else check_integer(name, given, 1)
+            for name, given in (("periods", periods), ("overlap", overlap))
+        )
+        self.conflict = None
+        if traced_windows or (traced_values and first.ndim > 1):
+            if traced_windows:
+                self.periods, self.slots = _required_bound(bound), most or 1
+            else:
+                self.periods = int(last.max())
+                self.slots = _slots(first, last, np.ones(first.shape, bool))[1]
+                _check_bounds(last, self.slots, bound, most)
             found = arrange(values, first, last, kind, self.periods, self.slots, tolerance)
             self.x, first, last, self.order, self.slot, self.dropped = found
-            self.ties, self.conflict = self.slots, None
+            self.ties = self.slots
         else:
             low, high, scale = mixed_spans(first, last, kind)
-            shortest_first = np.lexsort((last - first, high - low))
-            self.x, self.dropped, self.conflict = drop_redundant(
-                values, low, high, scale, shortest_first, tolerance, window
-            )
-            active: Any = np.ones(first.shape, bool)
-            if not is_traced(values):
-                active = ~np.isnan(values) & ~self.dropped
+            spans = low, high, scale, np.lexsort((last - first, high - low))  # shortest first
+            if traced_values:
+                values, dropped = drop_redundant_traced(values, *spans, tolerance)
+                active = np.ones(first.shape, bool)
+            else:
+                dropped, self.conflict = drop_redundant(values, *spans, tolerance, window)
+                active = ~np.isnan(values) & ~dropped
                 active = active.any(0) if active.ndim > first.ndim else active
-            self.slot, self.slots, self.ties = _slots(low, last, active)
-            self.order = np.lexsort((last - first, last))  # type: ignore[assignment]
+            slot, self.slots, self.ties = _slots(low, last, active)
+            order = np.lexsort((last - first, last))
+            vars(self).update(x=values, dropped=dropped, slot=slot, order=order)
             self.periods = int(last.max())
-            _bounds(first, last, periods, overlap, self.slots)
+            _check_bounds(last, self.slots, bound, most)
         self.start, self.stop, self.kind, self.inexact = (
             first,
             last,
@@ -163,11 +178,11 @@ class MixedFrequency(AbstractWindowed):
     @classmethod
     def from_pandas(
         cls,
-        pieces: Any,
-        to: "str | pd.offsets.BaseOffset | None" = None,
+        pieces: Labelled | Sequence[Labelled],
+        to: FrequencyLike | None = None,
         *,
         how: How | Sequence[How],
-        exog: Any = None,
+        exog: Values | None = None,
         log: bool = False,
         tolerance: float | None = None,
         every: str | Sequence[str | None] | None = None,
@@ -186,7 +201,7 @@ class MixedFrequency(AbstractWindowed):
         return cls(found.x, found.start, found.stop, how=found.how, **options)
 
     @property
-    def how(self) -> Any:
+    def how(self) -> str | np.ndarray:
         """The `how` of all windows, or an array with that of each."""
         kinds = np.array(HOWS)[np.asarray(self.kind)]
         return str(kinds.flat[0]) if (kinds == kinds.flat[0]).all() else kinds
@@ -203,7 +218,7 @@ class MixedFrequency(AbstractWindowed):
         if self.inexact:
             raise ValueError(self.conflict or "some values contradict others, which needs noise")
 
-    def _sorted(self, xp: ModuleType, array: Any) -> Any:
+    def _sorted(self, xp: ModuleType, array: Shaped[Array, "..."]) -> Shaped[Array, "*batch n"]:
         return gather(*xp.broadcast_arrays(xp.asarray(array), xp.asarray(self.order)))
 
     def windows(self, xp: ModuleType = jnp) -> Windows:
@@ -230,7 +245,7 @@ class MixedFrequency(AbstractWindowed):
     def span(self) -> int:
         return self.periods
 
-    def observation_index(self) -> Any:
+    def observation_index(self) -> "pd.Index | None":
         if self.dates is None or is_traced(self.stop):
             return None
         return self.dates.index[np.asarray(self.stop)[np.asarray(self.order)] - 1]
@@ -255,8 +270,10 @@ class MixedFrequency(AbstractWindowed):
         )
 
 
-def _check_windows(start: Any, stop: Any, how: Any, n: int) -> tuple[Any, Any, Any]:
-    start, stop = as_counts("start", start, MAX_GRID), as_counts("stop", stop, MAX_GRID)
+def _check_windows(
+    first: Values, last: Values, how: How | Sequence[How], n: int
+) -> tuple[Any, Any, Any]:
+    start, stop = as_counts("start", first, MAX_GRID), as_counts("stop", last, MAX_GRID)
     hows = [how] * n if isinstance(how, str) or not np.iterable(how) else list(how)
     for name, shape in (("start", start.shape), ("stop", stop.shape), ("how", (len(hows),))):
         if shape[-1:] != (n,) or len(shape) > 2:
@@ -265,13 +282,14 @@ def _check_windows(start: Any, stop: Any, how: Any, n: int) -> tuple[Any, Any, A
             )
     if start.ndim == stop.ndim and start.shape != stop.shape:
         raise ValueError(f"start has {len(start)} series, but stop has {len(stop)}")
+    # This broadcasts in NumPy and JAX alike, and traces both if either is traced.
     start, stop = start + 0 * stop, stop + 0 * start
     refuse_where(stop <= start, "stop", stop, "be greater than start")
     kinds = {one: HOWS.index(check_choice("how", one, HOWS)) for one in set(hows)}
     return start, stop, np.array([kinds[one] for one in hows])
 
 
-def _slots(low: np.ndarray, stop: np.ndarray, active: np.ndarray) -> tuple[Any, int, int]:
+def _slots(low: np.ndarray, stop: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, int, int]:
     """Each known window's slot, the number of slots, and the most windows that end together."""
     rows = list(zip(*map(np.atleast_2d, (low, stop, active)), strict=True))
     slot = np.reshape([assign_slots(*row) for row in rows], low.shape)
@@ -279,22 +297,19 @@ def _slots(low: np.ndarray, stop: np.ndarray, active: np.ndarray) -> tuple[Any, 
     return slot, int(slot.max(initial=0)) + 1, int(ties)
 
 
-def _bounds(
-    start: Any, stop: Any, periods: int | None, overlap: int | None, slots: int | None = None
-) -> tuple[int, int]:
-    """The grid's length and the number of slots. Known windows are held to the given ones."""
-    periods = None if periods is None else check_integer("periods", periods, 1)
-    overlap = None if overlap is None else check_integer("overlap", overlap, 1)
-    if is_traced(start):
-        if periods is None:
-            raise TypeError(
-                "start and stop set the size of the filter, so they cannot be traced without a "
-                "bound: give periods=, and overlap= if windows overlap"
-            )
-        check_size("periods", periods, MAX_GRID)
-        return periods, overlap or 1
-    slots = slots or _slots(start, stop, np.ones(start.shape, bool))[1]
+def _required_bound(periods: int | None) -> int:
+    """The length of the grid behind traced windows, which only the caller can know."""
+    if periods is None:
+        raise TypeError(
+            "start and stop set the size of the filter, so they cannot be traced without a "
+            "bound: give periods=, and overlap= if windows overlap"
+        )
+    check_size("periods", periods, MAX_GRID)
+    return periods
+
+
+def _check_bounds(stop: np.ndarray, slots: int, periods: int | None, overlap: int | None) -> None:
+    """Hold known windows to the bounds that were given."""
     refuse_where(stop > (periods or MAX_GRID), "stop", stop, f"not exceed periods={periods}")
     if overlap and slots > overlap:
         raise ValueError(f"{slots} windows cover one period, which is more than overlap={overlap}")
-    return int(stop.max()), slots

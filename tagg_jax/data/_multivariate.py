@@ -1,6 +1,6 @@
 """Several variables on one fine clock."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._arrays import Either
 from .._limits import MAX_CELLS, bucket, check_size
 from .._precision import require_x64
 from .._trees import replace, take
 from ..statespace._panel import Panel, panel, windows_of
 from ..statespace._windows import Windows
-from ._aggregated import Aggregated
-from ._base import AbstractData, pad_rows
+from ._aggregated import Aggregated, HowOrGrowth
+from ._base import AbstractData, DataLike, pad_rows
 from ._checks import as_floats, find_variable
 from ._dates import Dates
-from ._frames import as_pandas, is_dated, is_pandas
+from ._frames import FrequencyLike, Labelled, PerVariable, as_pandas, is_dated, is_pandas
 from ._mixed import MixedFrequency
 from ._multivariate_parts import as_part, longest_gaps, part_of, tabulate, variable_names
 
@@ -56,11 +57,11 @@ class Multivariate(AbstractData):
     """A bound on the length of the windows that are no samples."""
     lead: int = eqx.field(static=True)
     """How far a first growth rate reaches before period 0."""
-    variables: tuple[Any, ...] = eqx.field(static=True)
+    variables: tuple[Hashable, ...] = eqx.field(static=True)
     frequencies: tuple[str | None, ...] | None = eqx.field(static=True)
     """Each variable's own frequency, if its dates gave one."""
     dates: Dates | None = eqx.field(static=True)
-    names: tuple[Any, ...] | None = eqx.field(static=True)
+    names: tuple[Hashable, ...] | None = eqx.field(static=True)
 
     ranks: ClassVar[dict[str, int]] = {"x": 2, "k": 2, "weights": 2}
     label_fields: ClassVar[tuple[str, ...]] = ("variables", "frequencies", "dates", "names")
@@ -71,7 +72,7 @@ class Multivariate(AbstractData):
     regressors: ClassVar[int] = 0
     in_logs: ClassVar[bool] = False
 
-    def __init__(self, parts: Mapping[Any, Any]) -> None:
+    def __init__(self, parts: Mapping[Any, DataLike] | Labelled) -> None:
         require_x64()
         if not isinstance(parts := as_pandas(parts), Mapping) and not is_pandas(parts, "DataFrame"):
             raise TypeError(f"parts must map names to series; got {type(parts).__name__}")
@@ -91,12 +92,12 @@ class Multivariate(AbstractData):
     @classmethod
     def from_pandas(
         cls,
-        values: Any,
-        to: "str | pd.offsets.BaseOffset | None" = None,
+        values: Mapping[Any, Labelled] | Labelled,
+        to: FrequencyLike | None = None,
         *,
-        how: Any = "last",
-        every: Any = None,
-        stamp: Any = None,
+        how: PerVariable[HowOrGrowth] = "last",
+        every: PerVariable[str | None] = None,
+        stamp: PerVariable[str | None] = None,
     ) -> "Multivariate":
         """Work out each variable's windows from its dates.
 
@@ -125,29 +126,29 @@ class Multivariate(AbstractData):
         return self.owners[-1] + 1
 
     @property
-    def parts(self) -> dict[Any, Aggregated | MixedFrequency]:
+    def parts(self) -> dict[Hashable, Aggregated | MixedFrequency]:
         """Each variable in its own container, from period 0."""
         return {name: part_of(self, i) for i, name in enumerate(self.variables)}
 
-    def __getitem__(self, name: Any) -> Aggregated | MixedFrequency:
+    def __getitem__(self, name: Hashable) -> Aggregated | MixedFrequency:
         return part_of(self, self.position(name))
 
-    def position(self, variable: Any) -> int:
+    def position(self, variable: Hashable) -> int:
         """The position of a variable that is given by name or by position."""
         return find_variable(variable, self.variables or (), self.dim)
 
     @property
-    def column_names(self) -> list[Any]:
+    def column_names(self) -> list[Hashable]:
         """The variable of each column of `x`."""
         return [self.variables[owner] for owner in self.owners]
 
     def span(self) -> int:
         return self.x.shape[-2]
 
-    def select(self, index: Any) -> Self:
+    def select(self, index: int | slice | Either) -> Self:
         return replace(super().select(index), names=None)
 
-    def observation_index(self) -> Any:
+    def observation_index(self) -> "pd.Index | None":
         return self.dates.index if self.dates else None
 
     @property
@@ -198,7 +199,7 @@ class Multivariate(AbstractData):
         return panel(jnp.pad(self.x, rows), jnp.pad(self.k, rows), weights, self.owners, self.hows)
 
 
-def as_multivariate(data: Any, dim: int) -> Multivariate:
+def as_multivariate(data: DataLike | Mapping[Any, DataLike], dim: int) -> Multivariate:
     """The data of a model of `dim` variables: a container, a mapping, a frame or a table."""
     if not isinstance(data, AbstractData):
         data = as_pandas(data)

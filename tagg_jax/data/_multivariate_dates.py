@@ -1,6 +1,7 @@
 """The dates of several variables: their common fine grid, and each one's own calendar."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,36 +10,37 @@ import pandas as pd
 from ._aggregated import Aggregated
 from ._calendar import fine_frequency, grid_dates, sorted_by_date
 from ._dates import Dates
-from ._frames import is_dated, is_pandas, with_dates
+from ._frames import FrequencyLike, Labelled, Pandas, PerVariable, is_dated, is_pandas, with_dates
 from ._frequencies import MONTHS, AbstractFrequency, frequency, in_months
 from ._multivariate_parts import Part, variable_names
 from ._periods import Periods, as_periods, grid_periods
 from ._spacing import months_apart
+from ._zones import in_zone, stamp_at, start_times
 
 if TYPE_CHECKING:
     from ._multivariate import Multivariate
 
 RECENT = 4
-"""The windows by which a variable's own frequency is recognised."""
+"""How many of a variable's latest windows are used to recognise its own frequency."""
 
 
-def align(parts: dict[Any, Part]) -> tuple[dict[Any, int], Dates | None]:
+def align(parts: dict[Hashable, Part]) -> tuple[dict[Hashable, int], Dates | None]:
     """The period in which each part starts, and the dates of their common grid."""
     dated = {n: p.dates for n, p in parts.items() if p.dates and is_dated(p.dates.index)}
     longest = max(dated, key=lambda name: len(dated[name].index))
     offsets, whole = dict.fromkeys(parts, 0), dated[longest]
     if not all(whole.index[: len(one.index)].equals(one.index) for one in dated.values()):
-        grids: dict[Any, Any] = {name: grid_periods(one) for name, one in dated.items()}
-        for name, grid in grids.items():
-            if name != longest and not (grid and grids[longest]):
+        grids = {name: grid for name, one in dated.items() if (grid := grid_periods(one))}
+        for name in (name for name in dated if name != longest):
+            if name not in grids or longest not in grids:
                 raise ValueError(
                     f"variables {longest!r} and {name!r} cannot be aligned: their dates differ "
                     "and are not regular. Use Multivariate.from_pandas with a fine frequency"
                 )
-            if name != longest and grid.frequency != (fine := grids[longest].frequency):
+            if (own := grids[name].frequency) != (fine := grids[longest].frequency):
                 raise ValueError(
                     f"variables {longest!r} and {name!r} cannot be aligned: their fine periods are "
-                    f"{_shown(fine)} and {_shown(grid.frequency)}. Use Multivariate.from_pandas"
+                    f"{_shown(fine)} and {_shown(own)}. Use Multivariate.from_pandas"
                 )
         first = min(grid.numbers[0] for grid in grids.values())
         offsets |= {name: int(grid.numbers[0] - first) for name, grid in grids.items()}
@@ -51,7 +53,9 @@ def _shown(fine: AbstractFrequency) -> str:
     return repr(fine.name) + f" in {fine.zone}" * (fine.zone is not None)
 
 
-def _each(option: str, given: Any, names: tuple, default: Any) -> list[Any]:
+def _each(
+    option: str, given: Any, names: tuple[Hashable, ...], default: str | None
+) -> list[str | None]:
     if isinstance(given, Mapping):
         if unknown := [name for name in given if name not in names]:
             raise ValueError(f"{option} names {unknown[0]!r}, which is not among the variables")
@@ -62,18 +66,25 @@ def _each(option: str, given: Any, names: tuple, default: Any) -> list[Any]:
     return options
 
 
-def _own_rows(series: Any, how: str, every: Any, stamp: Any) -> tuple[Any, Any]:
+def _own_rows(
+    series: Pandas, how: str, every: str | None, stamp: str | None
+) -> tuple[Pandas, str | None]:
     """A series without the rows that only faster variables fill, and the end its stamps mark."""
     filled = np.asarray(series.notna()).reshape(len(series), -1).any(1)
     steps, index = np.diff(np.flatnonzero(filled)), series.index
     if filled.all() or len(steps) < 2 or (steps.min() == 1 and as_periods(index) is not None):
         return series, stamp
-    series, index = series[filled], index[filled]
+    series = series.loc[filled]
+    index = series.index
     if isinstance(index, pd.PeriodIndex):
         index = index.end_time.normalize()
-    months = months_apart(index.tz_localize(None))
+    months = months_apart(clock := in_zone(start_times(index), None))
     if stamp is None and every is None and months in (3, 6, 12):
-        stamp = "end" if how == "last" else {0: "end", 1: "start"}.get(int(index.month[0]) % months)
+        stamp = (
+            "end"
+            if how == "last"
+            else {0: "end", 1: "start"}.get(stamp_at(clock, 0).month % months)
+        )
         if stamp is None:
             raise ValueError(
                 f"its values stand {months} months apart from {index[0]:%Y-%m}, which neither "
@@ -83,8 +94,12 @@ def _own_rows(series: Any, how: str, every: Any, stamp: Any) -> tuple[Any, Any]:
 
 
 def dated_parts(
-    values: Any, to: Any, how: Any, every: Any, stamp: Any
-) -> tuple[dict[Any, Aggregated], tuple[str | None, ...]]:
+    values: Mapping[Hashable, Labelled] | Labelled,
+    to: FrequencyLike | None,
+    how: PerVariable[str],
+    every: PerVariable[str | None],
+    stamp: PerVariable[str | None],
+) -> tuple[dict[Hashable, Aggregated], tuple[str | None, ...]]:
     """Each variable's windows on one fine frequency, and the name of its own."""
     if not isinstance(values := with_dates(values), Mapping) and not is_pandas(values, "DataFrame"):
         raise TypeError(
@@ -97,19 +112,19 @@ def dated_parts(
         for i, name in enumerate(names)
     }
 
-    def for_each(step: Any) -> None:
+    def for_each(step: Callable[[Hashable, dict[str, Any]], None]) -> None:
         for name in names:
             try:
                 step(name, options[name])
             except (TypeError, ValueError) as error:
                 raise type(error)(f"variable {name!r}: {error}") from error
 
-    def read(name: Any, o: dict[str, Any]) -> None:
+    def read(name: Hashable, o: dict[str, Any]) -> None:
         series[name], o["stamp"] = _own_rows(sorted_by_date(values[name]), **o)
         covered = None if o["every"] == "gap" else o["every"]
         own[name] = as_periods(series[name].index, covered, o["stamp"])
 
-    def cut(name: Any, o: dict[str, Any]) -> None:
+    def cut(name: Hashable, o: dict[str, Any]) -> None:
         parts[name] = Aggregated.from_pandas(series[name], fine, **o)
 
     for_each(read)
@@ -121,7 +136,7 @@ def dated_parts(
             f"variables {zoned[True]!r} and {bare[0]!r} cannot be aligned: only the first has a "
             "time zone; use tz_localize"
         )
-    fine: Any = fine_frequency(to, None, indexes)
+    fine = fine_frequency(to, None, indexes)
     if to is None and not all(one.fit(fine).all() for one in own.values() if one):
         fine = fine_frequency("D", None, indexes)
     for_each(cut)
@@ -135,10 +150,10 @@ def own_frequency(data: "Multivariate", column: int) -> AbstractFrequency | None
         return None
     fine, stop = grid.frequency, grid.numbers[rows] + 1
     start = stop - np.asarray(data.k)[rows, column]
-    opening, sampled = fine.start(start)[-1], data.hows[column] == "last"
-    week = f"W-{(opening - pd.Timedelta(days=1)).day_name()[:3].upper()}"
-    named = data.frequencies and data.frequencies[data.owners[column]]
-    guesses = [named] * (named not in (None, fine.name, "C"))
+    opening, sampled = stamp_at(fine.start(start), -1), data.hows[column] == "last"
+    week = f"W-{(opening - datetime.timedelta(days=1)).day_name()[:3].upper()}"
+    named = data.frequencies[data.owners[column]] if data.frequencies else None
+    guesses: list[FrequencyLike] = [named] if named and named not in (fine.name, "C") else []
     guesses += [fine, "D", week, "M", *(in_months(n, opening.month - 1) for n in (3, 12))]
     guesses.append(f"2QS-{MONTHS[(opening.month - 1) % 6]}")
     for i, guess in enumerate(guesses):

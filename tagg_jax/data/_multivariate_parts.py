@@ -1,19 +1,23 @@
 """From the containers of single variables to the table of `Multivariate`, and back."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
+from .._arrays import Either
 from .._limits import MAX_CELLS, check_size
 from .._trees import array_module, is_traced, replace
 from ._aggregated import Aggregated
-from ._base import AbstractData
+from ._base import AbstractData, DataLike
 from ._checks import HOWS
 from ._dates import span_of
 from ._mixed import MixedFrequency
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ._multivariate import Multivariate
 
 Part = Aggregated | MixedFrequency
@@ -23,25 +27,25 @@ class Column(NamedTuple):
     """Windows of one kind that do not overlap. One with `k == 0` is empty."""
 
     how: str
-    x: Any
+    x: Float[Either, "..."]
     stop: Int[np.ndarray, "*batch n"]
     k: Int[np.ndarray, "*batch n"]
-    weights: Any = None
+    weights: Float[np.ndarray, "..."] | None = None
 
 
-class Table(NamedTuple):
+class SideBySide(NamedTuple):
     """The fields of `Multivariate` that follow from its parts."""
 
-    x: Any
-    k: Any
-    weights: Any
+    x: Float[Array, "*batch periods columns"]
+    k: Int[Array, "..."]
+    weights: Float[Array, "..."] | None
     owners: tuple[int, ...]
     hows: tuple[str, ...]
     lead: int
-    names: tuple[Any, ...] | None
+    names: tuple[Hashable, ...] | None
 
 
-def variable_names(parts: Any) -> tuple[Any, ...]:
+def variable_names(parts: "Mapping[Hashable, DataLike] | pd.DataFrame") -> tuple[Hashable, ...]:
     """The keys of a mapping or the columns of a frame, which must be distinct."""
     names = tuple(parts.keys())
     if not names:
@@ -52,7 +56,7 @@ def variable_names(parts: Any) -> tuple[Any, ...]:
     return names
 
 
-def as_part(name: Any, part: Any) -> Part:
+def as_part(name: Hashable, part: DataLike) -> Part:
     """One variable's container, with its name in any error."""
     try:
         if not isinstance(part, AbstractData):
@@ -89,7 +93,7 @@ def _columns(part: Part) -> list[Column]:
     return [Column(how, x, stop, (stop - start) * mask) for how, mask in masks]
 
 
-def _batch(parts: dict[Any, Part]) -> tuple[tuple[int, ...], tuple[Any, ...] | None]:
+def _batch(parts: dict[Hashable, Part]) -> tuple[tuple[int, ...], tuple[Hashable, ...] | None]:
     """The leading axis that the parts share, and its labels."""
     for field, what in (("batch_size", "numbers"), ("names", "names")):
         given = [(name, value) for name, part in parts.items() if (value := getattr(part, field))]
@@ -101,12 +105,13 @@ def _batch(parts: dict[Any, Part]) -> tuple[tuple[int, ...], tuple[Any, ...] | N
     return (size,) * (size > 0), next((part.names for part in parts.values() if part.names), None)
 
 
-def _spread(values: Any, rows: np.ndarray, periods: int, fill: Any) -> Any:
+def _spread(values: Either, rows: np.ndarray, periods: int, fill: float) -> Any:
     """`values` at `rows` along the last axis. A row of `periods` is dropped."""
     shape = np.broadcast_shapes(np.shape(values), rows.shape)
     index = (np.arange(shape[0])[:, None], rows) if len(shape) > 1 else rows
-    table = array_module(values).full((*shape[:-1], periods + 1), fill)
-    if is_traced(values):
+    xp = array_module(values)
+    table = xp.full((*shape[:-1], periods + 1), fill)
+    if xp is not np:
         return table.at[index].set(values)[..., :-1]
     table[index] = values
     return table[..., :-1]
@@ -122,12 +127,12 @@ def _fine_weights(column: Column, periods: int) -> Float[np.ndarray, "*batch per
     return _spread(weights, rows, periods, 0.0)
 
 
-def _stacked(columns: list[Any]) -> Any:
+def _stacked(columns: Sequence[Either]) -> Array:
     xp = array_module(columns)
     return xp.stack(xp.broadcast_arrays(*columns), -1)
 
 
-def tabulate(parts: dict[Any, Part], offsets: dict[Any, int]) -> Table:
+def tabulate(parts: dict[Hashable, Part], offsets: dict[Hashable, int]) -> SideBySide:
     """Lay the parts side by side, each from its own first period."""
     (batch, names), owners, columns, lead = _batch(parts), [], [], 0
     for i, (name, part) in enumerate(parts.items()):
@@ -147,10 +152,12 @@ def tabulate(parts: dict[Any, Part], offsets: dict[Any, int]) -> Table:
     if "weights" in hows:
         weights = _stacked([_fine_weights(column, periods) for column in columns])
     x = array_module(x).broadcast_to(x, (*batch, periods, len(columns)))
-    return Table(x, k, weights, tuple(owners), hows, lead, names)
+    return SideBySide(x, k, weights, tuple(owners), hows, lead, names)
 
 
-def longest_gaps(x: Any, hows: tuple[str, ...]) -> tuple[int, ...]:
+def longest_gaps(
+    x: Float[Either, "*batch periods columns"], hows: tuple[str, ...]
+) -> tuple[int, ...]:
     """For each column of samples, the most rows from one value to the next in any series."""
     periods = x.shape[-2]
     gaps = np.full(len(hows), periods)
@@ -173,7 +180,7 @@ def part_of(data: "Multivariate", variable: int) -> Part:
     skipped, how = stop - lengths - np.r_[0, stop[:-1]], data.hows[own[0]]
     dates = span_of(data.dates, 0, int(stop.max(initial=1)))
     if len(own) > 1 or (skipped < 0).any():
-        hows: Any = [data.hows[column] for column in own[at]]
+        hows = [data.hows[column] for column in own[at]]
         part = MixedFrequency(x, stop - lengths, stop, how=hows, _dates=dates)
         return replace(part, names=data.names)
     # A growth rate needs the length of the window before it, so the stretch is cut to that.
@@ -188,5 +195,5 @@ def part_of(data: "Multivariate", variable: int) -> Part:
             x, lengths, weights=np.where(kept[:, None] % 3 < 2, 1, table[..., periods])
         )
     else:
-        part = Aggregated(x, lengths if lengths.max() > 1 else 1, how=how)  # type: ignore[arg-type]
+        part = Aggregated(x, lengths if lengths.max() > 1 else 1, how=how)
     return replace(part, dates=dates, names=data.names)

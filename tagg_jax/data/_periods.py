@@ -1,53 +1,58 @@
 """The periods that dates stand for."""
 
+import datetime
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._warnings import DataWarning, warn
 from ._dates import Dates
-from ._frames import is_dated
+from ._frames import FrequencyLike, is_dated
 from ._frequencies import (
     AbstractFrequency,
     BusinessDays,
     CalendarPeriods,
     Multiples,
-    Numbers,
+    Ordinals,
     frequency,
     in_months,
     period_index,
 )
 from ._spacing import months_apart, spacing
-from ._zones import local_times
+from ._zones import local_times, stamp_at, start_times
 
 _DAYS = "MON TUE WED THU FRI SAT SUN".split()  # noqa: SIM905
 _LONGEST_CLOSURE = np.timedelta64(15, "D")
+"""Markets close for up to about two weeks. A longer gap is missing data, not holidays."""
 
 
 class Periods(NamedTuple):
-    """Stretches of `length` periods of one frequency, by the number of the first in each."""
+    """Runs of `length` periods of one frequency, such as half-years of two quarters.
+
+    `numbers` holds the ordinal of the first period of each run.
+    """
 
     frequency: AbstractFrequency
-    numbers: Numbers
+    numbers: Ordinals
     length: int = 1
 
     @property
-    def start(self) -> Any:
+    def start(self) -> pd.DatetimeIndex:
         """The first moment of each."""
         return self.frequency.start(self.numbers)
 
     @property
-    def end(self) -> Any:
+    def end(self) -> pd.DatetimeIndex:
         """The first moment after each."""
         return self.frequency.end(self.numbers + self.length - 1)
 
     @property
-    def duration(self) -> Any:
+    def duration(self) -> pd.Timedelta:
         """How long the first lasts."""
         first = self._replace(numbers=self.numbers[:1])
-        return first.end[0] - first.start[0]
+        return stamp_at(first.end, 0) - stamp_at(first.start, 0)
 
     @property
     def name(self) -> str:
@@ -80,7 +85,7 @@ class Periods(NamedTuple):
         """Whether each is a whole number of `fine` periods."""
         return fine.opens(self.start) & fine.opens(self.end)
 
-    def cut(self, fine: AbstractFrequency) -> tuple[Numbers, Numbers]:
+    def cut(self, fine: AbstractFrequency) -> tuple[Ordinals, Ordinals]:
         """The first `fine` period inside each, and the first after it."""
         if not (whole := self.fit(fine)).all():
             raise ValueError(
@@ -90,17 +95,22 @@ class Periods(NamedTuple):
         return fine.number(self.start), fine.number(self.end)
 
 
-def zone_of(*indexes: Any) -> Any:
-    """The zone to which the first of these indexes that has one keeps."""
+def zone_of(*indexes: pd.Index) -> datetime.tzinfo | None:
+    """The time zone whose clock the first zoned index follows; `None` if none has a zone."""
     zoned = (index for index in indexes if getattr(index, "tz", None) is not None)
-    return next((local_times(index)[1] for index in zoned), None)
+    return next((local_times(start_times(index))[1] for index in zoned), None)
 
 
-def check_order(index: Any, name: str = "the data") -> None:
+def ordinals(index: pd.Index) -> Ordinals:
+    """Integers in the order of the dates or periods of an index."""
+    return (index if isinstance(index, pd.PeriodIndex) else start_times(index)).asi8
+
+
+def check_order(index: pd.Index, name: str = "the data") -> None:
     """Refuse dates that are missing, repeated or out of order."""
     if index.hasnans:
         raise ValueError(f"the date at position {np.argmax(index.isna())} of {name} is missing")
-    if (wrong := np.flatnonzero(np.diff(index.asi8) <= 0)).size:
+    if (wrong := np.flatnonzero(np.diff(ordinals(index)) <= 0)).size:
         at = wrong[0] + 1
         raise ValueError(
             f"the dates of {name} must increase, but {index[at]} at position {at} "
@@ -108,30 +118,38 @@ def check_order(index: Any, name: str = "the data") -> None:
         )
 
 
-def _monthly(clock: Any, zone: Any, months: int, stamp: str | None, offset: Any) -> Periods:
+def _monthly(
+    clock: pd.DatetimeIndex,
+    zone: datetime.tzinfo | None,
+    months: int,
+    stamp: str | None,
+    offset: pd.offsets.BaseOffset | None,
+) -> Periods:
     """Periods of `months` months that begin or end in the month of each stamp."""
     # The first working day of a month moves among its first few days.
-    early = clock.day.max() == 1 or (clock.day.max() <= 5 and clock.day.nunique() > 1)
+    early = (latest := clock.day.to_numpy().max()) == 1 or (latest <= 5 and clock.day.nunique() > 1)
     starts = stamp == "start" or (stamp is None and (early or "Begin" in type(offset).__name__))
     first = clock.to_period("M") - (0 if starts else months - 1)
     if months not in (3, 12):
         return Periods(CalendarPeriods("M", zone), first.asi8, months)
-    covered = in_months(months, first[0].month - 1).on_clock(zone)
+    covered = in_months(months, first.month.tolist()[0] - 1).on_clock(zone)
     return Periods(covered, first.asfreq(covered.name).asi8)
 
 
-def _weeks(clock: Any, stamp: str | None) -> AbstractFrequency:
-    return CalendarPeriods(f"W-{_DAYS[(clock[0].day_of_week - (stamp == 'start')) % 7]}")
+def _weeks(clock: pd.DatetimeIndex, stamp: str | None) -> AbstractFrequency:
+    return CalendarPeriods(f"W-{_DAYS[(stamp_at(clock, 0).day_of_week - (stamp == 'start')) % 7]}")
 
 
-def _declared_months(offset: Any) -> int | None:
+def _declared_months(offset: pd.offsets.BaseOffset | None) -> int | None:
     unit = re.fullmatch(r"\d*C?B?([MQY])[SE](?:-\w+)?", offset.freqstr) if offset else None
-    return offset.n * {"M": 1, "Q": 3, "Y": 12}[unit[1]] if unit else None
+    return offset.n * {"M": 1, "Q": 3, "Y": 12}[unit[1]] if offset and unit else None
 
 
-def _one_step(offset: Any, clock: Any, stamp: str | None) -> AbstractFrequency | None:
+def _one_step(
+    offset: pd.offsets.BaseOffset | None, clock: pd.DatetimeIndex, stamp: str | None
+) -> AbstractFrequency | None:
     """The frequency whose periods last one `offset`, if it is a week or shorter."""
-    if offset in (pd.offsets.Day(7), pd.offsets.Week(weekday=clock[0].day_of_week)):
+    if offset in (pd.offsets.Day(7), pd.offsets.Week(weekday=stamp_at(clock, 0).day_of_week)):
         return _weeks(clock, stamp)
     if offset == pd.offsets.Hour(24) and (np.diff(clock.values) == np.timedelta64(1, "D")).all():
         return frequency("D")
@@ -143,11 +161,14 @@ def _one_step(offset: Any, clock: Any, stamp: str | None) -> AbstractFrequency |
         return None
 
 
-def as_periods(index: Any, every: Any = None, stamp: str | None = None) -> Periods | None:
+def as_periods(
+    index: pd.Index, every: FrequencyLike | None = None, stamp: str | None = None
+) -> Periods | None:
     """The period that each date stands for, or `None` if the spacing does not say."""
     if isinstance(index, pd.PeriodIndex):
         unit = frequency(index.freqstr.lstrip("0123456789"))
-        return Periods(unit, index.asi8, index.freq.n)  # type: ignore[attr-defined]
+        return Periods(unit, index.asi8, index.freq.n)
+    index = start_times(index)
     clock, zone = local_times(index)
     if every is not None:
         covered = frequency(every)
@@ -176,12 +197,12 @@ def as_periods(index: Any, every: Any = None, stamp: str | None = None) -> Perio
     return Periods(covered, covered.number(index))
 
 
-def trading_days(index: Any, name: str) -> Periods | None:
+def trading_days(index: pd.Index, name: str) -> Periods | None:
     """Stamps on working days with a few skipped, which are reported and taken for holidays."""
     found = spacing(index) if isinstance(index, pd.DatetimeIndex) else None
     if found is None or not found.in_business_days or not found.skips:
         return None
-    clock = local_times(index)[0]
+    clock = local_times(found.stamps)[0]
     if np.diff(clock.values).max() > _LONGEST_CLOSURE:
         return None
     closed = found.clock.difference(clock).values.astype("M8[D]")

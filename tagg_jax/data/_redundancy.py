@@ -1,13 +1,12 @@
 """Dropping the observations that others determine, if they agree but for rounding."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._trees import is_traced
+from .._arrays import Either
 from .._warnings import DataWarning, warn
 from ..statespace._overlap import Cycle, find_cycles
 from ._checks import position
@@ -30,29 +29,28 @@ def rounding_errors(
     """Half a unit in the last published digit, judged for each window length that is common."""
     finite = np.isfinite(x)
     errors = np.full(len(x), _unit(x[finite]) / 2)
+    # Fewer than four values of one length may all be round by chance.
     for length in np.flatnonzero(np.bincount(lengths[finite]) >= 4):
         errors[lengths == length] = _unit(x[finite & (lengths == length)]) / 2
     return errors
 
 
 def drop_redundant(
-    x: Any,
+    x: Float[np.ndarray, "*batch n"],
     low: np.ndarray,
     high: np.ndarray,
     scale: np.ndarray,
     priority: np.ndarray,
     tolerance: float | None,
     window: Callable[[int, int], str],
-) -> tuple[Any, Any, str | None]:
-    """`x`, which of its values the ones earlier in `priority` determine, and the first conflict.
+) -> tuple[Bool[np.ndarray, "..."], str | None]:
+    """Which values of `x` the ones earlier in `priority` determine, and the first conflict.
 
-    A series with a conflict was measured with error, so all its values count. If `x` is known, the
-    windows may have a row for each series. `window(series, position)` describes one.
+    A series with a conflict was measured with error, so all its values count. The windows may have
+    a row for each series. `window(series, position)` describes one.
     """
-    if low.ndim == 1 and not (cycles := find_cycles(low, high, priority)):
-        return x, np.zeros(len(low), bool), None
-    if is_traced(x):
-        return *_drop_traced(x, cycles, scale, tolerance), None  # type: ignore[possibly-unbound]
+    if low.ndim == 1 and not find_cycles(low, high, priority):
+        return np.zeros(len(low), bool), None
     table, dropped = np.atleast_2d(x), np.zeros(np.atleast_2d(x).shape, bool)
     known: dict[bytes, list[Cycle]] = {}
     conflict = None
@@ -61,7 +59,9 @@ def drop_redundant(
         seen = np.isfinite(values)
         if (pattern := np.r_[seen, low, high].tobytes()) not in known:
             known[pattern] = find_cycles(low, high, priority[seen[priority]])
-        errors: Any = rounding_errors(values, high - low) if known[pattern] else None
+        if not known[pattern]:
+            continue
+        errors = rounding_errors(values, high - low)
         for cycle in known[pattern]:
             implied, allowed = _implied(values, cycle, scale, errors, tolerance)
             if abs(values[cycle.row] - implied) > allowed:
@@ -83,12 +83,12 @@ def drop_redundant(
             f"the first at position {first}{window(int(dropped[:, first].argmax()), first)}",
             DataWarning,
         )
-    return x, dropped.reshape(x.shape), conflict
+    return dropped.reshape(x.shape), conflict
 
 
 def _implied(
-    x: Any, cycle: Cycle, scale: np.ndarray, errors: np.ndarray, tolerance: float | None
-) -> tuple[Any, Any]:
+    x: Either, cycle: Cycle, scale: np.ndarray, errors: np.ndarray, tolerance: float | None
+) -> tuple[Either, Either]:
     """The value that a cycle's parts give its window, and how far the published one may differ."""
     weights, parts = cycle.signs * scale[cycle.row] / scale[cycle.parts], x[..., cycle.parts]
     rounding = errors[cycle.row] + errors[cycle.parts] @ np.abs(weights)
@@ -96,10 +96,17 @@ def _implied(
     return parts @ weights, allowed + 1e-12 * (abs(parts) @ np.abs(weights))
 
 
-def _drop_traced(
-    x: Array, cycles: list[Cycle], scale: np.ndarray, tolerance: float | None
-) -> tuple[Array, Array]:
-    """The same under `jit`, where a value that disagrees becomes infinite instead of raising."""
+def drop_redundant_traced(
+    x: Float[Array, "*batch n"],
+    low: Int[np.ndarray, " n"],
+    high: Int[np.ndarray, " n"],
+    scale: Float[np.ndarray, " n"],
+    priority: Int[np.ndarray, " n"],
+    tolerance: float | None,
+) -> tuple[Float[Array, "*batch n"], Bool[Either, "..."]]:
+    """`x` and what is dropped of it. Nothing can raise, so a value that disagrees is infinite."""
+    if not (cycles := find_cycles(low, high, priority)):
+        return x, np.zeros(len(low), bool)
     members = np.concatenate([cycle.parts for cycle in cycles])
     if len(np.unique(members)) < len(members):
         raise TypeError(

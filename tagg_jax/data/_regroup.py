@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._limits import MAX_CELLS, MAX_WINDOW, check_size
 from .._trees import array_module, is_traced, replace
@@ -13,6 +13,7 @@ from ..statespace._windows import consecutive, weighted_span
 from ._aggregated import HOWS_AND_GROWTH, Aggregated, HowOrGrowth
 from ._checks import How, as_counts, check_choice
 from ._dates import Dates, span_of
+from ._frames import FrequencyLike, Values
 
 
 class Groups(NamedTuple):
@@ -71,7 +72,9 @@ def regroup(periods: int, k: Any, dates: Dates | None) -> Groups:
     return groups
 
 
-def aggregate(y: Any, k: Any, how: HowOrGrowth = "sum", *, exog: Any = None) -> Aggregated:
+def aggregate(
+    y: Values, k: Values | FrequencyLike, how: HowOrGrowth = "sum", *, exog: Values | None = None
+) -> Aggregated:
     """Observe the fine series `y` through consecutive windows.
 
     Args:
@@ -85,10 +88,11 @@ def aggregate(y: Any, k: Any, how: HowOrGrowth = "sum", *, exog: Any = None) -> 
     """
     how, fine = check_choice("how", how, HOWS_AND_GROWTH), Aggregated(y, exog=exog)
     values, periods = fine.x, fine.x.shape[-1]
-    if is_traced(k) or np.ndim(k) == 2:
+    lengths: Any = k
+    if is_traced(k) or np.ndim(lengths) == 2:
         if how == "growth":
             raise ValueError("how='growth' needs one known set of windows for all series")
-        return _aggregate_each(fine, as_counts("k", k, MAX_WINDOW), how)
+        return _aggregate_each(fine, as_counts("k", lengths, MAX_WINDOW), how)
     groups = regroup(periods, k, fine.dates)
     first, weights = groups.banded(how)
     xp = array_module(values)
@@ -104,7 +108,7 @@ def aggregate(y: Any, k: Any, how: HowOrGrowth = "sum", *, exog: Any = None) -> 
     )
 
 
-def _aggregate_each(fine: Aggregated, k: Any, how: How) -> Aggregated:
+def _aggregate_each(fine: Aggregated, k: Int[Array, "..."], how: How) -> Aggregated:
     """`aggregate` with lengths that are traced, or differ between the series of a batch."""
     import jax.numpy as jnp
 
@@ -115,7 +119,7 @@ def _aggregate_each(fine: Aggregated, k: Any, how: How) -> Aggregated:
         row = int(np.argmax(k.sum(-1) > periods))
         raise ValueError(f"k[{row}] covers {k[row].sum()} periods but there are {periods}")
 
-    def one(y: Any, k: Any) -> Any:
+    def one(y: Float[Array, " t"], k: Int[Array, " n"]) -> Float[Array, " n"]:
         return jnp.where(k > 0, consecutive(k, how).observe(y[:, None])[:, 0], jnp.nan)
 
     x = jnp.vectorize(one, signature="(t),(n)->(n)")(fine.x, k)

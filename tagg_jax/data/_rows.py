@@ -1,31 +1,29 @@
 """The labels of data that hold one value per row."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from .._warnings import DataWarning, warn
 from ._dates import Dates
-from ._frames import as_dates, is_dated
+from ._frames import Pandas, as_dates, is_dated
 from ._periods import check_order
 from ._spacing import spacing
 from ._text import is_text, text_dates
 
 
-def row_dates(values: Any, *, fill_gaps: bool) -> tuple[Any, Dates]:
+def row_dates(values: Pandas, *, fill_gaps: bool) -> tuple[Pandas, Dates]:
     """A series or frame that holds one value per row, and the labels of its rows.
 
     With `fill_gaps`, skipped periods and months are added. Other skipped stamps are only reported:
     days off, and readings at uneven times, are meant to follow each other.
     """
-    index: Any = values.index
+    index = values.index
     if not is_dated(index):
         _check_text_dates(index, fill_gaps)
         return values, Dates(index)
     check_order(index)
     if isinstance(index, pd.PeriodIndex):
-        unbroken = np.all(np.diff(index.asi8) == index.freq.n)  # type: ignore[attr-defined]
+        unbroken = np.all(np.diff(index.asi8) == index.freq.n)
         full = index if unbroken else pd.period_range(index[0], index[-1], name=index.name)
     elif (len(index) < 3 and index.freq is None) or (found := spacing(index)) is None:
         full = index
@@ -47,7 +45,7 @@ def row_dates(values: Any, *, fill_gaps: bool) -> tuple[Any, Dates]:
     return values.reindex(full), Dates(full)
 
 
-def _check_text_dates(labels: Any, gaps_matter: bool) -> None:
+def _check_text_dates(labels: pd.Index, gaps_matter: bool) -> None:
     """Text only labels the rows. Say so if, read as dates, it tells another story."""
     stamps = as_dates(labels, text=True)
     stamps = text_dates(stamps) if is_text(stamps) else stamps

@@ -1,24 +1,38 @@
 """Stocks and flows of a continuous-time process, at any times."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._arrays import Either
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace
+from .._typing import DateLike
 from ..filters._intervals import ColumnWindows, Layout
-from ._base import AbstractData, pad_rows
+from ._base import AbstractData, DataLike, pad_rows
 from ._checks import HOWS, How, as_floats, check_choice, check_integer, per_column
 from ._dates import Dates, span_of
 from ._drivers import Driver, run_drivers
-from ._frames import as_dates, as_pandas, is_dated, is_pandas
+from ._frames import (
+    Labelled,
+    PerVariable,
+    TimeUnit,
+    Values,
+    as_dates,
+    as_pandas,
+    is_dated,
+    is_pandas,
+)
 from ._sampled_checks import check_drivers, check_spans, check_times, window_depths
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Sampled(AbstractData):
@@ -53,21 +67,21 @@ class Sampled(AbstractData):
     drivers: tuple[Driver, ...] = eqx.field(static=True)
     """The rules that made the last columns of `z` from `y`."""
     dates: Dates | None = eqx.field(static=True)
-    columns: tuple[Any, ...] | None = eqx.field(static=True)
+    columns: tuple[Hashable, ...] | None = eqx.field(static=True)
     z_names: tuple[str, ...] | None = eqx.field(static=True)
-    names: tuple[Any, ...] | None = eqx.field(static=True)
+    names: tuple[Hashable, ...] | None = eqx.field(static=True)
     """Labels of the series in a batch."""
 
     label_fields: ClassVar[tuple[str, ...]] = ("dates", "columns", "z_names", "names")
 
     def __init__(
         self,
-        y: Any,
-        t: Any = None,
+        y: Values,
+        t: Values | Sequence[DateLike] | None = None,
         *,
-        how: How | Sequence[How] = "last",
-        z: Any = None,
-        span: Any = 1,
+        how: PerVariable[How] = "last",
+        z: Values | None = None,
+        span: Values | Mapping[Any, int] = 1,
     ) -> None:
         require_x64()
         y, t = as_pandas(y), as_pandas(t)
@@ -83,8 +97,9 @@ class Sampled(AbstractData):
         count = table.shape[-1]
         hows = per_column("how", how, "last", count, self.columns)
         self.how = tuple(check_choice("how", one, HOWS) for one in hows)
-        self.span = check_spans(span, table.shape[-2], self.how, self.columns)
-        self.t, self.dt = check_times(times, table, self.how, self.dates)
+        spans = check_spans(span, table.shape[-2], self.how, self.columns)
+        times, lengths = check_times(times, table, self.how, self.dates)
+        vars(self).update(span=spans, t=times, dt=lengths)
         self.depths = window_depths(table, self.how, self.span, self.dates)
         self.z, self.z_names = check_drivers(z, table, self.span, self.dates)
         _ = self.batch_size
@@ -92,12 +107,12 @@ class Sampled(AbstractData):
     @classmethod
     def from_pandas(
         cls,
-        values: Any,
+        values: Labelled | Sequence[Labelled] | Mapping[Any, Labelled],
         *,
-        how: Any = "last",
-        z: Any = None,
-        span: Any = None,
-        unit: Any = None,
+        how: PerVariable[How] = "last",
+        z: Values | None = None,
+        span: PerVariable[int | None] = None,
+        unit: TimeUnit | None = None,
         every: str | None = None,
         stamp: str | None = None,
     ) -> "Sampled":
@@ -176,7 +191,7 @@ class Sampled(AbstractData):
         """The same times with other values, which must be missing in the same places."""
         return replace(self, y=table if self.vector else table[..., 0])
 
-    def layout(self, unit: Any = 1.0) -> Layout:
+    def layout(self, unit: ArrayLike = 1.0) -> Layout:
         """The windows of one series, with time counted in `unit`s."""
         t, dt, rows = jnp.asarray(self.t), jnp.asarray(self.dt), jnp.arange(len(self.t))
         columns = []
@@ -189,14 +204,14 @@ class Sampled(AbstractData):
             )
         return Layout(dt / unit, tuple(columns))
 
-    def observation_index(self) -> Any:
+    def observation_index(self) -> "pd.Index | None":
         if self.dates is not None or is_traced(self.t) or self.t.ndim > 1:
             return self.dates.index if self.dates else None
         import pandas as pd
 
         return pd.Index(np.asarray(self.t), name="t")
 
-    def select(self, index: Any) -> Self:
+    def select(self, index: int | slice | Either) -> Self:
         return replace(super().select(index), names=None)
 
     def padded(self, sizes: tuple[int, ...]) -> Self:
@@ -211,7 +226,7 @@ class Sampled(AbstractData):
         )
 
 
-def as_sampled(data: Any, dim: int) -> Sampled:
+def as_sampled(data: DataLike, dim: int) -> Sampled:
     """Read a bare array or pandas object as stocks. For one variable, a table is a batch."""
     if isinstance(data, Sampled):
         return data
@@ -240,7 +255,7 @@ def holds_dates(t: Any) -> bool:
     return kind.startswith(("datetime", "period")) or hasattr(first, "year")
 
 
-def _has_columns(y: Any, t: Any) -> bool:
+def _has_columns(y: Either, t: Either | None) -> bool:
     """Whether the last axis of `y` runs over variables, not over time."""
     if y.ndim not in (1, 2, 3) or 0 in y.shape:
         raise ValueError(f"y must have shape (T,), (T, n) or (series, T, n); got {y.shape}")

@@ -3,20 +3,26 @@
 Traced values cannot raise. What is wrong with them makes every result NaN.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import Either
 from .._limits import MAX_WINDOW
 from .._trees import array_module, is_traced
 from ._checks import as_counts, as_regressors, per_column, position, refuse_where
 from ._dates import Dates, date_note
-from ._frames import as_pandas, is_pandas
+from ._frames import Values, as_pandas, is_pandas
 
 
-def check_times(t: Any, table: Any, how: tuple[str, ...], dates: Dates | None) -> tuple[Any, Any]:
+def check_times(
+    t: Float[Array, "..."] | None,
+    table: Float[Array, "*batch T n"],
+    how: tuple[str, ...],
+    dates: Dates | None,
+) -> tuple[Float[Either, "..."], Float[Either, "..."]]:
     """The times and the interval lengths. Times may be NaN in empty rows at the end."""
     rows = table.shape[-2]
     if t is None:
@@ -31,42 +37,55 @@ def check_times(t: Any, table: Any, how: tuple[str, ...], dates: Dates | None) -
     xp = array_module(t)
     padding = xp.isnan(t) & ~_from_here_on(~xp.isnan(t)) & (np.arange(rows) > 0)
     refuse_where(~xp.isfinite(t) & ~padding, "t", t, "be finite")
-    if not is_traced(t, table):
-        untimed = np.isnan(t) & ~np.isnan(table).all(-1)
-        refuse_where(untimed, "t", t, "be given wherever y is")
     gaps = xp.diff(t, axis=-1)
-    if not is_traced(t) and (gaps <= 0).any():
-        *series, at = np.argwhere(gaps <= 0)[0].tolist()
-        raise ValueError(
-            f"t must increase, but {position('t', [*series, at + 1])}{date_note(dates, at + 1)} is "
-            f"{t[(*series, at + 1)]:.15g} after {t[(*series, at)]:.15g}; sort the rows, and "
-            "average those that share a time"
-        )
+    if xp is np:
+        _refuse_bad_times(np.asarray(t), table, dates)
     first = xp.where(padding[..., 1:2], 1.0, gaps[..., :1]) if rows > 1 else xp.ones_like(t)
     dt = xp.concatenate([first, gaps], -1)
     dt = xp.where(padding, 0.0, xp.where(dt > 0, dt, np.nan))
     return xp.where(padding, xp.nanmax(t, axis=-1, keepdims=True), t), dt
 
 
-def check_spans(span: Any, rows: int, how: tuple[str, ...], columns: tuple[Any, ...] | None) -> Any:
+def _refuse_bad_times(t: np.ndarray, table: Either, dates: Dates | None) -> None:
+    """Raise unless known times increase, and are there wherever a value is."""
+    if not is_traced(table):
+        refuse_where(np.isnan(t) & ~np.isnan(table).all(-1), "t", t, "be given wherever y is")
+    if (falls := np.argwhere(np.diff(t) <= 0)).size:
+        *series, at = falls[0].tolist()
+        raise ValueError(
+            f"t must increase, but {position('t', [*series, at + 1])}{date_note(dates, at + 1)} is "
+            f"{t[(*series, at + 1)]:.15g} after {t[(*series, at)]:.15g}; sort the rows, and "
+            "average those that share a time"
+        )
+
+
+def check_spans(
+    span: Values | Mapping[Any, int],
+    rows: int,
+    how: tuple[str, ...],
+    columns: tuple[Hashable, ...] | None,
+) -> Int[np.ndarray, "T n"]:
     """The number of intervals behind each value."""
     if is_traced(span):
         raise TypeError("span sets the size of the filter, so it must be known when compiling")
-    if isinstance(span, Mapping):
-        span = per_column("span", span, 1, len(how), columns)
-    counts = as_counts("span", span, MAX_WINDOW)
+    given = per_column("span", span, 1, len(how), columns) if isinstance(span, Mapping) else span
+    counts = as_counts("span", given, MAX_WINDOW)
     refuse_where(counts < 1, "span", counts, "be at least 1")
+    shape = counts.shape
     counts = counts[:, None] if len(how) == 1 and counts.ndim == 1 else counts
     if counts.shape not in ((), (len(how),), (1, 1), (rows, len(how))):
         raise ValueError(
             f"span must be one number, one for each of the {len(how)} columns, or an array of "
-            f"shape {(rows, len(how))}; got shape {np.shape(span)}"
+            f"shape {(rows, len(how))}; got shape {shape}"
         )
     return np.where(np.array(how) == "last", 1, np.broadcast_to(counts, (rows, len(how))))
 
 
 def window_depths(
-    table: Any, how: tuple[str, ...], span: Any, dates: Dates | None
+    table: Float[Array, "*batch T n"],
+    how: tuple[str, ...],
+    span: Int[Either, "..."],
+    dates: Dates | None,
 ) -> tuple[int, ...]:
     """The most windows of each column that are open at once. None may start before the data."""
     first = np.arange(1, len(span) + 1)[:, None] - span
@@ -89,7 +108,9 @@ def _from_here_on(flags: Bool[Array, "*batch T"]) -> Bool[Array, "*batch T"]:
     return flags[..., ::-1].cumsum(-1)[..., ::-1] > 0
 
 
-def rows_in_use(table: Float[Array, "*batch T n"], span: Any) -> Bool[Array, "*batch T"]:
+def rows_in_use(
+    table: Float[Array, "*batch T n"], span: Int[Either, "..."]
+) -> Bool[Array, "*batch T"]:
     """The rows from the start of the first window to the last value."""
     xp, rows = array_module(table, span), np.arange(table.shape[-2])
     seen = ~xp.isnan(table)
@@ -98,16 +119,16 @@ def rows_in_use(table: Float[Array, "*batch T n"], span: Any) -> Bool[Array, "*b
 
 
 def check_drivers(
-    z: Any,
-    table: Any,
-    span: Any,
+    given: Values | None,
+    table: Float[Array, "*batch T n"],
+    span: Int[Either, "..."],
     dates: Dates | None,
     names: tuple[str, ...] | None = None,
 ) -> tuple[Any, tuple[str, ...] | None]:
     """The drivers as a matrix, and their names. They may be NaN before and after the values."""
-    if z is None:
+    if given is None:
         return None, None
-    if is_pandas(z := as_pandas(z)):
+    if is_pandas(z := as_pandas(given)):
         from ._sampled_dates import align_drivers
 
         z = align_drivers(z, dates)

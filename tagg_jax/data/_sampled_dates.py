@@ -1,62 +1,81 @@
 """Continuous times from dates, and back."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import datetime
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from .._trees import is_traced
+from .._typing import DateLike
 from .._warnings import DataWarning, warn
+from ..statespace._windows import How
 from ._calendar import report_zone, sorted_by_date, unclear_windows
 from ._checks import HOWS, as_floats, check_choice, check_integer, per_column
 from ._dates import Dates
-from ._frames import as_dates, as_pandas, is_dated, is_pandas, with_dates
+from ._frames import (
+    Labelled,
+    Pandas,
+    PerVariable,
+    TimeUnit,
+    Values,
+    as_dates,
+    as_pandas,
+    is_dated,
+    is_pandas,
+    with_dates,
+)
 from ._frequencies import BusinessDays, CalendarPeriods, frequency
 from ._periods import Periods, as_periods, check_order, zone_of
 from ._rows import row_dates
 from ._spacing import spacing
-from ._zones import in_zone, local_times
+from ._zones import in_zone, local_times, stamp_at, start_times
 
-_DAY = pd.Timedelta(days=1)
+if TYPE_CHECKING:
+    from ._sampled import Sampled
+
+_DAY = pd.to_timedelta("1D")
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
 
 
 class DatedTimes(NamedTuple):
     """The arguments of `Sampled`, and the length of the first interval if the dates show it."""
 
-    values: Any
+    values: Pandas
     t: Float[np.ndarray, " T"]
-    how: list[Any]
-    span: Any
+    how: list[How]
+    span: np.ndarray | list[int]
     first: float | None
     dates: Dates
 
 
-def instants(index: Any) -> Any:
+def instants(index: pd.Index) -> pd.DatetimeIndex:
     """The moment at which each row is observed: its stamp, or the end of its period."""
     own = as_periods(index) if isinstance(index, pd.PeriodIndex) else None
-    return index if own is None else _closing(own)
+    return start_times(index) if own is None else _closing(own)
 
 
-def _moments(dates: Dates) -> Any:
+def _moments(dates: Dates) -> pd.DatetimeIndex:
     """`instants`, for labels that may stand for periods of a zone or of a business calendar."""
     if dates.covers is None:
         return instants(dates.index)
     return _closing(Periods(dates.covers, dates.covers.number(dates.index)))
 
 
-def _closing(rows: Periods) -> Any:
+def _closing(rows: Periods) -> pd.DatetimeIndex:
     """Where each row gives way to the next. Rows leave no time out, so Friday's ends on Monday."""
     return rows.frequency.start(rows.numbers + rows.length)
 
 
-def _elapsed(moments: Any, origin: Any, unit: Any = _DAY) -> Float[np.ndarray, " T"]:
+def _elapsed(
+    moments: pd.DatetimeIndex, origin: pd.Timestamp, unit: pd.Timedelta = _DAY
+) -> Float[np.ndarray, " T"]:
     return np.asarray((moments - origin) / unit, float)
 
 
-def _counts_rows(index: Any) -> bool:
+def _counts_rows(index: pd.Index) -> bool:
     """Whether the rows are one unit of time apart, not the days between their stamps."""
     if not isinstance(index, pd.DatetimeIndex):
         return True
@@ -65,7 +84,7 @@ def _counts_rows(index: Any) -> bool:
     return found is not None and found.is_named and (found.in_whole_months or not found.skips)
 
 
-def labelled_times(y: Any, t: Any) -> tuple[Any, Any, Dates]:
+def labelled_times(y: Any, t: Any) -> tuple[Values, Values | None, Dates]:
     """The values, times and labels when `y` is a pandas object or `t` holds dates."""
     if t is None:
         if y.index.dtype.kind == "f":
@@ -74,14 +93,14 @@ def labelled_times(y: Any, t: Any) -> tuple[Any, Any, Dates]:
             y, dates = row_dates(y, fill_gaps=True)
             return y, None, dates
         t = y.index
-    index: Any = None if is_traced(t) or np.ndim(t) != 1 else as_dates(t)
+    index = None if is_traced(t) or np.ndim(t) != 1 else as_dates(t)
     if not is_dated(index):
         return y, t, Dates(y.index if is_dated(y.index) or index is None else index)
     check_order(index, "t")
-    return y, _elapsed(instants(index), instants(index)[0]), Dates(index)
+    return y, _elapsed(instants(index), stamp_at(instants(index), 0)), Dates(index)
 
 
-def _unit(unit: Any) -> Any:
+def _unit(unit: TimeUnit) -> pd.Timedelta:
     """A length of time. Months, quarters and years are shares of 365.25 days."""
     if isinstance(unit, str) and not unit[:1].isdigit():
         name = frequency(unit).name.split("-")[0]
@@ -94,7 +113,9 @@ def _unit(unit: Any) -> Any:
     return length
 
 
-def _variables(values: Any) -> dict[Any, Any]:
+def _variables(
+    values: Labelled | Sequence[Labelled] | Mapping[Hashable, Labelled],
+) -> dict[Hashable, pd.Series]:
     """The series by name. A frame in a list gives its columns; in a dict, its one column."""
     named = isinstance(values, Mapping)
     listed = values if isinstance(values, list | tuple) else [values]
@@ -116,7 +137,12 @@ def _variables(values: Any) -> dict[Any, Any]:
 
 
 def dated_times(
-    values: Any, how: Any, span: Any, unit: Any, every: str | None, stamp: str | None
+    values: Labelled | Sequence[Labelled] | Mapping[Hashable, Labelled],
+    how: PerVariable[How],
+    span: PerVariable[int | None],
+    unit: TimeUnit | None,
+    every: str | None,
+    stamp: str | None,
 ) -> DatedTimes:
     """Put every variable on the rows at which any is observed, or any window starts."""
     check_choice("stamp", stamp, ("start", "end", None))
@@ -140,7 +166,7 @@ def dated_times(
     return DatedTimes(frame.iloc[:, 0] if single else frame, t, hows, found, first, dates)
 
 
-def _on_numbers(series: dict[Any, Any], unit: Any) -> Any:
+def _on_numbers(series: dict[Hashable, pd.Series], unit: TimeUnit | None) -> pd.DataFrame:
     if unit is not None:
         raise ValueError("unit applies to dates, but the index holds numbers")
     first, *others = series.values()
@@ -148,7 +174,9 @@ def _on_numbers(series: dict[Any, Any], unit: Any) -> Any:
     return pd.concat(series, axis=1, sort=not shared)
 
 
-def _covered(name: Any, index: Any, every: Any, stamp: str | None, flow: bool) -> Periods | None:
+def _covered(
+    name: Hashable, index: pd.Index, every: str | None, stamp: str | None, flow: bool
+) -> Periods | None:
     """The period of each value, or `None` to take its stamp as the moment of observation."""
     report_zone(index, stamp)
     periods = as_periods(index, None, stamp)
@@ -165,16 +193,21 @@ class _Rows(NamedTuple):
     """The rows of a table, and for each variable those that end and precede its windows."""
 
     dates: Dates
-    moments: Any
-    begin: Any
-    unit: Any
+    moments: pd.DatetimeIndex
+    begin: pd.Timestamp | None
+    unit: pd.Timedelta
     closing: list[np.ndarray]
     opening: list[np.ndarray]
 
 
 def _on_calendar(
-    series: dict[Any, Any], hows: list, spans: list, unit: Any, every: Any, stamp: Any
-) -> tuple[Any, Any, float | None, np.ndarray, Dates]:
+    series: Mapping[Hashable, Pandas],
+    hows: list[How],
+    spans: list[int | None],
+    unit: TimeUnit | None,
+    every: str | None,
+    stamp: str | None,
+) -> tuple[pd.DataFrame, np.ndarray, float | None, np.ndarray, Dates]:
     if every == "gap" and stamp == "start":
         raise ValueError("with every='gap' each stamp must end its window; shift the values by one")
     # Beside flows or periods, a stock with regular stamps is read at the end of its period.
@@ -196,14 +229,15 @@ def _on_calendar(
         frame.iloc[rows, j] = values
         given = None if spans[j] is None else check_integer("span", spans[j], 1)
         found[rows, j] = given or np.maximum(rows - table.opening[j], 1)
-    origin = table.moments[0] if table.begin is None else table.begin
+    origin = stamp_at(table.moments, 0) if table.begin is None else table.begin
     t = _elapsed(table.moments, origin, table.unit if unit is None else _unit(unit))
     return frame, t, None if table.begin is None else float(t[0]), found, table.dates
 
 
-def _period_rows(periods: list[Any], zone: Any) -> _Rows | None:
+def _period_rows(given: list[Periods | None], zone: datetime.tzinfo | None) -> _Rows | None:
     """Every period of the finest frequency, if the others can be made of those."""
-    if any(own is None for own in periods):
+    periods = [own for own in given if own is not None]
+    if len(periods) < len(given):
         return None
     finest = min(periods, key=lambda own: own.duration)
     fine, length = finest.frequency.on_clock(zone), finest.length
@@ -224,22 +258,28 @@ def _period_rows(periods: list[Any], zone: Any) -> _Rows | None:
     opening, closing = (
         [(e - first) // length - 1 for e in side] for side in zip(*edges, strict=True)
     )
-    return _Rows(rows.dates, _closing(rows), rows.start[0], _length_of(rows), closing, opening)
+    return _Rows(
+        rows.dates, _closing(rows), stamp_at(rows.start, 0), _length_of(rows), closing, opening
+    )
 
 
-def _moment_rows(indexes: list[Any], periods: list[Any], hows: list) -> _Rows:
+def _moment_rows(indexes: list[pd.Index], periods: list[Periods | None], hows: list[How]) -> _Rows:
     """Every moment at which a variable is observed, or the window of a flow starts."""
-    zone = next((index.tz for index in indexes if getattr(index, "tz", None)), None)
-    if not any(periods) and len({index.tz is None for index in indexes}) > 1:
+    zones = [getattr(index, "tz", None) for index in indexes]
+    zone = next(filter(None, zones), None)
+    if not any(periods) and len({one is None for one in zones}) > 1:
         raise ValueError("some of the dates have a time zone and others have none")
-    ends = [in_zone(own.end if own else i, zone) for i, own in zip(indexes, periods, strict=True)]
+    ends = [
+        in_zone(own.end if own else start_times(i), zone)
+        for i, own in zip(indexes, periods, strict=True)
+    ]
     starts = [
         in_zone(own.start, zone) if own and how != "last" else None
         for own, how in zip(periods, hows, strict=True)
     ]
     index = ends[0]
     for more in ends[1:] + [start for start in starts if start is not None]:
-        index = index.union(more)
+        index = start_times(index.union(more))
     found = spacing(index) if len(index) > 2 else None
     index = found.filled() if found and not found.skips else index
     closing = [index.get_indexer(end) for end in ends]
@@ -252,62 +292,64 @@ def _moment_rows(indexes: list[Any], periods: list[Any], hows: list) -> _Rows:
     return _Rows(Dates(index), index, None, unit, closing, opening)
 
 
-def _length_of(periods: Periods) -> Any:
+def _length_of(periods: Periods) -> pd.Timedelta:
     return _unit(periods.frequency.name) * periods.length
 
 
-def align_drivers(z: Any, dates: Dates | None) -> pd.DataFrame:
+def align_drivers(z: Pandas, dates: Dates | None) -> pd.DataFrame:
     """Drivers as a frame. If they and the data are dated, the rows are matched by date."""
     z = z.to_frame() if isinstance(z, pd.Series) else z
     if dates is None or not is_dated(dates.index) or not is_dated(with_dates(z).index):
         return z
     z = sorted_by_date(z)
-    index: Any = dates.index
+    index = dates.index
     if dates.covers is not None and not isinstance(dates.covers, CalendarPeriods):
         z = z.set_axis(dates.covers.labels(dates.covers.number(z.index)))
     elif isinstance(index, pd.PeriodIndex) and not isinstance(z.index, pd.PeriodIndex):
         own = as_periods(z.index)
         daily = own is not None and isinstance(own.frequency, BusinessDays)
         labels = (
-            local_times(z.index)[0].to_period(index.freq) if daily or not own else own.dates.index
+            local_times(start_times(z.index))[0].to_period(index.freq)
+            if daily or not own
+            else own.dates.index
         )
         z = z.set_axis(labels)
     elif isinstance(z.index, pd.PeriodIndex) and not isinstance(index, pd.PeriodIndex):
-        index = local_times(index)[0].to_period(z.index.freq)
+        index = local_times(start_times(index))[0].to_period(z.index.freq)
     if z.index.has_duplicates or not index.isin(z.index).any():
         raise ValueError(f"z must have one row for each date of the data, such as {index[0]}")
-    return z.reindex(index).set_axis(dates.index)
+    return pd.DataFrame(z.reindex(index).set_axis(dates.index))
 
 
-def _times_at(moments: Any, data: Any) -> Float[np.ndarray, " n"]:
+def _times_at(moments: pd.DatetimeIndex, data: "Sampled") -> Float[np.ndarray, " n"]:
     """Moments as times on the axis of dated `Sampled` data."""
     if data.dates is None or not is_dated(data.dates.index) or len(data.t) < 2:
         raise ValueError("t holds dates, but the data have none: give numbers, on the data's scale")
     own, t = _moments(data.dates), np.asarray(data.t)
     moments = in_zone(moments, own.tz)
-    known, wanted = _elapsed(own, own[0]), _elapsed(moments, own[0])
+    known, wanted = _elapsed(own, stamp_at(own, 0)), _elapsed(moments, stamp_at(own, 0))
     outside = wanted - np.clip(wanted, 0, known[-1])
     return np.interp(wanted, known, t) + outside * (t[-1] - t[0]) / known[-1]
 
 
-def asked_dates(t: Any, data: Any) -> tuple[np.ndarray, float | None, Dates]:
+def asked_dates(
+    t: Values | DateLike | Sequence[DateLike], data: "Sampled"
+) -> tuple[np.ndarray, float | None, Dates]:
     """Dates as times, the length of the first if it is a period, and the labels."""
-    t = as_pandas(t)
-    index = as_dates(t if np.ndim(t) else [t])
-    first: Any = index[:1]
+    given = as_pandas(t)
+    index = as_dates(given if np.ndim(given) else [given])
     times = _times_at(instants(index), data)
-    periods = isinstance(index, pd.PeriodIndex)
-    if not periods or np.any(np.diff(index.asi8) != first.freq.n):
+    if not isinstance(index, pd.PeriodIndex) or np.any(np.diff(index.asi8) != index.freq.n):
         return times, None, Dates(index)
-    return times, times[0] - _times_at(first.start_time, data)[0], Dates(index)
+    return times, times[0] - _times_at(start_times(index[:1]), data)[0], Dates(index)
 
 
-def continued_times(data: Any, dates: Dates, even: np.ndarray) -> np.ndarray:
+def continued_times(data: "Sampled", dates: Dates, even: np.ndarray) -> np.ndarray:
     """The last time and those of the next `dates`; `even` unless the data's times are true ones."""
-    if not is_dated(dates.index) or len(data.t) < 3:
+    if data.dates is None or not is_dated(dates.index) or len(data.t) < 3:
         return even
     own, t = _moments(data.dates), np.asarray(data.t)
-    speeds = np.diff(t) / np.diff(_elapsed(own, own[0]))
+    speeds = np.diff(t) / np.diff(_elapsed(own, stamp_at(own, 0)))
     if not np.allclose(speeds, speeds[0], rtol=1e-6, atol=0):
         return even
     return np.r_[t[-1], _times_at(_moments(dates), data)]

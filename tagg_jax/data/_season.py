@@ -21,6 +21,7 @@ def usual_period(dates: Dates) -> int | None:
     frequency = periods.frequency
     if isinstance(frequency, BusinessDays):
         return frequency.weekmask.count("1")
+    # The median of twelve periods evens out the lengths of months.
     edges = frequency.start(periods.numbers[0] + np.arange(13))
     seconds = float(np.median((edges[1:] - edges[:-1]) / pd.Timedelta(seconds=1)))
     # Half an hour repeats with the day, not with the hour.

@@ -13,7 +13,7 @@ from .._warnings import DataWarning, warn
 from ._dates import Dates
 from ._frequencies import BusinessDays, Multiples, frequency, period_index
 from ._spacing import offset_named, with_offset
-from ._zones import in_zone, is_fixed, known_zones, most_usual, time_of_day, zone_names
+from ._zones import in_zone, is_fixed, known_zones, most_usual, stamp_at, time_of_day, zone_names
 
 Node = dict[str, Any]
 Convert = Callable[[Any], Any]
@@ -21,7 +21,7 @@ Convert = Callable[[Any], Any]
 
 def dates_node(dates: Dates, write: Convert) -> Node:
     """`dates` as JSON. `write` does the same for arrays and plain values."""
-    index: Any = dates.index
+    index = dates.index
     node: Node = {"kind": "dates", "name": write(index.name)}
     if (covers := dates.covers) is not None:
         stamps = covers.start(covers.number(index))
@@ -33,10 +33,10 @@ def dates_node(dates: Dates, write: Convert) -> Node:
     if isinstance(index, pd.RangeIndex):
         return node | {"range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.PeriodIndex):
-        return node | {"periods": write(index.asi8), "freq": index.freqstr}  # type: ignore[attr-defined]
+        return node | {"periods": write(index.asi8), "freq": index.freqstr}
     if not isinstance(index, pd.DatetimeIndex):
         return node | {"labels": write(index.tolist())}
-    times = {"times": write(index.asi8), "unit": index.unit, "zone": _zone_text(index.tz, index)}  # type: ignore[attr-defined]
+    times = {"times": write(index.asi8), "unit": index.unit, "zone": _zone_text(index.tz, index)}
     named = index.freq is None or offset_named(index.freq.freqstr) == index.freq
     offset = (
         {"freq": index.freqstr} if named else {"freq": None, "offset": _offset_node(index.freq)}
@@ -68,9 +68,9 @@ def read_dates(node: Node, read: Convert) -> Dates:
     return Dates(index.rename(read(node["name"])), covers)
 
 
-def _offset_node(offset: Any) -> Node | None:
+def _offset_node(offset: pd.offsets.BaseOffset | None) -> Node | None:
     """An offset that has no alias, by its class in pandas and its arguments."""
-    if getattr(pd.offsets, type(offset).__name__, None) is not type(offset):
+    if offset is None or getattr(pd.offsets, type(offset).__name__, None) is not type(offset):
         return None
     options = dict(offset.kwds)
     if (calendar := options.pop("calendar", None)) is not None:
@@ -89,7 +89,7 @@ def _offset_node(offset: Any) -> Node | None:
     return {"class": type(offset).__name__, "options": options}
 
 
-def _read_offset(node: Node | None) -> Any:
+def _read_offset(node: Node | None) -> pd.offsets.BaseOffset | None:
     if node is None:
         return None
     kind, options = getattr(pd.offsets, node["class"]), dict(node["options"])
@@ -102,18 +102,20 @@ def _read_offset(node: Node | None) -> Any:
     return kind(**options)
 
 
-def _shown_offset(text: str | None) -> Any:
+def _shown_offset(text: str | None) -> pd.offsets.BaseOffset | None:
     """The offset with this `freqstr`, which is all that the first files hold of one."""
     shown = re.fullmatch(
         r"<(?:(-?\d+) \* )?DateOffsets?(?:: ((?:\w+=-?\d+(?:, )?)+))?>", text or ""
     )
     if shown is None:
         return offset_named(text) if text else None
-    options: Any = {name: int(n) for name, n in re.findall(r"(\w+)=(-?\d+)", shown[2] or "")}
+    options: dict[str, Any] = {
+        name: int(n) for name, n in re.findall(r"(\w+)=(-?\d+)", shown[2] or "")
+    }
     return pd.DateOffset(int(shown[1] or 1), **options)
 
 
-def _zone_text(zone: Any, stamps: Any) -> str | None:
+def _zone_text(zone: datetime.tzinfo | None, stamps: pd.DatetimeIndex) -> str | None:
     """A spelling that gives the same clock on any machine."""
     if zone is None:
         return None
@@ -127,10 +129,10 @@ def _zone_text(zone: Any, stamps: Any) -> str | None:
     if not is_fixed(zone):
         clock = in_zone(stamps, None)
         same = (z for z in known_zones() if in_zone(stamps.tz_convert(z), None).equals(clock))
-        if found := most_usual(same, stamps[-1]):
+        if found := most_usual(same, stamp_at(stamps, -1)):
             return found.key
         warn(f"{name} is no IANA zone, so it is saved as its last offset from UTC", DataWarning)
-    last = stamps[-1].to_pydatetime(warn=False)
+    last = stamps.to_pydatetime()[-1]
     label = name if isinstance(zone, datetime.timezone) else last.tzname()
     return f"tzoffset({label!r}, {int(last.utcoffset().total_seconds())})"
 
@@ -143,7 +145,7 @@ def _file_zone(text: str) -> str | None:
     return next((name for name in tails if name in zone_names()), None)
 
 
-def _spelled_zone(text: str) -> Any:
+def _spelled_zone(text: str) -> datetime.tzinfo | None:
     """The zone that a text spells out, as `_zone_text` or `str` writes one; else `None`."""
     if fixed := re.fullmatch(r"tzoffset\((?:None|['\"](.*)['\"]), (-?\d+)\)", text):
         return _fixed(int(fixed[2]), fixed[1])
@@ -164,7 +166,9 @@ def _fixed(seconds: float, name: str | None = None) -> datetime.timezone:
     return datetime.timezone(ahead) if name is None else datetime.timezone(ahead, name)
 
 
-def _in_stored_zone(utc: Any, text: str, offset: Any) -> Any:
+def _in_stored_zone(
+    utc: pd.DatetimeIndex, text: str, offset: pd.offsets.BaseOffset | None
+) -> pd.DatetimeIndex:
     """Stamps in their zone. The first files hold only the name of a named offset, such as CEST."""
     zone, times = _spelled_zone(text), np.unique(time_of_day(in_zone(utc, None)))
     if zone is not None:
@@ -173,8 +177,9 @@ def _in_stored_zone(utc: Any, text: str, offset: Any) -> Any:
         named = re.fullmatch("[CEMW]ET", text) and offset is not None and len(times) == 1
         if not named or with_offset(local, offset).freq is not None:
             return local
-    usual = list(_offsets_called(text, utc[-1].year))
+    usual = list(_offsets_called(text, stamp_at(utc, -1).year))
     after = float(times[0] / np.timedelta64(1, "s"))
+    # Offsets from UTC run from -12 to +14 hours, in quarters of an hour.
     midnights = [s for s in (-after, 86400 - after) if -43200 < s <= 50400 and not s % 900]
     midnights = midnights if len(times) == 1 else []
     fitting = [s for s in usual if s in midnights] or usual or midnights or [0]

@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._frames import as_dates, is_dated
+from ._frames import DatedIndex, as_dates, is_dated
 from ._frequencies import MONTHS
 
 _DAY_OR_MONTH_FIRST = r"\d\d?[-/. ]+\d\d?[-/. ]+\d{2,4}\b.*"
@@ -18,7 +18,7 @@ _MARKS = r"[\s.,;:!?'\"`*_\u2019\u200b\ufeff]+"
 _SLIPS = re.compile(rf"(?<!\d){_MARKS}|{_MARKS}(?!\d)|(?<=[^\W\d])-(?=[^\W\d])|[\u0300-\u036f]")
 
 
-def is_text(labels: Any) -> bool:
+def is_text(labels: pd.Index | pd.Series) -> bool:
     """Whether an index or a column holds text, of any dtype."""
     if labels.dtype.kind in "biufcmM" or isinstance(labels, pd.PeriodIndex | pd.MultiIndex):
         return False
@@ -46,7 +46,7 @@ def _date(text: str) -> Any:
     return period if period.freqstr[0] in "YQM" else pd.Timestamp(text)
 
 
-def text_dates(labels: Any) -> Any:
+def text_dates(labels: pd.Index | pd.Series) -> DatedIndex | None:
     """Text as an index of dates or periods, or `None` unless each label can mean only one."""
     codes, distinct = pd.factorize(np.asarray(labels, object))
     try:
@@ -59,7 +59,7 @@ def text_dates(labels: Any) -> Any:
     return index.take(codes, allow_fill=True, fill_value=pd.NaT) if is_dated(index) else None
 
 
-def looks_dated(labels: Any) -> bool:
+def looks_dated(labels: pd.Index | pd.Series) -> bool:
     """Whether text starts with a date finer than a year, even one that could mean two days."""
     if not is_text(labels):
         return False
@@ -69,7 +69,7 @@ def looks_dated(labels: Any) -> bool:
     return len(first[0]) > 4 and text_dates(first) is not None
 
 
-def as_times(labels: Any) -> Any:
+def as_times(labels: pd.Index | pd.Series) -> pd.Index:
     """The times of a long frame as an index that sorts in time: dates, periods or numbers."""
     index = as_dates(labels, text=True)
     if not is_text(index):
@@ -88,7 +88,7 @@ def as_times(labels: Any) -> Any:
     )
 
 
-def lookalikes(names: Iterable[Any]) -> str | None:
+def lookalikes(names: Iterable[Hashable]) -> str | None:
     """A remark on names that differ only in case, accents, spaces or punctuation, if any do."""
     first: dict[str, str] = {}
     pairs = []

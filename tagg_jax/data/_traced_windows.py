@@ -5,12 +5,12 @@ becomes infinite, which makes every result NaN.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..statespace._windows import mixed_spans
 
@@ -26,13 +26,20 @@ class Arranged(NamedTuple):
     dropped: Bool[Array, "*batch n"]
 
 
-def _in_order(step: Callable[..., tuple], init: Any, order: Array, *rows: Array) -> tuple:
+def _in_order(
+    step: Callable[..., tuple[PyTree[Array], tuple[Array, Array]]],
+    init: PyTree[Array],
+    order: Array,
+    *rows: Array,
+) -> tuple[Array, Array]:
     """A scan over the windows in `order`, whose results are back in the windows' own."""
     found = lax.scan(step, init, tuple(row[order] for row in rows))[1]
     return jax.tree.map(lambda row: jnp.zeros_like(row).at[order].set(row), found)
 
 
-def _join(known: tuple[Array, Array], window: tuple) -> tuple[tuple, tuple[Array, Array]]:
+def _link_totals(
+    known: tuple[Array, Array], window: tuple[Array, Array, Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """A sum links the running totals at its two ends. If they are linked already, it is implied."""
     (group, totals), (low, high, value, seen) = known, window
     implied, linked = totals[high] - totals[low], group[low] == group[high]
@@ -41,7 +48,9 @@ def _join(known: tuple[Array, Array], window: tuple) -> tuple[tuple, tuple[Array
     return known, (seen & linked, implied)
 
 
-def _take_slot(busy: Int[Array, " slots"], window: tuple) -> tuple[Array, tuple[Array, Array]]:
+def _take_slot(
+    busy: Int[Array, " slots"], window: tuple[Array, Array, Array]
+) -> tuple[Array, tuple[Array, Array]]:
     """The slot that has been free for longest, and whether even that one is still in use."""
     (low, stop, active), slot = window, busy.argmin()
     taken = jnp.where(active & (jnp.arange(len(busy)) == slot), stop, busy)
@@ -71,7 +80,7 @@ def arrange(
         sums = lax.stop_gradient(jnp.where(seen, x / scale, 0.0))
         alone = jnp.arange(periods + 1), jnp.zeros(periods + 1)
         shortest_first = jnp.lexsort((stop - start, high - low))
-        dropped, implied = _in_order(_join, alone, shortest_first, low, high, sums, seen)
+        dropped, implied = _in_order(_link_totals, alone, shortest_first, low, high, sums, seen)
         allowed = (tolerance or 0.0) / scale + 1e-12 * abs(sums).sum()
         wrong |= dropped & ~(abs(sums - implied) <= allowed)
         dropped &= ~wrong

@@ -1,17 +1,17 @@
 """Two releases of the same variables, cell by cell."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool
 
+from .._arrays import Either
 from .._trees import replace
+from ._base import DataLike
 from ._dates import Dates, span_of
 from ._multivariate import Multivariate
 from ._multivariate_parts import longest_gaps
 
 
-def check_alike(name: str, data: Any, fitted: Multivariate) -> Multivariate:
+def check_alike(name: str, data: DataLike, fitted: Multivariate) -> Multivariate:
     """Refuse data whose variables are not those of a fit, observed in the same way."""
     if not isinstance(data, Multivariate):
         raise TypeError(f"{name} must be Multivariate, built as the fit's data were")
@@ -59,7 +59,7 @@ def on_one_grid(old: Multivariate, new: Multivariate) -> tuple[Multivariate, Mul
     dates = span_of(longer.dates, first - shift, stop - shift)
 
     def placed(data: Multivariate, at: int) -> Multivariate:
-        def grown(table: Any, fill: float) -> Any:
+        def grown(table: Either, fill: float) -> np.ndarray:
             rows = [(0, 0)] * (table.ndim - 2) + [(at - first, stop - at - data.span()), (0, 0)]
             return np.pad(table, rows, constant_values=fill)
 

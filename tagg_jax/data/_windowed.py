@@ -1,6 +1,7 @@
 """What the containers of windows on a fine grid have in common."""
 
 import abc
+from collections.abc import Hashable
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import Either
 from .._trees import is_traced, replace
 from ..statespace._windows import Windows
 from ._base import AbstractData
 from ._checks import as_regressors, position
 from ._dates import Dates, date_note
-from ._frames import as_pandas, is_pandas
+from ._frames import Values, as_pandas, is_pandas
 
 
 class AbstractWindowed(AbstractData):
@@ -25,7 +27,7 @@ class AbstractWindowed(AbstractData):
     dates: eqx.AbstractVar[Dates | None]
     """Labels of the fine periods."""
     exog_names: eqx.AbstractVar[tuple[str, ...] | None]
-    names: eqx.AbstractVar[tuple[Any, ...] | None]
+    names: eqx.AbstractVar[tuple[Hashable, ...] | None]
     """Labels of the series in a batch."""
 
     label_fields: ClassVar[tuple[str, ...]] = ("dates", "exog_names", "names")
@@ -71,7 +73,7 @@ class AbstractWindowed(AbstractData):
     def span(self) -> int | None:
         """The fine periods up to the end of the last window of any series; `None` if traced."""
 
-    def select(self, index: Any) -> Self:
+    def select(self, index: int | slice | Either) -> Self:
         return replace(super().select(index), names=None)
 
     def regressor_name(self, column: int) -> str:
@@ -83,11 +85,13 @@ def _column_name(names: tuple[str, ...] | None, column: int) -> str:
     return f"exog column {column}" + (f" ({names[column]!r})" if names else "")
 
 
-def check_exog(exog: Any, stop: Any, dates: Dates | None) -> tuple[Any, tuple[str, ...] | None]:
+def check_exog(
+    given: Values | None, stop: Either, dates: Dates | None
+) -> tuple[Any, tuple[str, ...] | None]:
     """Regressors as a finite matrix that covers the windows ending at `stop`, and their names."""
-    if exog is None:
+    if given is None:
         return None, None
-    exog, names = as_pandas(exog), None
+    exog, names = as_pandas(given), None
     if is_pandas(exog):
         from ._alignment import align_exog
 

@@ -1,6 +1,7 @@
 """Tables whose times run along a row, wholly or in part."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -145,7 +146,9 @@ def _lists_parts(name: Cells, labels: Cells) -> bool:
     return lists_parts(texts) and 2 * sum(code_of(text)[0] > 0 for text in texts) > len(texts)
 
 
-def turned(cells: Cells, across: Across, series: tuple[str, ...], note: Note) -> tuple:
+def turned(
+    cells: Cells, across: Across, series: Sequence[str], note: Note
+) -> tuple[Table, np.ndarray]:
     """The table with its times in a column, and which rows of `cells` it takes."""
     head, times = cells[across.rows[-1]], across.columns
     rows = np.flatnonzero((cells[:, times].kind == NUMBER).any(1))
@@ -159,7 +162,7 @@ def turned(cells: Cells, across: Across, series: tuple[str, ...], note: Note) ->
     parts = [map(tidy, labels.column(key).text()) for key in keys]
     names = ["/".join(filter(None, one)) for one in zip(*parts, strict=True)] or [""] * len(rows)
     filled = (labels.body.kind != EMPTY).any(0) & ~times
-    if left := [i for i in np.flatnonzero(filled) if i not in keys]:
+    if left := [i for i in np.flatnonzero(filled).tolist() if i not in keys]:
         note(f"left out {labels.listed(left)}, beside the series' names and values")
     taken = np.r_[across.rows, rows]
     body = cells[taken][:, times].arranged(np.transpose)

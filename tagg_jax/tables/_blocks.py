@@ -2,9 +2,9 @@
 
 import collections
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -14,11 +14,13 @@ from jaxtyping import Float
 from ._cells import MARKERS
 from ._delimiter import NO_DELIMITER
 
-Block = tuple[Float[np.ndarray, "rows floats"], list[Any]]
+Block = tuple[Float[np.ndarray, "rows floats"], list[pa.ChunkedArray]]
 """The floats of some rows, and their other columns."""
 
 BLOCK_BYTES = 1_000_000
+"""The text that a thread parses at once. About eight blocks are in memory together."""
 MANY_COLUMNS = 200
+"""Beyond so many, Arrow's cost for each column of each block outweighs that of the cells."""
 
 
 def blocks(file: IO[bytes], start: int, stop: int, size: int) -> Iterator[bytes]:
@@ -40,7 +42,12 @@ class Parser:
     """Reads rows whose columns have known Arrow types. What does not fit raises Arrow's errors."""
 
     def __init__(
-        self, types: list[Any], delimiter: str, mark: str, encoding: str, missing: tuple[str, ...]
+        self,
+        types: list[pa.DataType],
+        delimiter: str,
+        mark: str,
+        encoding: str,
+        missing: Sequence[str],
     ) -> None:
         self.types, self.delimiter, self.mark, self.encoding = types, delimiter, mark, encoding
         self.floats = [i for i, one in enumerate(types) if one == pa.float64()]
@@ -87,7 +94,7 @@ class Parser:
         others = self._table(labels, self.types[:lead]).columns if lead else []
         return (numbers.reshape(len(rows), -1), others) if len(numbers) % len(rows) == 0 else None
 
-    def _table(self, block: bytes, types: list[Any]) -> Any:
+    def _table(self, block: bytes, types: list[pa.DataType]) -> pa.Table:
         names, quoted = [str(i) for i in range(len(types))], b'"' in block
         return pyarrow.csv.read_csv(
             pa.BufferReader(block),

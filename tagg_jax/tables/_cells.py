@@ -1,6 +1,7 @@
 """A grid of cells, each with its text and the numbers that it could mean."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,13 +36,14 @@ _SPELLINGS = (
     (r"[\s\p{Zs}]*%$", "e-2"),
 )
 _FLAGGED = rf"^(.*?[\d%):])({FLAG})$"
+# East Asian text has wide forms of the digits and signs, at a fixed distance from ASCII's.
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 
 
 class Entries(NamedTuple):
     """The different things that the cells of a file hold."""
 
-    contents: Any
+    contents: pa.Array
     """An Arrow array of texts, or of the numbers or time stamps that a parser has made of them."""
     kinds: Int[np.ndarray, " entries"]
     readings: dict[str, Float[np.ndarray, " entries"]]
@@ -67,7 +69,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.at)
 
-    def arranged(self, change: Any) -> "Cells":
+    def arranged(self, change: Callable[[np.ndarray], np.ndarray]) -> "Cells":
         """The cells, moved as `change` moves the entries of an array."""
         return dataclasses.replace(self, at=change(self.at), line=change(self.line))
 
@@ -87,7 +89,7 @@ class Cells:
         """Whether the cells are known as numbers or time stamps, and not as text."""
         return not pa.types.is_large_string(self.entries.contents.type)
 
-    def _texts(self) -> Any:
+    def _texts(self) -> pa.Array:
         taken = self.entries.contents.take(np.ravel(self.at))
         return pc.cast(taken, pa.large_string()) if self.is_parsed else taken
 
@@ -140,7 +142,7 @@ def side_by_side(columns: list[Cells]) -> Cells:
     return dataclasses.replace(columns[0], at=at, line=line)
 
 
-def refuse(cells: Cells, bad: Any, problem: str) -> None:
+def refuse(cells: Cells, bad: np.ndarray, problem: str) -> None:
     """Raise at the first cell of a column where `bad` holds."""
     if np.any(bad):
         raise ValueError(f"{cells.quote(np.argmax(bad))} {problem}")
@@ -151,12 +153,12 @@ def filled_down(numbers: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows
     return pd.Series(numbers).ffill().to_numpy()
 
 
-def _matches(texts: Any, pattern: str) -> Bool[np.ndarray, " cells"]:
+def _matches(texts: pa.Array, pattern: str) -> Bool[np.ndarray, " cells"]:
     found = pc.match_substring_regex(texts, f"(?i)^(?:{pattern})$")
     return found.to_numpy(zero_copy_only=False)
 
 
-def _read(texts: Any, mark: str) -> Float[np.ndarray, " cells"]:
+def _read(texts: pa.Array, mark: str) -> Float[np.ndarray, " cells"]:
     """Numbers with this decimal mark. Separators count only between proper groups of digits."""
     other = "[,]" if mark == "." else "[.]"
     grouped = "|".join(rf"[1-9]\d{{0,2}}(?:{one}\d{{3}})+" for one in (other, _GROUPERS))
@@ -169,7 +171,7 @@ def _read(texts: Any, mark: str) -> Float[np.ndarray, " cells"]:
     return numbers
 
 
-def _respelled(texts: Any) -> Any:
+def _respelled(texts: pa.Array) -> pa.Array:
     """Accountants' negatives, typographic signs, currency symbols and percentages, made plain."""
     if _matches(texts, "(?s).*[\uff0b-\uff19].*").any():
         texts = pa.array([text.translate(_FULL_WIDTH) for text in texts.to_pylist()], pa.string())
@@ -178,14 +180,18 @@ def _respelled(texts: Any) -> Any:
     return texts
 
 
-def marked_numbers(missing: tuple[str, ...]) -> Float[np.ndarray, " markers"]:
+def marked_numbers(missing: Sequence[str]) -> Float[np.ndarray, " markers"]:
     """The markers of no value as numbers, since a spreadsheet stores -999 as -999.0."""
     return _read(pa.array(missing, pa.string()), ".")
 
 
-def classify(texts: Any, missing: tuple[str, ...], typed: Any = None) -> Entries:
+def classify(
+    given: pa.Array | Sequence[str] | np.ndarray,
+    missing: Sequence[str],
+    typed: np.ndarray | None = None,
+) -> Entries:
     """Entries from their text. `typed` marks those that the file stores as numbers."""
-    texts = pc.utf8_trim_whitespace(pa.array(texts, pa.large_string()))
+    texts = pc.utf8_trim_whitespace(pa.array(given, pa.large_string()))
     readings = {mark: _read(texts, mark) for mark in ".,"}
     if typed is not None:
         readings[","] = np.where(typed, readings["."], readings[","])
@@ -213,20 +219,30 @@ def classify(texts: Any, missing: tuple[str, ...], typed: Any = None) -> Entries
     return Entries(texts, kinds, readings, flagged & (kinds != TEXT))
 
 
-def grid(at: Any, lines: Any, entries: Entries, unit: str) -> Cells:
+def grid(at: np.ndarray, lines: np.ndarray | Sequence[int], entries: Entries, unit: str) -> Cells:
     """Cells from their entries, with one row for each of `lines`."""
     at = np.asarray(at, np.int32).reshape(len(lines), -1)
     return Cells(at, np.broadcast_to(np.asarray(lines, np.int32)[:, None], at.shape), entries, unit)
 
 
-def typed_grid(texts: Any, typed: Any, lines: Any, missing: tuple[str, ...]) -> Cells:
+def typed_grid(
+    texts: pa.Array | Sequence[str],
+    typed: np.ndarray,
+    lines: np.ndarray | Sequence[int],
+    missing: Sequence[str],
+) -> Cells:
     """The cells of a format that knows numbers from text, given row by row."""
     words = pa.array(texts, pa.large_string()).dictionary_encode()
     at, pairs = pd.factorize(2 * words.indices.to_numpy() + typed)
-    return grid(at, lines, classify(words.dictionary.take(pairs // 2), missing, pairs % 2), "row")
+    return grid(
+        at,
+        lines,
+        classify(words.dictionary.take(pairs // 2), missing, np.asarray(pairs % 2)),
+        "row",
+    )
 
 
-def parsed_column(values: Any, lines: Int[np.ndarray, " rows"]) -> Cells:
+def parsed_column(values: np.ndarray | pa.Array, lines: Int[np.ndarray, " rows"]) -> Cells:
     """A column that a parser has read: NumPy floats, or Arrow time stamps."""
     count = len(values)
     numbers, kinds = np.broadcast_to(np.nan, count), np.broadcast_to(np.int8(TEXT), count)

@@ -9,6 +9,7 @@ from ._cells import TEXT, classify, grid
 from ._times import DATE
 
 NO_DELIMITER = "\x1f"
+"""For a file of one column: a character that no text holds."""
 _MARKS = "\t;|,"
 """In a tie the first wins, as commas also stand in dates and numbers."""
 

@@ -8,7 +8,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from . import _sizes
 from ._cells import NUMBER, Cells, pc, typed_grid
 from ._formulas import position, remark, unstored_formulas
 from ._numbers import FAILED_FORMULAS
-from ._options import Note, Options
+from ._options import Note, ReadOptions
 from ._sizes import check_bytes, check_cells
 from ._text import decode, split
 
@@ -41,7 +41,7 @@ def opened(source: Source) -> Iterator[IO[bytes]]:
     yield io.BytesIO(data)
 
 
-def read_cells(data: bytes, o: Options, note: Note) -> tuple[Cells, str | None]:
+def read_cells(data: bytes, o: ReadOptions, note: Note) -> tuple[Cells, str | None]:
     """The cells of a text file, a Parquet file, or one sheet of a workbook; and any delimiter."""
     if data.startswith(b"PAR1") and b"\0" in data:
         return _parquet(data, o.missing, note), None
@@ -52,7 +52,7 @@ def read_cells(data: bytes, o: Options, note: Note) -> tuple[Cells, str | None]:
     return split(decode(data, o.encoding, note)[0], o)
 
 
-def _parquet(data: bytes, missing: tuple[str, ...], note: Note) -> Cells:
+def _parquet(data: bytes, missing: Sequence[str], note: Note) -> Cells:
     import pyarrow.parquet
 
     try:
@@ -125,7 +125,7 @@ def _check_workbook(data: bytes) -> bool:
     return errors
 
 
-def _workbook(data: bytes, sheet: str | int | None, missing: tuple[str, ...], note: Note) -> Cells:
+def _workbook(data: bytes, sheet: str | int | None, missing: Sequence[str], note: Note) -> Cells:
     import python_calamine as calamine
 
     unstored: dict[str, list[str]] = {}

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..data._text import lookalikes
 from ._index import Times, fill_skipped, find_times
 from ._numbers import read_numbers
-from ._options import Note, Options
+from ._options import Note, ReadOptions
 from ._series import Labels, all_differ, labels_of, series_columns, value_columns
 from ._sizes import check_cells
 from ._table import Table
@@ -26,13 +26,15 @@ class _Flags(dict):
         return self
 
 
-def frequency_word(index: Any) -> str:
+def frequency_word(index: pd.Index) -> str:
     """How often the times of one piece come."""
     periods = isinstance(index, pd.PeriodIndex)
     return _FREQUENCIES.get(index.freqstr.split("-")[0], index.freqstr) if periods else "dated"
 
 
-def frames_of(table: Table, o: Options, delimiter: str | None, note: Note) -> list[pd.DataFrame]:
+def frames_of(
+    table: Table, o: ReadOptions, delimiter: str | None, note: Note
+) -> list[pd.DataFrame]:
     """A frame for the finest frequency or, if all are asked for, for each."""
     times = find_times(table, o, note)
     asked = [table.find(name) for name in o.columns]
@@ -81,8 +83,8 @@ def frames_of(table: Table, o: Options, delimiter: str | None, note: Note) -> li
 
 
 def _values(
-    table: Table, values: list[int], o: Options, delimiter: str | None, note: Note
-) -> tuple[Float[np.ndarray, "rows columns"], Any]:
+    table: Table, values: list[int], o: ReadOptions, delimiter: str | None, note: Note
+) -> tuple[Float[np.ndarray, "rows columns"], np.ndarray | None]:
     """The numbers in these columns, and the flag of each if any has one."""
     parsed = table.parsed
     texts = [i for i in values if not parsed or i not in parsed.places]
@@ -112,7 +114,7 @@ def _values(
     return numbers, flags
 
 
-def _wanted(times: Times, numbers: np.ndarray, o: Options, note: Note) -> list[Piece]:
+def _wanted(times: Times, numbers: np.ndarray, o: ReadOptions, note: Note) -> list[Piece]:
     """The frequencies to return. One that has labels but no values is none."""
     if len(times.pieces) < 2:
         return times.pieces
@@ -139,7 +141,9 @@ def _among(labels: Labels, rows: np.ndarray) -> Labels:
     return Labels(codes, [labels.names[at] for at in present])
 
 
-def _check_times(piece: Piece, labels: Labels | None, lines: Any, table: Table, note: Note) -> None:
+def _check_times(
+    piece: Piece, labels: Labels | None, lines: np.ndarray, table: Table, note: Note
+) -> None:
     """Refuse a time that comes twice in a series, and report rows that are out of order."""
     index, unit = piece.times, table.body.unit
     if labels is None and (index.is_monotonic_increasing or index.is_monotonic_decreasing):
@@ -153,7 +157,7 @@ def _check_times(piece: Piece, labels: Labels | None, lines: Any, table: Table, 
         return
     elif labels is not None and all_differ(piece.numbered[0], labels.codes):
         return
-    rows: Any = index if labels is None else pd.MultiIndex.from_arrays([index, labels.codes])
+    rows = index if labels is None else pd.MultiIndex.from_arrays([index, labels.codes])
     later = int(np.argmax(rows.duplicated()))
     first, second = lines[[np.argmax(rows == rows[later]), later]]
     when = index[[later]].astype(str)[0]
@@ -166,7 +170,9 @@ def _check_times(piece: Piece, labels: Labels | None, lines: Any, table: Table, 
     )
 
 
-def _widened(numbers: np.ndarray, names: Any, piece: Piece, labels: Labels | None) -> pd.DataFrame:
+def _widened(
+    numbers: np.ndarray, names: pd.Index, piece: Piece, labels: Labels | None
+) -> pd.DataFrame:
     """The series side by side; those of a long table in the order in which they first appear."""
     index = piece.times
     if labels is None:
@@ -185,7 +191,7 @@ def _widened(numbers: np.ndarray, names: Any, piece: Piece, labels: Labels | Non
     )
 
 
-def _flags(flags: np.ndarray, names: Any, index: Any, labels: Labels | None) -> _Flags:
+def _flags(flags: np.ndarray, names: pd.Index, index: pd.Index, labels: Labels | None) -> _Flags:
     """For each series, the flag at each time that has one. Keys are text, as JSON needs."""
     found, (rows, columns) = _Flags(), np.nonzero(flags)
     for row, column, when in zip(rows, columns, index[rows].astype(str), strict=True):
@@ -195,7 +201,9 @@ def _flags(flags: np.ndarray, names: Any, index: Any, labels: Labels | None) -> 
     return found
 
 
-def _with_empty_rows(frame: Any, lines: Any, table: Table, rule: str | None, note: Note) -> Any:
+def _with_empty_rows(
+    frame: pd.DataFrame, lines: np.ndarray, table: Table, rule: str | None, note: Note
+) -> pd.DataFrame:
     """Without times, only the user knows whether an empty row is a gap in the series."""
     if table.gaps and rule == "missing":
         return frame.set_axis(lines).reindex(np.union1d(lines, table.gaps)).reset_index(drop=True)

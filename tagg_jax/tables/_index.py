@@ -1,20 +1,22 @@
 """Which columns hold the time, and which periods a file skips."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..data._spacing import is_dense, spacing
+from ..data._zones import start_times
 from ._cells import EMPTY, NUMBER, refuse
 from ._names import CALENDAR_NAME, COUNTER_NAME, JULIAN_NAME, REVISION_NAME, ROW_NAME
-from ._options import Note, Options
+from ._options import Note, ReadOptions
 from ._parts import find_parts, read_parts, read_running
 from ._sizes import check_cells
 from ._table import Table
 from ._times import Piece, read_times, whole
 
 _JULIAN_DATES = (2_400_000, 2_500_000)
+"""From 1858 to 2132."""
 
 
 class Times(NamedTuple):
@@ -85,7 +87,7 @@ def _varies(table: Table, column: int) -> bool:
     return len(cells[:100].distinct()[0]) > 1 or len(cells.distinct()[0]) > 1
 
 
-def find_times(table: Table, o: Options, note: Note) -> Times:
+def find_times(table: Table, o: ReadOptions, note: Note) -> Times:
     """The times of a table, from one column or from several."""
     time = False if o.time == "none" and "none" not in table.names else o.time
     calendar, dated = table.named(CALENDAR_NAME), np.flatnonzero(table.dated).tolist()
@@ -134,7 +136,7 @@ def find_times(table: Table, o: Options, note: Note) -> Times:
     return found(pieces, name, column)
 
 
-def _with_hours(days: Any, table: Table, column: int) -> list[Piece]:
+def _with_hours(days: pd.DatetimeIndex, table: Table, column: int) -> list[Piece]:
     cells, repeats = table.column(column).distinct()
     texts = [text + ":00" * (text.count(":") == 1) for text in cells.text()]
     hours = pd.to_timedelta(texts, errors="coerce")
@@ -142,11 +144,11 @@ def _with_hours(days: Any, table: Table, column: int) -> list[Piece]:
     return whole(days + hours[repeats])
 
 
-def _is_even(index: Any) -> bool:
+def _is_even(index: pd.Index) -> bool:
     return not np.ptp(np.diff(index.asi8 if isinstance(index, pd.DatetimeIndex) else index))
 
 
-def regular_grid(index: Any) -> Any:
+def regular_grid(index: pd.Index) -> pd.Index | None:
     """The regular index of which this increasing one may be a part, or `None`."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[0], index[-1])
@@ -155,8 +157,8 @@ def regular_grid(index: Any) -> Any:
     if index.dtype.kind == "i":
         step = np.diff(index).min()
         count = (index[-1] - index[0]) // step + 1
-        return index[0] + step * np.arange(count) if is_dense(len(index), count) else None
-    found = spacing(index, any_week=False)
+        return pd.Index(index[0] + step * np.arange(count)) if is_dense(len(index), count) else None
+    found = spacing(start_times(index), any_week=False)
     return found.filled() if found and found.is_dense else None
 
 

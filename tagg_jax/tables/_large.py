@@ -6,24 +6,27 @@ general reader, which gives the same result or names the fault.
 
 import re
 from collections.abc import Iterable
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 
-from ._blocks import MANY_COLUMNS, Parser, count_lines
+from ._blocks import MANY_COLUMNS, Block, Parser, count_lines
 from ._cells import EMPTY, NUMBER, TEXT, Cells, classify, grid, marked_numbers
 from ._layout import find_table
 from ._names import CALENDAR_NAME, CODE_NAME, SERIES_NAME
-from ._options import Note, Options
+from ._options import Note, ReadOptions
 from ._sizes import check_cells
 from ._table import Parsed, Table
 from ._text import decode, split
 from ._times import ISO
 
 MIN_BYTES = 1_000_000
+"""Smaller files are quick enough in the general reader."""
 _END_BYTES = 10_000
+"""How much of each end is read to find the header, the notes and the types of the columns."""
 _NO_MARK = "\x7f"
+"""A decimal mark that no number has, so that Arrow refuses any number with decimals."""
 
 
 def _ends(file: IO[bytes], size: int) -> tuple[list[bytes], list[bytes], int]:
@@ -38,7 +41,7 @@ def _ends(file: IO[bytes], size: int) -> tuple[list[bytes], list[bytes], int]:
     return head, file.readlines(), start
 
 
-def _mark(values: Cells, o: Options, delimiter: str) -> str | None:
+def _mark(values: Cells, o: ReadOptions, delimiter: str) -> str | None:
     """The decimal mark that the sample proves; one that no number has if it shows none."""
     point, comma = values.numbers("."), values.numbers(",")
     numbers = values.kind == NUMBER
@@ -54,7 +57,7 @@ def _mark(values: Cells, o: Options, delimiter: str) -> str | None:
     return "." if delimiter == "," else _NO_MARK
 
 
-def _types(sample: Table, o: Options) -> list[Any]:
+def _types(sample: Table, o: ReadOptions) -> list[pa.DataType]:
     """How to parse each column. Labels such as 007 and 2020.10 stay text."""
     kind, text = sample.body.kind, pa.dictionary(pa.int32(), pa.string())
     plain = sample.numeric & (kind == NUMBER).any(0) & ~(kind == TEXT).any(0)
@@ -78,7 +81,7 @@ def _types(sample: Table, o: Options) -> list[Any]:
     return types
 
 
-def read_large(file: IO[bytes], o: Options, note: Note) -> tuple[Table, str] | None:
+def read_large(file: IO[bytes], o: ReadOptions, note: Note) -> tuple[Table, str] | None:
     """The table in a large plain text file, and its delimiter; `None` for any other file."""
     size = file.seek(0, 2)
     file.seek(0)
@@ -130,10 +133,16 @@ def read_large(file: IO[bytes], o: Options, note: Note) -> tuple[Table, str] | N
 
 
 def _gathered(
-    sample: Table, blocks: Iterable[Any], types: list[Any], lines: np.ndarray, o: Options
+    sample: Table,
+    blocks: Iterable[Block],
+    types: list[pa.DataType],
+    lines: np.ndarray,
+    o: ReadOptions,
 ) -> Table | None:
     floats = [i for i, one in enumerate(types) if one == pa.float64()]
-    others: dict[int, list[Any]] = {i: [] for i, one in enumerate(types) if one != pa.float64()}
+    others: dict[int, list[pa.Array]] = {
+        i: [] for i, one in enumerate(types) if one != pa.float64()
+    }
     numbers, done = np.empty((len(floats), len(lines))), 0
     for values, columns in blocks:
         if done + len(values) > len(lines):

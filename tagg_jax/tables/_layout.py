@@ -16,7 +16,7 @@ from ._names import (
     UNIT,
 )
 from ._numbers import WITHHELD
-from ._options import Note, Options
+from ._options import Note, ReadOptions
 from ._parts import holds_years
 from ._table import Table, tidy
 from ._times import DATE, YEAR
@@ -24,6 +24,7 @@ from ._times import DATE, YEAR
 _ALMOST_NUMBER = r"[-+<>~]?\d[\d.,]* ?\S{0,3}"
 _TIME_NAME = f"{CALENDAR_NAME}|{COUNTER_NAME}|{JULIAN_NAME}"
 _SAMPLE = 200
+"""The rows that are matched against patterns, which is slow, to tell what a column holds."""
 
 
 def roles(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +95,7 @@ def _holds_codes(rows: Cells, label: int, numeric: np.ndarray) -> bool:
     return bool(times[0].matches(r"\(?\d?\)?") and small[0].all() and small[1:].mean() < 0.5)
 
 
-def find_table(cells: Cells, o: Options, delimiter: str | None, note: Note) -> Table:
+def find_table(cells: Cells, o: ReadOptions, delimiter: str | None, note: Note) -> Table:
     """The table in a sheet, with its times down the rows."""
     lines, filled = cells[:, 0].line, cells.kind != EMPTY
     if not (cells.kind == NUMBER).any():

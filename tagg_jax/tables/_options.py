@@ -1,8 +1,8 @@
 """What the user says about a file."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -18,23 +18,23 @@ _CHOICES = {
 
 
 @dataclasses.dataclass
-class Options:
+class ReadOptions:
     """The keywords of `read_table`, checked. `keep` names columns that are values in any case."""
 
-    time: Any = None
-    series: Any = None
-    columns: Any = None
+    time: str | Literal[False] | None = None
+    series: Sequence[str] = ()
+    columns: Sequence[str] = ()
     sheet: str | int | None = None
     header: int | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     date_order: str | None = None
-    missing: Any = ()
+    missing: Sequence[str] = ()
     empty_rows: str | None = None
     fill: bool = True
     frequencies: str = "finest"
-    keep: Any = None
+    keep: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

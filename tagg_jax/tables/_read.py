@@ -12,7 +12,7 @@ from ._formulas import UNSTORED
 from ._frames import frames_of
 from ._large import read_large
 from ._layout import find_table
-from ._options import Note, Options
+from ._options import Note, ReadOptions
 
 
 def read_table(
@@ -60,15 +60,29 @@ def read_table(
         A long table with several columns of values gives two levels: column, then series.
         `attrs["flags"]` holds any marks that followed values, by series and time.
     """
-    options = Options(
-        *(time, series, columns, sheet, header, encoding, delimiter, decimal, date_order),
+    options = ReadOptions(
+        *(
+            time,
+            _given(series),
+            _given(columns),
+            sheet,
+            header,
+            encoding,
+            delimiter,
+            decimal,
+            date_order,
+        ),
         *(missing, empty_rows, fill, frequencies),
     )
     frames = read_frames(source, options, lambda text: warn(text, DataWarning))
     return frames if frequencies == "all" else frames[0]
 
 
-def read_frames(source: Source, o: Options, note: Note) -> list[pd.DataFrame]:
+def _given(names: Sequence[str] | None) -> Sequence[str]:
+    return () if names is None else names
+
+
+def read_frames(source: Source, o: ReadOptions, note: Note) -> list[pd.DataFrame]:
     """`read_table`, with its remarks given to `note` once the whole file is read."""
     is_path = isinstance(source, str | os.PathLike)
     label = os.fspath(source) if is_path else getattr(source, "name", "the table")

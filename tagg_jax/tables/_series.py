@@ -11,7 +11,7 @@ from jaxtyping import Int
 from ._cells import EMPTY, NUMBER, TEXT, Cells, first_rows, refuse
 from ._index import Times
 from ._names import CODE_NAME, FLAG_NAME, REMARK_NAME, SDMX_VALUE, SERIES_NAME, VALUE_NAME
-from ._options import Note, Options
+from ._options import Note, ReadOptions
 from ._table import Table
 from ._times import DATE
 
@@ -75,6 +75,7 @@ def all_differ(first: Codes, second: Codes) -> bool:
     size = (int(first.max()) + 1) * (width := int(second.max()) + 1)
     pairs = first * np.int64(width)
     pairs += second
+    # A table of flags is quicker than hashing, unless it would be nearly empty.
     if size > 50 * len(pairs):
         return pd.Index(pairs).is_unique
     seen = np.zeros(size, bool)
@@ -179,7 +180,7 @@ def _describes(table: Table, column: int, labels: Labels | None) -> bool:
 
 
 def _descriptive(
-    table: Table, values: list[int], texts: list[int], labels: Labels | None, o: Options
+    table: Table, values: list[int], texts: list[int], labels: Labels | None, o: ReadOptions
 ) -> set[int]:
     """The columns of numbers that describe the values. A wide table may have a constant series."""
     if len(values) == 1:
@@ -200,7 +201,7 @@ def _descriptive(
 
 
 def value_columns(
-    table: Table, spent: list[int], labels: Labels | None, o: Options, note: Note
+    table: Table, spent: list[int], labels: Labels | None, o: ReadOptions, note: Note
 ) -> list[int]:
     """The columns of numbers, but for those that describe the rows of a long table."""
     free = sorted(set(range(len(table.names))) - set(spent))

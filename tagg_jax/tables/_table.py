@@ -1,6 +1,7 @@
 """The rows of data in a file, and what each column holds."""
 
 import re
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Table(NamedTuple):
         """The name of a column, or its place if it has none."""
         return self.names[at] or f"column {at + 1}"
 
-    def listed(self, columns: Any) -> str:
+    def listed(self, columns: Sequence[int]) -> str:
         """Some columns, for a message."""
         return ", ".join(repr(self.label(i)) for i in columns[:8]) + ", ..." * (len(columns) > 8)
 
@@ -59,7 +60,7 @@ class Table(NamedTuple):
         matches = re.compile(pattern, re.IGNORECASE).fullmatch
         return [i for i, name in enumerate(self.names) if matches(name)]
 
-    def find(self, name: Any) -> int:
+    def find(self, name: Hashable) -> int:
         """The column with this name; failing that, with this name in another letter case."""
         wanted, labels = " ".join(str(name).split()), list(map(self.label, range(len(self.names))))
         found = [i for i, one in enumerate(labels) if one == wanted]

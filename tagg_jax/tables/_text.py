@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ._cells import Cells, classify, grid
 from ._delimiter import find_delimiter
-from ._options import Note, Options
+from ._options import Note, ReadOptions
 from ._sizes import check_cells
 
 _MARKS = (
@@ -25,6 +25,7 @@ _CODE_PAGES = [
     f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
 ]
 _BATCH = 200_000
+"""Fields are handed to Arrow in batches, since Python's strings take several times the memory."""
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -75,7 +76,7 @@ def decode(data: bytes, encoding: str | None, note: Note) -> tuple[str, str]:
         raise ValueError(f"line {line} is not valid {name}; mend it, or give encoding=") from error
 
 
-def split(text: str, o: Options) -> tuple[Cells, str]:
+def split(text: str, o: ReadOptions) -> tuple[Cells, str]:
     """The cells of a text, and its delimiter."""
     delimiter = o.delimiter
     if declared := re.match(r'(?i)"?sep=(.)"?(?=[\r\n])', text):

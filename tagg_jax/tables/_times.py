@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 import pyarrow as pa
 from jaxtyping import Int
 
+from ..data._frames import DatedIndex, is_dated
 from ..data._spacing import spacing
+from ..data._zones import start_times
 from ._cells import FLAG, NUMBER, Cells, classify, first_rows, refuse
 from ._options import Note
 
@@ -74,12 +77,12 @@ class Piece:
     """The rows whose times are of one frequency, and those times."""
 
     rows: Int[np.ndarray, " n"] | slice
-    times: Any
+    times: pd.Index
 
     @functools.cached_property
-    def numbered(self) -> tuple[Int[np.ndarray, " n"], Any]:
+    def numbered(self) -> tuple[Int[np.ndarray, " n"], pd.Index]:
         """The place of each row among the different times, and those in order."""
-        values = self.times.asi8 if hasattr(self.times, "asi8") else self.times.to_numpy()
+        values = self.times.asi8 if is_dated(self.times) else self.times.to_numpy()
         # The series of a long table mostly repeat the times of the first.
         count = int(np.argmax(np.r_[values[1:] == values[0], True])) + 1
         if len(values) % count == 0 and (values[count:] == values[:-count]).all():
@@ -93,7 +96,7 @@ class Piece:
         return np.argsort(distinct.argsort())[codes], distinct.sort_values()
 
 
-def whole(times: Any) -> list[Piece]:
+def whole(times: pd.Index) -> list[Piece]:
     """The one piece of a table with a single frequency."""
     return [Piece(slice(None), times)]
 
@@ -104,14 +107,16 @@ def month_number(name: str) -> int | None:
     return next(found, None)
 
 
-def periods(year: Any, part: Any, per_year: int) -> pd.PeriodIndex:
+def periods(year: np.ndarray, part: np.ndarray, per_year: int) -> pd.PeriodIndex:
     """Years, halves, quarters or months from the year and the part of it, counted from 1."""
     ordinals = (np.asarray(year, int) - 1970) * per_year + np.asarray(part, int) - 1
     freq = {1: "Y", 2: "2Q", 4: "Q", 12: "M"}[per_year]
     return pd.PeriodIndex.from_ordinals(ordinals * (2 if per_year == 2 else 1), freq=freq)
 
 
-def by_frequency(cells: Cells, per_year: Any, read: Any) -> list[Piece]:
+def by_frequency(
+    cells: Cells, per_year: np.ndarray, read: Callable[[np.ndarray | slice, int], DatedIndex]
+) -> list[Piece]:
     """The times `read(rows, per_year)` of each frequency, the finest first."""
     counts = sorted(pd.unique(per_year), reverse=True)
     if len(counts) == 1:
@@ -119,7 +124,8 @@ def by_frequency(cells: Cells, per_year: Any, read: Any) -> list[Piece]:
     pieces = [Piece(rows := np.flatnonzero(per_year == n), read(rows, n)) for n in counts]
     # One stray label, or months of which a spreadsheet made dates, are no finer series.
     finest = pieces[0].times.unique()
-    months = len(set(zip(finest.year, finest.month, strict=True)))
+    labels = finest if is_dated(finest) else start_times(finest)
+    months = len(set(zip(labels.year, labels.month, strict=True)))
     stray = len(finest) == (months if counts[0] > 12 else 1) or counts[1] > 12
     if stray or (len(pieces) == 2 and _is_apart(pieces[1].times.unique(), finest)):
         kinds = {n: kind for kind, n in _PER_YEAR.items()}
@@ -131,7 +137,7 @@ def by_frequency(cells: Cells, per_year: Any, read: Any) -> list[Piece]:
     return pieces
 
 
-def _is_apart(coarse: Any, finest: Any) -> bool:
+def _is_apart(coarse: pd.Index, finest: pd.Index) -> bool:
     """Whether there is one coarse period only, which does not even border on the finer ones."""
     if len(coarse) > 1 or not isinstance(finest, pd.PeriodIndex):
         return False
@@ -139,7 +145,7 @@ def _is_apart(coarse: Any, finest: Any) -> bool:
     return end + 1 < finest.min() or finest.max() < start - 1
 
 
-def stamps(year: Any, month: Any, day: Any) -> pd.DatetimeIndex:
+def stamps(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> pd.DatetimeIndex:
     """Dates from their parts; NaT where there is no such day."""
     first = ((np.asarray(year, int) - 1970) * 12 + np.asarray(month, int) - 1).astype("M8[M]")
     days = first.astype("M8[D]") + (np.asarray(day, int) - 1).astype("m8[D]")
@@ -174,7 +180,7 @@ def _numbered_dates(cells: Cells, numbers: np.ndarray, note: Note) -> list[Piece
     """Dates that are written as numbers, or `None` if these are not."""
     low, high = numbers.min(), numbers.max()
     if low >= 1000 and high < 2500:
-        # R writes February 1949 as 1949.083.
+        # R writes February 1949 as 1949.083, and two decimals are off by less than 0.004.
         for per_year in (1, 4, 12):
             count = np.round(numbers * per_year)
             if np.abs(numbers - count / per_year).max() < (0.004 if per_year > 1 else 1e-9):
@@ -193,9 +199,10 @@ def _numbered_dates(cells: Cells, numbers: np.ndarray, note: Note) -> list[Piece
         cells = dataclasses.replace(cells, at=at.astype(np.int32), entries=entries)
     if cells[:100].matches(digits).all() and cells.distinct()[0].matches(digits).all():
         return _spelled_dates(cells, None, note)
+    # A spreadsheet's numbers for the days from 1927 to 2119.
     if low >= 10_000 and high < 80_000:
-        since: Any = pd.to_timedelta(np.round(numbers * 86400), unit="s")
-        found = since + pd.Timestamp("1899-12-30")
+        since = pd.to_timedelta(np.round(numbers * 86400), unit="s")
+        found = pd.DatetimeIndex(since + pd.Timestamp("1899-12-30"))
         monthly = (found == found.normalize()) & (found.is_month_start | found.is_month_end)
         if low >= _LATEST_SERIAL and not monthly.all():
             note(f"read {cells.quote(0)} as a Modified Julian Date, and not as a spreadsheet's")
@@ -219,7 +226,7 @@ def _spelled_dates(column: Cells, order: str | None, note: Note) -> list[Piece]:
     cells, repeats = column.distinct()
     table = pd.DataFrame([_parts(" ".join(text.split())) for text in cells.text()])
 
-    def part(name: str) -> Any:
+    def part(name: str) -> np.ndarray:
         return (
             table[name].astype(float).fillna(0).to_numpy(int, copy=True)
             if name in table
@@ -245,7 +252,7 @@ def _spelled_dates(column: Cells, order: str | None, note: Note) -> list[Piece]:
     kinds = np.where((month == 13) & cells.matches(r".*\d[^a-z]*m13|\d{4}13"), "year", kinds)
     per_year = np.array([_PER_YEAR[kind] for kind in kinds])
 
-    def read(rows: Any, count: int) -> Any:
+    def read(rows: np.ndarray | slice, count: int) -> DatedIndex:
         own = np.flatnonzero(per_year == count)
         if count == _PER_YEAR["week"]:
             weeks = [f"{y}-{week}-7" for y, week in zip(year[own], part("week")[own], strict=True)]
@@ -275,7 +282,9 @@ def _regularity(days: pd.DatetimeIndex) -> int:
     return 0 if found is None or not found.is_dense else 2 - found.skips
 
 
-def _day_order(cells: Cells, year: Any, a: Any, b: Any, dotted: bool, note: Note) -> str:
+def _day_order(
+    cells: Cells, year: np.ndarray, a: np.ndarray, b: np.ndarray, dotted: bool, note: Note
+) -> str:
     if (a > 12).any() and (b > 12).any():
         raise ValueError(
             f"{cells.quote(np.argmax(a > 12))} starts with the day, but "
@@ -300,7 +309,7 @@ def _centuries(years: np.ndarray) -> np.ndarray:
     return (2000 if last < 50 else 1900) + last - (last - years) % 100
 
 
-def _with_clock(cells: Cells, days: pd.DatetimeIndex, clock: Any) -> pd.DatetimeIndex:
+def _with_clock(cells: Cells, days: pd.DatetimeIndex, clock: pd.Series) -> pd.DatetimeIndex:
     """Add times of day. Stamps with one UTC offset keep it; several are converted to UTC."""
     if (clock == "").all():
         return days

@@ -5,10 +5,11 @@ import pandas as pd
 
 from ..data._frames import is_dated
 from ..data._periods import as_periods
+from ..data._zones import start_times
 from ._cells import NUMBER
 from ._index import Times, regular_grid
 from ._names import END_NAME, REVISION_NAME, START_NAME
-from ._options import Options
+from ._options import ReadOptions
 from ._table import Table
 from ._times import read_times
 
@@ -16,8 +17,7 @@ _DAY = pd.Timedelta(days=1)
 
 
 def _moments(index: pd.Index) -> pd.DatetimeIndex:
-    stamps = index.start_time if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
-    return stamps.tz_localize(None)
+    return start_times(index).tz_localize(None)
 
 
 def _are_periods(times: pd.Index, start: pd.DatetimeIndex, end: pd.DatetimeIndex) -> bool:
@@ -36,7 +36,7 @@ def _are_periods(times: pd.Index, start: pd.DatetimeIndex, end: pd.DatetimeIndex
     return bool((abs((end - start) - (after - first)) <= slack).all())
 
 
-def window_columns(table: Table, times: Times, o: Options) -> tuple[str, str] | None:
+def window_columns(table: Table, times: Times, o: ReadOptions) -> tuple[str, str] | None:
     """The columns that start and end each row's window, unless its time alone says as much."""
     if len(times.pieces) != 1 or len(times.used) != 1 or not is_dated(times.pieces[0].times):
         return None
