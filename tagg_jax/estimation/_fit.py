@@ -13,15 +13,18 @@ from jaxtyping import Array, Bool, Float, Int
 from .._trees import array_module, entry_names, is_traced, is_tracing, on_host, replace, take
 from .._typing import Executor, Optimizer, PathLike
 from ..batch._batch import Batch, Ragged
+from ..batch._future import FutureExog, batch_with_future
 from ..batch._groups import shared_and_own
 from ..batch._map import map_chunks, map_rows, map_series
 from ..batch._names import BySeries, Names, is_name, position_of
 from ..batch._scheduler import Scheduler, scheduled
 from ..data._base import AbstractData, DataLike
+from ..data._checks import check_integer
 from ..display._result import Result
 from ..models._base import AbstractModel
 from ..models._hooks import P, Simulates
 from ..models._projection import Projection
+from ..models._user_code import is_users
 from ._delta import check_covariance, with_parameter_error
 from ._model_methods import ModelMethods, bound_method
 from ._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
@@ -249,16 +252,31 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         return self.each(lambda one: with_parameter_error(one, project))
 
     @overload
-    def forecast(self, h: int, *, uncertain_params: bool = False, **options: Any) -> Projection: ...
+    def forecast(
+        self,
+        h: int,
+        *,
+        exog: FutureExog | None = None,
+        uncertain_params: bool = False,
+        **options: Any,
+    ) -> Projection: ...
     @overload
     def forecast(self, *args: Any, **options: Any) -> Projection: ...
     def forecast(self, *args: Any, uncertain_params: bool = False, **options: Any) -> Projection:
         """The model's forecast at the estimates, such as `fit.forecast(12)`.
 
         Args:
+            exog: The regressors in the periods ahead, matched by date where they have dates. For a
+                batch: one table for all series, a dict of them by name, or an array
+                `(series, h, regressors)`.
             uncertain_params: Add the error of the estimates, by the delta method.
         """
-        return self._project("forecast", uncertain_params, *args, **options)
+        fits, exog = self, options.get("exog")
+        if exog is not None and self._batched and not is_users(type(self.model), "forecast"):
+            h = check_integer("h", args[0] if args else options.get("h"), 1)
+            data = batch_with_future(Batch(self.data, self.names), options.pop("exog"), h)
+            fits = replace(self, data=data)
+        return fits._project("forecast", uncertain_params, *args, **options)
 
     def _smoothing(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options of `smooth`, with the length of a batch's longest grid."""

@@ -26,12 +26,14 @@ from ..models._hooks import P
 from ..models._objective import Defect
 from ._fit import Fit
 from ._fitter import Fitter
+from ._logs import Log, batch_in_logs, check_log, choose_logs
 from ._records import Estimate, Rows
 from ._routes import route
 from ._run_identity import many_identity
 from ._settings import CovKind, Request, request
 from ._single import assemble, check_model
 from ._status import Status
+from ._warm import earlier_estimates
 
 
 def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
@@ -111,13 +113,14 @@ def fit_many(
     model: AbstractModel[P],
     data: BatchLike,
     *,
-    init: P | ByName | None = None,
+    init: P | ByName | Fit[P] | None = None,
     fixed: ByName | None = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
     max_steps: int | None = None,
     key: Array | None = None,
+    log: Log = False,
     chunk: int | None = None,
     executor: Executor = None,
     checkpoint: PathLike | None = None,
@@ -130,6 +133,9 @@ def fit_many(
 
     Args:
         data: A batch, a wide `DataFrame`, or a list or dict of series of any lengths.
+        init: Also an earlier `Fit`, whose series are matched by name. New ones start afresh.
+        log: Model the logarithms, as `MixedFrequency(log=True)` does. `"auto"` fits each positive
+            series both ways first, and keeps the levels only where they are clearly better.
         chunk: How many series make one piece of work, and one file of a checkpoint.
         executor: A `dask.distributed.Client` whose workers do the fitting.
         checkpoint: A folder that keeps finished chunks, so that a rerun does only the others.
@@ -143,9 +149,25 @@ def fit_many(
     batch, names, _ = found = Batch.of(model, data, alone=False)
     series = found.size
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
-    example: Any = batch.select(0)
-    call = request(model, example, series, init=init, fixed=fixed, key=key, **options)
-    scheduler, given = Scheduler(executor, checkpoint, progress), options | {"key": key}
+    warm = None
+    if isinstance(init, Fit):
+        init, some_are_new = earlier_estimates(init, names, series)
+        warm = "some" if some_are_new else "all"
+
+    def quickly_fitted(data: AbstractData | Ragged) -> Fit[P]:
+        rough = options | {"cov": None, "init": None, "fixed": fixed, "key": key}
+        call = request(model, data.select(0), series, **rough)
+        return fit_batch(model, data, call, Scheduler(executor, None, progress), chunk)
+
+    if log := check_log(model, log):
+        wanted = choose_logs(found, quickly_fitted) if log == "auto" else np.ones(series, bool)
+        batch = batch_in_logs(found, wanted) if wanted.any() else batch
+    example = batch.select(0)
+    call = request(model, example, series, init=init, fixed=fixed, key=key, warm=warm, **options)
+    scheduler, given = (
+        Scheduler(executor, checkpoint, progress),
+        options | {"key": key, "warm": warm},
+    )
     identity = functools.partial(many_identity, model, batch, call, given)
     fits = replace(fit_batch(model, batch, call, scheduler, chunk, identity), names=names)
     report(fits)

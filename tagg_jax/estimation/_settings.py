@@ -164,15 +164,23 @@ def request(
     cov: CovKind,
     max_steps: int | None,
     key: Array | None,
+    warm: Literal["all", "some"] | None = None,
 ) -> Request:
-    """Check the options for `series` series (`None`: one) that are shaped like `example`."""
+    """Check the options for `series` series (`None`: one) that are shaped like `example`.
+
+    Args:
+        warm: Which series have earlier estimates as their `init`. Unlike a caller's own start,
+            these do not stand in for further ones when an estimate is in doubt.
+    """
     check_choice("cov", cov, ("hessian", "opg", "sandwich", None))
     if cov in ("opg", "sandwich") and not model.has_terms:
         raise ValueError(f"cov={cov!r} needs a model that defines loglik_terms")
     if key is not None and not isinstance(key, jax.Array):
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {key!r}")
-    thorough = starts is None and init is None
-    count = (model.default_starts if init is None else 1) if starts is None else starts
+    thorough = starts is None and (init is None or warm is not None)
+    count = starts
+    if starts is None:
+        count = model.default_starts if init is None or warm == "some" else 1
     count = check_integer("starts", count, 1)
     refuse_where(count > _MAX_STARTS, "starts", count, f"not exceed {_MAX_STARTS:,}")
     if max_steps is None:

@@ -19,6 +19,7 @@ from ..models._hooks import P
 from ..models._objective import Defect
 from ._fit import Fit
 from ._fitter import Fitter
+from ._logs import Log, as_logged, can_take_logs, check_log, prefers_logs
 from ._records import Estimate, Rows
 from ._routes import Envelope, route
 from ._settings import CovKind, Request, request
@@ -84,13 +85,14 @@ def fit(
     model: AbstractModel[P],
     data: DataLike,
     *,
-    init: P | ByName | None = None,
+    init: P | ByName | Fit[P] | None = None,
     fixed: ByName | None = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
     max_steps: int | None = None,
     key: Array | None = None,
+    log: Log = False,
 ) -> Fit[P]:
     """Fit one series by exact maximum likelihood.
 
@@ -100,7 +102,7 @@ def fit(
     Args:
         model: The structure of the process.
         data: A container, or an array or `Series` with one value per period.
-        init: Parameters to start from, or a dict of some. NaN entries come from the data.
+        init: Parameters to start from, a dict of some, or a fit. NaN entries come from the data.
         fixed: Values to hold, by name. NaN leaves an entry free.
         optimizer: Any optax transformation, in place of the built-in quasi-Newton one.
         starts: How many starts to run. Up to four more follow if they fail or, unless this is 1
@@ -108,10 +110,25 @@ def fit(
         cov: How to estimate the covariance: `"hessian"`, `"opg"`, `"sandwich"` or `None`.
         max_steps: The most evaluations for each start: 400 by default, 2,000 with `optimizer`.
         key: Randomness for starts beyond those that the model derives from the data.
+        log: Model the logarithm, as `MixedFrequency(log=True)` does. `"auto"` fits a positive
+            series both ways first, and keeps the levels only if they are clearly better.
     """
     check_model(model)
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
-    result = fit_one(model, model.prepare_one(data), init=init, fixed=fixed, key=key, **options)
+    options |= {"fixed": fixed, "key": key}
+    series, warm = model.prepare_one(data), None
+    if isinstance(init, Fit):
+        init, warm = init.params, "all"
+    if check_log(model, log) == "auto":
+        if is_tracing(series):
+            raise TypeError("log='auto' needs known data; under jit or vmap, say True or False")
+        log = can_take_logs(series)
+        if log:
+            both = series, as_logged(series)
+            levels, logs = (fit_one(model, one, init=None, **options) for one in both)
+            log = bool(prefers_logs(series, levels.loglik, logs.loglik, logs.nobs))
+    series = as_logged(series) if log else series
+    result = fit_one(model, series, init=init, warm=warm, **options)
     if is_traced(result.loglik):
         return result
     if result._defect >= Defect.MODEL:

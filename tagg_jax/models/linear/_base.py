@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import Either
 from ..._compile import compiled
 from ..._trees import is_tracing, leaf_names, on_host, replace
+from ..._typing import Numbers
 from ...data._aggregated import as_aggregated
 from ...data._base import AbstractData, BatchLike, DataLike, padded, room_for
 from ...data._checks import check_integer
 from ...data._dates import date_note, span_of
+from ...data._future import with_future
 from ...data._multivariate import Multivariate
 from ...data._windowed import AbstractWindowed
 from ...statespace._innovations import gaussian_terms
@@ -155,10 +157,23 @@ class AbstractLinearModel(AbstractModel[P, AbstractWindowed]):
         return replace(found, dates=dates, origin=-before, in_logs=data.in_logs)
 
     def forecast(
-        self, params: P, data: DataLike, h: int, *, uncertain_beta: bool = False
+        self,
+        params: P,
+        data: DataLike,
+        h: int,
+        *,
+        exog: Numbers | None = None,
+        uncertain_beta: bool = False,
     ) -> Projection:
-        """The `h` fine periods after the last window. See `smooth` for `uncertain_beta`."""
+        """The `h` fine periods after the last window.
+
+        Args:
+            exog: The regressors in those periods, `(h, regressors)`. A dated frame is matched by
+                date and by column name. By default they are further rows of the data's own.
+            uncertain_beta: As in `smooth`.
+        """
         (params, data), h = self._checked(params, data), check_integer("h", h, 1)
+        data = data if exog is None else with_future(data, exog, h)
         if uncertain_beta or isinstance(data, Multivariate):
             whole = self.smooth(params, data, after=h, uncertain_beta=uncertain_beta)
             return whole.between(len(whole.mean) - h, len(whole.mean))
@@ -229,7 +244,7 @@ def check_exog_covers(data: AbstractWindowed, first: int, stop: int) -> None:
     if stop > len(data.exog):
         raise ValueError(
             f"exog needs {stop} rows to reach the last period{date_note(data.dates, stop - 1)} "
-            f"but has {len(data.exog)}"
+            f"but has {len(data.exog)}; forecast takes further ones as exog="
         )
 
 

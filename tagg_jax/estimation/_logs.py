@@ -1,0 +1,107 @@
+"""The option `log=`: data whose logarithm is modelled, and the choice between logs and levels."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._trees import replace
+from ..batch._batch import Batch, Ragged, form_of, stack
+from ..batch._names import label
+from ..data._aggregated import Aggregated
+from ..data._base import AbstractData
+from ..data._checks import check_choice
+from ..data._mixed import MixedFrequency
+from ..models._base import AbstractModel
+from ..models.linear._base import AbstractLinearModel
+from ._fit import Fit
+
+Log = bool | Literal["auto"]
+
+_FOR_LEVELS = 1.0
+"""Logs are chosen unless levels have so much more log-likelihood, as in X-13ARIMA-SEATS."""
+
+
+def check_log(model: AbstractModel, log: Log) -> Log:
+    """The option, if the model can take it."""
+    log = (
+        bool(log) if isinstance(log, np.bool_) else check_choice("log", log, (True, False, "auto"))
+    )
+    if log and not isinstance(model, AbstractLinearModel):
+        raise ValueError(f"{type(model).__name__} takes no log=; pass it the logarithms")
+    return log
+
+
+def as_logged(data: AbstractData) -> MixedFrequency:
+    """One series, or a batch with common windows, as `MixedFrequency(log=True)` has it."""
+    if isinstance(data, MixedFrequency):
+        windows, how = (data.x, data.start, data.stop), np.array(data.how).tolist()
+        if data.log:
+            return data
+    elif isinstance(data, Aggregated) and data.weights is None:
+        k = np.asarray(data.k).reshape(-1, data.k.shape[-1])[0]
+        stop, how = k.cumsum()[k > 0], data.how
+        windows = data.x[..., k > 0], stop - k[k > 0], stop
+    else:
+        raise ValueError("logs need one variable, seen as sums, means or samples")
+    logged = MixedFrequency(*windows, how=how, exog=data.exog, log=True, _dates=data.dates)
+    return replace(logged, exog_names=data.exog_names, names=data.names)
+
+
+def is_positive(data: Aggregated | MixedFrequency) -> Bool[np.ndarray, "*series"]:
+    """Whether each series has a logarithm."""
+    return ~(np.asarray(data.x) <= 0).any(-1) & (getattr(data, "weights", None) is None)
+
+
+def can_take_logs(data: AbstractData) -> bool:
+    """Whether `log="auto"` has a choice to make for one series."""
+    windowed = isinstance(data, Aggregated | MixedFrequency)
+    return windowed and not data.in_logs and bool(is_positive(data))
+
+
+def prefers_logs(
+    data: Aggregated | MixedFrequency,
+    levels: Float[np.ndarray, "*series"],
+    logs: Float[np.ndarray, "*series"],
+    nobs: Int[np.ndarray, "*series"],
+) -> Bool[np.ndarray, "*series"]:
+    """Compare the log-likelihoods of the last `nobs` values and of their logs.
+
+    The density of a value is that of its logarithm over the value itself.
+    """
+    values = np.asarray(data.response(np))
+    seen = ~np.isnan(values)
+    counted = seen & (seen[..., ::-1].cumsum(-1)[..., ::-1] <= nobs[..., None])
+    return logs - np.log(np.where(counted, values, 1.0)).sum(-1) > levels - _FOR_LEVELS
+
+
+def batch_in_logs(batch: Batch, wanted: Bool[np.ndarray, " series"]) -> AbstractData | Ragged:
+    """The data of a batch, with the `wanted` series in logs."""
+    data = batch.data
+    alike = isinstance(data, Aggregated) and (data.k == data.k[0]).all()
+    if alike and wanted.all() and is_positive(data).all():
+        return as_logged(data).broadcast()
+    series = batch.series
+    for i in np.flatnonzero(wanted):
+        try:
+            series[i] = as_logged(series[i])
+        except ValueError as error:
+            advice = "; log='auto' keeps such a series in levels"
+            raise ValueError(f"series {label(batch.names, i)!r}: {error}{advice}") from None
+    return stack(series) if len(set(map(form_of, series))) == 1 else Ragged(series)
+
+
+def choose_logs(
+    batch: Batch, fitted: Callable[[AbstractData | Ragged], Fit]
+) -> Bool[np.ndarray, " series"]:
+    """Which series are positive, and are `fitted` about as well in logs as in levels, or better."""
+    series = batch.series
+    able = np.array([can_take_logs(one) for one in series])
+    if not able.any():
+        return able
+    levels, logs = fitted(batch.data), fitted(batch_in_logs(batch, able))
+    numbers = [np.asarray(one) for one in (levels.loglik, logs.loglik, logs.nobs)]
+    for i in np.flatnonzero(able):
+        able[i] = prefers_logs(series[i], *(one[i] for one in numbers))
+    return able
