@@ -1,3 +1,4 @@
+import inspect
 from typing import NamedTuple
 
 import jax
@@ -65,3 +66,17 @@ def test_any_coordinates_give_roots_outside_the_circle(rng, constraint, sign, re
     values, back = jax.jit(jax.vmap(there_and_back))(free)
     assert all(np.abs(np.roots(np.r_[1, sign * row])).max() < 1 for row in np.asarray(values))
     close(back, free, 1e-4)
+
+
+def test_a_fit_declares_every_method_of_the_packages_models():
+    """Only a user's own methods are left to `__getattr__`, which no editor can see through."""
+    models = [getattr(tg, name) for name in tg.__all__ if name[0].isupper()]
+    models = [kind for kind in models if issubclass(kind, tg.AbstractModel)]
+    methods = {
+        name
+        for kind in models
+        for name, method in inspect.getmembers(kind, inspect.isfunction)
+        if name[0] != "_" and list(inspect.signature(method).parameters)[1:2] == ["params"]
+    }
+    assert {"roots", "probabilities"} < methods
+    assert methods - set(dir(tg.Fit)) == {"loglik"}  # That is the field.
