@@ -66,6 +66,8 @@ def conforms(value, hint, module):
         return len(value) == len(parts) and all(conforms(*pair, module) for pair in pairs)
     if kind in (None, types.NoneType):
         return value is None
+    if typing.is_typeddict(kind):
+        return kind.__required_keys__ <= value.keys()
     library = getattr(kind, "__module__", "").partition(".")[0]
     if isinstance(kind, type) and library in ("tagg_jax", "pandas"):
         return getattr(kind, "_is_protocol", False) or isinstance(value, kind)

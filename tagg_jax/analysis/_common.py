@@ -16,6 +16,7 @@ from .._warnings import FitWarning, silenced
 from ..batch._batch import Ragged
 from ..batch._map import map_rows, map_series
 from ..batch._names import BySeries, Names
+from ..data._base import AbstractData
 from ..data._frames import is_pandas
 from ..data._multivariate import Multivariate
 from ..estimation._fit import Fit
@@ -27,6 +28,7 @@ from ..models.joint._model import Joint
 from ..models.linear._base import AbstractLinearModel
 
 P = TypeVar("P", bound=Projection)
+T = TypeVar("T")
 
 
 _compiled: Callable[..., Any] = functools.cache(compiled)
@@ -35,11 +37,11 @@ _compiled: Callable[..., Any] = functools.cache(compiled)
 class AbstractResult(Projection):
     """A projection with further fields, which its own methods need not see or compile for."""
 
-    def _each(self, function: Callable[..., Any], *shared: Any) -> Any:
+    def _each(self, function: Callable[..., T], *shared: Any) -> T:
         return extend(Projection, self)._each(function, *shared)
 
 
-def check_fit(fit: Any, caller: str) -> None:
+def check_fit(fit: Fit, caller: str) -> None:
     """Refuse anything but a fit, and a single fit that has no estimates."""
     if not isinstance(fit, Fit):
         raise TypeError(f"{caller} needs the result of fit or fit_many; got {type(fit).__name__}")
@@ -47,7 +49,7 @@ def check_fit(fit: Any, caller: str) -> None:
         raise ValueError(f"{caller} needs estimates, but this fit failed: {fit.messages[0]}")
 
 
-def linear_part(fit: Any, caller: str) -> Fit:
+def linear_part(fit: Fit, caller: str) -> Fit:
     """A fit of `ARIMA` or `StateSpace`, or the ARIMA part of a fit of `Joint`."""
     check_fit(fit, caller)
     if isinstance(fit.model, Joint):
@@ -64,13 +66,13 @@ def linear_part(fit: Any, caller: str) -> Fit:
     return fit
 
 
-def check_univariate(data: Any, caller: str) -> None:
+def check_univariate(data: AbstractData | Ragged, caller: str) -> None:
     """Refuse several variables, alone or in a batch."""
     if isinstance(data[0] if isinstance(data, Ragged) else data, Multivariate):
         raise TypeError(f"{caller} takes one variable, and not Multivariate data")
 
 
-def check_multivariate(fit: Any, caller: str) -> None:
+def check_multivariate(fit: Fit, caller: str) -> None:
     """Refuse anything but a fit to several variables."""
     check_fit(fit, caller)
     if not isinstance(data_of_one(fit), Multivariate):
@@ -82,7 +84,7 @@ def data_of_one(fit: Fit) -> Any:
     return fit.data.select(0) if fit._batched else fit.data
 
 
-def arima_part(fit: Any, caller: str) -> Fit:
+def arima_part(fit: Fit, caller: str) -> Fit:
     """The same, for what needs AR and MA coefficients."""
     fit = linear_part(fit, caller)
     if not isinstance(fit.model, ARIMA):
@@ -91,17 +93,22 @@ def arima_part(fit: Any, caller: str) -> Fit:
 
 
 def refit(
-    fit: Fit, data: Any, *, quiet: bool = False, optimizer: Optimizer = None, **held: Any
+    fit: Fit,
+    data: Any,
+    *,
+    quiet: bool = False,
+    optimizer: Optimizer = None,
+    **held: np.ndarray,
 ) -> Fit:
     """The same model on other data, with the same entries fixed. `held` replaces some of those."""
-    values: Any = np.where(np.array(fit._fixed) & np.array(fit._used), 1.0, np.nan)
+    values = np.where(np.array(fit._fixed) & np.array(fit._used), 1.0, np.nan)
     like, flat = (
         fit[0].params if fit._batched else fit.params,
         flatten(fit.params, np.shape(fit.loglik)),
     )
     leaves, masks = (jax.tree.leaves(unflatten(like, a)) for a in (values * flat, values == 1))
     named = zip(leaf_names(fit.params), leaves, masks, strict=True)
-    fixed = {name: held.get(name, leaf) for name, leaf, mask in named if mask.any()}
+    fixed: dict[str, Any] = {name: held.get(name, leaf) for name, leaf, mask in named if mask.any()}
     with silenced(*[FitWarning] * quiet):
         return (fit_many if fit._batched else fit_one)(
             fit.model, data, fixed=fixed or None, cov=fit._cov_kind, optimizer=optimizer
@@ -114,17 +121,17 @@ def extend(kind: type[P], base: Projection, **extra: Any) -> P:
     return kind(**(fields | extra))
 
 
-def run(function: Callable[..., Any], batched: bool, *args: Any) -> Any:
+def run(function: Callable[..., T], batched: bool, *args: Any) -> T:
     """`function(*args)`, compiled; if `batched`, for each row of every array."""
     return map_rows(function, *args) if batched else _compiled(function)(*args)
 
 
-def to_host(result: Any) -> Any:
+def to_host(result: T) -> T:
     """Known arrays as NumPy's, so that reading and slicing them compiles nothing."""
     return result if is_traced(result) else jax.device_get(result)
 
 
-def for_each(fits: Fit, function: Callable[[Fit, int], Any], *, gather: bool = True) -> BySeries:
+def for_each(fits: Fit, function: Callable[[Fit, int], T], *, gather: bool = True) -> BySeries:
     """`function` of each fit and its position, or `None` where it failed; see `map_series`."""
 
     def one(i: int) -> Any:

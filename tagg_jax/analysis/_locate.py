@@ -1,22 +1,26 @@
 """From a position or a date to periods of the fine grid."""
 
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._typing import Position
 from ..data._checks import check_integer
 from ..data._dates import Dates
 
+if TYPE_CHECKING:
+    from ..data._frequencies import AbstractFrequency
 
-def is_position(label: Any) -> bool:
+
+def is_position(label: Position) -> bool:
     """Whether a label is a number, and so not a date."""
     return isinstance(label, numbers.Number) or (
         getattr(label, "shape", None) == () and not isinstance(label, np.datetime64)
     )
 
 
-def calendar(name: str, dates: Dates | None) -> tuple[Any, int]:
+def calendar(name: str, dates: Dates | None) -> tuple["AbstractFrequency", int]:
     """The frequency of a dated grid, and the number of its first period."""
     from ..data._periods import grid_periods
 
@@ -25,7 +29,7 @@ def calendar(name: str, dates: Dates | None) -> tuple[Any, int]:
     return own.frequency, int(own.numbers[0])
 
 
-def span_of_date(name: str, label: Any, dates: Dates | None) -> tuple[int, int]:
+def span_of_date(name: str, label: Position, dates: Dates | None) -> tuple[int, int]:
     """The fine periods of a date such as `"2010"` or `"2010Q3"`, which may lie beyond the data."""
     import pandas as pd
 
@@ -35,7 +39,7 @@ def span_of_date(name: str, label: Any, dates: Dates | None) -> tuple[int, int]:
     try:
         # On a grid of fiscal quarters or years, such a label means one of those.
         own = isinstance(label, str) and fine.name[0] == ("Q" if "Q" in label else "Y")
-        period: Any = pd.Period(label, fine.name) if own else label
+        period = pd.Period(label, fine.name) if own else label
         period = pd.Period(period) if isinstance(period, str) else period
         whole = isinstance(period, pd.Period)
         ends = [period.start_time, period.end_time] if whole else [pd.Timestamp(period)] * 2
@@ -48,7 +52,7 @@ def span_of_date(name: str, label: Any, dates: Dates | None) -> tuple[int, int]:
     return int(start) - first, int(last) + 1 - first
 
 
-def locate(name: str, label: Any, dates: Dates | None, periods: int) -> int:
+def locate(name: str, label: Position, dates: Dates | None, periods: int) -> int:
     """A position below `periods`, or the first period of a date."""
     at = check_integer(name, label) if is_position(label) else span_of_date(name, label, dates)[0]
     if not 0 <= at < periods:

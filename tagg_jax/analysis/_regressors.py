@@ -6,14 +6,16 @@ are wanted, and returns a frame to pass as `exog`. Join several with `pandas.con
 
 import datetime
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._trees import replace
+from .._typing import Position
 from ..data._checks import check_integer
 from ..data._frames import as_dates, as_pandas, is_dated
+from ..data._windowed import AbstractWindowed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,13 +30,13 @@ def component_of(name: str) -> str:
     return "seasonal" if kind in _CALENDAR else "trend" if kind == "level_shift" else "irregular"
 
 
-def _frame(columns: dict[str, Any], index: Any) -> "pd.DataFrame":
+def _frame(columns: Mapping[str, np.ndarray | float], index: "pd.Index") -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(columns, index=index, dtype=float)
 
 
-def _days(index: Any) -> tuple[np.ndarray, np.ndarray]:
+def _days(index: "pd.Index") -> tuple[np.ndarray, np.ndarray]:
     """The first day of each period, and the first day after it."""
     from ..data._periods import as_periods
 
@@ -105,10 +107,11 @@ CALENDAR_EFFECTS = {
 }
 
 
-def with_calendar(data: Any, effects: Sequence[str]) -> Any:
+def with_calendar(data: AbstractWindowed, effects: Sequence[str]) -> AbstractWindowed:
     """Dated data whose first regressors are those of these `CALENDAR_EFFECTS`."""
     if not effects:
         return data
+    assert data.dates is not None
     frames = [CALENDAR_EFFECTS[name](data.dates.index) for name in effects]
     exog, names = np.hstack(frames), tuple(name for frame in frames for name in frame)
     if data.exog is not None:
@@ -118,14 +121,17 @@ def with_calendar(data: Any, effects: Sequence[str]) -> Any:
     return replace(data, exog=exog, exog_names=names)
 
 
-def _intervention(kind: str, index: Any, at: Any) -> tuple[Any, str, np.ndarray]:
+def _intervention(
+    kind: str, index: "pd.Index | int", at: Position
+) -> "tuple[pd.Index, str, np.ndarray]":
     """The index, the column's name, and each period's distance from `at`."""
     import pandas as pd
 
-    index = as_pandas(index)
-    index = as_dates(index) if np.ndim(index) else pd.RangeIndex(check_integer("index", index, 1))
+    given = as_pandas(index)
+    index = as_dates(given) if np.ndim(given) else pd.RangeIndex(check_integer("index", given, 1))
+    assert isinstance(index, pd.Index)
     places = np.arange(len(index))
-    label = at.isoformat() if type(at) is datetime.date and is_dated(index) else at
+    label: Any = at.isoformat() if type(at) is datetime.date and is_dated(index) else at
     try:
         found = np.atleast_1d(places[index.get_loc(label)])
     except (KeyError, TypeError) as error:
@@ -135,13 +141,13 @@ def _intervention(kind: str, index: Any, at: Any) -> tuple[Any, str, np.ndarray]
     return index, f"{kind} {at}", places - found[0]
 
 
-def additive_outlier(index: "pd.Index | int", at: Any) -> "pd.DataFrame":
+def additive_outlier(index: "pd.Index | int", at: Position) -> "pd.DataFrame":
     """One in the period `at` and zero elsewhere. `index` may be a number of undated periods."""
     periods, name, distance = _intervention("additive_outlier", index, at)
     return _frame({name: distance == 0}, periods)
 
 
-def level_shift(index: "pd.Index | int", at: Any) -> "pd.DataFrame":
+def level_shift(index: "pd.Index | int", at: Position) -> "pd.DataFrame":
     """Zero before the period `at` and one from then on. `index` may be a number of periods."""
     periods, name, distance = _intervention("level_shift", index, at)
     return _frame({name: distance >= 0}, periods)

@@ -1,13 +1,14 @@
 """`Bands`: a projection whose parameters are uncertain, as a mixture over a bootstrap's draws."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._arrays import Either
 from .._trees import flatten, replace, take, unflatten
 from .._warnings import DataWarning, silenced
 from ..data._checks import How
@@ -37,7 +38,7 @@ def mixture_quantile(
     low, high = np.fmin.reduce(own, 1), np.fmax.reduce(own, 1)
     x = np.sort(own, 1)[np.arange(len(own)), np.maximum(count - 1, 0) // 2]
     rows, sds = np.flatnonzero(high - low > 1e-12 * abs(x)), np.maximum(sds, 1e-300)
-    for _ in range(100):
+    for _ in range(100):  # Even bisection alone reaches rounding error in fewer steps.
         if not len(rows):
             break
         with np.errstate(all="ignore"):
@@ -94,7 +95,7 @@ class Bands(Result):
     def _summaries(self, fit: "Fit", draws: np.ndarray, level: float) -> Iterator[np.ndarray]:
         """`_summary` for a few series of a block at a time, each projected under all its draws."""
 
-        def moments(one: "Fit") -> tuple[Any, ...]:
+        def moments(one: "Fit") -> tuple[Either, ...]:
             found = self._function(one)
             own = found.mean, found.se
             return *own, *(found._skew.as_normal(*own) if found._skew else own)
@@ -102,11 +103,11 @@ class Bands(Result):
         if not fit._batched:
             fit = replace(take(replace(fit, model=None), None), model=fit.model)
         (count, reps, _), like = draws.shape, take(fit.params, 0)
-        lost: Any = np.isnan(draws).any(-1, keepdims=True)
+        lost = np.asarray(np.isnan(draws).any(-1, keepdims=True))
         points = np.where(lost, flatten(fit.params, (count,))[:, None], draws)
         values = count * reps * self.plain.mean.size // math.prod(self.plain._batch)
         for own in np.array_split(np.arange(count), min(-(-values // _HELD), count)):
-            params = unflatten(like, points[own].reshape(len(own) * reps, -1))  # type: ignore[arg-type]
+            params = unflatten(like, points[own].reshape(len(own) * reps, -1))
             with silenced(DataWarning):  # The plain projection has given them.
                 found = replace(fit[np.repeat(own, reps)], params=params).each(moments)
             parts = np.reshape(jax.device_get(found), (4, len(own), reps, -1))
@@ -141,7 +142,7 @@ class Bands(Result):
         function = self._function
         return Bands(step(self.plain), lambda fit: step(function(fit)), self._blocks)
 
-    def aggregate(self, k: Any, how: How = "sum") -> "Bands":
+    def aggregate(self, k: int | str | Sequence[int] | np.ndarray, how: How = "sum") -> "Bands":
         """Sums, means or samples over consecutive windows; see `Projection.aggregate`."""
         return self._then(lambda found: found.aggregate(k, how))
 
@@ -186,7 +187,7 @@ class Bands(Result):
 
     def plot(
         self, level: float = 0.95, *, ax: "Axes | None" = None, label: str | None = None
-    ) -> Any:
+    ) -> "Axes | list[Axes]":
         """Draw the mean and its band, and return the axes."""
         return Projection.plot(self, level, ax=ax, label=label)  # type: ignore[arg-type]
 

@@ -2,16 +2,16 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
+from .._arrays import Either
 from .._trees import flatten, take, unflatten
 from .._typing import Optimizer
 from .._warnings import FitWarning, warn
-from ..batch._batch import Ragged
 from ..batch._monte_carlo import check_reps
 from ..batch._names import BySeries
 from ..batch._scheduler import Scheduler
@@ -22,14 +22,17 @@ from ..models._objective import Params
 from ..models._projection import Projection, normal_quantile
 from ._bands import Bands
 from ._inversion import Draws, invert, quantiles
+from ._parameter_space import ParameterSpace
 from ._refits import Refits, as_batch_of_fits, check_simulates
 from ._replications import MANY_FAILED, numbered
-from ._space import Space
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
     from ..estimation._fit import Fit
+
+T = TypeVar("T")
 
 BLOCK = 1 << 18
 """The parameter entries, over series and replications, that are worked on at once."""
@@ -41,12 +44,13 @@ KEPT = 1 << 23
 def least_reps(level: float) -> int:
     """The fewest draws whose extremes are limits at `level`."""
     normal_quantile(level)
+    # The 1e-9 keeps rounding error from asking for 40 draws where 39 do.
     return int(np.ceil(2 / (1 - level) - 1 - 1e-9))
 
 
-def _evaluated(function: Callable[[Params], Any], like: Params, points: np.ndarray) -> Any:
+def _evaluated(function: Callable[[Params], T], like: Params, points: np.ndarray) -> T:
     """`function` of each row, through `vmap` unless it is written for NumPy."""
-    params = unflatten(like, points)  # type: ignore[arg-type]
+    params = unflatten(like, points)
     try:
         return jax.device_get(jax.vmap(function)(params))
     except jax.errors.JAXTypeError:
@@ -105,17 +109,19 @@ class Bootstrap(Result):
                 yield index, draws
         self._kept = kept
 
-    def _joined(self, parts: list[Any]) -> Any:
+    def _joined(self, parts: list[T]) -> T:
         """The results of the blocks, with a leading axis only for a batch."""
         whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         return whole if self.fit._batched else take(whole, 0)
 
-    def _summarised(self, index: Any, draws: Draws) -> tuple:
+    def _summarised(
+        self, index: Int[np.ndarray, " series"], draws: Draws
+    ) -> tuple[np.ndarray, ...]:
         centre, lower, upper = quantiles(draws.values, (0.5, 0.025, 0.975))
         fitted, lost = np.isfinite(self._fits.loglik[index]), np.isnan(draws.values[..., 0])
         if fitted.any():
             # Medians taken entry by entry may break a constraint; the nearest draw does not.
-            space = Space(self._fits[int(index[np.argmax(fitted)])])
+            space = ParameterSpace(self._fits[int(index[np.argmax(fitted)])])
             squares = np.nan_to_num(draws.values - centre[:, None]) ** 2
             distance = squares @ (space.leaf[:, None] == space.leaf)
             nearest = np.where(lost[..., None], np.inf, distance).argmin(1, keepdims=True)
@@ -141,7 +147,7 @@ class Bootstrap(Result):
 
     def interval(
         self, level: float = 0.95, of: Callable[[Params], Any] | None = None
-    ) -> tuple[Any, Any]:
+    ) -> tuple[Params, Params]:
         """Lower and upper confidence limits, with equal tails, as two parameter pytrees.
 
         Args:
@@ -152,14 +158,14 @@ class Bootstrap(Result):
         if of is None and level == 0.95:
             return unflatten(self._like, self._usual[0]), unflatten(self._like, self._usual[1])
 
-        def limits(draws: Draws) -> tuple:
+        def limits(draws: Draws) -> tuple[Params, ...]:
             shape, lost = draws.values.shape, np.isnan(draws.values[..., 0])
-            points: Any = draws.values.reshape(-1, shape[-1])
+            points = draws.values.reshape(-1, shape[-1])
             found = (
                 unflatten(self._like, points) if of is None else _evaluated(of, self._like, points)
-            )  # type: ignore[arg-type]
+            )
 
-            def side(leaf: Any, share: float) -> np.ndarray:
+            def side(leaf: Either, share: float) -> np.ndarray:
                 values = np.array(leaf, float).reshape(*shape[:2], *np.shape(leaf)[1:])
                 values[lost] = 0.0
                 undefined, values[lost] = np.isnan(values).any(1), np.nan
@@ -170,15 +176,17 @@ class Bootstrap(Result):
 
         return self._joined([limits(draws) for _, draws in self._blocks()])
 
-    def project(self, function: Callable[["Fit"], Projection]) -> Any:
+    def project(self, function: Callable[["Fit"], Projection]) -> Bands | BySeries:
         """`Bands` for any projection of one fit, such as `lambda fit: fit.smooth(after=12)`.
 
         Series of unequal lengths give a list.
         """
         return self._bands(function, self.fit.each(function))
 
-    def _bands(self, function: Callable[["Fit"], Projection], plain: Any) -> Any:
-        if not isinstance(self.fit.data, Ragged):
+    def _bands(
+        self, function: Callable[["Fit"], Projection], plain: Projection | BySeries
+    ) -> Bands | BySeries:
+        if not isinstance(plain, BySeries):
 
             def blocks() -> Iterator[tuple["Fit", np.ndarray]]:
                 for index, draws in self._blocks():
@@ -192,12 +200,12 @@ class Bootstrap(Result):
         )
         return BySeries.of(each, self.fit.names)
 
-    def forecast(self, *args: Any, **options: Any) -> Any:
+    def forecast(self, *args: Any, **options: Any) -> Bands | BySeries:
         """`Fit.forecast`, with bands that count the error in the estimates."""
         forecast = operator.methodcaller("forecast", *args, **options)
         return self._bands(forecast, forecast(self.fit))
 
-    def smooth(self, **options: Any) -> Any:
+    def smooth(self, **options: Any) -> Bands | BySeries:
         """`Fit.smooth`, with bands that count the error in the estimates."""
         smooth = operator.methodcaller("smooth", **self.fit._smoothing(options))
         return self._bands(smooth, smooth(self.fit))
@@ -219,7 +227,7 @@ class Bootstrap(Result):
         counts = f"{np.sum(self.failed):,} failed, {np.sum(self.unmatched):,} unmatched"
         return [f"{self.fit.model}, 95% limits from {self.reps:,} reps ({counts})", *self.messages]
 
-    def plot(self, level: float = 0.95) -> Any:  # type: ignore[override]
+    def plot(self, level: float = 0.95) -> "list[Axes]":  # type: ignore[override]
         """Draw the draws of each free parameter with its estimate and limits; return the axes."""
         from ._display import plot_bootstrap
 

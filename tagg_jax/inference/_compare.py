@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from .._arrays import Either
 from .._trees import flatten, is_traced, is_tracing, replace
 from .._typing import Executor, PathLike
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
 from ..batch._scheduler import scheduled
 from ..data._aggregated import Aggregated
+from ..data._base import AbstractData
 from ..data._mixed import MixedFrequency
 from ..data._multivariate import Multivariate
 from ..data._sampled import Sampled
@@ -21,13 +23,13 @@ from ..estimation._fit import Fit
 from ..estimation._portmanteau import ChiSquaredTest, chi_squared_test
 from ..statespace._windows import mixed_spans, weighted_span
 from ._null import Replicas, check_null, null_draws, refitted, rows_of, simulated_pvalue
-from ._space import Space
+from ._parameter_space import ParameterSpace
 
 _SLACK = 1e-4
 """Convergence error that two equal optima may show."""
 
 
-def _observed(data: Any, windows: bool) -> list[Any]:
+def _observed(data: AbstractData, windows: bool) -> list[Either]:
     """The values of one series in order of time and, with `windows`, how each was observed."""
     if isinstance(data, Sampled):
         seen = ~np.isnan(data.table)
@@ -58,7 +60,7 @@ def _observed(data: Any, windows: bool) -> list[Any]:
     return [x[order], *(where if windows else ())]
 
 
-def _series(data: Any) -> Sequence[Any]:
+def _series(data: AbstractData | Ragged) -> Sequence[AbstractData]:
     if isinstance(data, Ragged):
         return data.series
     return [data] if data.batch_size is None else [data.select(i) for i in range(data.batch_size)]
@@ -85,6 +87,26 @@ def _first_difference(small: Fit, large: Fit) -> int | None:
     return None
 
 
+def _check_comparable(small: Fit, large: Fit, same_nobs: np.bool_, nested: np.bool_) -> None:
+    """Refuse known fits whose likelihoods are those of different data."""
+    if (at := _first_difference(small, large)) is not None:
+        raise ValueError(
+            "small and large were fitted to different data: the values, their order or their "
+            f"windows differ{f' in series {at}' * np.ndim(small.loglik)}"
+        )
+    if not same_nobs:
+        raise ValueError(
+            "small and large count different observations (nobs), as when their differencing "
+            "or presample differs, so their likelihoods cannot be compared"
+        )
+    if not nested:
+        warn(
+            "the larger model fits worse: it does not nest the smaller, or it stopped at a "
+            "local optimum; refit it with init= or more starts",
+            FitWarning,
+        )
+
+
 def _irregular(small: Fit, large: Fit) -> bool:
     """Whether the null lies on a boundary of the larger model, or leaves it unidentified."""
     if np.any(large.boundary | large.unidentified):
@@ -100,13 +122,15 @@ def _irregular(small: Fit, large: Fit) -> bool:
     # Bounds lie at 0 and 1. A step beyond one is not valid.
     edges = np.eye(len(held))[held & ~np.array(large._fixed) & np.isin(abs(values), (0, 1))]
     steps = np.concatenate([edges, -edges]) * 1e-5
-    return bool(len(steps)) and not Space(one).contains(values + steps)[steps != 0].all()
+    return bool(len(steps)) and not ParameterSpace(one).contains(values + steps)[steps != 0].all()
 
 
-def _null_statistics(small: Fit, large: Fit, reps: int, seed: int) -> Any:
+def _null_statistics(
+    small: Fit, large: Fit, reps: int, seed: int
+) -> Float[np.ndarray, "*batch reps"]:
     """The statistics of series that are drawn from `small`, and fitted both ways."""
 
-    def statistic(drawn: Replicas) -> Any:
+    def statistic(drawn: Replicas) -> Float[np.ndarray, " rows"]:
         null, before = drawn.truth, rows_of(small, drawn.series).data
         wide = rows_of(large, drawn.series)
         if type(wide.data) is not type(before) or wide.data.values.shape != before.values.shape:
@@ -162,22 +186,7 @@ def lr_test(
     statistic = 2 * (large.loglik - small.loglik)
     comparable, nested = small.nobs == large.nobs, ~(statistic < -_SLACK)
     if not is_traced(small, large):
-        if (at := _first_difference(small, large)) is not None:
-            raise ValueError(
-                "small and large were fitted to different data: the values, their order or their "
-                f"windows differ{f' in series {at}' * np.ndim(small.loglik)}"
-            )
-        if not np.all(comparable):
-            raise ValueError(
-                "small and large count different observations (nobs), as when their differencing "
-                "or presample differs, so their likelihoods cannot be compared"
-            )
-        if not np.all(nested):
-            warn(
-                "the larger model fits worse: it does not nest the smaller, or it stopped at a "
-                "local optimum; refit it with init= or more starts",
-                FitWarning,
-            )
+        _check_comparable(small, large, np.all(comparable), np.all(nested))
     test = chi_squared_test(
         jnp.where(nested, jnp.maximum(statistic, 0), statistic), large.df - small.df
     )

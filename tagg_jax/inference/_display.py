@@ -1,6 +1,6 @@
 """A bootstrap as a plot."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,12 +8,15 @@ from .._trees import flatten
 from ..display._axes import check_one_series, literal, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ._bootstrap import Bootstrap
 
 _MOST_PANELS = 12
+"""A taller figure cannot be read."""
 
 
-def plot_bootstrap(result: "Bootstrap", level: float) -> Any:
+def plot_bootstrap(result: "Bootstrap", level: float) -> "list[Axes]":
     """A histogram for each of the first free parameters."""
     fit = result.fit
     check_one_series(fit._batched)

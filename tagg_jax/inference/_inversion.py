@@ -10,16 +10,16 @@ exact for one parameter whose estimate rises with it, and gives Student's interv
 scale. The first step from the estimates is the basic bootstrap; secant steps follow.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._trees import flatten
+from ._parameter_space import ParameterSpace
 from ._refits import Refits
-from ._replications import Numbers, Points
-from ._space import Space
+from ._replications import Points, SeedNumbers
 
 if TYPE_CHECKING:
     from ..estimation._fit import Fit
@@ -42,7 +42,9 @@ class Draws(NamedTuple):
     """Where the search ended without reproducing the estimates, as it does against a bound."""
 
 
-def quantiles(values: Float[np.ndarray, "series reps ..."], shares: Any) -> list[np.ndarray]:
+def quantiles(
+    values: Float[np.ndarray, "series reps ..."], shares: Sequence[float]
+) -> list[np.ndarray]:
     """Quantiles over the values that are not NaN; the `i`-th of `n` stands for `i / (n + 1)`."""
     ordered, count = np.sort(values, 1), (~np.isnan(values)).sum(1, keepdims=True)
     found = []
@@ -56,13 +58,17 @@ def quantiles(values: Float[np.ndarray, "series reps ..."], shares: Any) -> list
     return found
 
 
-def _spread(values: Float[np.ndarray, "series reps entries"]) -> Points:
+def _spread(
+    values: Float[np.ndarray, "series reps entries"],
+) -> Float[np.ndarray, "series entries"]:
     """A standard deviation that a few wild estimates do not inflate."""
     low, high = quantiles(values, (0.1, 0.9))
-    return (high - low) / 2.56
+    return (high - low) / 2.56  # The distance between those quantiles of a standard normal.
 
 
-def _targets(space: Space, estimates: Points, first: Any) -> Points:
+def _targets(
+    space: ParameterSpace, estimates: Points, first: Float[np.ndarray, "rows reps entries"]
+) -> Points:
     """The estimates to reproduce, given those of the `first` round.
 
     Estimates pile up on some bounds, such as a unit MA root or a zero variance. A whole range of
@@ -71,6 +77,7 @@ def _targets(space: Space, estimates: Points, first: Any) -> Points:
     """
     good = np.maximum(np.isfinite(first[..., :1]).sum(1), 1)
     distance = abs(first - estimates[:, None])
+    # A pile is a fifth of the replications, and at least four, within a sliver of their range.
     piled = (distance < 0.005 * quantiles(distance, [0.95])[0][:, None]).sum(1) >= np.maximum(
         good / 5, 4
     )
@@ -79,7 +86,7 @@ def _targets(space: Space, estimates: Points, first: Any) -> Points:
     return np.where(piled & space.free, np.nansum(first, 1) / good, estimates)
 
 
-def _gaps(space: Space, targets: Points, found: Points) -> Points:
+def _gaps(space: ParameterSpace, targets: Points, found: Points) -> Points:
     """What the estimates lack; for a positive parameter, in logarithms."""
     with np.errstate(all="ignore"):
         logs = np.log((targets - space.floor) / np.maximum(found - space.floor, 0))
@@ -87,7 +94,7 @@ def _gaps(space: Space, targets: Points, found: Points) -> Points:
     return np.where(space.free, gaps, 0.0)
 
 
-def _moved(space: Space, points: Points, steps: Points) -> tuple[Points, Points]:
+def _moved(space: ParameterSpace, points: Points, steps: Points) -> tuple[Points, Points]:
     """The points after as much of `steps` as is valid, and that much."""
     logs = np.clip(steps, -_LONGEST, _LONGEST) * space.positive
     plain = space.shortened(points, steps * ~space.positive)
@@ -95,7 +102,7 @@ def _moved(space: Space, points: Points, steps: Points) -> tuple[Points, Points]
     return np.where(space.positive, scaled, points + plain), plain + logs
 
 
-def _gains(space: Space, gains: Points, steps: Points, change: Points) -> Points:
+def _gains(space: ParameterSpace, gains: Points, steps: Points, change: Points) -> Points:
     """The inverse of the secant slope of the estimates, within reach of the last one."""
     along, length = space.pooled(steps * change), space.pooled(steps**2)
     with np.errstate(all="ignore"):
@@ -104,7 +111,7 @@ def _gains(space: Space, gains: Points, steps: Points, change: Points) -> Points
     return np.where(space.real | (length == 0), gains, secant)
 
 
-def _starts(space: Space, fits: "Fit", estimates: Points) -> Points:
+def _starts(space: ParameterSpace, fits: "Fit", estimates: Points) -> Points:
     """The estimates, unless a search from them might stick to a bound."""
     clear = flatten(fits.se, (len(fits),)) < estimates - space.floor
     sound = ~fits.boundary & (clear | ~space.positive).all(1)
@@ -112,11 +119,14 @@ def _starts(space: Space, fits: "Fit", estimates: Points) -> Points:
 
 
 def invert(
-    fits: "Fit", refits: Refits, numbers: Numbers, name: str, advance: Callable[[int], Any]
+    fits: "Fit", refits: Refits, numbers: SeedNumbers, name: str, advance: Callable[[int], object]
 ) -> Draws:
     """Solve for every replication of a batch. `numbers` lists them series by series."""
     estimates, fitted = refits.estimates, np.isfinite(fits.loglik)
-    space, shape = Space(fits[int(np.argmax(fitted))]), (len(fits), len(numbers) // len(fits))
+    space, shape = (
+        ParameterSpace(fits[int(np.argmax(fitted))]),
+        (len(fits), len(numbers) // len(fits)),
+    )
     series, starts = np.repeat(np.arange(shape[0]), shape[1]), _starts(space, fits, estimates)
     points, tried = estimates[series], np.full((len(series), estimates.shape[1]), np.nan)
     gains, steps, gaps = np.ones_like(points), np.zeros_like(points), np.zeros_like(points)
@@ -142,7 +152,7 @@ def invert(
         gaps[rows], tried[rows] = now, points[rows]
         rows = np.union1d(rows, lost[np.isfinite(tried[lost]).all(1)])
         if len(rows):
-            matched: Any = (abs(gaps[rows]) <= tolerance[series[rows]]).all(1)
+            matched = np.asarray((abs(gaps[rows]) <= tolerance[series[rows]]).all(1))
             # Locations and scales must suit the final dynamics, so those end a step earlier.
             moves = matched[:, None] | space.real | space.positive | (not last)
             wanted = moves * np.minimum(gains[rows], 1.0 if last else np.inf) * gaps[rows]

@@ -2,19 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from .._arrays import Either
 from .._trees import flatten, replace, take
 from ..batch._batch import Ragged
 from ..batch._monte_carlo import check_reps
 from ..batch._trial import check_seed
+from ..data._base import AbstractData
 from ..estimation._many import fit_batch
 from ._refits import as_batch_of_fits, check_simulates, request_like
-from ._replications import Numbers, null_statistics, numbered, report_failures, simulated
+from ._replications import SeedNumbers, null_statistics, numbered, report_failures, simulated
 
 if TYPE_CHECKING:
     from ..estimation._fit import Fit
@@ -30,7 +32,7 @@ class Replicas(NamedTuple):
     """The fit from which each was simulated, with the simulated series for its data."""
     series: Int[np.ndarray, " rows"]
     """The series of the call that each belongs to."""
-    numbers: Numbers
+    numbers: SeedNumbers
 
     def normal(self, size: int) -> Float[np.ndarray, "rows size"]:
         """Further standard normal draws, which depend on a replication's numbers alone."""
@@ -46,9 +48,9 @@ def rows_of(fit: "Fit", series: Int[np.ndarray, " rows"]) -> "Fit":
     return replace(fits, data=fits.data.unlabelled())
 
 
-def refitted(fits: "Fit", data: Any) -> "Fit":
+def refitted(fits: "Fit", data: AbstractData) -> "Fit":
     """The model of a batch on other data, with the same entries held. A fit that fails is NaN."""
-    held: Any = np.where(fits._fixed, np.nan_to_num(flatten(fits.params, (len(fits),))), 0.0)
+    held = np.where(fits._fixed, np.nan_to_num(flatten(fits.params, (len(fits),))), 0.0)
     call = request_like(fits, fits._fixed, None)._replace(fixed=held)
     found = fit_batch(fits.model, data, call)
     lost = np.where(found.converged, 0.0, np.nan)
@@ -57,7 +59,7 @@ def refitted(fits: "Fit", data: Any) -> "Fit":
 
 
 def null_draws(
-    fit: "Fit", statistic: Callable[[Replicas], Any], reps: int, seed: int
+    fit: "Fit", statistic: Callable[[Replicas], Either], reps: int, seed: int
 ) -> Float[np.ndarray, "*batch reps tests"]:
     """`statistic`, with a row or a number for each replica, of `reps` series drawn from `fit`."""
     check_simulates(fit, "reps")
@@ -69,7 +71,9 @@ def null_draws(
         points = flatten(truth.params, (len(index),))
         return (fit.model, points, truth.data, numbers), (truth, group[index], numbers)
 
-    def measure(data: Any, live: Any, truth: "Fit", *rest: Any) -> np.ndarray:
+    def measure(
+        data: AbstractData, live: Bool[np.ndarray, " rows"], truth: "Fit", *rest: np.ndarray
+    ) -> np.ndarray:
         return np.reshape(statistic(Replicas(replace(truth, data=data), *rest)), (len(live), -1))
 
     for group in fitted[:, None] if isinstance(fits.data, Ragged) else [fitted]:
@@ -81,24 +85,26 @@ def null_draws(
     return draws if fit._batched else draws[0]
 
 
-def simulated_pvalue(statistic: Any, draws: Float[np.ndarray, "*batch reps"]) -> Any:
+def simulated_pvalue(
+    statistic: Either | float, draws: Float[np.ndarray, "*batch reps"]
+) -> Float[np.ndarray, "*batch"]:
     """`(1 + draws at or above the statistic) / (1 + draws)`, of which NaNs have failed."""
     good, statistic = np.sum(~np.isnan(draws), -1), np.asarray(statistic)
     pvalue = (1 + np.sum(draws >= statistic[..., None], -1)) / (1 + good)
     return np.where((good > 0) & ~np.isnan(statistic), pvalue, np.nan)
 
 
-def check_null(reps: Any, seed: Any) -> tuple[int, int]:
+def check_null(reps: int, seed: int) -> tuple[int, int]:
     """The `reps` and `seed` of a test; with no replications it keeps its plain p-value."""
     return check_reps(reps, 0), check_seed(seed)
 
 
-def rests_on_few(fit: "Fit", reps: int) -> Any:
+def rests_on_few(fit: "Fit", reps: int) -> Bool[Either, "*batch"]:
     """Whether a test that takes the estimates as known, with these `reps`, rejects too often."""
     return (fit.nobs < _FEW * fit.df) & (not reps)
 
 
-def doubts(doubtful: Any) -> list[str]:
+def doubts(doubtful: Bool[Either, "*batch"] | None) -> list[str]:
     """What a result says if `rests_on_few` holds for any of its series."""
     text = "the test takes estimates from a short series as known, and rejects too often; see reps="
     return [text] if doubtful is not None and np.any(doubtful) else []

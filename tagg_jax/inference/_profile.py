@@ -9,7 +9,7 @@ profile starts from that, and the interval is the hull of the two.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,14 +20,15 @@ from .._warnings import FitWarning, warn
 from ..batch._scheduler import Scheduler
 from ..models._objective import Params
 from ..models._projection import normal_quantile
+from ._parameter_space import ParameterSpace
 from ._refits import Refits, as_batch_of_fits, check_estimates
 from ._replications import Points
-from ._space import Space
 
 if TYPE_CHECKING:
     from ..estimation._fit import Fit
 
 _ROUNDS = 40
+"""The most batches of constrained fits for one entry. A limit not found by then is NaN."""
 
 _CLOSE = 2e-3
 """The error in `z` from which one more secant step is enough."""
@@ -36,7 +37,7 @@ _FLAT = 1e12
 """A likelihood that has not fallen within this many first steps is taken never to fall."""
 
 
-class _Ends(NamedTuple):
+class _Limits(NamedTuple):
     limits: Float[np.ndarray, "2 series"]
     reached: Float[np.ndarray, "2 series"]
     """The farthest values that are known to lie inside."""
@@ -44,17 +45,17 @@ class _Ends(NamedTuple):
     """Whether a constrained fit beat the estimate."""
 
 
-def _hull(own: _Ends, rival: _Ends, covered: Bool[np.ndarray, " series"]) -> _Ends:
+def _hull(own: _Limits, rival: _Limits, covered: Bool[np.ndarray, " series"]) -> _Limits:
     """The limits that hold both intervals, in the `covered` series."""
     # A profile that was lost after it had entered the other interval sets no limit.
     inside = (own.limits[0] <= rival.reached) & (rival.reached <= own.limits[1])
     low, high = np.where(np.isnan(rival.limits) & inside, rival.reached, rival.limits)
     both = np.minimum(own.limits[0], low), np.maximum(own.limits[1], high)
-    return _Ends(np.where(covered, both, own.limits), own.reached, own.beaten | rival.beaten)
+    return _Limits(np.where(covered, both, own.limits), own.reached, own.beaten | rival.beaten)
 
 
-def _chosen(
-    fit: "Fit", free: Any, names: str | Sequence[str] | None
+def _named_entries(
+    fit: "Fit", free: Bool[np.ndarray, " entries"], names: str | Sequence[str] | None
 ) -> Bool[np.ndarray, " entries"]:
     """The free entries that `names` mean, as `ar` or `ar[0]` do."""
     if names is None:
@@ -71,15 +72,18 @@ def _chosen(
     return chosen
 
 
-def _trial(space: Space, mask: Any, inner: Points, step: Points) -> tuple[Points, Any]:
+def _valid_start(
+    space: ParameterSpace, mask: Bool[np.ndarray, " entries"], inner: Points, step: Points
+) -> tuple[Points, Float[np.ndarray, " rows"]]:
     """A start at `inner + step`, or as far as is valid; and the share of the step that it takes."""
 
-    def at(share: Any) -> Points:
+    def at(share: Float[np.ndarray, " rows"]) -> Points:
         points = inner + share[:, None] * step
         return space.completed(np.where(mask | space.contains(points), points, inner), mask)
 
     low, high = np.zeros(len(inner)), np.ones(len(inner))
     low[np.isfinite(at(high)).all(1)] = 1.0
+    # Where the whole step is not valid, bisection finds the valid share to a millionth.
     for _ in range(20 * (low < 1).any()):
         valid = np.isfinite(at(middle := (low + high) / 2)).all(1)
         low, high = np.where(valid, middle, low), np.where(valid, high, middle)
@@ -88,7 +92,9 @@ def _trial(space: Space, mask: Any, inner: Points, step: Points) -> tuple[Points
     return at(share), low
 
 
-def _ends(fits: "Fit", space: Space, j: int, z: float, optimizer: Optimizer, peak: "Fit") -> _Ends:
+def _profile_limits(
+    fits: "Fit", space: ParameterSpace, j: int, z: float, optimizer: Optimizer, peak: "Fit"
+) -> _Limits:
     """The limits of entry `j` on both sides of the parameters of `peak`; NaN where those are."""
     mask = np.array(fits._fixed) | (np.arange(len(space.free)) == j)
     refits, series = Refits(fits, mask, 2, Scheduler(), optimizer), np.tile(np.arange(len(fits)), 2)
@@ -111,7 +117,7 @@ def _ends(fits: "Fit", space: Space, j: int, z: float, optimizer: Optimizer, pea
     for turn in range(_ROUNDS):
         goal = reach[rows]
         step = (sign * (wanted - near))[rows, None] * path[rows]
-        points, share = _trial(space, mask, inner[rows], step)
+        points, share = _valid_start(space, mask, inner[rows], step)
         bound = near[rows] + share * (wanted - near)[rows]
         points = np.where(np.isfinite(points), points, inner[rows])
         found, loglik = refits.run(series[rows], points, points)
@@ -129,6 +135,7 @@ def _ends(fits: "Fit", space: Space, j: int, z: float, optimizer: Optimizer, pea
         with np.errstate(all="ignore"):
             between = a + (b - a) * (goal - ra) / (rb - ra)
             beyond = np.where(a > 0, a * np.minimum(goal / ra, 10.0), wanted[rows])
+            # Secant steps can creep in from one side, so every third round bisects.
             halved = np.isnan(rb) | (turn % 3 == 2) & (abs(root - goal) >= _CLOSE)
             wanted[rows] = np.where(np.isinf(b), beyond, np.where(halved, (a + b) / 2, between))
         edge = inside & (share < 1) & (bound - a <= 1e-4 * np.maximum(bound, first[rows]))
@@ -139,14 +146,14 @@ def _ends(fits: "Fit", space: Space, j: int, z: float, optimizer: Optimizer, pea
         ends[rows] = np.where(tight & np.isnan(rb), np.nan, distance)
         if not len(rows := rows[~(edge | flat | crossed)]):
             break
-    sides = ((centre + sign * distance).reshape(2, -1) for distance in (ends, near))
-    return _Ends(*sides, np.logical_or(*beaten.reshape(2, -1)))  # type: ignore[call-arg]
+    limits, reached = ((centre + sign * distance).reshape(2, -1) for distance in (ends, near))
+    return _Limits(limits, reached, np.logical_or(*beaten.reshape(2, -1)))
 
 
 def _at_rivals(fits: "Fit", covered: Bool[np.ndarray, " series"]) -> "Fit":
     """The `covered` rivals as fits without standard errors; NaN for the other series."""
     rivals = np.where(covered[:, None], flatten(fits.rival, (len(fits),)), np.nan)
-    params, se = (unflatten(fits[0].params, a) for a in (rivals, np.nan * rivals))  # type: ignore[arg-type]
+    params, se = (unflatten(fits[0].params, a) for a in (rivals, np.nan * rivals))
     return replace(fits, params=params, se=se, loglik=fits.rival_loglik)
 
 
@@ -158,15 +165,15 @@ def profile_interval(
     z, fits = normal_quantile(level), as_batch_of_fits(fit)
     fitted = np.isfinite(fits.loglik)
     one = fits[int(np.argmax(fitted))]
-    space = Space(one)
-    entries = np.flatnonzero(_chosen(one, space.free, names))
+    space = ParameterSpace(one)
+    entries = np.flatnonzero(_named_entries(one, space.free, names))
     known = np.where(space.free, np.nan, flatten(fits.params, (len(fits),)))
     limits, beaten = np.stack([known, known]), np.zeros(len(fits), bool)
     covered = np.asarray(2 * fits._rival_gap < z**2)
     for j in entries.tolist():
-        found = _ends(fits, space, j, z, optimizer, fits)
+        found = _profile_limits(fits, space, j, z, optimizer, fits)
         if covered.any():
-            other = _ends(fits, space, j, z, optimizer, _at_rivals(fits, covered))
+            other = _profile_limits(fits, space, j, z, optimizer, _at_rivals(fits, covered))
             found = _hull(found, other, covered)
         limits[..., j], beaten = found.limits, beaten | found.beaten
     lost = np.isnan(limits[..., entries]).any((0, 2)) & fitted

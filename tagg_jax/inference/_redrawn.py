@@ -16,9 +16,10 @@ from ..batch._identity import Positions
 from ..batch._scheduler import Scheduler
 from ..batch._tiles import filled
 from ..batch._trial import Trial
+from ..data._base import AbstractData
 
 
-class _Replications(Sequence):
+class _Replications(Sequence[AbstractData]):
     def __init__(self, trial: Trial, numbers: Positions) -> None:
         self.trial, self.numbers = trial, numbers
 
@@ -48,7 +49,7 @@ class Redrawn(Ragged):
     """Simulated series, with the fields of their batch. An array is drawn when it is first read."""
 
     def __init__(self, trial: Trial, numbers: Positions) -> None:
-        self.series: Any = _Replications(trial, numbers)
+        self.series: _Replications = _Replications(trial, numbers)
 
     def __repr__(self) -> str:
         return f"{type(self.series.trial.shapes).__name__}({len(self):,} series, drawn on demand)"
@@ -69,6 +70,6 @@ class Redrawn(Ragged):
         setattr(self, name, self.series.stacked(name))
         return getattr(self, name)
 
-    def select(self, index: Any) -> Any:
+    def select(self, index: int | slice | np.ndarray) -> "AbstractData | Redrawn":
         numbers = self.series.numbers[index]
         return Redrawn(self.series.trial, numbers) if np.ndim(numbers) else self.series[index]

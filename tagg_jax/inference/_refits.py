@@ -2,21 +2,24 @@
 
 import copy
 import functools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import Either
 from .._trees import flatten, is_traced, replace, take, unflatten
-from .._typing import Optimizer
+from .._typing import ByName, Optimizer
 from ..batch._batch import Ragged
 from ..batch._digest import plain_digest
 from ..batch._groups import groups, rounded
 from ..batch._identity import Identity, Positions
 from ..batch._scheduler import Scheduler
 from ..batch._trial import Trial
+from ..data._base import AbstractData
 from ..estimation._fitter import Fitter
 from ..estimation._records import Rows
 from ..estimation._routes import Route, route
@@ -24,8 +27,9 @@ from ..estimation._run_identity import refits_identity
 from ..estimation._settings import Request, request
 from ..estimation._status import Status
 from ..models._base import AbstractModel
+from ..models._objective import Params
 from ..models.arima._differenced import Differenced
-from ._replications import Design, Numbers, Points, replicate, simulated
+from ._replications import Points, ReplicationSet, SeedNumbers, replicate, simulated
 
 if TYPE_CHECKING:
     from ..estimation._fit import Fit
@@ -56,31 +60,45 @@ def as_batch_of_fits(fit: "Fit") -> "Fit":
     return replace(numbers, model=fit.model, data=Ragged([fit.data]))
 
 
-def request_like(fits: "Fit", mask: Any, init: Any, optimizer: Optimizer = None) -> Request:
+def request_like(
+    fits: "Fit", mask: Sequence[bool] | np.ndarray, init: ByName | None, optimizer: Optimizer = None
+) -> Request:
     """The call that fits series like `fits` with the entries under `mask` held, without errors."""
     one = fits[int(np.argmax(np.isfinite(fits.loglik)))]
-    held: Any = np.where(mask, flatten(one.params), np.nan)
-    unset: Any = dict.fromkeys(("starts", "cov", "max_steps", "key")) | {"optimizer": optimizer}
-    return request(one.model, one.data, None, init=init, fixed=unflatten(one.params, held), **unset)
+    held = np.where(mask, flatten(one.params), np.nan)
+    fixed = unflatten(one.params, held)
+    unset = dict.fromkeys(("starts", "cov", "max_steps", "key"))
+    return request(one.model, one.data, None, init=init, fixed=fixed, optimizer=optimizer, **unset)
 
 
-def _as_given(data: Any) -> Any:
+def _as_given(data: AbstractData) -> AbstractData:
     return data
 
 
-def _refit(fitter: Fitter, data: Any, live: Any, way: Route, fixed: Any, init: Any) -> tuple:
+def _refit(
+    fitter: Fitter,
+    data: AbstractData,
+    live: Bool[np.ndarray, " rows"],
+    way: Route,
+    fixed: Points,
+    init: Points,
+) -> tuple[Either, Either]:
     """Fit a chunk. A fit that fails is NaN."""
     found = jax.device_get(fitter(way, Rows(data, fixed, init, live)))
     lost = np.where(found.code == int(Status.CONVERGED), 0.0, np.nan)
     return found.params + lost[:, None], found.loglik + lost
 
 
-class _Part(NamedTuple):
+Drawn: TypeAlias = tuple[Points, SeedNumbers]
+"""The parameters at which to simulate each row, and the numbers that decide its draws."""
+
+
+class _RefitGroup(NamedTuple):
     """Series that share a compiled program."""
 
     row: Int[np.ndarray, " series"]
     """Where each series of the fit lies in `data`; -1 if it is in another part."""
-    data: Any
+    data: AbstractData
     route: Route
     size: int
 
@@ -89,13 +107,18 @@ class Refits:
     """Runs of up to `each` refits for every series of a batch. All runs share their programs."""
 
     def __init__(
-        self, fits: "Fit", mask: Any, each: int, scheduler: Scheduler, optimizer: Optimizer
+        self,
+        fits: "Fit",
+        mask: Sequence[bool] | np.ndarray,
+        each: int,
+        scheduler: Scheduler,
+        optimizer: Optimizer,
     ) -> None:
         self.model: AbstractModel = fits.model
-        self.mask: Bool[np.ndarray, " entries"] = np.array(mask, bool)
+        self.mask: Sequence[bool] | np.ndarray = np.array(mask, bool)
         self.estimates: Points = np.asarray(flatten(fits.params, (len(fits),)))
         self.call, self.scheduler = request_like(fits, mask, {}, optimizer), scheduler
-        self.parts, self._trial = list[_Part](), None
+        self.parts, self._trial = list[_RefitGroup](), None
         for group in groups(self.model, fits.data):
             rows = len(group.positions) * each
             way = route(self.model, group.data, rows, scheduler.hardware)
@@ -105,15 +128,22 @@ class Refits:
                 way = way if way.recursions else route(self.model, data, rows, scheduler.hardware)
             row = np.full(len(fits), -1)
             row[group.positions] = np.arange(len(group.positions))
-            self.parts.append(_Part(row, data, way, size))
+            self.parts.append(_RefitGroup(row, data, way, size))
 
-    def _design(self, part: _Part, series: Any, fixed: Points, init: Points, drawn: Any) -> Design:
+    def _replications_of(
+        self,
+        part: _RefitGroup,
+        series: Int[np.ndarray, " rows"],
+        fixed: Points,
+        init: Points,
+        drawn: Drawn | None,
+    ) -> ReplicationSet:
         def inputs(at: Positions) -> tuple[tuple, tuple]:
             like = take(part.data, part.row[series[at]])
             own = (like,) if drawn is None else (drawn[0][at], like, drawn[1][at])
             return own, (part.route, fixed[at], init[at])
 
-        return Design(np.flatnonzero(part.row[series] >= 0), part.size, inputs)
+        return ReplicationSet(np.flatnonzero(part.row[series] >= 0), part.size, inputs)
 
     def _identity(self, inputs: tuple) -> Identity:
         example = self.parts[0].data.select(0)
@@ -129,7 +159,7 @@ class Refits:
         series: Int[np.ndarray, " rows"],
         held: Points,
         init: Points,
-        drawn: tuple[Points, Numbers] | None = None,
+        drawn: Drawn | None = None,
         name: str = "",
     ) -> tuple[Points, Float[np.ndarray, " rows"]]:
         """The estimates and the log-likelihood of each row; NaN where the fit fails.
@@ -140,7 +170,7 @@ class Refits:
             name: The run's folder within a checkpoint.
         """
         fixed, scheduler = np.where(self.mask, held, 0.0), copy.copy(self.scheduler)
-        designs = [self._design(part, series, fixed, init, drawn) for part in self.parts]
+        designs = [self._replications_of(part, series, fixed, init, drawn) for part in self.parts]
         scheduler.progress = False
         if scheduler.checkpoint is not None:
             scheduler.checkpoint = Path(scheduler.checkpoint) / name
@@ -151,7 +181,7 @@ class Refits:
         return params, loglik
 
 
-def _draw(model: Any, template: Any, like: Any, key: Any) -> Any:
+def _draw(model: Any, template: Params, like: AbstractData, key: Array) -> AbstractData:
     """A simulation at arbitrary parameters, which is traced for its digest and never run."""
     return model.simulate(
         key, jax.tree.map(lambda a: jax.random.normal(key, a.shape), template), like

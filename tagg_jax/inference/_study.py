@@ -1,23 +1,23 @@
 """`study`: the sampling distribution of an estimator, by simulating and fitting."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int
 
 from .._compile import compiled
 from .._precision import require_x64
 from .._trees import entry_names, flatten, is_traced, take
-from .._typing import Executor, Optimizer, PathLike
+from .._typing import ByName, Executor, Optimizer, PathLike
 from ..batch._chunks import check_chunk
 from ..batch._devices import map_shape
 from ..batch._monte_carlo import check_reps, run_trial
 from ..batch._scheduler import Scheduler
 from ..batch._trial import Trial, check_seed
-from ..data._base import AbstractData
+from ..data._base import AbstractData, DataLike
 from ..display._result import Result
 from ..estimation._fit import Fit
 from ..estimation._fitter import Fitter
@@ -31,28 +31,42 @@ from ..estimation._status import Status
 from ..models._base import AbstractModel
 from ..models._objective import Params
 from ._redrawn import Redrawn
-from ._replications import Design, replicate
+from ._replications import ReplicationSet, replicate
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _KEPT_VALUES = 1 << 24
 """Up to this many simulated numbers stay in memory. Beyond it a series is drawn when asked for."""
 
 
-def _draw(model: Any, params: Params, like: Any, fit_as: AbstractModel, key: Array) -> AbstractData:
+def _draw(
+    model: Any,
+    params: Params,
+    like: DataLike | Callable[[Array], DataLike],
+    fit_as: AbstractModel,
+    key: Array,
+) -> AbstractData:
     if callable(like):
         layout, key = jax.random.split(key)
         like = like(layout)
     return fit_as.prepare_one(model.simulate(key, params, like))
 
 
-def _fit(fitter: Fitter, call: Request, way: Route, data: Any, live: Any, numbers: Any) -> Estimate:
+def _fit(
+    fitter: Fitter,
+    call: Request,
+    way: Route,
+    data: AbstractData,
+    live: Bool[np.ndarray, " rows"],
+    numbers: Int[np.ndarray, " rows"],
+) -> Estimate:
     return fitter(way, chunk_rows(call, data, numbers)._replace(live=live))
 
 
 @compiled
-def _canonical(model: AbstractModel, params: Params, data: AbstractData, plan: Any) -> Params:
+def _canonical(model: AbstractModel, params: Params, data: AbstractData, plan: Hashable) -> Params:
     """The parameters as a fit would report them, with regimes in their order."""
     free = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), params)
     objective = model.objective(data, params, free, plan)
@@ -123,7 +137,7 @@ class Study(Result):
         """The estimates, with one row for each replication."""
         return self.fits.to_frame().rename_axis("replication")
 
-    def plot(self) -> Any:
+    def plot(self) -> "list[Axes]":
         """Draw the distribution of each estimate with a line at the truth, and return the axes."""
         from ._study_display import plot_study
 
@@ -137,13 +151,13 @@ class Study(Result):
 def study(
     model: AbstractModel,
     params: Params,
-    like: Any | Callable[[Array], Any],
+    like: DataLike | Callable[[Array], DataLike],
     reps: int,
     *,
     fit_as: AbstractModel | None = None,
     seed: int = 0,
-    init: Params | Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    init: Params | ByName | None = None,
+    fixed: ByName | None = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
@@ -187,7 +201,7 @@ def study(
     layout = like.unlabelled() if isinstance(like, AbstractData) else None
     truth, given = (model, params, layout), options | {"key": None}
     identity = functools.partial(study_identity, trial, truth, fit_as, call, given)
-    design = Design(np.arange(reps), size, lambda numbers: ((numbers,), (numbers,)))
+    design = ReplicationSet(np.arange(reps), size, lambda numbers: ((numbers,), (numbers,)))
     found = Estimate(*replicate(simulate, fit, [design], scheduler, identity, "fits"))  # type: ignore[arg-type]
     if reps * trial.cost.outputs <= _KEPT_VALUES:
         data = run_trial(trial, reps, Scheduler(progress=False), size)

@@ -1,7 +1,7 @@
 """The table and the plot of a simulation study."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..models._projection import normal_quantile
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
     from ._study import Study
 
@@ -46,12 +47,12 @@ def study_frame(
         "converged": len(values),
         "failed": study.failed,
     }
-    frame: Any = pd.DataFrame(columns, index=index)
-    frame.attrs = study.counts
-    return frame if full else frame[_BRIEF]
+    frame = pd.DataFrame(columns, index=index)
+    frame.attrs.update(study.counts.items())
+    return frame if full else frame.filter(_BRIEF)
 
 
-def plot_study(study: "Study") -> Any:
+def plot_study(study: "Study") -> "list[Axes]":
     """A histogram of each free parameter's estimates."""
     fits = study.fits
     labels, _, _, fixed = estimates(fits)

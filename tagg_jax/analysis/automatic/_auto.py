@@ -1,11 +1,13 @@
 """`auto_arima` and its options."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ..._limits import MAX_STATE, check_size
 from ..._typing import Executor, Optimizer, PathLike
+from ...batch._scheduler import Scheduler
+from ...data._base import BatchLike
 from ...data._checks import check_choice, check_integer
 from ._result import AutoARIMA, choose
 from ._run import Options, for_period
@@ -19,8 +21,15 @@ def _span(name: str, given: int | None, most: int, limit: int) -> tuple[int, int
     return 0 if given is None else value, value + 1
 
 
+def _bound(name: str, value: int) -> int:
+    """The largest order to try."""
+    value = check_integer(f"max_{name}", value)
+    check_size(f"max_{name}", value, MAX_STATE // 8)
+    return value
+
+
 def auto_arima(
-    data: Any,
+    data: BatchLike,
     *,
     period: int | None = None,
     criterion: Literal["aicc", "aic", "bic"] = "aicc",
@@ -57,13 +66,9 @@ def auto_arima(
     check_choice("criterion", criterion, ("aicc", "aic", "bic"))
     if not isinstance(log, bool | np.bool_):
         check_choice("log", log, (True, False, "auto"))
-    bounds = {"max_p": max_p, "max_q": max_q, "max_P": max_P, "max_Q": max_Q}
-    most: Any = tuple(check_integer(name, value) for name, value in bounds.items())
-    for name, value in zip(bounds, most, strict=True):
-        check_size(name, value, MAX_STATE // 8)
+    most = _bound("p", max_p), _bound("q", max_q), _bound("P", max_P), _bound("Q", max_Q)
     spans = _span("d", d, max_d, 3), _span("D", D, max_D, 1)
     options = Options(0, criterion, most, *spans, log if isinstance(log, str) else bool(log))
     if period is not None:
         options = for_period(options, check_integer("period", period, 1))
-    running = {"executor": executor, "checkpoint": checkpoint, "progress": progress}
-    return choose(data, options, None, chunk, running, optimizer)
+    return choose(data, options, None, chunk, Scheduler(executor, checkpoint, progress), optimizer)

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..._numerics.polynomials import to_partials
 from ..._trees import join, take
+from ...data._windowed import AbstractWindowed
 from ...estimation._arima._likelihood import ARIMALikelihood, Row
 from ...estimation._bfgs import Transformation
 from ...estimation._covariance import no_errors
@@ -27,7 +28,8 @@ from ...statespace._arima import Orders
 from ._stepwise import FittedCandidate, Job, Verdict, Walk, penalty
 
 MARGIN = 1.01
-"""A root of a factor, in the factor's own lag, is at the unit circle if its modulus is less."""
+"""A root of a factor, in the factor's own lag, is at the unit circle if its modulus is less.
+R's `auto.arima` draws the line at the same place."""
 
 ANY = ARIMA((0, 0, 0))
 """Every ARIMA takes the same data."""
@@ -44,7 +46,7 @@ _MAX_STEPS, _MAX_OWN_STEPS = 100, 2000
 figure is for a user's optimiser."""
 
 
-class Space(NamedTuple):
+class SearchSpace(NamedTuple):
     """The candidates of a call, and how finely programs are specialised for them."""
 
     largest: Orders
@@ -64,6 +66,8 @@ class Space(NamedTuple):
         self, orders: tuple[int, ...], seasonal: bool, kind: AbstractRecursion
     ) -> tuple[Orders, int]:
         """The orders and the slots of the program that fits `(p, q, P, Q)` by some recursion."""
+        # A program has room for 3, 6 or 9 coefficients. Fewer series share fewer, larger programs,
+        # since for them compiling costs more than the idle slots do.
         o, count = self.largest, sum(orders)
         if seasonal and o.P + o.Q and self.series >= _SEVERAL and not isinstance(kind, Differenced):
             # A step costs the square of the state's size, so each season in it repays a program.
@@ -96,14 +100,16 @@ class CandidateLikelihood(ARIMALikelihood):
         return Optimum(outcomes, inside, jnp.zeros(outcomes.point.shape, bool))
 
 
-class _Stored(NamedTuple):
+class _PackedSeries(NamedTuple):
     """Series that share programs, each without and with a mean."""
 
     series: Standardised
     packed: Packed
 
 
-def _both_ways(batch: Prepared, exog: Any) -> list[Standardised]:
+def _with_and_without_mean(
+    batch: Prepared, exog: Float[Array, "series periods regressors"] | None
+) -> list[Standardised]:
     """The series without and with a mean. In the former the mean's column is zero."""
     given: Any = np.zeros((len(batch.length), batch.columns.shape[-1] - 1))
     slopes = np.arange(given.shape[1])
@@ -125,10 +131,16 @@ class Candidates:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, space: Space, data: Any, route: Route, d: Any, seasonal_d: Any, seasonal: Any
+        self,
+        space: SearchSpace,
+        data: AbstractWindowed,
+        route: Route,
+        d: Int[np.ndarray, " series"],
+        seasonal_d: Int[np.ndarray, " series"],
+        seasonal: Shaped[np.ndarray, " series"],
     ) -> None:
         self.space, self.data, self.route, self.seasonal = space, data, route, seasonal
-        self._kind: list[Any] = [None] * len(d)
+        self._kind: dict[int, AbstractRecursion] = {}
         self._rows = np.zeros((len(d), 2), int)
         parts, differences = defaultdict(list), np.column_stack([d, seasonal_d])
         for pair in np.unique(differences, axis=0):
@@ -141,23 +153,29 @@ class Candidates:
                     before = sum(len(one.nobs) for one in parts[recursion])
                     self._rows[own, mean] = before + np.arange(len(own))
                     parts[recursion].append(way)
-                for row in own:
+                for row in own.tolist():
                     self._kind[row] = recursion
-        self._stored: dict[AbstractRecursion, _Stored] = {}
+        self._stored: dict[AbstractRecursion, _PackedSeries] = {}
         for recursion, own in parts.items():
             series, width = jax.tree.map(_stacked, *own), route.width(recursion, space.lanes)
             # Each series is there twice, in chunks of twice the usual size.
             packed = pack(series.steps, series.length, 4 * width.room)
-            self._stored[recursion] = _Stored(series._replace(steps=None), packed)
+            self._stored[recursion] = _PackedSeries(series._replace(steps=None), packed)
 
-    def _prepared(self, rows: np.ndarray, d: int, seasonal_d: int) -> Iterator[tuple]:
+    def _prepared(
+        self, rows: np.ndarray, d: int, seasonal_d: int
+    ) -> Iterator[tuple[AbstractRecursion, np.ndarray, list[Standardised]]]:
         """Each recursion that takes some of these rows, with those rows both ways."""
         orders = dataclasses.replace(self.space.largest, d=d, D=seasonal_d)
         for recursion in self.route.recursions:
             recursion, data = dataclasses.replace(recursion, orders=orders), take(self.data, rows)
             batch = recursion.prepare(data, True, self.route.width(recursion, self.space.lanes))
             if (suited := batch.suited).any():
-                yield recursion, rows[suited], take(_both_ways(batch, data.exog), suited)
+                yield (
+                    recursion,
+                    rows[suited],
+                    take(_with_and_without_mean(batch, data.exog), suited),
+                )
             if not len(rows := rows[~suited]):
                 return
 
@@ -166,8 +184,8 @@ class Candidates:
         kind: AbstractRecursion,
         o: Orders,
         rows: np.ndarray,
-        places: Any,
-        start: Any,
+        places: Int[np.ndarray, "jobs slots"],
+        start: Float[np.ndarray, "jobs slots"],
         needed: Any,
     ) -> tuple[Any, Any]:
         """Search the stored `rows`, and give NumPy's `Optimum` and `Standardised`."""
@@ -189,7 +207,7 @@ class Candidates:
         found = minimise(likelihood, lambda at: take(jobs, at), wanted, optimizer, steps)
         parts: Any = np.split(found.outcome.params, [o.count, -2, -1], 1)
         coefficients, standard, sigma, _ = parts
-        params: Any = np.hstack([coefficients, own.slopes(standard), sigma * own.scale[:, None]])
+        params = np.hstack([coefficients, own.slopes(standard), sigma * own.scale[:, None]])
         outcome = found.outcome._replace(value=found.outcome.value - own.offset, params=params)
         return found._replace(outcome=outcome), own
 
@@ -227,19 +245,25 @@ class Candidates:
         # A search that was dropped as hopeless has not failed.
         failed = ~np.isfinite(score) | (~converged & inside & (score < to_beat - 0.01))
         flat = no_errors(0, np.nan_to_num(found.curvature), ~used).singular
-        verdict = np.select([failed, ~inside, flat], [3, 1, 2])
+        verdict = np.select(
+            [failed, ~inside, flat], [Verdict.FAILED, Verdict.UNIT_ROOT, Verdict.UNIDENTIFIED]
+        )
         kept = np.hstack([present, np.ones((len(jobs), self.data.regressors + 2), bool)])
         for i, job in enumerate(jobs):
             point, params = found.point[i, : counts[i]], found.params[i, kept[i]]
-            numbers = loglik[i], own.nobs[i], score[i], Verdict(verdict[i]), converged[i], defect[i]
+            numbers = (
+                loglik[i],
+                own.nobs[i],
+                score[i],
+                Verdict(verdict[i]),
+                converged[i],
+                int(defect[i]),
+            )
             yield FittedCandidate(job.candidate, point, params, *numbers)
 
     @np.errstate(all="ignore")
     def _fit(self, wanted: dict[int, list[Job]]) -> dict[int, list[FittedCandidate]]:
-        classes, found = (
-            defaultdict(list),
-            {series: list[Any](jobs) for series, jobs in wanted.items()},
-        )
+        classes, found = defaultdict(list), dict[tuple[int, int], FittedCandidate]()
         for series, jobs in wanted.items():
             for place, job in enumerate(jobs):
                 kind, seasonal = self._kind[series], bool(self.seasonal[series])
@@ -250,8 +274,8 @@ class Candidates:
             series, places, jobs = zip(*members, strict=True)
             fits = self._fit_class(kind, orders, slots, np.array(series), list(jobs))
             for one, place, tried in zip(series, places, fits, strict=True):
-                found[one][place] = tried
-        return found
+                found[one, place] = tried
+        return {one: [found[one, at] for at in range(len(jobs))] for one, jobs in wanted.items()}
 
     def follow(
         self, walks: dict[int, Walk]

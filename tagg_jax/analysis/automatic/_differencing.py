@@ -24,10 +24,10 @@ _CYCLES = 7
 _LATEST = 5_000
 """The strength rests on this many values, or on three patterns' worth if that is more."""
 
-Values = Float[np.ndarray, " n"]
+Values = Float[np.ndarray, " _n"]
 
 
-class Means(NamedTuple):
+class WindowMeans(NamedTuple):
     """One series as the means of the periods `[low, high)`, which follow each other."""
 
     values: Values
@@ -43,7 +43,7 @@ class Means(NamedTuple):
 
 def window_means(
     x: Values, low: np.ndarray, high: np.ndarray, scale: Values, exog: np.ndarray | None
-) -> Means:
+) -> WindowMeans:
     """The values that are observed, where `x` is `scale` times the sum of `[low, high)`."""
     rows = np.flatnonzero(~np.isnan(x) & (scale != 0))
     if (low[rows[1:]] < high[rows[:-1]]).any():
@@ -58,7 +58,7 @@ def window_means(
     if exog is not None:
         totals = np.pad(exog, ((1, 0), (0, 0))).cumsum(0)
         columns = (totals[high] - totals[low]) / width[:, None]
-    return Means(x[rows] / (scale[rows] * width), low, high, columns)
+    return WindowMeans(x[rows] / (scale[rows] * width), low, high, columns)
 
 
 def kpss(values: Values) -> float:
@@ -90,6 +90,7 @@ def _loess(times: Values, points: int) -> tuple[Int[np.ndarray, "n points"], np.
     n = len(times)
     near = np.clip(np.arange(n) - points // 2, 0, n - points)[:, None] + np.arange(points)
     gaps = times[near] - times[:, None]
+    # The 1.001 leaves the farthest neighbour a weight above zero.
     weights = (1 - (abs(gaps) / (1.001 * abs(gaps).max(1, keepdims=True))) ** 3) ** 3
     weights /= weights.sum(1, keepdims=True)
     centre = (weights * gaps).sum(1, keepdims=True)
@@ -97,7 +98,7 @@ def _loess(times: Values, points: int) -> tuple[Int[np.ndarray, "n points"], np.
     return near, weights * (1 - centre * gaps / (weights * gaps**2).sum(1, keepdims=True))
 
 
-def seasonal_part(series: Means, period: int) -> tuple[Values, float] | None:
+def seasonal_part(series: WindowMeans, period: int) -> tuple[Values, float] | None:
     """The season in each value and its strength; `None` if the windows do not show a season.
 
     A local trend and seasonal effects, aggregated as the data are, are fitted in turn. The strength
@@ -113,9 +114,10 @@ def seasonal_part(series: Means, period: int) -> tuple[Values, float] | None:
         return None
     blocks = np.array_split(np.arange(n), max(round(min(cycles, n / rank) / _CYCLES), 1))
     bases = [_span_of(design[rows]) for rows in blocks]
+    # The trend spans 1.75 cycles, near STL's default of 1.5 / (1 - 1.5 / seasonal span).
     near, weights = _loess(series.middle, min(max(int(1.75 * n / cycles) | 1, 7), n))
     season = rest = np.zeros(n)
-    for _ in range(4):
+    for _ in range(4):  # Backfitting, as in the inner loop of STL.
         rest = values - ((values - season)[near] * weights).sum(1)
         season = np.concatenate(
             [q @ (rest[rows] @ q) for rows, q in zip(blocks, bases, strict=True)]
@@ -128,7 +130,9 @@ def _is_constant(values: Values, original: Values) -> bool:
     return bool(np.ptp(values) <= 1e-12 * abs(original).max())
 
 
-def _seasonal_differences(series: Means, season: Values, period: int) -> tuple[Values, Values]:
+def _seasonal_differences(
+    series: WindowMeans, season: Values, period: int
+) -> tuple[Values, Values]:
     """Their times and values. Where no window lies just one cycle back, the season is taken out."""
     values, low, high, _ = series
     times, twin = series.middle, np.minimum(np.searchsorted(low, low - period), len(low) - 1)
@@ -138,7 +142,7 @@ def _seasonal_differences(series: Means, season: Values, period: int) -> tuple[V
     return times[later], (values - np.where(exact, values[twin], earlier))[later]
 
 
-def _regressors_left(series: Means, period: int, d: int, seasonal_d: int) -> int:
+def _regressors_left(series: WindowMeans, period: int, d: int, seasonal_d: int) -> int:
     """The rank of the regressors, beside the polynomials and seasons that differences remove."""
     columns = series.exog / np.maximum(np.linalg.norm(series.exog, axis=0), 1e-300)
     if d + seasonal_d:
@@ -154,7 +158,7 @@ def _regressors_left(series: Means, period: int, d: int, seasonal_d: int) -> int
 
 
 def removes_regressor(
-    series: Means, period: int, more: tuple[int, int], least: tuple[int, int]
+    series: WindowMeans, period: int, more: tuple[int, int], least: tuple[int, int]
 ) -> bool:
     """Whether `more` differences `(d, D)` than `least` remove a regressor, or a sum of some."""
     if more == least or not series.exog.size or not np.isfinite(series.exog).all():
@@ -174,7 +178,9 @@ class Differencing(NamedTuple):
     sigma: float
 
 
-def choose_differences(series: Means, period: int, d: range, seasonal_d: range) -> Differencing:
+def choose_differences(
+    series: WindowMeans, period: int, d: range, seasonal_d: range
+) -> Differencing:
     """The first of `seasonal_d` that leaves no strong season, and of `d` that KPSS accepts.
 
     As in R's `auto.arima`, a difference that would remove a regressor is not taken.
@@ -194,7 +200,7 @@ def choose_differences(series: Means, period: int, d: range, seasonal_d: range) 
 
     series, times, season, strength = series._replace(values=values), series.middle, np.zeros(n), 0
     recent = slice(-max(_LATEST, 3 * _CYCLES * period), None)
-    found = period > 1 and seasonal_part(Means(*(part[recent] for part in series)), period)
+    found = period > 1 and seasonal_part(WindowMeans(*(part[recent] for part in series)), period)
     if found:
         season[recent], strength = found
     taken = seasonal_d[-1] if strength > STRONG else seasonal_d[0]

@@ -1,7 +1,6 @@
 """`AutoARIMA`: the models that were chosen for a batch."""
 
 import functools
-import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -16,12 +15,14 @@ from ..._trees import is_traced, replace, take, unflatten
 from ..._typing import Executor, Optimizer, PathLike
 from ..._warnings import FitWarning, warn
 from ...batch._batch import Batch, Ragged
-from ...batch._names import BySeries, is_name, label, position_of
-from ...batch._scheduler import scheduled
+from ...batch._names import BySeries, Names, is_name, label, position_of
+from ...batch._scheduler import Scheduler, scheduled
 from ...data._aggregated import Aggregated
+from ...data._base import BatchLike
 from ...data._checks import check_integer
 from ...data._dates import span_of
 from ...data._mixed import MixedFrequency
+from ...data._windowed import AbstractWindowed
 from ...display._axes import panels, series_index
 from ...display._result import Result, Text
 from ...estimation._fit import Fit
@@ -41,7 +42,7 @@ from ...estimation._routes import Envelope
 from ...estimation._settings import request
 from ...estimation._single import assemble, fit_one
 from ...estimation._status import Status
-from ...models._objective import Defect
+from ...models._objective import Defect, Params
 from ...models._projection import Projection
 from ...models.arima._identification import usual_gap
 from ...models.arima._model import ARIMA
@@ -49,12 +50,14 @@ from ...models.arima._shared import SIZES
 from ...models.arima._structure import coefficients
 from ...statespace._arima import Orders
 from ._candidates import ANY
-from ._run import Options, choose_models
+from ._run import Options, choose_models, windowed
 from ._selection import Choices, in_logs
 from ._stepwise import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+
 
 _VERDICTS = {
     Verdict.ADMISSIBLE: "",
@@ -94,10 +97,10 @@ class AutoARIMA(eqx.Module, Result):
     """
 
     data: Any
-    names: tuple[Any, ...] | None = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
     _single: bool = eqx.field(static=True)
     _options: Options
-    _found: dict[str, Any]
+    _found: dict[str, np.ndarray]
     _unchosen: Bool[np.ndarray, " series"] | None = None
     """After `refit`: the series whose orders no search has chosen."""
 
@@ -107,18 +110,19 @@ class AutoARIMA(eqx.Module, Result):
     def _choices(self) -> Choices:
         return Choices(**self._found)
 
-    def _shown(self, rows: Any) -> Any:
+    def _as_given(self, rows: Any) -> Any:
+        """Without the leading axis if a single series was given."""
         return rows[0] if self._single else rows
 
     @property
     def order(self) -> Int[np.ndarray, "*series 3"]:
         """`(p, d, q)`."""
-        return self._shown(self._choices.orders[:, :3])
+        return self._as_given(self._choices.orders[:, :3])
 
     @property
     def seasonal(self) -> Int[np.ndarray, "*series 4"]:
         """`(P, D, Q, s)`."""
-        return self._shown(np.insert(self._choices.orders[:, 3:], 3, self.period, axis=1))
+        return self._as_given(np.insert(self._choices.orders[:, 3:], 3, self.period, axis=1))
 
     @property
     def period(self) -> int:
@@ -128,39 +132,39 @@ class AutoARIMA(eqx.Module, Result):
     @property
     def has_mean(self) -> Bool[np.ndarray, "*series"]:
         """Whether there is a mean or, with differencing, a drift."""
-        return self._shown(self._choices.mean)
+        return self._as_given(self._choices.mean)
 
     @property
     def log(self) -> Bool[np.ndarray, "*series"]:
         """Whether the model describes logarithms."""
-        return self._shown(self._choices.log)
+        return self._as_given(self._choices.log)
 
     @property
     def loglik(self) -> Float[np.ndarray, "*series"]:
         """The log-likelihood, of the logs where they are modelled."""
-        return self._shown(self._choices.loglik)
+        return self._as_given(self._choices.loglik)
 
     @property
     def criterion(self) -> Float[np.ndarray, "*series"]:
         """The value of the criterion that was minimised."""
-        return self._shown(self._choices.score)
+        return self._as_given(self._choices.score)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Int[np.ndarray, " series"]:
         """A `Status`; for a batch, an array of their integer values."""
         return Status(int(self._choices.code[0])) if self._single else self._choices.code
 
     @property
     def converged(self) -> Bool[np.ndarray, "*series"]:
         """Whether a model was fitted."""
-        return self._shown(self._choices.code == 0)
+        return self._as_given(self._choices.code == 0)
 
     @property
-    def messages(self) -> list[Any]:
+    def messages(self) -> list[str] | list[list[str]]:
         """What needs saying, in words; for a batch, a list for each series."""
-        return self._shown([self._said(i) for i in range(len(self))])
+        return self._as_given([self._messages_of(i) for i in range(len(self))])
 
-    def _said(self, i: int) -> list[str]:
+    def _messages_of(self, i: int) -> list[str]:
         code, defect = self._found["code"][i], int(self._found["defect"][i])
         if code in _FITTED:
             said = ["the search stopped short of an optimum"] * bool(code == Status.OUT_OF_STEPS)
@@ -187,12 +191,12 @@ class AutoARIMA(eqx.Module, Result):
             raise TypeError(f"one series is picked by its position or name; got {index!r}")
         return position_of(index, self.names)
 
-    def _model(self, rows: Any) -> ARIMA:
+    def _model(self, rows: int | np.ndarray) -> ARIMA:
         """The smallest model that holds those of some series with the same differences."""
         p, d, q, *seasonal = np.atleast_2d(self._found["orders"][rows]).max(0).tolist()
         return ARIMA((p, d, q), (*seasonal, self.period), mean=self._found["mean"][rows].any())
 
-    def _params(self, model: ARIMA, rows: Any) -> Any:
+    def _params(self, model: ARIMA, rows: int | np.ndarray) -> Params:
         """The estimates of some series as parameters of `model`."""
         o, most, flat = model._orders, self._options.most, self._found["params"][rows]
         kept = [
@@ -218,7 +222,9 @@ class AutoARIMA(eqx.Module, Result):
         i = self._position(index)
         model, data, one = self._model(i), self.data.select(i), take(self._choices, i)
         params, data = self._params(model, i), _as_logs(data) if one.log else data
-        options: Any = dict.fromkeys(("fixed", "optimizer", "starts", "key")) | {"cov": "hessian"}
+        options: dict[str, Any] = dict.fromkeys(("fixed", "optimizer", "starts", "key")) | {
+            "cov": "hessian"
+        }
         if np.isfinite(one.loglik):
             refit = functools.partial(fit_one, model, data, self._envelope, **options)
             fit = refit(init=params, max_steps=1 if one.code else None)
@@ -230,7 +236,7 @@ class AutoARIMA(eqx.Module, Result):
             return _with_rival(fit, refit(init=None, max_steps=None))
         call = request(model, data, None, init=None, max_steps=None, **options)
         blank, no = np.full(len(call.used), np.nan), np.zeros((), bool)
-        numbers: Any = (one.loglik, one.nobs, one.code, one.defect, 0, no, no, 0)
+        numbers = (one.loglik, one.nobs, one.code, one.defect, 0, no, no, 0)
         found = without_rival(blank, blank, np.outer(blank, blank), *map(np.asarray, numbers))
         return replace(assemble(model, data, call, found), params=params)
 
@@ -247,7 +253,9 @@ class AutoARIMA(eqx.Module, Result):
             given = self._params(model, rows), self.data.select(rows), change, least
             yield from ((rows[own], *rest) for own, *rest in grouped_inputs(model, *given))  # type: ignore[misc]
 
-    def _parts(self, project: Callable[..., Iterator[Part]], *options: Any) -> Iterator[Part]:
+    def _parts(
+        self, project: Callable[..., Iterator[Part]], *options: int | np.ndarray
+    ) -> Iterator[Part]:
         """The projections of groups of series, in the data's own units."""
         for logs in np.unique(self._choices.log).tolist():
             for rows, part in project(merged(self._posed(logs)), *options):
@@ -260,12 +268,12 @@ class AutoARIMA(eqx.Module, Result):
             name: value if all(one[name] == value for one in labels) else None
             for name, value in labels[0].items()
         }
-        return replace(jax.tree.map(self._shown, whole), names=self.names, **shared)
+        return replace(jax.tree.map(self._as_given, whole), names=self.names, **shared)
 
-    def _series(self, every: bool) -> list[Any]:
+    def _series(self, every: bool) -> list[AbstractWindowed]:
         """The series; or, unless `every` one is needed, a batch that they form."""
         if isinstance(self.data, Ragged):
-            return list(self.data.series)
+            return windowed(self.data)
         return [self.data.select(i) for i in range(len(self))] if every else [self.data]
 
     def _listed(self, parts: Iterator[Part], labels: list[dict[str, Any]]) -> BySeries:
@@ -304,12 +312,12 @@ class AutoARIMA(eqx.Module, Result):
     ) -> Any:
         """The fine series given all the data, on the longest grid. See `forecast` for `each`."""
         series = self._series(each)
-        periods = max(one.span() for one in series)
+        periods = max(one.span() or 0 for one in series)
         labels = [{"dates": span_of(one.dates, 0, periods), "origin": 0} for one in series]
         parts = self._parts(smoothed, periods, self._choices.log)
         return (self._listed if each else self._batch)(parts, labels)
 
-    def _matched(self, names: tuple | None, series: int) -> Int[np.ndarray, " series"]:
+    def _matched(self, names: Names, series: int) -> Int[np.ndarray, " series"]:
         """The rows for new data: by name where both sides have names, or else by position."""
         if names and self.names and names != self.names:
             counts = Counter(self.names) | Counter(names)
@@ -328,17 +336,17 @@ class AutoARIMA(eqx.Module, Result):
 
     def refit(
         self,
-        data: Any,
+        data: BatchLike,
         *,
         optimizer: Optimizer = None,
         chunk: int | None = None,
         executor: Executor = None,
-        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> "AutoARIMA":
         """The same models, estimated again on new data for the same series."""
-        running = {"executor": executor, "checkpoint": checkpoint, "progress": progress}
-        return choose(data, self._options, self, chunk, running, optimizer)
+        scheduler = Scheduler(executor, checkpoint, progress)
+        return choose(data, self._options, self, chunk, scheduler, optimizer)
 
     def candidates(self, index: int | str = 0) -> "pd.DataFrame":
         """The candidates for one series in the order tried, with why any was passed over."""
@@ -346,7 +354,7 @@ class AutoARIMA(eqx.Module, Result):
 
         one = take(self._choices, self._position(index))
         tried = one.tried[one.tried[:, 0] >= 0].astype(int)
-        frame: Any = pd.DataFrame(tried[:, :4], columns=pd.Index(list("pqPQ")))
+        frame = pd.DataFrame(tried[:, :4], columns=pd.Index(list("pqPQ")))
         frame = frame.assign(d=one.orders[1], D=one.orders[4])[list("pdqPDQ")]
         chosen = (frame == one.orders).all(axis=1) & (tried[:, 4] == one.mean) & (one.code == 0)
         return frame.assign(
@@ -402,10 +410,10 @@ class AutoARIMA(eqx.Module, Result):
             lines.append(f"{sum(count for _, count in rest):8,}  {len(rest):,} other models")
         return Text("\n".join([repr(self), "", *lines]))
 
-    def plot(self, index: int | str = 0, *, ax: Any = None) -> Any:
+    def plot(self, index: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the criterion of each candidate for one series, and return the axes."""
         candidates, criterion = self.candidates(index), self._options.criterion
-        (ax,) = panels(1, ax)
+        (axes,) = panels(1, ax)
         passed = candidates.passed_over != ""
         kinds = (
             (~passed, "o", "candidate"),
@@ -414,12 +422,12 @@ class AutoARIMA(eqx.Module, Result):
         )
         for rows, marker, text in kinds:
             size = 14 if marker == "*" else 5
-            ax.plot(candidates[criterion][rows], marker, markersize=size, label=text)
-        ax.set(xlabel="candidate", ylabel=criterion)
-        ax.legend(frameon=False)
-        return ax
+            axes.plot(candidates[criterion][rows], marker, markersize=size, label=text)
+        axes.set(xlabel="candidate", ylabel=criterion)
+        axes.legend(frameon=False)
+        return axes
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the result, with its data, to a file that `load` reads."""
         from ...estimation._storage import save
 
@@ -439,11 +447,11 @@ class AutoARIMA(eqx.Module, Result):
 
 
 def choose(
-    data: Any,
+    data: BatchLike,
     options: Options,
     earlier: AutoARIMA | None,
     chunk: int | None,
-    running: dict,
+    scheduler: Scheduler,
     optimizer: Optimizer,
 ) -> AutoARIMA:
     """Run the search, or fit the models of an `earlier` result again, and report failures."""
@@ -458,23 +466,23 @@ def choose(
         kept = take(earlier._choices, rows)
         unchosen = ~np.isin(kept.code, _FITTED)
         unchosen |= earlier._unchosen is not None and earlier._unchosen[rows]
-    options, found = choose_models(batch, names, options, kept, chunk, running, optimizer)
+    options, found = choose_models(batch, names, options, kept, chunk, scheduler, optimizer)
     result = AutoARIMA(batch, names, single, options, found._asdict(), unchosen)
     if np.all(found.defect >= Defect.MODEL):
-        raise ValueError(result._said(0)[0])
+        raise ValueError(result._messages_of(0)[0])
     standing = unchosen is not None and unchosen & (found.code == 0)
     for what, holds in (("got no fitted model", found.code), ("kept a stand-in model", standing)):
         if len(troubled := np.flatnonzero(holds)):
             first = int(troubled[0])
             warn(
                 f"{len(troubled)} of {series} series {what}; in series "
-                f"{label(names, first)!r}, {'; '.join(result._said(first))}",
+                f"{label(names, first)!r}, {'; '.join(result._messages_of(first))}",
                 FitWarning,
             )
     return result
 
 
-def _as_logs(data: Any) -> MixedFrequency:
+def _as_logs(data: AbstractWindowed) -> AbstractWindowed:
     """One series in the container whose projections know their way back to levels."""
     if not isinstance(data, Aggregated):
         return replace(data, log=True)

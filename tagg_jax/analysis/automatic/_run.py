@@ -1,21 +1,24 @@
 """The run of a search over a batch: its period, its chunks and its identity."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool
 
 from ..._limits import MAX_STATE
 from ..._trees import take
 from ..._typing import Optimizer
-from ...batch._batch import Ragged
+from ...batch._batch import Batch, Ragged
 from ...batch._chunks import Chunk, check_chunk, cut_rows
 from ...batch._devices import Hardware, wide_chunk
 from ...batch._digest import plain_digest
 from ...batch._groups import Group, groups
 from ...batch._identity import Format1, Identity, Leaves, Positions, same_numbers
+from ...batch._names import Names
 from ...batch._scheduler import Scheduler
+from ...data._base import AbstractData
+from ...data._windowed import AbstractWindowed
 from ...estimation._routes import route
 from ...estimation._run_identity import data_digest, optimizer_program
 from ...estimation._settings import as_transformation
@@ -23,7 +26,7 @@ from ...filters._lanes import NARROW
 from ...models.arima._differenced import Differenced
 from ...models.arima._model import ARIMA
 from ...statespace._arima import Orders
-from ._candidates import ANY, MANY, Space
+from ._candidates import ANY, MANY, SearchSpace
 from ._selection import Choices, Selector, is_positive
 
 _VALUES_A_LANE = 1 << 12
@@ -34,7 +37,7 @@ _IRREGULAR_CHUNK = 256
 
 
 class Options(eqx.Module):
-    """What was searched."""
+    """What was searched. Saved results and checkpoints know this class by its name."""
 
     period: int
     """0 until the dates have been looked at."""
@@ -47,10 +50,14 @@ class Options(eqx.Module):
     log: bool | str
 
 
-def _period_of(batch: Any) -> int:
+def windowed(batch: AbstractData | Ragged) -> list[AbstractWindowed]:
+    """Each series of a ragged batch, or the one container of another."""
+    return [one for one in Batch(batch).kinds if isinstance(one, AbstractWindowed)]
+
+
+def _period_of(batch: AbstractWindowed | Ragged) -> int:
     """The usual season of the fine dates, or 1."""
-    series: Any = batch.series if isinstance(batch, Ragged) else [batch]
-    if not (dates := [one.dates for one in series if one.dates is not None]):
+    if not (dates := [one.dates for one in windowed(batch) if one.dates is not None]):
         return 1
     from ...data._season import usual_period
 
@@ -63,9 +70,8 @@ def _period_of(batch: Any) -> int:
     return min(found, default=1)
 
 
-def _check_logs(batch: Any, names: tuple | None, wanted: Any) -> None:
-    series = batch.series if isinstance(batch, Ragged) else [batch]
-    lacking = np.flatnonzero(wanted & ~np.hstack([is_positive(one) for one in series]))
+def _check_logs(batch: AbstractWindowed | Ragged, names: Names, wanted: bool | np.ndarray) -> None:
+    lacking = np.flatnonzero(wanted & ~np.hstack([is_positive(one) for one in windowed(batch)]))
     if len(lacking):
         name = names[lacking[0]] if names else int(lacking[0])
         raise ValueError(
@@ -80,6 +86,7 @@ def _chunks(
     (positions, data), series = group, len(group.positions)
     way = route(ARIMA((o.p, 0, o.q), (o.P, 0, o.Q, o.s)), data, series, hardware)
     regular = isinstance(way.recursions[0], Differenced)
+    # Candidates finish at different times, so larger chunks than a fit's keep the lanes full.
     most = 2 * way.size if regular else min(way.size, _IRREGULAR_CHUNK)
     pieces = -(-series // most)
     pieces += -pieces % hardware.slots if series >= MANY or not regular else 0
@@ -90,23 +97,23 @@ def _chunks(
     return cut_rows(series, chunk or -(-series // pieces), inputs, positions)
 
 
-def _same_choices(rows: Positions, stored: Leaves, fresh: Leaves) -> Any:
+def _same_choices(rows: Positions, stored: Leaves, fresh: Leaves) -> Bool[np.ndarray, " rows"]:
     """Rows of another release stand if they reach the same criterion with the same orders."""
     old, new = (Choices(*leaves) for leaves in (stored, fresh))
     return same_numbers(rows, [old.orders, old.score], [new.orders, new.score])
 
 
 def choose_models(
-    batch: Any,
-    names: Any,
+    batch: AbstractWindowed | Ragged,
+    names: Names,
     options: Options,
     kept: Choices | None,
-    chunk: Any,
-    running: dict,
+    chunk: int | None,
+    scheduler: Scheduler,
     optimizer: Optimizer,
 ) -> tuple[Options, Choices]:
     """Search, or fit the `kept` models again. The options come back with the period settled."""
-    chunk, scheduler = check_chunk(chunk), Scheduler(**running)
+    chunk = check_chunk(chunk)
     parts = groups(ANY, batch)
     series = sum(len(part.positions) for part in parts)
     if len({part.data.regressors for part in parts}) > 1:  # type: ignore[attr-defined]
@@ -120,7 +127,7 @@ def choose_models(
     if hardware.memory is not None:
         lanes = max(wide_chunk(series, _VALUES_A_LANE, hardware.slots, hardware.memory), lanes)
     method = as_transformation(optimizer, largest.count)
-    space = Space(largest, options.criterion, series if kept is None else 0, lanes, method)
+    space = SearchSpace(largest, options.criterion, series if kept is None else 0, lanes, method)
     selector = Selector(space, range(*options.d), range(*options.seasonal_d), options.log)
 
     def identity() -> Identity:

@@ -1,19 +1,27 @@
 """The work on one chunk: logs or levels, the differences, and then the walks."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._trees import replace, take
 from ...data._aggregated import Aggregated
+from ...data._mixed import MixedFrequency
+from ...data._windowed import AbstractWindowed
 from ...estimation._routes import Route
 from ...estimation._status import Status
 from ...models._objective import Defect
 from ...statespace._windows import consecutive
-from ._candidates import Candidates, Space
-from ._differencing import Differencing, Means, choose_differences, removes_regressor, window_means
+from ._candidates import Candidates, SearchSpace
+from ._differencing import (
+    Differencing,
+    WindowMeans,
+    choose_differences,
+    removes_regressor,
+    window_means,
+)
 from ._stepwise import MOST_CANDIDATES, Candidate, FittedCandidate, Job, fresh, only, stepwise
 
 _FOR_LEVELS = 1.0
@@ -40,7 +48,7 @@ class Choices(NamedTuple):
     scores: Float[np.ndarray, "series candidates"]
 
 
-def in_logs(data: Any) -> Any:
+def in_logs(data: AbstractWindowed) -> AbstractWindowed:
     """A batch whose windows observe the logarithm, as `MixedFrequency(log=True)` has it."""
     if not isinstance(data, Aggregated):
         return replace(data, log=True)
@@ -51,13 +59,14 @@ def in_logs(data: Any) -> Any:
     )
 
 
-def is_positive(data: Any) -> Any:
+def is_positive(data: AbstractWindowed) -> Bool[np.ndarray, "*series"]:
     """Whether each series has a logarithm."""
-    return ~(np.asarray(data.x) <= 0).any(-1) & (getattr(data, "weights", None) is None)
+    positive = ~(np.asarray(data.x) <= 0).any(-1)
+    return np.asarray(positive & (getattr(data, "weights", None) is None))
 
 
 def prefers_logs(
-    data: Any, levels: np.ndarray, logs: np.ndarray, nobs: np.ndarray
+    data: AbstractWindowed, levels: np.ndarray, logs: np.ndarray, nobs: np.ndarray
 ) -> Bool[np.ndarray, " series"]:
     """Compare the log-likelihoods of the last `nobs` values and of their logs, by the Jacobian."""
     seen = ~np.isnan(data.response(np))
@@ -65,20 +74,19 @@ def prefers_logs(
     return logs - np.log(np.where(counted, _sorted_values(data), 1.0)).sum(1) > levels - _FOR_LEVELS
 
 
-def _means(data: Any) -> Iterator[Means]:
-    x, windows = data.response(np), data.windows(np)
-    if getattr(data, "weights", None) is not None:
+def _means(data: AbstractWindowed) -> Iterator[WindowMeans]:
+    x, windows = np.asarray(data.response(np)), data.windows(np)
+    if isinstance(data, Aggregated) and data.weights is not None:
         # Unequal weights count as their mean.
         windows = consecutive(data.k, "sum")
         windows = windows._replace(scale=np.sum(data.weights, -1) / np.maximum(data.k, 1))
     low, high, scale = map(np.asarray, windows[2:5])
     for i in range(len(x)):
-        yield window_means(
-            x[i], low[i], high[i], scale[i], None if data.exog is None else data.exog[i]
-        )
+        exog = None if data.exog is None else np.asarray(data.exog[i])
+        yield window_means(x[i], low[i], high[i], scale[i], exog)
 
 
-def _airline(series: Means, period: int) -> tuple[int, int, bool]:
+def _airline(series: WindowMeans, period: int) -> tuple[int, int, bool]:
     """The airline model's `d` and `D`, as far as regressors allow; and whether a season shows."""
     seasonal = choose_differences(series, period, range(1, 2), range(1)).seasonal
     d = int(not removes_regressor(series, period, (1, 0), (0, 0)))
@@ -88,12 +96,12 @@ def _airline(series: Means, period: int) -> tuple[int, int, bool]:
 class Selector(NamedTuple):
     """The options of a call. Called with a chunk, it chooses its models."""
 
-    space: Space
+    space: SearchSpace
     d: range
     seasonal_d: range
     log: bool | str
 
-    def __call__(self, route: Route, data: Any, kept: Choices | None) -> Choices:
+    def __call__(self, route: Route, data: AbstractWindowed, kept: Choices | None) -> Choices:
         """With `kept`, fit those models again instead of searching."""
         series, count = len(data.x), self.space.largest.count
         found = Choices(
@@ -118,7 +126,7 @@ class Selector(NamedTuple):
                 self._write(take(found, slice(row, row + 1)), *result)
         return found
 
-    def _logs(self, route: Route, data: Any) -> Bool[np.ndarray, " series"]:
+    def _logs(self, route: Route, data: AbstractWindowed) -> Bool[np.ndarray, " series"]:
         """Logs where they fit an airline model about as well as levels do, or better."""
         if self.log != "auto" or data.in_logs:
             return np.full(len(data.x), bool(self.log) or data.in_logs)
@@ -136,7 +144,9 @@ class Selector(NamedTuple):
         logs[rows] = prefers_logs(data, levels, logged, np.array([one.nobs for one in fits[1]]))
         return logs
 
-    def _choose(self, route: Route, data: Any, kept: Choices | None) -> Iterator[tuple]:
+    def _choose(
+        self, route: Route, data: AbstractWindowed, kept: Choices | None
+    ) -> Iterator[tuple[Differencing, FittedCandidate | None, list[FittedCandidate]]]:
         tests, walks, o = [], {}, self.space.largest
         for i, series in enumerate(_means(data)):
             if kept is None:
@@ -157,7 +167,7 @@ class Selector(NamedTuple):
         ended = Candidates(self.space, data, route, *columns).follow(walks)
         return ((test, *ended.get(i, (None, []))) for i, test in enumerate(tests))
 
-    def _bounds(self, series: Means, test: Differencing) -> Candidate:
+    def _bounds(self, series: WindowMeans, test: Differencing) -> Candidate:
         """No order may pass a third of the sample, and no ordinary lag may reach the season's."""
         o, n = self.space.largest, len(series.values)
         cycles = int(series.high[-1] - series.low[0]) // o.s if test.seasonal else 0
@@ -166,7 +176,8 @@ class Selector(NamedTuple):
             min(most, n // 3, o.s - 1 if beside else most)
             for most, beside in zip((o.p, o.q), seasonal, strict=True)
         ]
-        return Candidate(*plain, *seasonal, int(test.d + test.D < 2))  # type: ignore[call-arg]
+        # After two differences a constant would be a quadratic trend.
+        return Candidate._make([*plain, *seasonal, int(test.d + test.D < 2)])
 
     def _write(
         self,
@@ -195,6 +206,8 @@ class Selector(NamedTuple):
         row.code[0] = Status.CONVERGED if best.converged else Status.OUT_OF_STEPS
 
 
-def _sorted_values(data: Any) -> Any:
+def _sorted_values(data: AbstractWindowed) -> Float[np.ndarray, "series n"]:
     x = np.asarray(data.x)
-    return x if isinstance(data, Aggregated) else np.take_along_axis(x, np.asarray(data.order), -1)
+    if isinstance(data, MixedFrequency):
+        return np.take_along_axis(x, np.asarray(data.order), -1)
+    return x

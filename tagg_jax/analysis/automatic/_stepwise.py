@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 MOST_CANDIDATES = 96
+"""The search of a series ends after so many, which sets the width of its record."""
 
 _AT_ONCE = 4
 """The neighbours that are fitted before the walk may move. More would keep more lanes busy."""

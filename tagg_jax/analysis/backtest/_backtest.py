@@ -17,15 +17,18 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._limits import MAX_CELLS, MAX_WINDOW, bucket, check_size
 from ..._trees import take
 from ..._warnings import DataWarning, FitWarning, silenced, warn
-from ...batch._batch import Batch, with_values
+from ...batch._batch import Batch, Ragged, with_values
 from ...batch._groups import groups, rounded
 from ...batch._map import map_rows
 from ...batch._names import label
 from ...batch._scheduler import scheduled
+from ...data._base import AbstractData, BatchLike
 from ...data._checks import check_integer
+from ...data._windowed import AbstractWindowed
 from ...estimation._many import fit_many
 from ...estimation._single import check_model
 from ...models._base import AbstractModel
+from ...models._objective import Params
 from ...models.aci._model import ACI
 from ...models.linear._base import AbstractLinearModel, innovations
 from .._common import check_univariate
@@ -35,14 +38,20 @@ _BLOCK = 1 << 22
 """The most values that are copied for their origins at one time."""
 
 
-def _ranks(data: Any, n: int) -> Int[np.ndarray, "series n"]:
+def _ranks(data: AbstractData, n: int) -> Int[np.ndarray, "series n"]:
     """The place of each value in time."""
     order = getattr(data, "order", None)
     return np.tile(np.arange(n), (len(data.values), 1)) if order is None else np.argsort(order, 1)
 
 
 def _errors_ahead(
-    model: Any, plan: Any, h: int, params: Any, data: Any, place: Array, origin: Array
+    model: Any,
+    plan: Any,
+    h: int,
+    params: Params,
+    data: AbstractData,
+    place: Array,
+    origin: Array,
 ) -> tuple[Float[Array, " h"], Float[Array, " h"]]:
     """The errors and standard errors of one origin's forecasts, on the scale of the model."""
     x = data.values.ravel()
@@ -50,8 +59,9 @@ def _errors_ahead(
     step = jnp.nan_to_num(x) if getattr(data, "in_logs", False) else jnp.ones_like(x)
 
     def residuals(values: Array) -> Array:
-        own: Any = with_values(data, values)
+        own = with_values(data, values)
         if isinstance(model, AbstractLinearModel):
+            assert isinstance(own, AbstractWindowed)
             return innovations(model, params, own, plan)[1]
         return model.residuals(params, own).ravel()
 
@@ -64,14 +74,16 @@ def _errors_ahead(
     return lax.map(ahead, origin + jnp.arange(h))
 
 
-def _observed(data: Any) -> tuple[int, int]:
+def _observed(data: AbstractData) -> tuple[int, int]:
     """The places in time of one series' first value, and of the one after its last."""
     x = np.ravel(data.values)[getattr(data, "order", slice(None))]
     seen = np.flatnonzero(~np.isnan(x))
     return (int(seen[0]), int(seen[-1]) + 1) if len(seen) else (0, 0)
 
 
-def _check_origins(origins: Any, batch: Batch, h: int) -> tuple[Any, Int[np.ndarray, "s o"]]:
+def _check_origins(
+    origins: Iterable[int] | int | None, batch: Batch, h: int
+) -> tuple[Int[np.ndarray, " o"], Int[np.ndarray, "s o"]]:
     """The origins as given, and their positions in each series; 0 where a series has none."""
     first, stop = np.array(list(map(_observed, batch.series))).T[..., None]
     quarters, chosen = np.maximum((stop - first) // 4, 1), origins is not None
@@ -100,7 +112,9 @@ def _check_origins(origins: Any, batch: Batch, h: int) -> tuple[Any, Int[np.ndar
     return given, np.where(outside | ((given < -quarters) & (not chosen)), 0, at)
 
 
-def _blocks(model: Any, batch: Any, wanted: Bool[np.ndarray, "s o"]) -> Iterator[tuple]:
+def _blocks(
+    model: AbstractModel, batch: AbstractData | Ragged, wanted: Bool[np.ndarray, "s o"]
+) -> Iterator[tuple[AbstractData, np.ndarray, np.ndarray]]:
     """For some pairs of a series and an origin: the data, and the positions of both."""
     for positions, data in groups(model, batch):
         if not len(pairs := np.argwhere(wanted[positions])):
@@ -114,10 +128,10 @@ def _blocks(model: Any, batch: Any, wanted: Bool[np.ndarray, "s o"]) -> Iterator
 @scheduled
 def backtest(
     model: AbstractModel,
-    data: Any,
+    data: BatchLike,
     h: int,
     *,
-    origins: Iterable[int] | None = None,
+    origins: Iterable[int] | int | None = None,
     window: int | None = None,
     season: int = 1,
     **options: Any,

@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._typing import Panels
+from ...batch._names import Names
 from ...display._axes import panels, series_index
 from ...display._result import Result, Text
 from ...models._projection import normal_quantile
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +39,7 @@ class Backtest(Result):
     standardised: Float[np.ndarray, "*series origins h"]
     scale: Float[np.ndarray, "*series origins"]
     converged: Bool[np.ndarray, "*series origins"]
-    names: tuple[Any, ...] | None
+    names: Names
 
     def to_frame(self, level: float = 0.95, *, by_series: bool = False) -> "pd.DataFrame":
         """`rmse, mae, mase, bias, coverage, count` by horizon, over all series unless `by_series`.
@@ -68,7 +71,7 @@ class Backtest(Result):
         table = self.to_frame(level).to_string(float_format="{:.4g}".format)
         return Text(f"{self!r}\n\n{table}")
 
-    def plot(self, level: float = 0.95, *, ax: Any = None) -> Any:
+    def plot(self, level: float = 0.95, *, ax: Panels = None) -> "list[Axes]":
         """Draw the size of the errors and the bands' coverage by horizon, and return the axes."""
         table = self.to_frame(level)
         errors, coverage = axes = panels(2, ax)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._trees import flatten, leaf_names, take, unflatten
 from ..._typing import Executor, PathLike
@@ -21,6 +21,7 @@ from ...estimation._single import fit as fit_one
 from ...inference._compare import lr_test
 from ...inference._null import simulated_pvalue
 from ...inference._replications import null_statistics
+from ...models._objective import Params
 from ...models.continuous._model import ContinuousAR
 
 if TYPE_CHECKING:
@@ -29,10 +30,10 @@ if TYPE_CHECKING:
 
 class _ClockTestFields(NamedTuple):
     statistic: Float[Array, "*batch"]
-    df: int
+    df: Int[Array, "*batch"] | int
     pvalue: Float[Array, "*batch"]
     null: Fit
-    bootstrap_pvalue: Any
+    bootstrap_pvalue: Float[np.ndarray, "*batch"] | float
     draws: Float[np.ndarray, "*batch reps"]
 
 
@@ -82,7 +83,7 @@ def clock_test(
     if not batched and not np.isfinite(fit.loglik):
         raise ValueError(f"the fit failed, so there is nothing to test: {fit.messages[0]}")
     like = (fit[0] if batched else fit).params
-    held: Any = np.where(fit._fixed, flatten(fit.params, np.shape(fit.loglik)), np.nan)
+    held = np.where(fit._fixed, flatten(fit.params, np.shape(fit.loglik)), np.nan)
     if batched:
         # A series that failed has lost its fixed values, and any will do for it.
         held = np.where(np.isfinite(fit.loglik)[:, None], held, held[np.nanargmax(fit.loglik)])
@@ -96,7 +97,7 @@ def clock_test(
     if not reps:
         return ClockTest(*test, null, np.nan, np.zeros(0))
 
-    def statistics(series: Sampled, _: Any) -> np.ndarray:
+    def statistics(series: Sampled, _: np.ndarray) -> np.ndarray:
         with silenced(FitWarning):
             small = fit_many(model, series, fixed=own[0], **options)
             # Starting from the null's optimum as well keeps the statistic from being negative.
@@ -120,9 +121,13 @@ def clock_test(
     return ClockTest(*test, null, *((share, draws) if batched else (float(share), draws[0])))
 
 
-def _draw(model: ContinuousAR, params: Any, like: Sampled, seed: Array, number: Array) -> Sampled:
+def _draw(
+    model: ContinuousAR, params: Params, like: Sampled, seed: Array, number: Array
+) -> Sampled:
     return model.simulate(jax.random.fold_in(jax.random.key(seed), number), params, like)
 
 
-def _simulated(model: ContinuousAR, params: Any, like: Sampled, seed: int, numbers: Any) -> Sampled:
+def _simulated(
+    model: ContinuousAR, params: Params, like: Sampled, seed: int, numbers: Int[np.ndarray, " rows"]
+) -> Sampled:
     return map_rows(_draw, numbers, shared=(model, params, like, np.asarray(seed)))

@@ -1,21 +1,23 @@
 """News as a picture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...display._axes import literal, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ._news import News
 
 _SHOWN = 12
 """The variables with smaller impacts share one bar."""
 
 
-def plot_news(news: "News", ax: Any) -> Any:
+def plot_news(news: "News", given: "Axes | None") -> "Axes":
     """Bars that lead from the old nowcast to the new one, the largest first."""
-    impacts, (ax,) = news.by_variable().sort_values(key=abs, ascending=False), panels(1, ax)
+    impacts, (ax,) = news.by_variable().sort_values(key=abs, ascending=False), panels(1, given)
     names, steps = list(map(literal, impacts.index)), impacts.to_numpy(float)
     if len(steps) > _SHOWN + 1:
         names = [*names[:_SHOWN], f"{len(steps) - _SHOWN} others"]

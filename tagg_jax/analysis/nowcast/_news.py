@@ -11,16 +11,18 @@ Bańbura and Modugno.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from ..._arrays import Either
 from ..._compile import compiled
 from ..._trees import replace
-from ..._typing import Executor, PathLike
+from ..._typing import Executor, Name, PathLike, Position
+from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
 from ...data._frames import is_dated
 from ...data._multivariate import Multivariate
@@ -29,8 +31,11 @@ from ...display._result import Result
 from ...estimation._fit import Fit
 from ...models._objective import Params
 from .._common import to_host
-from ._nowcast import for_each_fit, reaching
+from ._nowcast import Releases, for_each_fit, reaching
 from ._targets import find_target, labels_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,8 +51,8 @@ class News(Result):
         se_after: The standard error of `after`.
     """
 
-    variable: Any
-    window: Any
+    variable: Name
+    window: Position
     before: float
     after: float
     se_before: float
@@ -71,7 +76,7 @@ class News(Result):
             f"to {self.after:.5g} (se {self.se_after:.3g})"
         ]
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw each variable's step from the old nowcast to the new, and return the axes."""
         from ._display import plot_news
 
@@ -81,8 +86,8 @@ class News(Result):
 class _Linear(NamedTuple):
     """A nowcast as a linear function of one data set."""
 
-    mean: Any
-    se: Any
+    mean: Float[Array, ""]
+    se: Float[Array, ""]
     weights: Float[Array, "periods columns"]
     expected: list[Float[Array, "periods columns"]]
     """What it predicts for the windows of other data sets."""
@@ -90,9 +95,13 @@ class _Linear(NamedTuple):
 
 @compiled
 def _linearise(
-    model: Any, params: Params, data: Multivariate, target: Array, others: list[Multivariate]
+    model: Any,
+    params: Params,
+    data: Multivariate,
+    target: Float[np.ndarray, "1 periods columns"],
+    others: list[Multivariate],
 ) -> _Linear:
-    def at(x: Array) -> tuple[Array, Any]:
+    def at(x: Array) -> tuple[Array, tuple[Array, Array]]:
         whole = model.smooth(params, replace(data, x=x), before=data.lead)
         found = whole.apply(target.reshape(1, -1))
         return found.mean[0], (found.se[0], whole._centre.reshape(whole.mean.shape))
@@ -101,7 +110,9 @@ def _linearise(
     return _Linear(mean, se, weights, [one._panel().observe(fine)[data.lead :] for one in others])
 
 
-def _rows(data: Multivariate, cells: np.ndarray, kind: Any, expected: Any, weight: Any) -> Any:
+def _rows(
+    data: Multivariate, cells: np.ndarray, kind: np.ndarray, expected: Either, weight: Either
+) -> pd.DataFrame:
     """The part of the table for some `cells` of `data`."""
     columns, rows = np.nonzero(cells.T)
     indexes = [labels_of(data, j, rows[columns == j]) for j in np.unique(columns)]
@@ -113,7 +124,14 @@ def _rows(data: Multivariate, cells: np.ndarray, kind: Any, expected: Any, weigh
     return pd.DataFrame(labels | {name: table[rows, columns] for name, table in found.items()})
 
 
-def _news(fit: Fit, old: Multivariate, new: Multivariate, variable: Any, at: Any, k: Any) -> News:
+def _news(
+    fit: Fit,
+    old: Multivariate,
+    new: Multivariate,
+    variable: Name,
+    at: Position | None,
+    k: int | None,
+) -> News:
     target, shift = find_target(new, variable, at, 1, k), first_period("new", new.dates, old.dates)
     target, (old, new) = target._replace(first=target.first + max(shift, 0)), on_one_grid(old, new)
     shared, periods = in_both(old, new), new.span()
@@ -135,26 +153,28 @@ def _news(fit: Fit, old: Multivariate, new: Multivariate, variable: Any, at: Any
     name, window = new.variables[target.variable], target.dates.index[0]
     if not np.isfinite(change := after.mean - before.mean):
         raise ValueError(f"the old and the new data do not both determine {name!r} in {window}")
-    size = before.se + after.se + table["impact"].abs().sum() + 1e-6 * abs(after.mean)
-    if not abs(table["impact"].sum() - change) <= 1e-5 * size + 1e-12 * abs(before.mean):
+    # The impacts add up but for rounding error, unless the windows' own weights have changed.
+    impact = table["impact"].to_numpy()
+    size = before.se + after.se + np.nansum(abs(impact)) + 1e-6 * abs(after.mean)
+    if not abs(np.nansum(impact) - change) <= 1e-5 * size + 1e-12 * abs(before.mean):
         raise ValueError("old and new give different weights to the periods of a shared window")
-    numbers = before.mean, after.mean, before.se, after.se
+    numbers = float(before.mean), float(after.mean), float(before.se), float(after.se)
     return News(name, window, *numbers, table.set_index(["variable", "date"]))
 
 
 @scheduled
 def news(
     fit: Fit,
-    variable: Any,
-    new: Multivariate,
+    variable: Name,
+    new: Releases,
     *,
-    old: Multivariate | None = None,
-    at: Any = None,
+    old: Releases = None,
+    at: Position | None = None,
     k: int | None = None,
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> News | BySeries:
     """Split the revision of a nowcast into the impact of each new or revised value, as `News`.
 
     Both nowcasts use the estimates of `fit`, and the impacts add up to their difference. A batch of

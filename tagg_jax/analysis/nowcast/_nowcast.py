@@ -1,17 +1,18 @@
 """`nowcast`: a variable's current window, given everything that is published so far."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import is_traced, replace
-from ..._typing import Executor, PathLike
+from ..._typing import Executor, Name, PathLike, Position
 from ...batch._batch import Ragged
 from ...batch._groups import pad
+from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
 from ...data._multivariate import Multivariate
 from ...data._vintages import check_alike
@@ -22,14 +23,21 @@ from ...models._projection import Projection
 from .._common import check_multivariate, for_each, to_host
 from ._targets import Target, find_target
 
+T = TypeVar("T")
 
-def for_each_fit(fit: Any, caller: str, function: Callable[..., Any], **given: Any) -> Any:
+Releases: TypeAlias = Multivariate | Sequence[Multivariate] | Ragged | None
+"""Data for a fit, or for each in a batch; `None` for those that were fitted."""
+
+
+def for_each_fit(
+    fit: Fit, caller: str, function: Callable[..., T], **given: Releases
+) -> T | BySeries:
     """`function(fit, *data sets)`, where `None` stands for the fit's data. A batch gives a list."""
     check_multivariate(fit, caller)
     if is_traced(fit, given):
         raise TypeError(f"{caller} reads dates and missing values; under jit use fit.smooth()")
 
-    def call(one: Fit, sets: dict[str, Any]) -> Any:
+    def call(one: Fit, sets: dict[str, Releases]) -> T:
         found = []
         for name, data in sets.items():
             data = one.data if data is None else check_alike(name, data, one.data)
@@ -48,7 +56,7 @@ def for_each_fit(fit: Any, caller: str, function: Callable[..., Any], **given: A
         if data is not None and size != len(fit):
             raise ValueError(f"{name} must be a batch or a list of {len(fit)} data sets")
 
-    def row(data: Any, i: int) -> Any:
+    def row(data: Any, i: int) -> Multivariate | None:
         return data.select(i) if isinstance(data, Multivariate) else data and data[i]
 
     return for_each(fit, lambda one, i: call(one, {n: row(d, i) for n, d in given.items()}))
@@ -68,7 +76,7 @@ def reaching(fit: Fit, target: Target, *sets: Multivariate) -> list[Any]:
 
 @compiled
 def _project(
-    model: Any, params: Params, data: Multivariate, weights: Float[Array, "windows periods n"]
+    model: Any, params: Params, data: Multivariate, weights: Float[np.ndarray, "windows periods n"]
 ) -> Projection:
     return model.smooth(params, data, before=data.lead).apply(weights.reshape(len(weights), -1))
 
@@ -76,17 +84,17 @@ def _project(
 @scheduled
 def nowcast(
     fit: Fit,
-    variable: Any,
+    variable: Name,
     *,
-    at: Any = None,
+    at: Position | None = None,
     h: int = 1,
     k: int | None = None,
-    data: Multivariate | None = None,
+    data: Releases = None,
     uncertain_params: bool = False,
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> Projection | BySeries:
     """A `Projection` of a variable at its own frequency, such as this quarter's growth of GDP.
 
     A batch of fits gives a list, with `None` where the fit failed. Like other projections, it

@@ -1,14 +1,16 @@
 """The windows of one variable that a nowcast is about, as weights on the fine grid."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from ..._limits import MAX_GRID, check_size
+from ..._typing import Name, Position
 from ...data._checks import check_integer
 from ...data._dates import Dates, span_of
+from ...data._frequencies import AbstractFrequency
 from ...data._multivariate import Multivariate
 from ...data._multivariate_dates import RECENT, own_frequency
 from ...data._periods import Periods, grid_periods
@@ -32,7 +34,7 @@ class Target(NamedTuple):
         """The period after the last window."""
         return self.first + self.weights.shape[1]
 
-    def on_grid(self, data: Multivariate) -> Float[Any, "windows periods variables"]:
+    def on_grid(self, data: Multivariate) -> Float[np.ndarray, "windows periods variables"]:
         """The weights on every variable, from `data.lead` periods before period 0."""
         table = np.zeros((len(self.weights), data.lead + data.span(), data.dim))
         table[:, data.lead + self.first : data.lead + self.stop, self.variable] = self.weights
@@ -44,20 +46,23 @@ def last_values(data: Multivariate) -> Int[np.ndarray, " columns"]:
     return np.where(np.isnan(data.x), -1, np.arange(data.span())[:, None]).max(0)
 
 
-def labels_of(data: Multivariate, column: int, rows: Edges) -> Any:
+def labels_of(data: Multivariate, column: int, rows: Edges) -> pd.Index:
     """An index for the windows that end in `rows`: their calendar periods, or else those rows."""
     if (own := own_frequency(data, column)) and (grid := grid_periods(data.dates)):
         return own.labels(own.number(grid.frequency.start(grid.numbers[0] + rows)))
     return _fine_labels(data, rows)
 
 
-def _fine_labels(data: Multivariate, rows: Edges) -> Any:
+def _fine_labels(data: Multivariate, rows: Edges) -> pd.Index:
     dates = span_of(data.dates, 0, int(rows.max()) + 1)
     return dates.index[rows] if dates else pd.Index(rows, name="period")
 
 
-def _by_calendar(data: Multivariate, own: Any, period: int, h: int) -> tuple[Edges, Edges, Dates]:
-    grid: Any = grid_periods(data.dates)
+def _by_calendar(
+    data: Multivariate, own: AbstractFrequency, period: int, h: int
+) -> tuple[Edges, Edges, Dates]:
+    grid = grid_periods(data.dates)
+    assert grid is not None
     numbers = own.number(grid.frequency.start(grid.numbers[:1] + period)) + np.arange(-1, h)
     start, stop = Periods(own, numbers).cut(grid.frequency)
     return start - grid.numbers[0], stop - grid.numbers[0], Periods(own, numbers[1:]).dates
@@ -92,7 +97,9 @@ def _given_weights(data: Multivariate, column: int, start: int, stop: int) -> np
     return table[end - k[end - 1] : end]
 
 
-def find_target(data: Multivariate, variable: Any, at: Any, h: int, k: int | None) -> Target:
+def find_target(
+    data: Multivariate, variable: Name, at: Position | None, h: int, k: int | None
+) -> Target:
     """`h` windows from the one that holds `at`. See `nowcast` for the default."""
     variable, last = data.position(variable), last_values(data)
     column = int(np.argmax(np.where(np.array(data.owners) == variable, last, -2)))

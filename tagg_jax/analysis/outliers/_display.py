@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..._typing import Panels
 from ...data._dates import date_note
 from ...display._axes import panels, row_index, time_axis
 from ...display._result import Text
 from ...display._text import text_table
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ._reallocation import Reallocation
     from ._result import OutlierList, Outliers
     from ._structural import StructuralChange
@@ -36,7 +39,7 @@ def outlier_list_frame(found: "OutlierList") -> pd.DataFrame:
     return pd.concat([frame for _, frame in frames], keys=keys, names=["series"])
 
 
-def mark_outliers(ax: Any, at: Any, found: "Outliers") -> None:
+def mark_outliers(ax: "Axes", at: Any, found: "Outliers") -> None:
     """A line at each outlier, with its kind unless there are too many to read."""
     for i, (position, kind) in enumerate(zip(found.position, found.kind, strict=True)):
         ax.axvline(at[position], color="C3", lw=0.6, alpha=0.6)
@@ -69,7 +72,7 @@ def summarise_change(found: "StructuralChange") -> str:
     return Text("\n".join(lines))
 
 
-def plot_outliers(found: "Outliers", ax: Any) -> Any:
+def plot_outliers(found: "Outliers", ax: Panels) -> "list[Axes]":
     """The observations per period before and after adjustment, and the largest statistics."""
     top, bottom = axes = panels(2, ax)
     windows = found.data.windows()

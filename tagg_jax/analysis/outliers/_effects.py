@@ -18,7 +18,7 @@ from ...models.arima._model import ARIMA
 from ...models.linear._inputs import LONGEST_SHARED, Observations
 from ...models.linear._regression import LinearForm, Regression
 from ...statespace._timeline import Grid
-from ._setting import Setting, upper_tail
+from ._layout import ModelLayout, upper_tail
 from ._signatures import INNOVATIONAL, KINDS, Signatures, signatures
 
 DETECTABLE = 1e-9
@@ -53,24 +53,24 @@ class Scan(NamedTuple):
 class Effects(NamedTuple):
     """Outliers estimated jointly. A position past the end is padding."""
 
-    position: Int[Array, " room"]
-    kind: Int[Array, " room"]
-    size: Float[Array, " room"]
-    se: Float[Array, " room"]
-    pvalue: Float[Array, " room"]
-    exact: Bool[Array, ""]
+    position: Int[Either, " room"]
+    kind: Int[Either, " room"]
+    size: Float[Either, " room"]
+    se: Float[Either, " room"]
+    pvalue: Float[Either, " room"]
+    exact: Bool[Either, ""]
     """Whether they leave nothing to estimate a scale from."""
 
 
-class Removed(NamedTuple):
+class Cleaned(NamedTuple):
     """A series without its outliers."""
 
-    x: Float[Array, " n"]
-    psi: Float[Array, " periods"]
+    x: Float[Either, " n"]
+    psi: Float[Either, " periods"]
     """The effect of a unit innovation, by lag."""
 
 
-def preference(periods: int) -> Float[np.ndarray, "periods 4"]:
+def tiebreakers(periods: int) -> Float[np.ndarray, "periods 4"]:
     """Factors just below one that settle ties: the simplest kind first, then the last period."""
     return 1 - 1e-7 * (np.array([0, 3, 1, 2]) + np.linspace(0.5, 0, periods)[:, None])
 
@@ -84,28 +84,35 @@ def _floor(series: Regression, roots: Array, residuals: Array) -> Array:
     return jnp.maximum(resolution * roots.max(), 1e-10 * jnp.abs(residuals).max())
 
 
-def scan(of: Setting, params: Params, data: AbstractWindowed, delta: Array) -> Scan:
+def scan(layout: ModelLayout, params: Params, data: AbstractWindowed, delta: Array) -> Scan:
     """The statistic of every kind of outlier in every period, each taken alone."""
-    form, spent = of.model._form(params, data), len(of.slopes) + of.dynamics
-    free = np.eye(len(form.slopes))[:, list(of.slopes)]
-    return _scan(of.grid, of.sigma, isinstance(of.model, ARIMA), free, spent, form, data, delta)
+    form, spent = layout.model._form(params, data), len(layout.slopes) + layout.dynamics
+    free = np.eye(len(form.slopes))[:, list(layout.slopes)]
+    return _scan(
+        layout.grid, layout.sigma, isinstance(layout.model, ARIMA), free, spent, form, data, delta
+    )
 
 
-def scan_rows(of: Setting, params: Params, data: Any, delta: Any) -> Scan:
+def scan_rows(
+    layout: ModelLayout, params: Params, data: AbstractWindowed, delta: Float[np.ndarray, " series"]
+) -> Scan:
     """`scan` of known rows. A few series share a program, whatever their orders and regressors."""
-    suits = of.few and data.regressors < _SLOPES and of.grid.periods <= LONGEST_SHARED
-    if not suits or (form := of.model._shared_form(params)) is None:
-        return map_rows(scan, params, data, delta, shared=(of,))
+    suits = layout.few and data.regressors < _SLOPES and layout.grid.periods <= LONGEST_SHARED
+    if not suits or (form := layout.model._shared_form(params)) is None:
+        return map_rows(scan, params, data, delta, shared=(layout,))
     # The first slope of a shared form is a mean, whether or not the model has one.
-    free, exog = np.zeros((_SLOPES, _SLOPES)), np.zeros((len(delta), of.grid.periods, _SLOPES - 1))
-    at = np.array(of.slopes, int) + (not of.model._has_mean(data))
-    free[at, at], spent = 1.0, np.asarray(len(at) + of.dynamics)
+    free, exog = (
+        np.zeros((_SLOPES, _SLOPES)),
+        np.zeros((len(delta), layout.grid.periods, _SLOPES - 1)),
+    )
+    at = np.array(layout.slopes, int) + (not layout.model._has_mean(data))
+    free[at, at], spent = 1.0, np.asarray(len(at) + layout.dynamics)
     if data.exog is not None:
-        own = data.exog[:, : of.grid.periods]
+        own = data.exog[:, : layout.grid.periods]
         exog[:, : own.shape[1], : data.regressors] = own
     form = replace(form, slopes=np.pad(form.slopes, ((0, 0), (0, _SLOPES - 1 - data.regressors))))
     seen = Observations(data.windows(np), data.response(np), exog, data.overlap)  # type: ignore[arg-type]
-    return map_rows(_scan, form, seen, delta, shared=(of.grid, of.sigma, True, free, spent))
+    return map_rows(_scan, form, seen, delta, shared=(layout.grid, layout.sigma, True, free, spent))
 
 
 def _scan(
@@ -113,7 +120,7 @@ def _scan(
     free_sigma: bool,
     has_shocks: bool,
     free: Float[Either, "slopes c"],
-    spent: Any,
+    spent: int | Either,
     form: LinearForm,
     data: Any,
     delta: Array,
@@ -130,6 +137,7 @@ def _scan(
     (products, whole), residuals = filtered.sums(), whitened[:, 0] - whitened[:, 1:] @ slopes
     scores = products[..., 0] - products[..., 1:] @ slopes
     information = whole - ((products[..., 1:] @ root) ** 2).sum(-1)
+    # The second term is a scale for outliers that have no information of their own.
     least = DETECTABLE * (whole + 1e-3 * whole[:, 0].max())
 
     def covered(windows: Array) -> Array:
@@ -154,12 +162,12 @@ def _scan(
     )
 
 
-def _impulses(periods: int, position: Array, kind: Array) -> Array:
+def _impulses(periods: int, position: Array, kind: Either) -> Array:
     empty = jnp.zeros((periods, len(KINDS), len(position)))
     return empty.at[position, kind, jnp.arange(len(position))].set(1.0, mode="drop")
 
 
-def _design(filtered: Signatures, basis: Array, position: Array, kind: Any) -> Array:
+def _design(filtered: Signatures, basis: Array, position: Array, kind: Either) -> Array:
     whitened = filtered.whiten(_impulses(filtered.periods, position, kind))
     return whitened - basis @ (basis.T @ whitened)
 
@@ -176,7 +184,7 @@ def _best_kinds(
     gram: Float[Array, "all all"], scores: Float[Array, " all"], kinds: Bool[Array, "room 4"]
 ) -> Int[Array, " room"]:
     """The kinds that together explain most, as far as changing one at a time can find them."""
-    room, tilt = len(kinds), preference(1)[0]
+    room, tiebreak = len(kinds), tiebreakers(1)[0]
 
     def explained(kind: Array) -> Array:
         at = len(KINDS) * jnp.arange(room) + kind
@@ -184,11 +192,12 @@ def _best_kinds(
 
     def improve(turn: Array, kind: Array) -> Array:
         each = jax.vmap(lambda other: explained(kind.at[turn % room].set(other)))(np.arange(4))
-        return kind.at[turn % room].set(jnp.where(kinds[turn % room], each * tilt, -1).argmax())
+        return kind.at[turn % room].set(jnp.where(kinds[turn % room], each * tiebreak, -1).argmax())
 
     alone = (scores**2 / jnp.diagonal(gram)).reshape(kinds.shape)
-    starts = jnp.where(kinds, jnp.stack([jnp.ones(kinds.shape), alone]) * tilt, -1).argmax(-1)
+    starts = jnp.where(kinds, jnp.stack([jnp.ones(kinds.shape), alone]) * tiebreak, -1).argmax(-1)
     ends = jax.vmap(lambda kind: lax.fori_loop(0, 3 * room, improve, kind))(starts)
+    # A tie goes to the first start, whose kinds are the simplest.
     return ends[(jax.vmap(explained)(ends) * np.array([1 + 1e-7, 1])).argmax()]
 
 
@@ -212,11 +221,11 @@ def estimate(found: Scan, position: Int[Array, " room"], kinds: Bool[Array, "roo
 
 def remove(
     filtered: Signatures, step_of: Int[Array, " n"], data: AbstractWindowed, effects: Effects
-) -> Removed:
+) -> Cleaned:
     """Take the outliers out of the observations."""
     first = jnp.argmax(filtered.forward.system.steps.advance) // filtered.ties
     impulses = jnp.zeros((filtered.periods, len(KINDS), 2)).at[first, INNOVATIONAL, 1].set(1.0)
     impulses = impulses.at[effects.position, effects.kind, 0].add(effects.size, mode="drop")
     observed, fine = filtered.respond(impulses)
     response = data.response() - observed[:, 0].at[step_of].get(mode="fill", fill_value=0.0)
-    return Removed(data.with_response(response).x, jnp.roll(fine[:, 1], -first))
+    return Cleaned(data.with_response(response).x, jnp.roll(fine[:, 1], -first))

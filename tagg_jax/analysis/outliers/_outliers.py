@@ -1,33 +1,42 @@
 """`outliers`: four kinds of outlier, at given dates or found by a search."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
+from jaxtyping import Bool
 
+from ..._arrays import Either
 from ..._limits import bucket
 from ..._trees import is_tracing, replace, take
-from ..._typing import Executor, Optimizer, PathLike
+from ..._typing import Executor, Optimizer, PathLike, Position
 from ..._warnings import FitWarning, warn
 from ...batch._scheduler import scheduled
 from ...data._base import pad_rows
 from ...data._checks import as_parameter, check_choice, refuse_where
 from ...data._dates import date_note
+from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
 from ...filters._lanes import NARROW
+from ...models._base import AbstractModel
 from ...models.arima._model import ARIMA
-from .._batches import parts_of, unstack
+from .._batches import fit_groups, unstack
 from .._common import check_alpha, linear_part, run, to_host
 from .._locate import locate
-from ._passes import Search, measure
+from ._joint_estimation import KnownOutliers, estimate_jointly
+from ._layout import layout_of
+from ._passes import OutlierSearch, measure
 from ._result import EXPLANATIONS, NOT_FITTED, OutlierList, Outliers, outliers_of
-from ._rounds import Given, settle
-from ._setting import setting
 from ._signatures import INNOVATIONAL, KINDS, MODEL_FREE, Kind
 
+DatedKinds: TypeAlias = list[tuple[Position, Bool[np.ndarray, " 4"]]]
+"""The places of outliers, each with the kinds that it may be."""
 
-def _kinds(kinds: Any, model: Any) -> np.ndarray:
+At: TypeAlias = Position | Sequence[Position] | np.ndarray | Mapping[Any, str | Sequence[str]]
+
+
+def _kinds(kinds: str | Sequence[str], model: AbstractModel) -> np.ndarray:
     names = [kinds] if isinstance(kinds, str) else list(kinds)
     if not names:
         raise ValueError(f"kinds must name at least one of {KINDS}")
@@ -37,45 +46,60 @@ def _kinds(kinds: Any, model: Any) -> np.ndarray:
     return allowed
 
 
-def _pairs(at: Any, kinds: Any, model: Any) -> list[tuple[Any, np.ndarray]]:
+def _is_listed(at: Any) -> TypeGuard[Iterable[Position]]:
+    return np.ndim(at) > 0
+
+
+def _dated_kinds(at: At, kinds: str | Sequence[str], model: AbstractModel) -> DatedKinds:
     """The dates or positions asked for, and the kinds that each may be."""
+    pairs: list[tuple[Any, str | Sequence[str]]]
     if isinstance(at, Mapping):
         pairs = list(at.items())
     else:
-        pairs = [(label, kinds) for label in ([at] if np.ndim(at) == 0 else at)]
+        pairs = [(label, kinds) for label in (at if _is_listed(at) else [at])]
     if not pairs:
         raise ValueError("at must hold at least one date or position; leave it out to search")
     return [(label, _kinds(allowed, model)) for label, allowed in pairs]
 
 
-def _given(pairs: list[tuple[Any, np.ndarray]], series: Sequence[Any], periods: int) -> Given:
+def _known_outliers(
+    pairs: DatedKinds, series: Sequence[AbstractWindowed], periods: int
+) -> KnownOutliers:
     """The outliers of each series, padded to a number that many calls share."""
     room, known = max(bucket(len(pairs)), 8), {}
-    for grid in (grids := [(data.dates, data.span()) for data in series]):
+    for grid in (grids := [(data.dates, data.span() or 0) for data in series]):
         if grid not in known:
             known[grid] = np.array([locate("at", label, *grid) for label, _ in pairs])
     kinds = pad_rows(np.array([allowed for _, allowed in pairs]), room, True)
     position = np.array([pad_rows(known[grid], room, periods) for grid in grids])
-    return Given(position, np.tile(kinds, (len(series), 1, 1)))
+    return KnownOutliers(position, np.tile(kinds, (len(series), 1, 1)))
 
 
-def _traced(fit: Fit, pairs: list, delta: Any) -> Outliers:
-    of, data = setting(fit), fit.data
-    given = take(_given(pairs, [data], of.grid.periods), 0)
-    found = to_host(run(measure, False, of, fit.params, data.unlabelled(), delta, *given))
+def _traced(fit: Fit, pairs: DatedKinds, delta: Either) -> Outliers:
+    layout, data = layout_of(fit), fit.data
+    given = take(_known_outliers(pairs, [data], layout.grid.periods), 0)
+    found = to_host(run(measure, False, layout, fit.params, data.unlabelled(), delta, *given))
     found = found._replace(effects=found.effects._replace(position=given.position))
     return outliers_of(found, len(pairs), delta, data, replace(data, x=found.removed.x), fit)
 
 
 def find_outliers(
-    fit: Fit, task: Search | list, delta: Any, refit: bool, optimizer: Optimizer = None
+    fit: Fit,
+    task: OutlierSearch | DatedKinds,
+    delta: Either,
+    refit: bool,
+    optimizer: Optimizer = None,
 ) -> OutlierList:
     """The outliers of a fit or a batch, with no warning and no error for any series."""
     results = OutlierList.of([None] * np.size(fit.loglik), fit.names)
-    for part in parts_of(fit):
-        of = setting(part.fits[0], part.periods)._replace(few=len(part.positions) <= NARROW)
-        own = task if isinstance(task, Search) else _given(task, part.series, part.periods)
-        found, numbers, refitted = settle(of, part.fits, delta, own, refit, optimizer)
+    for part in fit_groups(fit):
+        layout = layout_of(part.fits[0], part.periods)._replace(few=len(part.positions) <= NARROW)
+        own = (
+            task
+            if isinstance(task, OutlierSearch)
+            else _known_outliers(task, part.series, part.periods)
+        )
+        found, numbers, refitted = estimate_jointly(layout, part.fits, delta, own, refit, optimizer)
         counts = (found.effects.position < part.periods).sum(1).tolist()
         rows = zip(part.positions, part.series, unstack(found), unstack(numbers), strict=True)
         for i, (position, data, one, new) in enumerate(rows):
@@ -124,7 +148,7 @@ def _report_batch(found: OutlierList) -> None:
 @scheduled
 def outliers(
     fit: Fit,
-    at: Any = None,
+    at: At | None = None,
     *,
     kinds: Kind | Sequence[Kind] = KINDS,
     delta: float = 0.7,
@@ -135,7 +159,7 @@ def outliers(
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> Outliers | OutlierList | list[Outliers]:
     """Find outliers in the fine series behind a linear model, or measure those at given dates.
 
     An outlier of size `w` in period `T` adds to period `T + j`: `w` at `j = 0` only (additive),
@@ -170,9 +194,13 @@ def outliers(
     refuse_where((rate <= 0) | (rate >= 1), "delta", rate, "lie between 0 and 1")
     if threshold is not None and not (at is None and threshold > 0):
         raise ValueError(f"threshold must be positive, and applies to a search; got {threshold}")
-    task = Search(allowed, alpha, threshold) if at is None else _pairs(at, kinds, fit.model)
+    task = (
+        OutlierSearch(allowed, alpha, threshold)
+        if at is None
+        else _dated_kinds(at, kinds, fit.model)
+    )
     if is_tracing(fit, rate):
-        if isinstance(task, Search) or refit:
+        if isinstance(task, OutlierSearch) or refit:
             raise TypeError("under jit, grad or vmap, outliers needs at= and refit=False")
         return (
             [_traced(one, task, rate) for one in fit] if fit._batched else _traced(fit, task, rate)

@@ -1,29 +1,30 @@
 """One pass over a chunk of series at given parameters: a search, or a measurement."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import Either
 from ..._trees import array_module, replace, take
 from ...batch._map import map_rows
 from ...data._windowed import AbstractWindowed
 from ...models._objective import Params, first_defect
-from ._effects import Effects, Removed, estimate, products, remove, scan, scan_rows
-from ._setting import Setting
+from ._effects import Cleaned, Effects, estimate, products, remove, scan, scan_rows
+from ._layout import ModelLayout
 from ._signatures import KINDS
-from ._stepwise import Plan, stepwise
+from ._stepwise import SearchPlan, stepwise
 
-FEWEST = 3
+MIN_DF = 3
 """The degrees of freedom that a series needs besides its given outliers."""
 
-WARY = 2.0
+FIRST_PASS_FACTOR = 2.0
 """Large outliers distort the first fit, under which ordinary values then look like outliers too.
 So a first round that is to be followed by a refit raises its threshold by up to this factor."""
 
 
-class Outcome(IntEnum):
+class SearchStatus(IntEnum):
     """How the work on one series ended. Users see the names, in lower case."""
 
     CONVERGED = 0
@@ -37,83 +38,95 @@ class Outcome(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-class Found(NamedTuple):
+class Detection(NamedTuple):
     """What a pass finds in one series, or along a leading axis in several."""
 
     effects: Effects
-    removed: Removed
-    statistics: Float[Array, "periods 4"]
-    threshold: Float[Array, ""]
-    outcome: Int[Array, ""]
+    removed: Cleaned
+    statistics: Float[Either, "periods 4"]
+    threshold: Float[Either, ""]
+    outcome: Int[Either, ""]
 
 
 def measure(
-    of: Setting,
+    layout: ModelLayout,
     params: Params,
     data: AbstractWindowed,
     delta: Array,
     position: Int[Array, " room"],
     kinds: Bool[Array, "room 4"],
-) -> Found:
+) -> Detection:
     """The outliers at given positions in one series. This is pure."""
-    found = scan(of, params, data, delta)
-    effects, given = estimate(found, position, kinds), position < of.grid.periods
+    found = scan(layout, params, data, delta)
+    effects, given = estimate(found, position, kinds), position < layout.grid.periods
     xp = array_module(effects)
     outcome = first_defect(
-        (found.spare < FEWEST + given.sum(), Outcome.TOO_SHORT),
-        (xp.isnan(effects.size).any(), Outcome.HIDDEN),
-        (effects.exact, Outcome.EXACT),
+        (found.spare < MIN_DF + given.sum(), SearchStatus.TOO_SHORT),
+        (xp.isnan(effects.size).any(), SearchStatus.HIDDEN),
+        (effects.exact, SearchStatus.EXACT),
     )
     removed = remove(found.signatures, found.step_of, data, effects)
     effects = effects._replace(pvalue=xp.minimum(kinds.sum(1) * effects.pvalue, 1.0))
-    return Found(effects, removed, found.statistics, xp.full((), np.nan), outcome)
+    return Detection(effects, removed, found.statistics, xp.full((), np.nan), outcome)
 
 
-class Search(NamedTuple):
+class OutlierSearch(NamedTuple):
     """The options of a search."""
 
     kinds: Bool[np.ndarray, " 4"]
     alpha: float
     threshold: float | None
 
-    def __call__(self, of: Setting, params: Params, data: Any, delta: Any, plan: Plan) -> Found:
+    def __call__(
+        self,
+        layout: ModelLayout,
+        params: Params,
+        data: AbstractWindowed,
+        delta: Float[np.ndarray, " series"],
+        plan: SearchPlan,
+    ) -> Detection:
         """Search every row."""
         from scipy.special import stdtr, stdtrit
 
-        found = scan_rows(of, params, data, delta)
-        short, tests = found.spare < FEWEST, found.seen * self.kinds.sum()
+        found = scan_rows(layout, params, data, delta)
+        short, tests = found.spare < MIN_DF, found.seen * self.kinds.sum()
         found = found._replace(searched=found.searched & self.kinds & ~short[:, None, None])
-        spare = found.spare + (0 if of.sigma else np.inf)
+        spare = found.spare + (0 if layout.sigma else np.inf)
         threshold = np.full(len(short), self.threshold, float)
         if self.threshold is None:
             threshold = -stdtrit(spare - 1, self.alpha / (2 * tests))
 
-        def columns(rows: np.ndarray, candidate: np.ndarray) -> Any:
-            return map_rows(products, *take((found.signatures, found.basis), rows), candidate)
+        def columns(rows: np.ndarray, candidate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            inputs = take((found.signatures, found.basis), rows)
+            column, with_all = map_rows(products, *inputs, candidate)
+            return np.asarray(column), np.asarray(with_all)
 
-        statistics: Any = np.where(found.searched, found.statistics, np.nan)
+        statistics = np.where(found.searched, found.statistics, np.nan)
         largest = np.nan_to_num(np.abs(statistics)).max((1, 2))
-        wary = np.clip(0.9 * largest, threshold, WARY * threshold)
+        # It stays below the largest statistic, so that the round finds at least that outlier.
+        raised = np.clip(0.9 * largest, threshold, FIRST_PASS_FACTOR * threshold)
         first = ~plan.prune & (plan.seeds[:, 0] < 0)
-        chosen = stepwise(found, columns, np.where(first, wary, threshold), plan)
+        chosen = stepwise(found, columns, np.where(first, raised, threshold), plan)
         count, (position, kind) = (
             (chosen.candidate >= 0).sum(1),
             divmod(chosen.candidate, len(KINDS)),
         )
         own = np.sqrt(chosen.squares / np.maximum(found.spare - count, 1))
-        sigma: Any = np.maximum(own, found.floor) if of.sigma else found.sigma
+        sigma = np.maximum(own, found.floor) if found.sigma is None else found.sigma
         se, exact = sigma[:, None] * np.sqrt(chosen.variance), (own <= found.floor) & (count > 0)
         pvalue, (rows, slots) = np.ones(se.shape), np.nonzero(position >= 0)
         tail = stdtr((spare - count)[rows], -np.abs(chosen.size / se)[rows, slots])
         pvalue[rows, slots] = np.minimum(2 * tests[rows] * tail, 1.0)
-        position[position < 0] = of.grid.periods
-        effects = Effects(position, kind, chosen.size, se, pvalue, exact)  # type: ignore[arg-type]
+        position[position < 0] = layout.grid.periods
+        effects = Effects(position, kind, chosen.size, se, pvalue, exact)
 
-        removed = Removed(np.array(data.x), np.zeros((len(count), of.grid.periods)))  # type: ignore[arg-type]
+        x, psi = np.array(data.x), np.zeros((len(count), layout.grid.periods))
         if len(rows := np.flatnonzero(count)):
             parts = take((found.signatures, found.step_of, replace(data, exog=None), effects), rows)
-            removed.x[rows], removed.psi[rows] = map_rows(remove, *parts)
+            x[rows], psi[rows] = map_rows(remove, *parts)
         outcome = first_defect(
-            (short, Outcome.TOO_SHORT), (exact, Outcome.EXACT), (chosen.crowded, Outcome.TOO_MANY)
+            (short, SearchStatus.TOO_SHORT),
+            (exact, SearchStatus.EXACT),
+            (chosen.crowded, SearchStatus.TOO_MANY),
         )
-        return Found(effects, removed, statistics, threshold, outcome)  # type: ignore[arg-type]
+        return Detection(effects, Cleaned(x, psi), statistics, threshold, outcome)

@@ -1,6 +1,6 @@
 """`reallocation`: outliers that only move activity between neighbouring observations."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._trees import is_traced, replace
-from ..._typing import Executor, PathLike
+from ..._typing import Executor, PathLike, Position
+from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
 from ...data._base import padded, room_for
 from ...data._dates import date_note
@@ -25,7 +26,7 @@ from .._common import for_each, linear_part, to_host
 from .._locate import locate
 from ..combining._combine import Restrictions, apply_rule, dense_projection, unlabelled
 from ..combining._conditioning import explained
-from ._setting import Setting, setting, upper_tail
+from ._layout import ModelLayout, layout_of, upper_tail
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +50,7 @@ class Reallocation(eqx.Module, Result):
     unrestricted: Projection
     balanced: ChiSquaredTest
     present: ChiSquaredTest
-    adjusted: Any
+    adjusted: AbstractWindowed
 
     def _remarks_on_frame(self) -> list[str]:
         line = "{}: {:.4g} on {} df, p = {:.3g}".format
@@ -64,18 +65,18 @@ class Reallocation(eqx.Module, Result):
 
 @compiled
 def _reallocate(
-    of: Setting, params: Params, data: AbstractWindowed, rows: Int[np.ndarray, " block"]
+    layout: ModelLayout, params: Params, data: AbstractWindowed, rows: Int[np.ndarray, " block"]
 ) -> tuple[Projection, Projection, ChiSquaredTest, ChiSquaredTest, Float[Array, " n"]]:
-    form, block = of.model._form(params, data), len(rows)
-    series, whitener = form.prepare(data, of.grid)
+    form, block = layout.model._form(params, data), len(rows)
+    series, whitener = form.prepare(data, layout.grid)
     pulses = (jnp.arange(len(series.seen))[:, None] == rows).astype(float)
-    errors, free = series.errors(form.slopes), np.array(of.slopes, int)
+    errors, free = series.errors(form.slopes), np.array(layout.slopes, int)
     columns = jnp.hstack([errors, series.design[:, free], pulses])
     white = whitener.innovations(form.coefficients, columns).standardised
     parts, found = explained(white[:, 1:], white[:, 0])
     spare, variance = None, form.sigma**2
-    if of.sigma:
-        spare = whitener.counted.sum() - found.rank - of.dynamics
+    if layout.sigma:
+        spare = whitener.counted.sum() - found.rank - layout.dynamics
         variance = (white[:, 0] @ white[:, 0] - parts @ parts) / jnp.where(
             spare > 0, spare, jnp.nan
         )
@@ -100,13 +101,13 @@ def _reallocate(
 @scheduled
 def reallocation(
     fit: Fit,
-    start: Any,
-    stop: Any,
+    start: Position,
+    stop: Position,
     *,
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> Reallocation | BySeries:
     """Test whether the observations in the fine periods `[start, stop)` were only reshuffled.
 
     A strike or a change of tax may move sales between months and leave their total as it would
@@ -121,33 +122,33 @@ def reallocation(
     fit = linear_part(fit, "reallocation")
     if fit._batched:
         return for_each(fit, lambda one, _: reallocation(one, start, stop))
-    of, data = setting(fit), fit.data
-    first = locate("start", start, data.dates, of.grid.periods)
-    last = locate("stop", stop, data.dates, of.grid.periods + 1)
+    layout, data = layout_of(fit), fit.data
+    first = locate("start", start, data.dates, layout.grid.periods)
+    last = locate("stop", stop, data.dates, layout.grid.periods + 1)
     rows = _block(data, first, last)
     check_size("the block's length times that of the data", len(rows) * len(data.x), MAX_CELLS // 8)
     grown = padded(data, fit.params)
-    of = setting(replace(fit, data=grown), room_for(of.grid.periods, fit.params, data))
-    *found, cleaned = to_host(_reallocate(of, fit.params, grown, rows))
+    layout = layout_of(replace(fit, data=grown), room_for(layout.grid.periods, fit.params, data))
+    moved, free, balanced, present, cleaned = to_host(_reallocate(layout, fit.params, grown, rows))
     cleaned = cleaned[: len(data.x)]
-    if not is_traced(cleaned) and np.isnan(found[2].statistic):
+    if not is_traced(cleaned) and np.isnan(balanced.statistic):
         raise ValueError(
             f"the outliers in periods [{first}, {last}) cannot be measured: the rest of the data "
             "are too few to say what these values would have been"
         )
-    return Reallocation(rows, *found, to_host(data.with_response(cleaned)))  # type: ignore[arg-type]
+    return Reallocation(rows, moved, free, balanced, present, to_host(data.with_response(cleaned)))
 
 
-def _block(data: Any, first: int, last: int) -> np.ndarray:
+def _block(data: AbstractWindowed, first: int, last: int) -> np.ndarray:
     """The observations that lie in the periods `[first, last)`."""
     with jax.ensure_compile_time_eval():
         windows = data.windows()
-    if is_traced(windows.start) and getattr(data, "unit", False):
-        start, stop = np.arange(len(data.x)), np.arange(len(data.x)) + 1
-    elif is_traced(windows.start):
-        raise TypeError("the windows set the size of the block, so they cannot be traced")
-    else:
+    if not is_traced(windows.start):
         start, stop = np.asarray(windows.start), np.asarray(windows.stop)
+    elif getattr(data, "unit", False):
+        start, stop = np.arange(len(data.x)), np.arange(len(data.x)) + 1
+    else:
+        raise TypeError("the windows set the size of the block, so they cannot be traced")
     rows = np.flatnonzero((stop > first) & (start < last) & (stop > start))
     faults = {"is only partly inside it": (start[rows] < first) | (stop[rows] > last)}
     if not is_traced(response := data.response()):

@@ -1,22 +1,26 @@
 """The outliers of one series, and of a batch."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._arrays import Either
 from ..._trees import is_traced, unchecked
+from ..._typing import Panels
 from ...batch._names import BySeries
+from ...data._windowed import AbstractWindowed
 from ...display._result import Result
 from ...estimation._fit import Fit
-from ._passes import Found, Outcome
+from ._passes import Detection, SearchStatus
 from ._signatures import KINDS, Kind
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 NOT_FITTED = "not fitted"
 
@@ -53,10 +57,10 @@ class Outliers(eqx.Module, Result):
     threshold: float | None
     statistics: Float[Array, "periods 4"]
     regressors: Float[Array, "periods count"]
-    data: Any
-    adjusted: Any
+    data: AbstractWindowed
+    adjusted: AbstractWindowed
     fit: Fit
-    status: str = eqx.field(static=True, default=str(Outcome.CONVERGED))
+    status: str = eqx.field(static=True, default=str(SearchStatus.CONVERGED))
 
     @property
     def kind(self) -> list[Kind]:
@@ -77,7 +81,7 @@ class Outliers(eqx.Module, Result):
 
         return outlier_frame(self)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Panels = None) -> "list[Axes]":
         """Draw the data with and without the outliers, over the statistics. Returns both axes."""
         from ._display import plot_outliers
 
@@ -103,7 +107,7 @@ class OutlierList(BySeries, Result):
         """The status of each series."""
         return [NOT_FITTED if one is None else one.status for one in self]
 
-    def _values(self, batch: Any) -> Float[np.ndarray, "series n"]:
+    def _values(self, batch: AbstractWindowed) -> Float[np.ndarray, "series n"]:
         """The values of the batch that was searched, without the outliers."""
         pairs = zip(batch.x, self, strict=True)
         return np.array([own if one is None else one.adjusted.x for own, one in pairs])
@@ -118,16 +122,23 @@ class OutlierList(BySeries, Result):
         return [", ".join(f"{n} {status}" for status, n in Counter(self.status).items())]
 
 
-def outliers_of(found: Found, count: int, delta: Any, data: Any, adjusted: Any, fit: Fit) -> Any:
+def outliers_of(
+    found: Detection,
+    count: int,
+    delta: Either,
+    data: AbstractWindowed,
+    adjusted: AbstractWindowed,
+    fit: Fit,
+) -> Outliers:
     """The first `count` outliers of a pass over one series."""
-    position, kind, size, se, pvalue = (part[:count] for part in found.effects[:5])  # type: ignore[index]
-    traced, periods = not isinstance(found.outcome, np.ndarray), data.span()
+    position, kind, size, se, pvalue = (part[:count] for part in found.effects[:5])
+    traced, periods = not isinstance(found.outcome, np.ndarray), data.span() or 0
     xp, since = jnp if traced else np, np.arange(periods)[:, None] - position
     lag = xp.maximum(since, 0)
     shapes = [lag == 0, found.removed.psi[lag], 1.0, delta**lag]
     regressors = sum((kind == code) * shape for code, shape in enumerate(shapes)) * (since >= 0)
     threshold = None if traced or np.isnan(found.threshold) else float(found.threshold)
-    status = str(Outcome(0 if traced else int(found.outcome)))
+    status = str(SearchStatus(0 if traced else int(found.outcome)))
     statistics = found.statistics[:periods]
     return unchecked(
         Outliers,

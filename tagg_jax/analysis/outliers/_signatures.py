@@ -5,7 +5,7 @@ transpose gives the score of every possible outlier at once, and one backward pa
 information (de Jong and Penzer, 1998).
 """
 
-from typing import Any, Literal, cast, get_args
+from typing import Literal, cast, get_args
 
 import equinox as eqx
 import jax
@@ -39,10 +39,12 @@ class Contaminated(AbstractSystem):
     system: PeriodSystem
     steps: tuple[Cumulator, Float[Array, " steps"]]
 
-    def push(self, step: Any, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
+    def push(
+        self, step: tuple[Cumulator, Array], states: Float[Array, "m c"]
+    ) -> Float[Array, "m+1 c"]:
         return self.system.push(step[0], states)
 
-    def noise(self, step: Any) -> Float[Array, "m+1 m+1"]:
+    def noise(self, step: tuple[Cumulator, Array]) -> Float[Array, "m+1 m+1"]:
         entry = _entry(step[0], jnp.zeros(len(self.system.shock_cov)))
         return self.system.noise(step[0]) + step[1] * outer(entry, entry)
 
@@ -74,7 +76,9 @@ class Signatures(eqx.Module):
         """The innovations and the fine values."""
         system = cast(PeriodSystem, self.forward.system)
 
-        def step(carry: tuple, at: Any) -> tuple[tuple, tuple[Array, Array]]:
+        def step(
+            carry: tuple, at: tuple[Array, Cumulator, Array]
+        ) -> tuple[tuple, tuple[Array, Array]]:
             following, innovation, direct = self._step(carry, *at)
             fine = system.dynamics.advance(carry[0][: len(self.psi)])[1][0] + at[0][1] + direct
             return following, (innovation, fine)
@@ -102,7 +106,7 @@ class Signatures(eqx.Module):
         """The product of each column with the whitened effect of every unit impulse."""
         rest, impulse = self._at_rest(c := columns.shape[1]), jnp.zeros((len(KINDS), c))
 
-        def back(later: tuple, at: Any) -> tuple[tuple, Array]:
+        def back(later: tuple, at: tuple[Array, Cumulator, Array]) -> tuple[tuple, Array]:
             def step(carry: tuple, impulse: Array) -> tuple:
                 return self._step(carry, impulse, *at[1:])[:2]
 
@@ -122,6 +126,6 @@ class Signatures(eqx.Module):
 
 def signatures(forward: ForwardPass, delta: Array, ties: int) -> Signatures:
     """The signatures in a filter by period."""
-    system: Any = forward.system
+    system = cast(PeriodSystem, forward.system)
     psi = getattr(system.dynamics, "psi", jnp.zeros(len(system.shock_cov)))
     return Signatures(forward, psi, delta, ties)

@@ -1,19 +1,21 @@
 """`structural_change`: whether the model still holds after a date, and if not, what changed."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from ..._arrays import Either
 from ..._compile import compiled
 from ..._numerics.scalar_search import reconciling_variance
-from ..._trees import array_module, is_traced, join, replace, unflatten
-from ..._typing import Executor, PathLike
+from ..._trees import array_module, is_traced, is_tracing, join, replace, unflatten
+from ..._typing import Executor, PathLike, Position
 from ..._warnings import FitWarning, warn
 from ...batch._batch import Batch, Ragged
+from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
 from ...data._base import padded, room_for
 from ...data._checks import as_parameter, check_integer
@@ -40,7 +42,7 @@ from .._common import check_alpha, for_each, linear_part, to_host
 from .._locate import locate
 from ..combining._conditioning import explained
 from ..combining._structural_changes import step_response
-from ._setting import Setting, setting, upper_tail
+from ._layout import ModelLayout, layout_of, upper_tail
 from ._signatures import Contaminated
 
 if TYPE_CHECKING:
@@ -87,16 +89,16 @@ class StructuralChange(eqx.Module, Result):
     """
 
     at: int = eqx.field(static=True)
-    statistic: Float[Array, ""]
-    df: Any
-    pvalue: Float[Array, ""]
+    statistic: Float[Either, ""]
+    df: Int[Either, ""] | int
+    pvalue: Float[Either, ""]
     deterministic: ChiSquaredTest
     shift: Float[Array, ""]
     shift_se: Float[Array, ""]
     sigma_v: Float[Array, ""]
     parameters: ChiSquaredTest
     fit: Fit
-    data: Any
+    data: AbstractWindowed
 
     def intervention(self, delta: float | None = None, *, ahead: int = 0) -> Intervention:
         """Fit the model to all the data with a dynamic step at `at` (Box and Tiao, 1975).
@@ -109,10 +111,11 @@ class StructuralChange(eqx.Module, Result):
         from scipy.optimize import minimize_scalar
 
         data = self.data
-        rows = data.span() + check_integer("ahead", ahead) if data.exog is None else len(data.exog)
+        span = data.span() or 0
+        rows = span + check_integer("ahead", ahead) if data.exog is None else len(data.exog)
         known = np.zeros((rows, 0)) if data.exog is None else data.exog
         names = (*(data.exog_names or map(str, range(data.regressors))), "intervention")
-        fixed = beta_of(unflatten(self.fit.params, np.array(self.fit._fixed)))  # type: ignore[arg-type]
+        fixed = beta_of(unflatten(self.fit.params, np.array(self.fit._fixed)))
         held = np.where(fixed, beta_of(self.fit.params), np.nan)
 
         def fit_at(delta: float, quiet: bool = True) -> Fit:
@@ -124,6 +127,7 @@ class StructuralChange(eqx.Module, Result):
             return -float(np.nan_to_num(fit_at(delta).loglik, nan=-1e300))
 
         if delta is None:
+            # The likelihood may have several peaks in delta, so a grid picks one to refine.
             grid = np.linspace(0, 1, 11)
             best = grid[np.argmin([cost(value) for value in grid])]
             bounds = (max(best - 0.1, 0), min(best + 0.1, 1))
@@ -151,6 +155,19 @@ class StructuralChange(eqx.Module, Result):
         return f"StructuralChange(at={self.at})" if plain else str(self.summary())
 
 
+class _Statistics(TypedDict):
+    """The computed fields of a `StructuralChange`."""
+
+    statistic: Either
+    df: Either | int
+    pvalue: Either
+    deterministic: ChiSquaredTest
+    shift: Array
+    shift_se: Array
+    sigma_v: Array
+    parameters: ChiSquaredTest
+
+
 def _derivatives(
     whitener: Whitener, at: Float[Array, " count"], errors: Float[Array, "n 1"], unit_scale: bool
 ) -> Float[Array, "n count"]:
@@ -165,28 +182,28 @@ def _derivatives(
 
 @compiled
 def _examine(
-    of: Setting,
+    layout: ModelLayout,
     params: Params,
     data: AbstractWindowed,
-    at: Any,
+    at: Int[Either, ""],
     estimated: bool,
-    level: tuple,
-) -> dict[str, Any]:
+    level: tuple[Either, Either],
+) -> _Statistics:
     """Chow tests on the model made linear in its parameters.
 
     `level` holds alpha, and its critical values from one degree of freedom up.
     """
-    form = of.model._form(params, data)
-    series, whitener = form.prepare(data, of.grid)
+    form = layout.model._form(params, data)
+    series, whitener = form.prepare(data, layout.grid)
     errors = series.errors(form.slopes)
-    later = jnp.arange(of.grid.periods) >= at
-    step = series.windows.observe(1.0 * later[:, None], of.grid.slots)
-    columns = jnp.hstack([errors, step, series.design[:, np.array(of.slopes, int)]])
+    later = jnp.arange(layout.grid.periods) >= at
+    step = series.windows.observe(1.0 * later[:, None], layout.grid.slots)
+    columns = jnp.hstack([errors, step, series.design[:, np.array(layout.slopes, int)]])
     white = whitener.innovations(form.coefficients, columns).standardised
     target, step, free = white[:, 0], white[:, 1:2], white[:, 2:]
-    if of.coefficients:
-        slope = _derivatives(whitener, form.coefficients, errors, isinstance(of.model, ARIMA))
-        free = join([free, slope[:, np.array(of.coefficients)]], 1)
+    if layout.coefficients:
+        slope = _derivatives(whitener, form.coefficients, errors, isinstance(layout.model, ARIMA))
+        free = join([free, slope[:, np.array(layout.coefficients)]], 1)
     # A column of zeros explains nothing, and keeps the arrays from being empty.
     free = free if free.shape[1] else 0 * step
     after = series.windows.stop > at
@@ -203,7 +220,7 @@ def _examine(
         ).sum() - found.rank
 
     (earlier, room), (whole, _) = left(~after), left(jnp.ones_like(after))
-    spare = room if estimated and of.sigma else None
+    spare = room if estimated and layout.sigma else None
     variance = form.sigma**2 if spare is None else earlier / spare
 
     def test(squares: Array, df: Array) -> ChiSquaredTest:
@@ -212,7 +229,7 @@ def _examine(
     def with_noise(added: Array) -> Array:
         system = whitener.system(form.coefficients)
         noisy = Contaminated(
-            system=system, steps=(system.steps, added * jnp.repeat(later, of.grid.ties))
+            system=system, steps=(system.steps, added * jnp.repeat(later, layout.grid.ties))
         )
         inputs = (whitener.lay_out(errors), whitener.seen, whitener.pivots)
         values, variances = kalman_filter(noisy, whitener.start(form.coefficients, 1), *inputs)[1]
@@ -224,7 +241,9 @@ def _examine(
     noise = reconciling_variance(with_noise, level[1][df - 1]) * (overall.pvalue < level[0])
     unit_se = jnp.where(precision[0] > 0, precision[0], jnp.nan)
     return {
-        **overall._asdict(),
+        "statistic": overall.statistic,
+        "df": overall.df,
+        "pvalue": overall.pvalue,
         "deterministic": test(shift @ shift, (precision > 0).sum()),
         "shift": shift[0] * unit_se,
         "shift_se": jnp.sqrt(variance) * unit_se,
@@ -236,7 +255,7 @@ def _examine(
 @scheduled
 def structural_change(
     fit: Fit,
-    at: Any,
+    at: Position,
     *,
     refit: bool = True,
     alpha: float = 0.05,
@@ -245,7 +264,7 @@ def structural_change(
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> StructuralChange | BySeries:
     """Test whether a linear model still holds from the fine period `at` on.
 
     A window that straddles `at` counts as later. A batch gives a list.
@@ -269,13 +288,13 @@ def structural_change(
         earlier = _common.refit(fit, Ragged(cut), quiet=True)
     else:
         earlier = _common.refit(fit, _before(_first(fit.data, at), fit.data), quiet=True)
-    options = at, bool(refit), alpha, reps, seed
+    options = at, bool(refit), alpha, reps, seed, not is_tracing(fit)
     if not fit._batched:
         return _tested(earlier, fit.data, *options)
     return for_each(fit, lambda _, i: _tested(earlier[i], series[i], *options), gather=not reps)
 
 
-def _first(data: AbstractWindowed, at: Any) -> int:
+def _first(data: AbstractWindowed, at: Position) -> int:
     if (span := data.span()) is None:
         raise TypeError("the window lengths set the size of the filter, so they cannot be traced")
     return locate("at", at, data.dates, span)
@@ -291,34 +310,44 @@ def _before(first: int, data: AbstractWindowed) -> AbstractWindowed:
 
 
 def _tested(
-    fit: Fit, data: AbstractWindowed, at: Any, refit: bool, alpha: float, reps: int, seed: int
+    fit: Fit,
+    data: AbstractWindowed,
+    at: Position,
+    refit: bool,
+    alpha: float,
+    reps: int,
+    seed: int,
+    known: bool,
 ) -> StructuralChange:
-    """The tests for one series. With `refit`, the fit is to its earlier windows."""
+    """The tests for one series. With `refit`, the fit is to its earlier windows.
+
+    Values are checked only if they are `known`, and not traced.
+    """
     from scipy.special import chdtri
 
     first = _first(data, at)
     place = f"period {first}{date_note(data.dates, first)}"
-    if refit and not is_traced(fit):
+    if refit and known:
         if np.isnan(fit.loglik) or fit.nobs <= fit.df:
             cause = (fit.messages or ["there are too few observations"])[0]
             raise ValueError(f"the data before {place} cannot be fitted: {cause}")
         if fit.messages:
             warn(f"before {place}: {'; '.join(fit.messages)}", FitWarning)
     grown = padded(data, fit.params)
-    of = setting(replace(fit, data=grown), room_for(data.span() or 0, fit.params, data))
+    layout = layout_of(replace(fit, data=grown), room_for(data.span() or 0, fit.params, data))
     level = (np.asarray(alpha), chdtri(np.arange(1, len(grown.x) + 1), alpha))
 
-    def examine(params: Params, data: AbstractWindowed) -> dict[str, Any]:
-        return _examine(of, params, padded(data, params), np.asarray(first), refit, level)
+    def examine(params: Params, data: AbstractWindowed) -> _Statistics:
+        return _examine(layout, params, padded(data, params), np.asarray(first), refit, level)
 
-    def statistics(drawn: Replicas) -> Any:
+    def statistics(drawn: Replicas) -> Float[np.ndarray, "rows 3"]:
         whole = drawn.truth.data
         again = refitted(drawn.truth, _before(first, whole) if refit else whole)
         found = replace(again, data=whole).each(lambda one: examine(one.params, one.data))
         return np.column_stack([found["statistic"], *(found[name][0] for name in _FOLLOW_UPS)])
 
     found = to_host(examine(fit.params, data))
-    if not is_traced(found) and not found["df"]:
+    if known and not found["df"]:
         raise ValueError(f"no observation that counts lies in or after {place}")
     if reps:
         overall, *others = null_draws(replace(fit, data=data), statistics, reps, seed).T

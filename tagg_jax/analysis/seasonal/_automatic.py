@@ -6,14 +6,16 @@ finds, while that model holds every calendar effect, so that none is taken for o
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..._arrays import Either
 from ..._trees import entry_names, replace
 from ..._warnings import FitWarning, silenced
 from ...batch._map import map_rows
+from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
 from ...estimation._many import fit_many
 from ...models.arima._model import ARIMA
@@ -21,7 +23,7 @@ from ...models.linear._base import beta_of
 from .._regressors import with_calendar
 from ..automatic._auto import auto_arima
 from ..automatic._selection import in_logs, is_positive, prefers_logs
-from ._options import outliers_for, refitted
+from ._options import OutlierOption, outliers_for, refitted
 
 Effects = tuple[str, ...]
 Offers = tuple[tuple[Effects, int], ...]
@@ -97,12 +99,16 @@ def best_calendar(
     return min(found, key=lambda one: one[2])
 
 
-def _without_regression(data: Any, beta: Float[np.ndarray, "series regressors"]) -> Any:
+def _without_regression(
+    data: AbstractWindowed, beta: Float[np.ndarray, "series regressors"]
+) -> Float[Either, "series n"]:
     effect = data.windows(np).observe(data.exog @ beta[..., None], data.overlap[0])[..., 0]
     return map_rows(type(data).with_response, data, data.response(np) - effect).x
 
 
-def _test_calendar(fits: Fit, plain: Any, offered: Effects) -> list[Any]:
+def _test_calendar(
+    fits: Fit, plain: AbstractWindowed, offered: Effects
+) -> list[tuple[Effects, np.ndarray, float] | None]:
     """`best_calendar` of each fit. `plain` is their data without the calendar's regressors.
 
     Beside an MA root of one, Wald statistics are far too large. So the chosen effects must also
@@ -110,7 +116,7 @@ def _test_calendar(fits: Fit, plain: Any, offered: Effects) -> list[Any]:
     """
     none = fit_many(fits.model, plain, progress=False)
     at = np.flatnonzero(np.char.startswith(entry_names(fits[0].params), "beta"))
-    beta, cov, found = beta_of(fits.params), np.asarray(fits.cov)[:, at][:, :, at], []
+    beta, cov, found = np.asarray(beta_of(fits.params)), np.asarray(fits.cov)[:, at][:, :, at], []
     for i, loss in enumerate(np.asarray(fits.loglik - none.loglik)):
         best = best_calendar(offered, beta[i], cov[i], int(fits.nobs[i]))
         if best and (loss < best[2] or not best[0]):
@@ -120,7 +126,9 @@ def _test_calendar(fits: Fit, plain: Any, offered: Effects) -> list[Any]:
     return found
 
 
-def _screen(model: ARIMA, data: Any, offers: Offers, wanted: Any) -> _Screened:
+def _screen(
+    model: ARIMA, data: AbstractWindowed, offers: Offers, wanted: OutlierOption
+) -> _Screened:
     """Each series gets the first offer that its values can determine. The last is not tested."""
     series, seen = len(data.x), (~np.isnan(data.x)).sum(1) - model._orders.starts
     blank = np.full(series, np.nan), np.zeros(series, int), [offers[-1][0]] * series
@@ -136,7 +144,8 @@ def _screen(model: ARIMA, data: Any, offers: Offers, wanted: Any) -> _Screened:
             if tested:
                 continue
             raise
-        found: Any = outliers_for(fits, wanted)
+        found = outliers_for(fits, wanted)
+        assert found is not None
         fits, x = refitted(fits, found), found._values(own)
         beta = np.array(beta_of(fits.params))
         choices = [(offered, slopes, 0.0) for slopes in beta]
@@ -154,7 +163,9 @@ def _screen(model: ARIMA, data: Any, offers: Offers, wanted: Any) -> _Screened:
     return result
 
 
-def _orders(reference: ARIMA, data: Any, period: int, progress: bool | None) -> list[ARIMA]:
+def _orders(
+    reference: ARIMA, data: AbstractWindowed, period: int, progress: bool | None
+) -> list[ARIMA]:
     """The search's model where its BIC for each observation is lower, and else the reference.
 
     The search passes over a seasonal MA root of one, which is right for a season that is fixed.
@@ -168,13 +179,13 @@ def _orders(reference: ARIMA, data: Any, period: int, progress: bool | None) -> 
 
 
 def specify(
-    data: Any,
+    data: AbstractWindowed,
     model: ARIMA,
     period: int,
     *,
     orders: bool = True,
     calendar: Sequence[str] | None = None,
-    outliers: Any = True,
+    outliers: OutlierOption = True,
     progress: bool | None = None,
 ) -> list[Specification]:
     """Choose for each series of a batch. One that cannot be fitted gets `model` alone.

@@ -15,6 +15,7 @@ from ..._limits import bucket
 from ..._numerics.polynomials import autocovariance, differencing
 from ..._trees import cut
 from ...batch._map import map_rows
+from ...data._windowed import AbstractWindowed
 from ...filters._chandrasekhar import AMPLIFICATION
 from ...models.arima._differenced import spacing
 from ...models.linear._regression import LinearForm
@@ -25,6 +26,7 @@ _LONGEST = 1000
 """Beyond this many periods, extensions included, the smoother is about as fast."""
 
 _CELLS = 1 << 20
+"""Roughly how many entries of covariance matrices are held at once."""
 
 
 def _autocovariances(orders: Orders, lags: int, coefficients: Array) -> Array:
@@ -69,7 +71,7 @@ def _layout(
     if filters is not None:
         spread = np.zeros((extended, len(rows)))
         spread[unseen] = integrate
-        loading = convolve(filters, spread).reshape(-1, len(rows))
+        loading = np.asarray(convolve(filters, spread)).reshape(-1, len(rows))
         # Differences that lie further apart than `memory` are uncorrelated however far that is.
         at, lags_wanted = (
             np.minimum(np.diff(rows, prepend=rows[0]), memory).cumsum(),
@@ -101,6 +103,7 @@ def _extend(
     mirrored = np.hstack([cov[:, n - 1 : 0 : -1], cov[:, :n]])
     lower = np.linalg.cholesky(np.lib.stride_tricks.sliding_window_view(mirrored, n, 1)[:, ::-1])
     if np.any(lower[:, 0, 0] ** 2 > AMPLIFICATION * lower[:, -1, -1] ** 2):
+        # Near a unit root the factor has lost too many digits, and the smoother takes over.
         raise np.linalg.LinAlgError
     pairs = zip(lower, targets, strict=True)
     white = np.array([solve_triangular(*pair, lower=True, check_finite=False) for pair in pairs])
@@ -120,7 +123,7 @@ def _extend(
 def complete_components(
     errors: bool,
     form: LinearForm,
-    data: Any,
+    data: AbstractWindowed,
     filters: Filters,
     outliers: Float[np.ndarray, "series periods count"],
     shares: Float[np.ndarray, "series filters count"],
@@ -140,11 +143,11 @@ def complete_components(
     cov = np.ones((series, 1))
     if orders.count:
         cov = map_rows(_autocovariances, form.coefficients, shared=(orders, memory))
-    cov = np.pad(cov * form.sigma[:, None] ** 2, ((0, 0), (0, extended)))
+    cov = np.pad(cov * np.asarray(form.sigma)[:, None] ** 2, ((0, 0), (0, extended)))
     mean, beta = np.hsplit(np.asarray(form.slopes), [int(form.has_mean)])
     counts, shape = outliers.any(1).sum(1), (series, len(filters), periods)
-    blank = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros((*shape, 0)), np.ones(shape)
-    result = Components(*blank, np.full((series, periods, 1), np.nan))  # type: ignore[arg-type]
+    centres, variances = np.full((2, *shape), np.nan)
+    innovations = np.full((series, periods, 1), np.nan)
 
     spans = seen.windows.low[:, :1] + np.outer(seen.count, [0, 1])
     for first, stop in np.unique(spans[fitted], axis=0).tolist():
@@ -164,10 +167,10 @@ def complete_components(
             except np.linalg.LinAlgError:
                 return None
             centre, factor = filtered(found, filters, own, share)
-            result.centre[rows], result.variance[rows] = centre, 0.0
-            result.residuals[rows, first + orders.starts : stop, 0] = residuals
+            centres[rows], variances[rows] = centre, 0.0
+            innovations[rows, first + orders.starts : stop, 0] = residuals
             if errors:
                 learned = ((at.loading @ (cross.mT @ cross)) * at.loading).sum(-1)
                 left = cov[rows, : at.prior.shape[1]] @ at.prior.T - learned
-                result.variance[rows] = left.reshape(centre.shape) + (factor**2).sum(-1)
-    return result
+                variances[rows] = left.reshape(centre.shape) + (factor**2).sum(-1)
+    return Components(centres, variances, np.zeros((*shape, 0)), np.ones(shape), innovations)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import Either
 from ..._numerics.covariance import AbstractCovariance, Banded
 from ..._trees import array_module, cut, join, replace
 from ...data._windowed import AbstractWindowed
@@ -22,32 +23,33 @@ from ...models.linear._regression import LinearForm
 from ...statespace._timeline import Grid
 
 Filters = Float[np.ndarray, "filters length"]
-Values = Array | np.ndarray
 
 
 class Extension(NamedTuple):
     """The series `u`, on a grid that is longer by half a filter at each end."""
 
-    centre: Float[Values, "*batch extended"]
-    size: Float[Values, "*batch count"]
+    centre: Float[Either, "*batch extended"]
+    size: Float[Either, "*batch count"]
     """The estimate of `w`."""
-    factor: Float[Values, "*batch extended count"]
-    root: Float[Values, "*batch count count"]
+    factor: Float[Either, "*batch extended count"]
+    root: Float[Either, "*batch count count"]
     """The errors that `w` causes in `u` and in `size`, as multiples of standard normals."""
 
 
 class Components(NamedTuple):
     """The fields of the components' projections, and the residuals of the model."""
 
-    centre: Float[Values, "*batch filters periods"]
-    variance: Float[Values, "*batch filters periods"]
-    loose: Float[Values, "*batch filters periods starts"]
-    reach: Float[Values, "*batch filters periods"]
-    residuals: Float[Values, "*batch periods ties"]
+    centre: Float[Either, "*batch filters periods"]
+    variance: Float[Either, "*batch filters periods"]
+    loose: Float[Either, "*batch filters periods starts"]
+    reach: Float[Either, "*batch filters periods"]
+    residuals: Float[Either, "*batch periods ties"]
     """NaN where there is none."""
 
 
-def convolve(filters: Filters, columns: Float[Values, "*batch extended c"]) -> Any:
+def convolve(
+    filters: Filters, columns: Float[Either, "*batch extended c"]
+) -> Float[Either, "*batch filters periods c"]:
     """Each filter on each column, shaped (..., filters, periods, c), in time linear in length."""
     xp, (count, length) = array_module(filters, columns), filters.shape
     *batch, extended, c = columns.shape
@@ -68,9 +70,9 @@ def convolve(filters: Filters, columns: Float[Values, "*batch extended c"]) -> A
 def filtered(
     found: Extension,
     filters: Filters,
-    outliers: Float[Values, "*batch periods count"],
-    shares: Float[Values, "*batch filters count"],
-) -> tuple[Float[Values, "*batch filters periods"], Float[Values, "*batch filters periods count"]]:
+    outliers: Float[Either, "*batch periods count"],
+    shares: Float[Either, "*batch filters count"],
+) -> tuple[Float[Either, "*batch filters periods"], Float[Either, "*batch filters periods count"]]:
     """The components, and the factor of the errors that the outliers cause in them."""
     both = convolve(filters, join([found.centre[..., None], found.factor], -1))
     if outliers.shape[-1]:
@@ -131,7 +133,7 @@ def components(
     loose = convolve(filters, whole._loose) if whole._loose.size else np.zeros((*centre.shape, 0))
     reach = convolve(abs(filters), whole._reach[:, None])[..., 0]
     residuals = smoothed.residuals.reshape(-1, grid.ties)[margin:-margin]
-    return Components(centre, variance, loose, reach, residuals)  # type: ignore[arg-type]
+    return Components(centre, variance, loose, reach, residuals)
 
 
 class ComponentError(AbstractCovariance):

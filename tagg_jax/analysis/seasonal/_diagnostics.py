@@ -1,7 +1,7 @@
 """What to check before a seasonal adjustment is published."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,25 +12,30 @@ from ..._limits import MAX_CELLS, check_size
 from ..._trees import entry_names, is_tracing, replace, take
 from ..._typing import Executor, PathLike
 from ...batch._map import map_rows
+from ...batch._names import Names
 from ...batch._scheduler import scheduled
 from ...data._checks import check_integer
+from ...data._mixed import MixedFrequency
+from ...data._windowed import AbstractWindowed
 from ...display._result import Result
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
 from ...models._projection import mean_and_se
 from ...models.arima._model import ARIMA
-from .._batches import Part, parts_of, put, refit_rows
+from .._batches import FitGroup, fit_groups, put, refit_rows
 from .._common import check_fit
-from ._adjust import pose, solve
+from ._adjust import adjustment_inputs, batch_components
 from ._components import Filters
-from ._options import check_linear, filter_bank, outliers_for, periods_of, refitted
+from ._options import OutlierOption, check_linear, filter_bank, outliers_for, periods_of, refitted
 from ._result import PARTS
 from ._tests import kruskal_wallis, qs
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _YEARS = 3
+"""The years of revisions that are given by default. Each period costs a refit."""
 
 
 class SeasonalDiagnostics(eqx.Module, Result):
@@ -53,7 +58,7 @@ class SeasonalDiagnostics(eqx.Module, Result):
     origins: Int[np.ndarray, "*batch origins"]
     revisions: Float[np.ndarray, "*batch origins"]
     change_revisions: Float[np.ndarray, "*batch origins"]
-    names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    names: Names = eqx.field(static=True, default=None)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per series: the tests, and the mean absolute revisions."""
@@ -67,7 +72,7 @@ class SeasonalDiagnostics(eqx.Module, Result):
 
         return summarise_diagnostics(self)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the revisions; for a batch, the p-values of the three tests. Returns the axes."""
         from ._display import plot_diagnostics
 
@@ -77,25 +82,25 @@ class SeasonalDiagnostics(eqx.Module, Result):
         return str(self.summary())
 
 
-def _ends(periods: int, data: Any) -> tuple[Bool[Array, " periods"], Int[Array, " n"]]:
+def _ends(periods: int, data: AbstractWindowed) -> tuple[Bool[Array, " periods"], Int[Array, " n"]]:
     """The fine periods that are observed alone, and the last period of each value; -1 if none."""
     windows, seen = data.windows(), ~jnp.isnan(data.response())
     alone = jnp.where(seen & (windows.high - windows.low == 1), windows.low, periods)
     last = jnp.where(seen, windows.stop - 1, -1)
-    if hasattr(data, "order"):
+    if isinstance(data, MixedFrequency):
         last = last.at[data.order].set(last)
     return jnp.zeros(periods, bool).at[alone].set(True, mode="drop"), last
 
 
-def _components(part: Part, filters: Filters) -> tuple[np.ndarray, np.ndarray]:
+def _components(part: FitGroup, filters: Filters) -> tuple[np.ndarray, np.ndarray]:
     """The series and the adjusted series, both without the effects of regressors."""
-    found: Any = solve(pose(part, filters), errors=False)
+    found = batch_components(adjustment_inputs(part, filters), errors=False)
     centre = np.asarray(mean_and_se(*found[:4])[0])
     return centre[:, PARTS.index("series")], centre[:, PARTS.index("adjusted")]
 
 
 def _revisions(
-    part: Part, filters: Filters, final: np.ndarray, last: np.ndarray, count: int
+    part: FitGroup, filters: Filters, final: np.ndarray, last: np.ndarray, count: int
 ) -> list[np.ndarray]:
     """The origins, and the revisions of the adjusted series and of its changes."""
     fits, rows = part.fits, np.arange(len(last))
@@ -114,7 +119,7 @@ def _revisions(
     return [origins, revisions, changes]
 
 
-def _diagnose(part: Part, filters: Filters, year: int, count: int) -> SeasonalDiagnostics:
+def _diagnose(part: FitGroup, filters: Filters, year: int, count: int) -> SeasonalDiagnostics:
     model = part.fits.model
     alone, last = map_rows(_ends, part.fits.data, shared=(part.periods,))
     series, adjusted = _components(part, filters)
@@ -138,12 +143,12 @@ def seasonal_diagnostics(
     seasonal_ma: str | Sequence[str] = ("3x3", "3x5"),
     henderson: int | None = None,
     period: int | None = None,
-    outliers: Any = False,
+    outliers: OutlierOption = False,
     origins: int | None = None,
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> SeasonalDiagnostics:
     """Test the adjustment that `seasonal_adjust` makes with the same options.
 
     Outliers and the effects of regressors are left out of the series first, at their estimates
@@ -165,13 +170,15 @@ def seasonal_diagnostics(
     count = _YEARS * max(years) if origins is None else check_integer("origins", origins)
     check_size("the number of origins in all", count * series, MAX_CELLS)
     found = outliers_for(fit, outliers)
-    tests = (
-        ChiSquaredTest(np.full(series, np.nan), np.zeros(series, int), np.full(series, np.nan))  # type: ignore[arg-type]
+    tests = [
+        ChiSquaredTest(np.full(series, np.nan), np.zeros(series, int), np.full(series, np.nan))
         for _ in range(3)
+    ]
+    levels, changes = np.full((2, series, count), np.nan)
+    result = SeasonalDiagnostics(
+        tests[0], tests[1], tests[2], np.full((series, count), -1), levels, changes
     )
-    blank = np.full((2, series, count), np.nan)
-    result = SeasonalDiagnostics(*tests, np.full((series, count), -1), *blank)  # type: ignore[call-arg]
-    for part in parts_of(refitted(fit, found), keys=years):
+    for part in fit_groups(refitted(fit, found), keys=years):
         x, year = np.array(part.fits.data.x), years[part.positions[0] % len(years)]
         for row, at in zip(x, part.positions, strict=True):
             if found and found[at]:

@@ -1,6 +1,6 @@
 """A seasonal adjustment as a table and a plot."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,16 @@ from ...display._result import Text
 from ...display._text import text_table
 from ...models._projection_display import projection_index
 from ..outliers._display import mark_outliers
+from ..outliers._result import Outliers
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ._diagnostics import SeasonalDiagnostics
     from ._result import SeasonalAdjustment
 
 _LEVEL = 0.01
+"""The level at which a summary says that a test rejects."""
 
 _VERDICTS = {
     "seasonality": ("seasonal", "no clear seasonality"),
@@ -59,9 +63,9 @@ def summarise_diagnostics(found: "SeasonalDiagnostics") -> str:
     return Text("\n".join(lines))
 
 
-def plot_diagnostics(found: "SeasonalDiagnostics", ax: Any) -> Any:
+def plot_diagnostics(found: "SeasonalDiagnostics", given: "Axes | None") -> "Axes":
     """The revisions of one series, or the distribution of each p-value over a batch."""
-    (ax,) = panels(1, ax)
+    (ax,) = panels(1, given)
     if found.revisions.ndim > 1:
         for name in _VERDICTS:
             pvalues = np.sort(getattr(found, name).pvalue)
@@ -84,7 +88,7 @@ def adjustment_frame(result: "SeasonalAdjustment") -> pd.DataFrame:
     return pd.DataFrame(columns, projection_index(result.series))
 
 
-def plot_adjustment(result: "SeasonalAdjustment", level: float) -> Any:
+def plot_adjustment(result: "SeasonalAdjustment", level: float) -> "list[Axes]":
     """A panel for each component, the first with the unadjusted series behind it."""
     if result.series._batch:
         raise ValueError("a plot shows one series: adjust one fit of the batch, such as fits[0]")
@@ -96,6 +100,6 @@ def plot_adjustment(result: "SeasonalAdjustment", level: float) -> Any:
         ax.set_ylabel(f"log {name}" if series.in_logs else name)
         if name != "adjusted":
             ax.get_legend().remove()
-    if result.outliers:
+    if isinstance(result.outliers, Outliers):
         mark_outliers(axes[0], at, result.outliers)
     return axes

@@ -1,39 +1,45 @@
 """The options that `seasonal_adjust` and `seasonal_diagnostics` share, checked."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Bool
 
-from ..._trees import is_tracing, replace
+from ..._trees import replace
 from ...batch._batch import Ragged
 from ...data._checks import check_choice
+from ...data._dates import Dates
+from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
 from .._batches import numbers_of
 from .._common import check_univariate, data_of_one
 from .._regressors import component_of
-from ..outliers._outliers import outliers
+from ..outliers._outliers import At, outliers
 from ..outliers._result import OutlierList, Outliers
 from ..outliers._signatures import MODEL_FREE
 from ._components import Filters
 from ._x11 import COMPONENTS, centred, x11_weights
 
+OutlierOption: TypeAlias = bool | At | Outliers | Sequence[Outliers | None] | None
+"""Whether to search, the dates to measure, or what `outliers` has found."""
+
 _ALPHA = 0.1
 """The level of the search. It gives about the critical values that X-13 uses."""
 
 
-def check_linear(fit: Any, caller: str) -> None:
+def check_linear(fit: Fit, caller: str) -> None:
     """Refuse anything but a fit of a linear model."""
     if not isinstance(fit, Fit) or not isinstance(fit.model, AbstractLinearModel):
         raise TypeError(f"{caller} needs the fit of an ARIMA or StateSpace model")
     check_univariate(data_of_one(fit), caller)
 
 
-def _dated_period(dates: Any) -> int:
+def _dated_period(dates: Dates | None) -> int:
     from ...data._season import periods_in_year
 
     if (period := periods_in_year(dates)) is None:
@@ -51,18 +57,20 @@ def periods_of(fit: Fit, period: int | None) -> list[int]:
 
 def filter_bank(period: int, seasonal_ma: str | Sequence[str], henderson: int | None) -> Filters:
     """The identity and the filter of each component, of one length."""
-    options: dict[str, Any] = {"seasonal_ma": seasonal_ma, "henderson": henderson}
-    filters = [np.ones(1), *(x11_weights(period, component=name, **options) for name in COMPONENTS)]
+    own = functools.partial(x11_weights, period, seasonal_ma=seasonal_ma, henderson=henderson)
+    filters = [np.ones(1), *(own(component=name) for name in COMPONENTS)]
     return np.array([centred(weights, max(map(len, filters))) for weights in filters])
 
 
-def shares(homes: Any) -> Bool[np.ndarray, "... parts effects"]:
-    """Which of the series and its components hold effects that belong to these `homes`."""
-    homes = np.asarray(homes, str)
-    return np.stack([homes != "", homes != "seasonal", *(homes == c for c in COMPONENTS[1:])], -2)
+def shares(assigned: Sequence[str] | np.ndarray) -> Bool[np.ndarray, "... parts effects"]:
+    """Which of the series and its components hold effects that belong to these `assigned`."""
+    assigned = np.asarray(assigned, str)
+    return np.stack(
+        [assigned != "", assigned != "seasonal", *(assigned == c for c in COMPONENTS[1:])], -2
+    )
 
 
-def regressor_homes(data: Any, effects: Mapping[Any, str]) -> list[str]:
+def regressor_components(data: AbstractWindowed, effects: Mapping[Any, str]) -> list[str]:
     """The component that receives the effect of each regressor."""
     names = data.exog_names or ("",) * data.regressors
     for key, component in effects.items():
@@ -72,7 +80,7 @@ def regressor_homes(data: Any, effects: Mapping[Any, str]) -> list[str]:
     return [effects.get(name, effects.get(i, component_of(name))) for i, name in enumerate(names)]
 
 
-def _check_own(found: Any, fit: Fit) -> None:
+def _check_own(found: Sequence[Outliers | None], fit: Fit) -> None:
     if len(found) != np.size(fit.loglik):
         raise ValueError(
             f"outliers is for {len(found)} series, but the fit for {np.size(fit.loglik)}"
@@ -92,12 +100,15 @@ def _check_own(found: Any, fit: Fit) -> None:
             )
 
 
+def is_off(wanted: OutlierOption) -> bool:
+    """Whether the option `outliers` is `None` or false."""
+    return wanted is None or (isinstance(wanted, bool | np.bool_) and not wanted)
+
+
 def outliers_for(fit: Fit, wanted: Any) -> OutlierList | None:
     """The outliers of each series that the option `outliers` asks for."""
-    if wanted is None or (isinstance(wanted, bool | np.bool_) and not wanted):
+    if is_off(wanted):
         return None
-    if is_tracing(fit):
-        raise TypeError("under jit, grad or vmap, give outliers as regressors in exog")
     listed = isinstance(wanted, list | tuple) and any(isinstance(one, Outliers) for one in wanted)
     if listed or isinstance(wanted, Outliers | OutlierList):
         _check_own([wanted] if isinstance(wanted, Outliers) else wanted, fit)
@@ -107,7 +118,7 @@ def outliers_for(fit: Fit, wanted: Any) -> OutlierList | None:
         wanted = outliers(fit, kinds=MODEL_FREE, alpha=_ALPHA)
     else:
         wanted = outliers(fit, wanted, kinds=MODEL_FREE)
-    each: Any = [wanted] if isinstance(wanted, Outliers) else wanted
+    each = [wanted] if isinstance(wanted, Outliers) else wanted
     return OutlierList.of(each, fit.names)
 
 

@@ -1,6 +1,6 @@
 """The result of a seasonal adjustment."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -11,10 +11,12 @@ from ...data._windowed import AbstractWindowed
 from ...display._result import Result
 from ...models._projection import Projection
 from ...models._totals import added_up
+from ..outliers._result import OutlierList, Outliers
 from ._x11 import COMPONENTS
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 PARTS = ("series", *COMPONENTS)
 
@@ -35,7 +37,7 @@ class SeasonalAdjustment(eqx.Module, Result):
     trend: Projection
     seasonal: Projection
     irregular: Projection
-    outliers: Any = None
+    outliers: Outliers | OutlierList | None = None
 
     def _parts(self) -> dict[str, Projection]:
         return {name: getattr(self, name) for name in PARTS}
@@ -68,7 +70,7 @@ class SeasonalAdjustment(eqx.Module, Result):
 
         return adjustment_frame(self)
 
-    def plot(self, level: float = 0.95) -> Any:
+    def plot(self, level: float = 0.95) -> "list[Axes]":
         """Draw the series with its adjustment and outliers, the trend, seasonal and irregular."""
         from ._display import plot_adjustment
 

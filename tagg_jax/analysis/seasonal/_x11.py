@@ -11,10 +11,11 @@ from ...data._checks import check_choice, check_integer
 
 Component = Literal["adjusted", "trend", "seasonal", "irregular"]
 COMPONENTS: tuple[Component, ...] = ("adjusted", "trend", "seasonal", "irregular")
-Filter = Float[np.ndarray, " length"]
+Filter = Float[np.ndarray, " _length"]
 
 _SEASONAL_MAS = tuple(f"3x{years}" for years in range(1, 16, 2))
 _MAX_LENGTH = 1001
+"""The whole filter is many times as long as this, and is built by direct convolution."""
 
 
 def centred(weights: Filter, length: int) -> Filter:

@@ -1,10 +1,12 @@
 """Impulse responses as a table or a grid of plots."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ..._typing import Name
 from ...data._checks import find_variables
 from ...display._axes import literal, pyplot
 
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
     from ._impulse import ImpulseResponse
 
 _PANELS = 144
+"""Twelve variables by twelve shocks. More panels are slow to draw and too small to read."""
 
 
 def response_frame(found: "ImpulseResponse", level: float) -> pd.DataFrame:
@@ -25,7 +28,12 @@ def response_frame(found: "ImpulseResponse", level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.MultiIndex.from_product(axes, names=names))
 
 
-def plot_responses(found: "ImpulseResponse", level: float, variables: Any, shocks: Any) -> Any:
+def plot_responses(
+    found: "ImpulseResponse",
+    level: float,
+    variables: Name | Sequence[Name],
+    shocks: Name | Sequence[Name],
+) -> np.ndarray:
     """A row of panels for each variable, and a column for each shock."""
     if found.response.ndim > 3:
         raise ValueError("a plot shows one series: take one fit of the batch, such as fits[0]")

@@ -1,6 +1,6 @@
 """The Wald test that some variables do not Granger-cause others on the fine clock."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,16 +8,19 @@ from jaxtyping import Array
 
 from ..._numerics.linalg import solve_positive
 from ..._trees import flatten
-from ..._typing import Executor, PathLike
+from ..._typing import Executor, Name, PathLike
 from ...batch._scheduler import scheduled
 from ...data._checks import find_variables
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest, chi_squared_test
+from ...models._objective import Params
 from ...models.var._model import VAR
 from .._common import check_fit, data_of_one, run, to_host
 
 
-def _wald(tested: tuple[int, ...], params: Any, se: Any, cov: Array, sound: Array) -> tuple:
+def _wald(
+    tested: tuple[int, ...], params: Params, se: Params, cov: Array, sound: Array
+) -> tuple[Array, Array]:
     at = np.array(tested)
     scale = flatten(se)[at]
     z, correlation = flatten(params)[at] / scale, cov[np.ix_(at, at)] / scale / scale[:, None]
@@ -31,8 +34,8 @@ def _wald(tested: tuple[int, ...], params: Any, se: Any, cov: Array, sound: Arra
 @scheduled
 def granger_test(
     fit: Fit,
-    cause: Any,
-    effect: Any = None,
+    cause: Name | Sequence[Name],
+    effect: Name | Sequence[Name] = None,
     *,
     executor: Executor = None,
     checkpoint: PathLike | None = None,

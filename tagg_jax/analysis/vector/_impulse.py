@@ -4,7 +4,9 @@ For `state[t] = T state[t-1] + R e[t]` and `y[t] = Z state[t]`, the response of 
 `Z T^j R`. Its standard errors follow from the covariance of the estimates by the delta method.
 """
 
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -13,10 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import Either
 from ..._limits import MAX_CELLS, check_size
 from ..._numerics.derivatives import value_and_jacobian
 from ..._trees import flatten, replace, unflatten
-from ..._typing import Executor, PathLike
+from ..._typing import Executor, Name, PathLike
 from ...batch._scheduler import scheduled
 from ...data._checks import check_integer
 from ...display._result import Result
@@ -45,8 +48,8 @@ class ImpulseResponse(eqx.Module, Result):
 
     response: Float[Array, "*batch lags variables shocks"]
     se: Float[Array, "*batch lags variables shocks"]
-    variables: tuple[Any, ...] = eqx.field(static=True)
-    shocks: tuple[Any, ...] = eqx.field(static=True)
+    variables: tuple[Name, ...] = eqx.field(static=True)
+    shocks: tuple[Name, ...] = eqx.field(static=True)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper normal bounds that cover each response with probability `level`."""
@@ -59,14 +62,22 @@ class ImpulseResponse(eqx.Module, Result):
 
         return response_frame(self, level)
 
-    def plot(self, level: float = 0.95, *, variables: Any = None, shocks: Any = None) -> Any:
+    def plot(
+        self,
+        level: float = 0.95,
+        *,
+        variables: Name | Sequence[Name] = None,
+        shocks: Name | Sequence[Name] = None,
+    ) -> np.ndarray:
         """Draw a panel for each of some `variables` and `shocks`, and return the axes."""
         from ._display import plot_responses
 
         return plot_responses(self, level, variables, shocks)
 
 
-def _matrices(model: Any, params: Params, orthogonal: bool) -> tuple[Any, Any, Any]:
+def _matrices(
+    model: VAR | DynamicFactor | StateSpace, params: Params, orthogonal: bool
+) -> tuple[Array, Either, Array]:
     if isinstance(model, StateSpace):
         system = model.system(params)
         return system.transition, system.shock, jnp.atleast_2d(system.loading)
@@ -77,11 +88,19 @@ def _matrices(model: Any, params: Params, orthogonal: bool) -> tuple[Any, Any, A
 
 
 def _responses(
-    model: Any, h: int, orthogonal: bool, cumulative: bool, params: Params, se: Params, cov: Array
+    model: VAR | DynamicFactor | StateSpace,
+    h: int,
+    orthogonal: bool,
+    cumulative: bool,
+    params: Params,
+    se: Params,
+    cov: Array,
 ) -> tuple[Array, Array]:
     def at(entries: Array) -> Array:
         move, shock, loading = _matrices(model, unflatten(params, entries), orthogonal)
-        path = lax.scan(lambda state, _: (move @ state, loading @ state), shock, length=h + 1)[1]
+        path = lax.scan(
+            lambda state, _: (move @ state, loading @ state), jnp.asarray(shock), length=h + 1
+        )[1]
         return path.cumsum(0) if cumulative else path
 
     response, slopes = value_and_jacobian(at, flatten(params))
@@ -119,7 +138,7 @@ def impulse_response(
     if not orthogonal and not isinstance(model, VAR):
         raise ValueError("orthogonal=False applies to a VAR only; other shocks are independent")
     one = fit[0].params if fit._batched else fit.params
-    _, shock, loading = jax.eval_shape(lambda params: _matrices(model, params, True), one)
+    _, shock, loading = jax.eval_shape(functools.partial(_matrices, model, orthogonal=True), one)
     cells = (h + 1) * len(loading) * shock.shape[1] * max(fit.cov.shape[-1], np.size(fit.loglik))
     check_size("the number of responses times the parameters", cells, MAX_CELLS // 8, "Lower h.")
     model = replace(model, declared={}) if isinstance(model, StateSpace) else model

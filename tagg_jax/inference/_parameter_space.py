@@ -1,11 +1,12 @@
 """The valid parameters of a fit, for searches that move many flat vectors in natural units."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from .._trees import flatten, unflatten
 from ..batch._map import map_rows
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from ..estimation._fit import Fit
 
 
-def _by_entry(verdicts: list[Array], leaves: list[Array]) -> Bool[Array, " entries"]:
+def _by_entry(verdicts: Sequence[Array | bool], leaves: list[Array]) -> Bool[Array, " entries"]:
     pairs = zip(verdicts, leaves, strict=True)
     return jnp.concatenate([jnp.full(leaf.size, holds) for holds, leaf in pairs if leaf.size])
 
@@ -27,15 +28,17 @@ def _contained(constraints: list[AbstractConstraint], leaves: list[Array]) -> Ar
 
 
 def _on_bound(constraints: list[AbstractConstraint], leaves: list[Array]) -> Array:
-    def reached(c: AbstractConstraint, leaf: Array) -> Any:
+    def reached(c: AbstractConstraint, leaf: Array) -> Array | bool:
         joint = leaf.size and not c.elementwise and c.size(leaf.shape)
         return c.at_bound(c.unconstrain(leaf), leaf.shape).any() if joint else False
 
     return _by_entry(list(map(reached, constraints, leaves)), leaves)
 
 
-def _completed(constraints: list[AbstractConstraint], leaves: list[Array], mask: tuple) -> Array:
-    found, masks = [], unflatten(leaves, np.array(mask))  # type: ignore[arg-type]
+def _completed(
+    constraints: list[AbstractConstraint], leaves: list[Array], mask: tuple[bool, ...]
+) -> Array:
+    found, masks = [], unflatten(leaves, np.array(mask))
     for c, leaf, held in zip(constraints, leaves, masks, strict=True):
         if np.any(held):
             given = c.given(leaf, np.asarray(held))
@@ -45,11 +48,17 @@ def _completed(constraints: list[AbstractConstraint], leaves: list[Array], mask:
     return flatten(found)
 
 
-def _of_point(function: Any, constraints: Any, shapes: tuple, options: tuple, flat: Array) -> Array:
+def _of_point(
+    function: Callable[..., Array],
+    constraints: list[AbstractConstraint],
+    shapes: tuple[tuple[int, ...], ...],
+    options: tuple[tuple[bool, ...], ...],
+    flat: Array,
+) -> Array:
     return function(constraints, unflatten([np.zeros(shape) for shape in shapes], flat), *options)
 
 
-class Space:
+class ParameterSpace:
     """What the constraints of one fit say of each entry of its parameters."""
 
     def __init__(self, fit: "Fit") -> None:
@@ -69,10 +78,11 @@ class Space:
             np.eye(len(kinds)) + (self.leaf[:, None] == self.leaf) * np.outer(joint, joint) > 0
         )
 
-    def _apply(self, function: Any, points: Points, *options: Any) -> Any:
-        return map_rows(
-            _of_point, points, shared=(function, self.constraints, self.shapes, options)
-        )
+    def _apply(
+        self, function: Callable[..., Array], points: Points, *options: tuple[bool, ...]
+    ) -> np.ndarray:
+        shared = function, self.constraints, self.shapes, options
+        return np.asarray(map_rows(_of_point, points, shared=shared))
 
     def contains(self, points: Points) -> Bool[np.ndarray, "rows entries"]:
         """Whether the array to which each entry belongs is valid."""
@@ -82,18 +92,20 @@ class Space:
         """Whether an entry belongs to an array that lies, as a whole, on the edge of its values."""
         return self._apply(_on_bound, points)
 
-    def completed(self, points: Points, mask: Any) -> Points:
+    def completed(self, points: Points, mask: Bool[np.ndarray, " entries"]) -> Points:
         """The points with free entries moved to suit those under `mask`; NaN where none do."""
         return self._apply(_completed, points, tuple(np.asarray(mask).tolist()))
 
-    def pooled(self, values: Any) -> Float[np.ndarray, "rows entries"]:
+    def pooled(
+        self, values: Shaped[np.ndarray, "rows entries"]
+    ) -> Float[np.ndarray, "rows entries"]:
         """For each entry, the sum over those that a constraint ties to it."""
         return values @ self._tied.astype(float)
 
     def shortened(self, points: Points, steps: Points) -> Points:
         """The steps, halved array by array until a tenth more would still end at a valid value."""
         steps, rows = steps.copy(), np.arange(len(points))
-        for _ in range(12):
+        for _ in range(12):  # A step that is still too long at 1/4096 is not taken.
             beyond = ~self.contains(points[rows] + 1.1 * steps[rows]) & (steps[rows] != 0)
             steps[rows] = np.where(beyond, steps[rows] / 2, steps[rows])
             if not len(rows := rows[beyond.any(1)]):

@@ -1,4 +1,4 @@
-"""A fit as a regression on its innovations, to which the effects of a change can be added."""
+"""What the programs for outliers and structural change need to know of a fit when compiling."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from ...statespace._timeline import Grid, checked_grid
 from ..combining._combine import compatibility
 
 
-class Setting(NamedTuple):
+class ModelLayout(NamedTuple):
     """What is fixed when compiling: the model, its grid, and what the fit estimated."""
 
     model: AbstractLinearModel
@@ -25,13 +25,14 @@ class Setting(NamedTuple):
     """Whether the series are too few to repay a search that is compiled for this model."""
 
 
-def setting(fit: Fit, periods: int | None = None) -> Setting:
-    """The setting of one fit of a linear model, on a grid of `periods` if that is given."""
-    model: Any = fit.model
+def layout_of(fit: Fit, periods: int | None = None) -> ModelLayout:
+    """The layout of one fit of a linear model, on a grid of `periods` if that is given."""
+    model = fit.model
+    assert isinstance(model, AbstractLinearModel)
     if (span := periods or fit.data.span()) is None:
         raise TypeError("the window lengths set the size of the filter, so they cannot be traced")
     grid = checked_grid(model._process(fit.data).size, Grid(span, *fit.data.overlap))
-    return Setting(model, grid, *model._estimated(fit._fixed, fit.data))
+    return ModelLayout(model, grid, *model._estimated(fit._fixed, fit.data))
 
 
 def upper_tail(statistic: Array, df: Any, spare: Array | None) -> Float[Array, "..."]:

@@ -1,4 +1,7 @@
-"""Outliers and parameters in turn, which climbs their joint likelihood, for a regular batch."""
+"""Joint estimation of outliers and parameters, for a batch of one shape.
+
+As in Chen and Liu (1993), a search at given parameters alternates with a fit to the cleaned series.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,18 +10,21 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._arrays import Either
 from ..._trees import replace, take
 from ..._typing import Optimizer
 from ...batch._map import map_chunks, map_rows
 from ...estimation._fit import Fit
+from ...models._objective import Params
 from ...models.arima._model import ARIMA
 from .._batches import numbers_of, put, refit_rows, single_threaded_blas
-from ._passes import WARY, Found, Outcome, Search, measure
-from ._setting import Setting
+from ._layout import ModelLayout
+from ._passes import FIRST_PASS_FACTOR, Detection, OutlierSearch, SearchStatus, measure
 from ._signatures import KINDS
-from ._stepwise import MOST, Plan
+from ._stepwise import MAX_SHARE, SearchPlan
 
 _ROUNDS = 30
+"""A series that needs more searches and refits than this is reported as unsettled."""
 
 _LENIENT = 4
 """The most rounds that drop no outlier, since parameters that they have distorted can hide them."""
@@ -26,21 +32,21 @@ _LENIENT = 4
 _KEPT = 16
 """Roughly how many numbers the NumPy part of a search keeps for each step of the filter."""
 
-_SETTLED = 1e-3
+_TOLERANCE = 1e-3
 """A change in the log-likelihood that ends the rounds."""
 
 
-class Given(NamedTuple):
+class KnownOutliers(NamedTuple):
     """Outliers at known positions, and the kinds that each may be."""
 
     position: Int[np.ndarray, "series room"]
     kinds: Bool[np.ndarray, "series room 4"]
 
 
-class Settled(NamedTuple):
+class JointEstimates(NamedTuple):
     """Where the rounds ended for each series."""
 
-    found: Found
+    found: Detection
     numbers: Fit
     """Of the fit without the outliers."""
     refitted: Bool[np.ndarray, " series"]
@@ -51,78 +57,78 @@ class Settled(NamedTuple):
         return np.asarray(self.numbers.loglik - count * self.found.threshold**2 / 2)
 
 
-def settle(
-    of: Setting,
+def estimate_jointly(
+    layout: ModelLayout,
     fits: Fit,
-    delta: Any,
-    task: Search | Given,
+    delta: Either,
+    task: OutlierSearch | KnownOutliers,
     again: bool,
     optimizer: Optimizer,
-) -> Settled:
+) -> JointEstimates:
     """Alternate from the fitted parameters. A search of an ARIMA has a second start.
 
     A collapse over several periods can be fitted as smooth dynamics, under which it is no outlier.
     With all coefficients at zero it stands out.
     """
-    first, model = _rounds(of, fits, delta, task, again, optimizer), of.model
-    if not (again and isinstance(task, Search) and isinstance(model, ARIMA)):
+    first, model = _rounds(layout, fits, delta, task, again, optimizer), layout.model
+    if not (again and isinstance(task, OutlierSearch) and isinstance(model, ARIMA)):
         return first
-    if not 0 < len(of.coefficients) == model._orders.count:
+    if not 0 < len(layout.coefficients) == model._orders.count:
         return first
     zeros = {name: 0 * getattr(fits.params, name) for name in ("ar", "ma", "sar", "sma")}
     start = replace(fits.params, **zeros)
-    second = _rounds(of, fits, delta, task, again, optimizer, start, first.found)
-    sound = second.refitted & (second.found.outcome == Outcome.CONVERGED)
-    better = second.score(of.grid.periods) > first.score(of.grid.periods) + _SETTLED
-    rows = np.flatnonzero(sound & better & (first.found.outcome != Outcome.EXACT))
+    second = _rounds(layout, fits, delta, task, again, optimizer, start, first.found)
+    sound = second.refitted & (second.found.outcome == SearchStatus.CONVERGED)
+    better = second.score(layout.grid.periods) > first.score(layout.grid.periods) + _TOLERANCE
+    rows = np.flatnonzero(sound & better & (first.found.outcome != SearchStatus.EXACT))
     return put(first, rows, take(second, rows))
 
 
-def _overlooked(new: Found, known: Found) -> Bool[np.ndarray, " series"]:
+def _overlooked(new: Detection, known: Detection) -> Bool[np.ndarray, " series"]:
     """Whether `new` has a large outlier in a period where `known` has none."""
     ours, theirs = new.effects, known.effects
-    large = np.abs(ours.size) > WARY * new.threshold[:, None] * ours.se
+    large = np.abs(ours.size) > FIRST_PASS_FACTOR * new.threshold[:, None] * ours.se
     each = zip(ours.position, large, theirs.position, strict=True)
     return np.array([not set(own[big].tolist()) <= set(old.tolist()) for own, big, old in each])
 
 
-def _pass(of: Setting, task: Search | Given, inputs: tuple) -> Found:
-    if not isinstance(task, Search):
-        return map_rows(measure, *inputs, shared=(of,))
+def _pass(layout: ModelLayout, task: OutlierSearch | KnownOutliers, inputs: tuple) -> Detection:
+    if not isinstance(task, OutlierSearch):
+        return map_rows(measure, *inputs, shared=(layout,))
     with single_threaded_blas():
-        values = _KEPT * of.grid.periods * of.grid.ties
-        return map_chunks(functools.partial(task, of), *inputs, values=values)
+        values = _KEPT * layout.grid.periods * layout.grid.ties
+        return map_chunks(functools.partial(task, layout), *inputs, values=values)
 
 
 def _rounds(
-    of: Setting,
+    layout: ModelLayout,
     fits: Fit,
-    delta: Any,
-    task: Search | Given,
+    delta: Either,
+    task: OutlierSearch | KnownOutliers,
     again: bool,
     optimizer: Optimizer,
-    start: Any = None,
-    known: Found | None = None,
-) -> Settled:
+    start: Params | None = None,
+    known: Detection | None = None,
+) -> JointEstimates:
     """With `known`, only the series in which `start` shows more get past the first pass."""
     series, original = len(fits), numbers_of(fits)
     current = jax.tree.map(np.array, original if start is None else replace(original, params=start))
     refitted = np.zeros(series, bool)
-    seeds = np.full((series, max(int(MOST * fits.data.x.shape[1]), 1)), -1)
-    searching = isinstance(task, Search)
+    seeds = np.full((series, max(int(MAX_SHARE * fits.data.x.shape[1]), 1)), -1)
+    searching = isinstance(task, OutlierSearch)
     flags = searching, not (again and searching), again
-    plan = Plan(seeds, *(np.full(series, flag) for flag in flags))
+    plan = SearchPlan(seeds, *(np.full(series, flag) for flag in flags))
     rows = np.arange(series)
     found: Any = None
     for turn in range(_ROUNDS):
         data, own = take(fits.data, rows), (plan,) if searching else task
         inputs = take(current.params, rows), data, np.full(len(rows), delta), *take(own, rows)
-        new = _pass(of, task, inputs)
+        new = _pass(layout, task, inputs)
         found = new if found is None else put(found, rows, new)
         if not again:
             break
         position, kind = new.effects[:2]
-        chosen: Any = np.where(position < of.grid.periods, len(KINDS) * position + kind, -1)
+        chosen = np.where(position < layout.grid.periods, len(KINDS) * position + kind, -1)
         if known is not None and turn == 0:
             chosen[~_overlooked(new, known)] = -1
         empty, going = chosen[:, 0] < 0, ~plan.prune[rows]
@@ -136,18 +142,18 @@ def _rounds(
         going &= ~empty | refitted[rows]
         put(current, rows[empty], take(original, rows[empty]))
         refitted[rows[empty]] = False
-        wanted = ~empty & np.isin(new.outcome, (Outcome.CONVERGED, Outcome.TOO_MANY))
+        wanted = ~empty & np.isin(new.outcome, (SearchStatus.CONVERGED, SearchStatus.TOO_MANY))
         going &= empty | wanted
         if len(at := np.flatnonzero(wanted)):
             later = refit_rows(fits, take(replace(data, x=new.removed.x), at), rows[at], optimizer)
             sound = ~np.isnan(later.loglik)
-            moved = np.abs(later.loglik - current.loglik[rows[at]]) > _SETTLED
+            moved = np.abs(later.loglik - current.loglik[rows[at]]) > _TOLERANCE
             going[at] |= moved
-            found.outcome[rows[at[~sound]]] = Outcome.UNSETTLED
+            found.outcome[rows[at[~sound]]] = SearchStatus.UNSETTLED
             put(current, rows[at[sound]], take(later, sound))
             refitted[rows[at[sound]]] = True
         if not len(rows := rows[going]):
             break
     else:
-        found.outcome[rows] = Outcome.UNSETTLED
-    return Settled(found, current, refitted)
+        found.outcome[rows] = SearchStatus.UNSETTLED
+    return JointEstimates(found, current, refitted)
