@@ -79,7 +79,7 @@ def bfgs() -> Transformation:
     def update(
         updates: Float[Array, " d"],
         state: BFGSState,
-        params: Float[Array, " d"] = None,
+        params: Float[Array, " d"],
         *,
         value: Array,
         curvature: Array | None = None,

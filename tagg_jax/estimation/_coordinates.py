@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTreeDef
 
 from .._numerics.derivatives import value_and_jacobian
 from .._trees import cut, join, leaf_names
@@ -21,7 +21,7 @@ class Coordinates(eqx.Module):
     constraints: tuple[AbstractConstraint, ...]
     shapes: tuple[Shape, ...] = eqx.field(static=True)
     searched: tuple[bool, ...] = eqx.field(static=True)
-    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)
 
     def _leaves(self, searched: bool) -> list[tuple[int, slice]]:
         """Each leaf of one kind, and its place in that kind's vector."""

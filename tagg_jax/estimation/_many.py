@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._arrays import Either
 from .._precision import require_x64
@@ -39,13 +39,15 @@ from ._warm import earlier_estimates
 def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
     """The inputs for the series at `positions` of a call."""
 
-    def per_series(values: Array | None) -> Either | None:
-        if values is None:
-            return None
+    def per_series(values: Float[Either, "*series entries"]) -> Float[Either, "rows entries"]:
         return np.tile(values, (len(positions), 1)) if values.ndim == 1 else values[positions]
 
-    wanted: Any = np.ones(len(positions), bool)
-    return Rows(data, per_series(call.fixed), per_series(call.init), wanted)
+    return Rows(
+        data,
+        per_series(call.fixed),
+        None if call.init is None else per_series(call.init),
+        np.ones(len(positions), bool),
+    )
 
 
 def _chunks(

@@ -8,7 +8,13 @@ from jaxtyping import Array, Complex, Float
 
 from ..batch._scheduler import OPTIONS
 
+# pyright reads the quoted names below, and ruff does not.
+# ruff: noqa: F401
 if TYPE_CHECKING:
+    from ..models._projection import Projection
+    from ..models.continuous._clock import Clock
+    from ..models.joint._mixture import Mixture
+    from ..models.regimes._base import RegimeProbabilities
     from ._fit import Fit
 
 R = TypeVar("R")

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._arrays import Either
 from .._compile import compiled
 from .._numerics.derivatives import value_and_jacobian
 from .._trees import flatten, is_traced, is_tracing, join, leaf_names, replace, take, unflatten
@@ -401,7 +402,7 @@ def _prepare(
 
 
 def _estimate(
-    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
+    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Either, ""], rows: Rows
 ) -> Estimate:
     """Fit every row. The result has the same leading axis."""
     series, starts = _prepare(model, settings, key, rows)
@@ -421,7 +422,7 @@ def _quickly(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def estimate_quickly(
-    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
+    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Either, ""], rows: Rows
 ) -> Estimate:
     """`estimate` of a single row, for which compiling takes far longer than running.
 

@@ -43,7 +43,7 @@ class ChiSquaredTest(_ChiSquaredTestFields, Result):
 def chi_squared_test(statistic: Float[Array, "..."], df: Int[Array, "..."] | int) -> ChiSquaredTest:
     """Refer `statistic` to the chi-squared distribution."""
 
-    def tail(statistic: Float[Array, "..."], df: Int[Array, "..."] | int) -> Array | np.ndarray:
+    def tail(statistic: Float[Array, "..."], df: Int[Array, "..."] | int) -> Any:
         if is_traced(statistic, df):
             return gammaincc(df / 2, jnp.maximum(statistic, 0) / 2)
         from scipy import special

@@ -191,7 +191,7 @@ def _has_long_windows(data: Aggregated, size: int) -> bool:
 
 
 def recursions(
-    orders: Orders, data: Aggregated | MixedFrequency, traced: bool = False, few: bool = False
+    orders: Orders, data: Any, traced: bool = False, few: bool = False
 ) -> tuple[AbstractRecursion, ...]:
     """The recursions for a `broadcast` batch, the cheapest first. The last takes any series.
 
@@ -232,7 +232,7 @@ def shaped(model: AbstractModel, data: AbstractData, fits: int) -> AbstractData:
 
 def route(
     model: AbstractModel,
-    data: AbstractData,
+    data: Any,
     fits: int,
     hardware: Hardware,
     chunk: int | None = None,

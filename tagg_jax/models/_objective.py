@@ -306,7 +306,8 @@ def defect_of(values: Float[Array, "n *columns"], *, each: bool = False) -> Int[
 
 def first_defect(*checks: Check) -> Int[Array, "..."]:
     """The code of the first (condition, code) pair whose condition holds."""
-    xp, code = namespace(checks), np.zeros((), int)
+    xp = namespace(checks)
+    code: Any = np.zeros((), int)
     for condition, found in reversed(checks):
         code = xp.where(condition, int(found) if isinstance(found, enum.IntEnum) else found, code)
     return code

@@ -1,7 +1,7 @@
 """The autoregressive conditional intensity model of window lengths."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -88,10 +88,10 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
             raise TypeError(f"ACI takes Aggregated data; got {type(data).__name__}")
         return _as_lengths(data) if bare and not self.feedback else data
 
-    def template(self, data: DataLike) -> ACIParams:
+    def template(self, data: Aggregated) -> ACIParams:
         return unchecked(ACIParams, *map(np.zeros, ((), (self.p,), (self.q,), ())))
 
-    def constraints(self, data: DataLike) -> Constraints:
+    def constraints(self, data: Aggregated) -> Constraints:
         each = [Real(), Stationary(), Real(), Real() if self.feedback else Unused()]
         return unchecked(ACIParams, *each)
 
@@ -101,11 +101,11 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         return objective.units.outward(take(objective.starts(jax.random.key(0), 1), 0))
 
     def objective(
-        self, data: DataLike, fixed: ACIParams, mask: Mask, plan: Hashable
+        self, data: Aggregated, fixed: ACIParams, mask: Mask, plan: Hashable
     ) -> AbstractObjective:
         return aci_objective(data, mask, self.link, self.feedback)
 
-    def describe_defect(self, code: int, data: DataLike) -> str:
+    def describe_defect(self, code: int, data: Aggregated) -> str:
         if code == Defect.CONSTANT:
             return "k is constant (ACI needs Aggregated(x, k)), or x is constant with feedback=True"
         if code == Defect.INFINITE:

@@ -44,7 +44,7 @@ def _check_orders(name: str, values: Sequence[int], letters: str) -> tuple[int, 
     return tuple(check_integer(f"{letter} in {name}", value) for letter, value in pairs)
 
 
-class ARIMA(AbstractLinearModel[ARIMAParams]):
+class ARIMA(AbstractLinearModel[ARIMAParams, AbstractWindowed]):
     """A seasonal ARIMA process on the fine clock, with a mean and regressors.
 
     With `u = y - exog @ beta` and `w = (1 - B)^d (1 - B^s)^D u - mean`,

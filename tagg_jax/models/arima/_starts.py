@@ -7,7 +7,7 @@ local optimum for many a peak or trough of the periodogram.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..._arrays import gather, lagged, namespace, running_max
 from ...statespace._arima import Orders
@@ -60,13 +60,13 @@ def further_starts(orders: Orders) -> int:
     return len(_REAL) - (max(o.p * o.q, o.P * o.Q) <= 1)
 
 
-def _root(coefficient: Rows | float, power: Rows) -> Rows:
+def _root(coefficient: Rows | float, power: Shaped[Array, " series"]) -> Rows:
     """The real root that shows as `coefficient` in observations `power` lags apart."""
     return namespace(coefficient, power).sign(coefficient) * abs(coefficient) ** (1 / power)
 
 
 def _moments(
-    rho: Rows, p: int, q: int, power: Rows, signless: Bool[Array, " series"]
+    rho: Rows, p: int, q: int, power: Shaped[Array, " series"], signless: Bool[Array, " series"]
 ) -> tuple[list, list]:
     """The AR(1) or MA(1) with the correlation `rho`: if both may, the AR(1) if that is > 0."""
     xp = namespace(rho)

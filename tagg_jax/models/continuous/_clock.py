@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..._typing import Axes, Numbers
+from ..._typing import Axes
 from ...data._dates import Dates
 from ...display._result import Result
 
@@ -33,7 +33,7 @@ class Clock(eqx.Module, Result):
 
         return clock_frame(self)
 
-    def plot(self, *, ax: Axes = None, shade: Numbers | None = None) -> Any:
+    def plot(self, *, ax: Axes = None, shade: ArrayLike | None = None) -> Any:
         """Draw the speed, shading the intervals where `shade` is true, and return the axes."""
         from ._display import plot_clock
 

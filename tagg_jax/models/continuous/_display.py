@@ -4,8 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import ArrayLike
 
-from ..._typing import Axes, Numbers
+from ..._arrays import Either
+from ..._typing import Axes, Panels
+from ...data._dates import Dates
 from ...data._periods import is_dated
 from ...data._sampled import Sampled
 from ...data._sampled_dates import instants
@@ -31,7 +34,7 @@ def clock_frame(clock: "Clock") -> pd.DataFrame:
     )
 
 
-def _placed(times: Any, t: Any, dates: Any) -> Any:
+def _placed(times: np.ndarray, t: Either, dates: Dates | None) -> np.ndarray:
     """`times` as dates if the rows at `t` have some."""
     if dates is None or not is_dated(dates.index) or len(t) < 2:
         return np.asarray(times)
@@ -41,7 +44,7 @@ def _placed(times: Any, t: Any, dates: Any) -> Any:
     return (moments[0] + pd.to_timedelta(at, unit="D")).to_numpy()
 
 
-def plot_clock(clock: "Clock", ax: Axes, shade: Numbers | None) -> Any:
+def plot_clock(clock: "Clock", ax: Axes, shade: ArrayLike | None) -> Any:
     """The speed as steps around 1."""
     if clock.speed.ndim > 1:
         raise ValueError("a plot shows one series: take the clock of one fit, such as fits[0]")
@@ -49,19 +52,19 @@ def plot_clock(clock: "Clock", ax: Axes, shade: Numbers | None) -> Any:
         raise ValueError(
             f"shade needs {len(clock.speed)} flags, one an interval; got {np.shape(shade)}"
         )
-    (ax,) = panels(1, ax)
+    (axes,) = panels(1, ax)
     t, speed = np.asarray(clock.t), np.asarray(clock.speed)
     edges = _placed(np.r_[t[0] - clock.s[0] / speed[0], t], t, clock.dates)
-    ax.step(edges, np.r_[speed[0], speed], where="pre", lw=1.2)
-    ax.axhline(1, color="0.5", lw=0.8, ls=":")
+    axes.step(edges, np.r_[speed[0], speed], where="pre", lw=1.2)
+    axes.axhline(1, color="0.5", lw=0.8, ls=":")
     for i in np.flatnonzero(np.zeros(0) if shade is None else np.asarray(shade, bool)):
-        ax.axvspan(edges[i], edges[i + 1], color="0.88", lw=0, zorder=0)
-    ax.set_ylabel("speed of the clock")
-    return ax
+        axes.axvspan(edges[i], edges[i + 1], color="0.88", lw=0, zorder=0)
+    axes.set_ylabel("speed of the clock")
+    return axes
 
 
 def plot_continuous(
-    model: "ContinuousAR", params: ContinuousParams, data: Sampled, level: float, ax: Axes
+    model: "ContinuousAR", params: ContinuousParams, data: Sampled, level: float, ax: Panels
 ) -> Any:
     """Stocks as points and flows as their average rates, over the smoothed path."""
     t, layout = np.asarray(data.t), data.layout()

@@ -14,7 +14,7 @@ from ..._compile import compiled
 from ..._limits import check_size
 from ..._precision import require_x64
 from ..._trees import array_module, on_host, replace, take, unchecked, when_known
-from ..._typing import Axes, Numbers
+from ..._typing import Numbers, Panels
 from ...data._base import BatchLike, DataLike, padded
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._sampled import Sampled, as_sampled
@@ -119,19 +119,16 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
                 _refuse_nonzero(name, array)
             return array
 
-        A, sigma = as_parameter("A", A, (self.order, n, n)), as_floats("sigma", sigma)
-        sigma = as_parameter(
-            "sigma", np.eye(n) * each("sigma", sigma) if sigma.ndim < 2 else sigma, (n, n)
-        )
-        noise = each("noise", noise, self.noise)
-        refuse_where(noise < 0, "noise", noise, "not be negative")
-        refuse_where((sigma != 0) & ~np.tri(n, dtype=bool), "sigma", sigma, "be lower triangular")
-        refuse_where(
-            (sigma <= 0) & np.eye(n, dtype=bool), "sigma", sigma, "have a positive diagonal"
-        )
-        _check_stable(A)
+        drift, given = as_parameter("A", A, (self.order, n, n)), as_floats("sigma", sigma)
+        factor = np.eye(n) * each("sigma", given) if given.ndim < 2 else given
+        factor, errors = as_parameter("sigma", factor, (n, n)), each("noise", noise, self.noise)
+        refuse_where(errors < 0, "noise", errors, "not be negative")
+        above, diagonal = ~np.tri(n, dtype=bool), np.eye(n, dtype=bool)
+        refuse_where((factor != 0) & above, "sigma", factor, "be lower triangular")
+        refuse_where((factor <= 0) & diagonal, "sigma", factor, "have a positive diagonal")
+        _check_stable(drift)
         trend = each("mean", mean), each("slope", slope, self.trend)
-        return ContinuousParams(A, sigma, *trend, noise, as_parameter("c", c, None))
+        return ContinuousParams(drift, factor, *trend, errors, as_parameter("c", c, None))
 
     def prepare(self, data: BatchLike) -> Sampled:
         data = as_sampled(data, self.dim)
@@ -281,7 +278,7 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         return replace(like, y=drawn.y, z=drawn.z if like.drivers else like.z)
 
     def plot(
-        self, params: ContinuousParams, data: DataLike, *, level: float = 0.95, ax: Axes = None
+        self, params: ContinuousParams, data: DataLike, *, level: float = 0.95, ax: Panels = None
     ) -> Any:
         """Draw each variable with its latent path, then the clock if it has drivers."""
         from ._display import plot_continuous

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._arrays import Either
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_GRID, check_size
 from ..._numerics.covariance import Banded, Mapped
@@ -48,7 +49,7 @@ def forecasted(
     h: int,
     step: Numbers | None,
     z: Numbers | None,
-    how: Readings,
+    how: Readings | None,
 ) -> Projection:
     """See `ContinuousAR.forecast`."""
     h = check_integer("h", h, 1)
@@ -57,11 +58,11 @@ def forecasted(
     dates = span_of(data.dates, rows, rows + h) if step is None else None
     if step is None:
         step = xp.nanmedian(xp.where(data.dt > 0, data.dt, np.nan))
-    step = as_floats("step", step)
-    if step.shape not in ((), (h,)):
-        raise ValueError(f"step must be one length, or one for each of {h} steps; got {step.shape}")
-    refuse_where(~(step > 0) | xp.isinf(step), "step", step, "be positive and finite")
-    edges = data.t[-1] + xp.pad(xp.broadcast_to(step, h).cumsum(), (1, 0))
+    gaps = as_floats("step", step)
+    if gaps.shape not in ((), (h,)):
+        raise ValueError(f"step must be one length, or one for each of {h} steps; got {gaps.shape}")
+    refuse_where(~(gaps > 0) | xp.isinf(gaps), "step", gaps, "be positive and finite")
+    edges = data.t[-1] + xp.pad(xp.broadcast_to(gaps, h).cumsum(), (1, 0))
     if dates is not None and not is_traced(data.t):
         from ...data._sampled_dates import continued_times
 
@@ -76,7 +77,7 @@ def _readings(how: Readings, data: Sampled) -> tuple[str, ...]:
     return tuple(check_choice("how", one, HOWS) for one in hows)
 
 
-def _labels(times: Float[Array, " n"]) -> Dates | None:
+def _labels(times: Float[Either, " n"]) -> Dates | None:
     if is_traced(times):
         return None
     import pandas as pd
@@ -112,12 +113,12 @@ def _future_drivers(z: Numbers | None, data: Sampled, h: int) -> Float[Array, "h
         return None
     count = data.z.shape[-1]
     if z is not None:
-        z = as_floats("z", z)
-        z = z[:, None] if z.ndim == 1 and count == 1 else z
-        if z.shape != (h, count):
-            raise ValueError(f"z must have shape {(h, count)}, a row a step; got {z.shape}")
-        refuse_where(array_module(z).isinf(z), "z", z, "be finite, or NaN if unknown")
-        return z
+        rows = as_floats("z", z)
+        rows = rows[:, None] if rows.ndim == 1 and count == 1 else rows
+        if rows.shape != (h, count):
+            raise ValueError(f"z must have shape {(h, count)}, a row a step; got {rows.shape}")
+        refuse_where(array_module(rows).isinf(rows), "z", rows, "be finite, or NaN if unknown")
+        return rows
     future = jnp.full((h, count), jnp.nan)
     if data.past is None:
         return future
@@ -129,7 +130,7 @@ def _labelled(
     method: Method,
     params: ContinuousParams,
     data: Sampled,
-    edges: Float[Array, " edges"],
+    edges: Float[Either, " edges"],
     how: tuple[str, ...],
     future: Float[Array, "h m"] | None,
     dates: Dates | None,

@@ -96,5 +96,6 @@ def _settle(
     def unsettled(carry: _Redrawn) -> Array:
         return (carry[0] < _ROUNDS) & ~(jnp.abs(carry[1] - carry[2]) < 1e-10)
 
-    first = (0, jnp.inf, level_of(like.z), (jnp.asarray(like.table), jnp.asarray(like.z)))
+    z = jnp.asarray(like.z)
+    first = (0, jnp.inf, level_of(z), (jnp.asarray(like.table), z))
     return lax.while_loop(unsettled, redraw, first)[3]

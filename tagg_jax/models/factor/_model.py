@@ -93,11 +93,11 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
         """The factors in every fine period given all the data, and for `after` periods more."""
         return self._project(params, data, 1, 0, after)
 
-    def template(self, data: DataLike) -> FactorParams:
+    def template(self, data: Multivariate | None) -> FactorParams:
         n, r = self.dim, self.factors
         return unchecked(FactorParams, *map(np.zeros, ((n, r), (self.p, r, r), n, n, n)))
 
-    def constraints(self, data: DataLike) -> Constraints:
+    def constraints(self, data: Multivariate) -> Constraints:
         rho = Persistence() if self.shortest_cycle else Correlation()
         return [Loadings(), self._ar_constraint, rho, Deviation(), Real()]
 

@@ -141,11 +141,11 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         _check_stationary(values.ar)
         return jax.tree.map(jnp.asarray, values)
 
-    def template(self, data: DataLike) -> HiddenKParams:
+    def template(self, data: Aggregated) -> HiddenKParams:
         shapes = (self.p,), (self.q,), (), (), (), (len(self.k),) * 2
         return unchecked(HiddenKParams, *map(np.zeros, shapes))
 
-    def constraints(self, data: DataLike) -> Constraints:
+    def constraints(self, data: Aggregated) -> Constraints:
         sigma = PositiveFloored(FLOOR)
         noise = sigma if 0 in self.k else NonNegative() if self.noise else Unused()
         each = [Stationary(), Invertible(), Real(), sigma, noise, Stochastic()]
@@ -166,7 +166,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         run = self.p - (self.how in ("first", "last"))
         return Collapsing(size, depth, run, unit, int(self.how == "first"))
 
-    def plan(self, data: DataLike) -> Collapsing:
+    def plan(self, data: Aggregated) -> Collapsing:
         if len(self.k) == 1:
             return Collapsing(1, 1)
         if self.depth is None:
@@ -187,18 +187,18 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
             )
         return self._revealing(depth)
 
-    def workload(self, data: DataLike, plan: Any) -> int:
+    def workload(self, data: Aggregated, plan: Any) -> int:
         edges, size = len(histories(plan) or ()) * len(self.k), max(self.p, self.q + 1) + 1
         return super().workload(data, plan) + edges * size**3
 
-    def _scheme(self, data: DataLike) -> Scheme:
+    def _scheme(self, data: Aggregated) -> Scheme:
         return Scheme(self.k, self.how, self.plan(data), self.presample)
 
     def start(self, data: DataLike) -> HiddenKParams:
         return _start(self, self.prepare_one(data).unlabelled())
 
     def objective(
-        self, data: DataLike, fixed: HiddenKParams, mask: Mask, plan: Any
+        self, data: Aggregated, fixed: HiddenKParams, mask: Mask, plan: Any
     ) -> AbstractObjective:
         scheme = Scheme(self.k, self.how, plan, self.presample)
         return hidden_k_objective(series_of(data), scheme, mask, self.noise)
@@ -255,7 +255,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         counts = jnp.asarray(Scheme(self.k, self.how, Collapsing(1, 1)).counts)
         return values + params.mean * counts[regimes], regimes
 
-    def describe(self, params: HiddenKParams, data: DataLike) -> list[str]:
+    def describe(self, params: HiddenKParams, data: Aggregated) -> list[str]:
         frequency = f"Mean aggregation frequency: {self.mean_frequency(params):.3f} periods a value"
         return [*super().describe(params, data), frequency]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import Either
 from ..._numerics.polynomials import from_partials, sample_partials
 from ...filters._histories import Collapsing
 from ...filters._kim import Gaussian, SwitchingSystem, switching_terms
@@ -96,7 +97,7 @@ class HiddenKObjective(AbstractObjective):
     def defect(self) -> Int[Array, ""]:
         return self.problem
 
-    def _guess(self, tilt: Array, stay: Array, signs: Array, clustered: Array) -> HiddenKParams:
+    def _guess(self, tilt: Either, stay: Either, signs: Either, clustered: Either) -> HiddenKParams:
         """Match the first two moments, for a chain that leans to long or to short windows."""
         (p, q), lengths, counts = self.orders, np.array(self.scheme.lengths), self.scheme.counts
         shares = jax.nn.softmax(tilt * (lengths - lengths.mean()) / max(np.ptp(lengths), 1))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._typing import Axes
+from ..._typing import Panels
 from ...display._axes import LEGEND_ABOVE, check_one_series, panels
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def mixture_frame(m: "Mixture") -> pd.DataFrame:
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index=index)
 
 
-def plot_mixture(m: "Mixture", ax: Axes) -> list[Any]:
+def plot_mixture(m: "Mixture", ax: Panels) -> list[Any]:
     """The probability of each window length, above the density of the value."""
     check_one_series(m.weights.ndim > 1)
     axes, weights = panels(2, ax, sharex=False), np.asarray(m.weights)

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._typing import Axes
+from ..._typing import Panels
 from ...display._result import Result
 from .._projection import normal_quantile
 
@@ -67,7 +67,7 @@ class Mixture(eqx.Module, Result):
 
         return mixture_frame(self)
 
-    def plot(self, *, ax: Axes = None) -> Any:
+    def plot(self, *, ax: Panels = None) -> Any:
         """Draw the probabilities of the lengths and the density, and return both axes."""
         from ._display import plot_mixture
 

@@ -89,16 +89,16 @@ class Joint(AbstractModel[JointParams, Aggregated]):
         self.check_params(params, data)
         return self.aci._inputs(params.aci, data)
 
-    def plan(self, data: DataLike) -> Hashable:
+    def plan(self, data: Aggregated) -> Hashable:
         return self.arima.plan(data)
 
-    def workload(self, data: DataLike, plan: Hashable) -> int:
+    def workload(self, data: Aggregated, plan: Hashable) -> int:
         return self.arima.workload(data, plan) + self.aci.workload(data, None)
 
-    def template(self, data: DataLike) -> JointParams:
+    def template(self, data: Aggregated) -> JointParams:
         return JointParams(self.arima.template(data), self.aci.template(data))
 
-    def constraints(self, data: DataLike) -> Constraints:
+    def constraints(self, data: Aggregated) -> Constraints:
         return JointParams(self.arima.constraints(data), self.aci.constraints(data))
 
     def start(self, data: DataLike) -> JointParams:
@@ -106,7 +106,7 @@ class Joint(AbstractModel[JointParams, Aggregated]):
         return JointParams(self.arima.start(data), self.aci.start(data))
 
     def objective(
-        self, data: DataLike, fixed: JointParams, mask: Mask, plan: Hashable
+        self, data: Aggregated, fixed: JointParams, mask: Mask, plan: Hashable
     ) -> JointObjective:
         arima = self.arima.objective(data, fixed.arima, mask.arima, plan)
         aci = self.aci.objective(data, fixed.aci, mask.aci, None)
@@ -114,16 +114,16 @@ class Joint(AbstractModel[JointParams, Aggregated]):
         return JointObjective(arima=arima, aci=aci, units=units)
 
     def _cycle_to_exclude(
-        self, params: JointParams, rival: JointParams, data: DataLike
+        self, params: JointParams, rival: JointParams, data: Aggregated
     ) -> float | None:
         return self.arima._cycle_to_exclude(params.arima, rival.arima, data)
 
-    def describe_defect(self, code: int, data: DataLike) -> str:
+    def describe_defect(self, code: int, data: Aggregated) -> str:
         if code == Defect.CONSTANT:
             return f"k is constant, or {self.arima.describe_defect(code, data)}"
         return (self.aci if code == Defect.INFINITE else self.arima).describe_defect(code, data)
 
-    def entry_labels(self, names: list[str], data: DataLike) -> list[str]:
+    def entry_labels(self, names: list[str], data: Aggregated) -> list[str]:
         own = [name.removeprefix("arima.") for name in names if name.startswith("arima.")]
         labels = [f"arima.{name}" for name in self.arima.entry_labels(own, data)]
         return labels + names[len(own) :]

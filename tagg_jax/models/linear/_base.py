@@ -1,7 +1,7 @@
 """The methods of every model that is a regression with linear Gaussian errors."""
 
 import abc
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -30,7 +30,7 @@ from .._projection import Projection
 from .._totals import added_up
 from . import _projecting
 from ._inputs import Inputs, form_of, shared_inputs
-from ._regression import LinearForm, choose_plan
+from ._regression import LinearForm, Observed, OnGrid, choose_plan
 
 
 class Estimated(NamedTuple):
@@ -45,15 +45,13 @@ class Estimated(NamedTuple):
     @staticmethod
     def of(
         coefficients: Bool[np.ndarray, " count"],
-        slopes: Bool[np.ndarray, " columns"] | list[bool],
+        slopes: Bool[np.ndarray, " columns"] | Sequence[bool | np.bool_],
         scale: bool | np.bool_,
         holds_scale: bool = False,
     ) -> "Estimated":
         """From masks that are true where an entry is free."""
-        coefficients, slopes = (tuple(np.flatnonzero(m).tolist()) for m in (coefficients, slopes))
-        return Estimated(
-            coefficients, slopes, bool(scale), len(coefficients) - bool(holds_scale and scale)
-        )
+        free, fitted = (tuple(np.flatnonzero(m).tolist()) for m in (coefficients, slopes))
+        return Estimated(free, fitted, bool(scale), len(free) - bool(holds_scale and scale))
 
 
 def beta_of(params: Params) -> Float[Either, "*batch regressors"]:
@@ -62,28 +60,31 @@ def beta_of(params: Params) -> Float[Either, "*batch regressors"]:
     return leaves.get("beta", np.zeros(0))
 
 
-class AbstractLinearModel(AbstractModel[P, AbstractWindowed]):
+W = TypeVar("W", bound=OnGrid, default=Any)
+
+
+class AbstractLinearModel(AbstractModel[P, W]):
     """A fine series that is a mean, plus `exog @ beta`, plus a linear Gaussian process."""
 
     ignores_padding: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _process(self, data: AbstractWindowed) -> AbstractProcess:
+    def _process(self, data: W) -> AbstractProcess:
         """The family of processes, for a series or a batch."""
 
     @abc.abstractmethod
-    def _has_mean(self, data: AbstractWindowed) -> bool:
+    def _has_mean(self, data: W) -> bool:
         """Whether the first slope is a mean."""
 
     @abc.abstractmethod
-    def _form(self, params: Params, data: AbstractWindowed) -> LinearForm:
+    def _form(self, params: Params, data: W) -> LinearForm:
         """The model at `params`."""
 
     @abc.abstractmethod
-    def _estimated(self, fixed: tuple[bool, ...], data: AbstractWindowed) -> Estimated:
+    def _estimated(self, fixed: tuple[bool, ...], data: W) -> Estimated:
         """What is estimated when these entries of the parameters are fixed."""
 
-    def _has_noise(self, data: AbstractWindowed) -> bool:
+    def _has_noise(self, data: W) -> bool:
         """Whether observations can have an error."""
         return False
 
@@ -91,7 +92,7 @@ class AbstractLinearModel(AbstractModel[P, AbstractWindowed]):
         """The model at known `params` with its matrices as data, if it has such a form."""
         return None
 
-    def _inputs(self, params: Params, data: AbstractWindowed, own: bool = False) -> Inputs:
+    def _inputs(self, params: Params, data: W, own: bool = False) -> Inputs:
         """One series for a program, which is the model's `own` if asked or if it is traced."""
         grown = padded(data, params)
         if own or is_tracing(params, data):
@@ -110,7 +111,7 @@ class AbstractLinearModel(AbstractModel[P, AbstractWindowed]):
         """Standardised innovations; NaN where a value is missing or used up by the start."""
         return self._innovations(params, data, 1)
 
-    def simulate(self, key: Array, params: P, like: DataLike) -> AbstractWindowed:
+    def simulate(self, key: Array, params: P, like: DataLike) -> OnGrid:
         """New data with the windows, regressors and missing values of `like`.
 
         The stationary part starts from its stationary distribution, an integrated one from zero.
@@ -186,7 +187,7 @@ class AbstractLinearModel(AbstractModel[P, AbstractWindowed]):
         found = found.between(0, h)
         return replace(found, dates=dates, origin=span, in_logs=data.in_logs)
 
-    def prepare(self, data: BatchLike) -> AbstractWindowed:
+    def prepare(self, data: BatchLike) -> Any:
         if isinstance(data, AbstractWindowed):
             if not self._has_noise(data):
                 data.require_exact()
@@ -198,21 +199,21 @@ class AbstractLinearModel(AbstractModel[P, AbstractWindowed]):
             )
         return as_aggregated(data)
 
-    def _checked(self, params: Params, data: DataLike) -> tuple[Params, AbstractWindowed]:
+    def _checked(self, params: Params, data: DataLike) -> tuple[Params, W]:
         params, data = self.as_params(params), self.prepare_one(data)
         self.check_params(params, data)
         return params, data
 
-    def plan(self, data: AbstractWindowed) -> Grid | LengthTable:
+    def plan(self, data: W) -> Grid | LengthTable:
         return choose_plan(self._process(data), data)
 
-    def workload(self, data: AbstractWindowed, plan: Hashable) -> int:
+    def workload(self, data: W, plan: Hashable) -> int:
         m, columns = self._process(data).size, 1 + self._has_mean(data) + data.regressors
         if isinstance(plan, Grid):
             return plan.periods * plan.ties * columns + m * m
         return super().workload(data, plan) + len(data.x) * (m * m - 1)
 
-    def describe_defect(self, code: int, data: AbstractWindowed) -> str:
+    def describe_defect(self, code: int, data: W) -> str:
         if code < Defect.MODEL:
             return super().describe_defect(code, data)
         (column, wiped), mean = divmod(code - Defect.MODEL, 2), self._has_mean(data)
@@ -224,15 +225,15 @@ class AbstractLinearModel(AbstractModel[P, AbstractWindowed]):
             "are aggregated and differenced; leave it out"
         )
 
-    def fitted_dynamics(self, entries: list[str], fixed: tuple[bool, ...], data: DataLike) -> int:
+    def fitted_dynamics(self, entries: list[str], fixed: tuple[bool, ...], data: W) -> int:
         return self._estimated(fixed, data).dynamics
 
-    def entry_labels(self, names: list[str], data: AbstractWindowed) -> list[str]:
+    def entry_labels(self, names: list[str], data: W) -> list[str]:
         columns = {f"beta[{i}]": f"beta[{name}]" for i, name in enumerate(data.exog_names or ())}
         return [columns.get(name, name) for name in names]
 
 
-def check_exog_covers(data: AbstractWindowed, first: int, stop: int) -> None:
+def check_exog_covers(data: OnGrid, first: int, stop: int) -> None:
     """Refuse regressors that lack some of the periods `[first, stop)`."""
     if data.exog is None:
         return
@@ -252,11 +253,11 @@ def check_exog_covers(data: AbstractWindowed, first: int, stop: int) -> None:
 def smoothed(
     model: AbstractLinearModel | None,
     values: Params,
-    data: AbstractWindowed,
+    data: Observed,
     grid: Grid,
     uncertain_beta: bool,
-    before: Int[Either, ""],
-    stop: Int[Either, ""],
+    before: Int[Array, ""],
+    stop: Int[Array, ""],
 ) -> Projection:
     """`_projecting.smooth` of some `Inputs`."""
     form = form_of(model, values, data)
@@ -267,10 +268,10 @@ def smoothed(
 def forecasted(
     model: AbstractLinearModel | None,
     values: Params,
-    data: AbstractWindowed,
+    data: Observed,
     plan: Grid | LengthTable,
     room: int,
-    h: Int[Either, ""],
+    h: Int[Array, ""],
 ) -> Projection:
     """`_projecting.forecast` of some `Inputs`, with `room` for at least `h` periods."""
     return _projecting.forecast(form_of(model, values, data), data, plan, room, h)
@@ -280,7 +281,7 @@ def forecasted(
 def innovations(
     model: AbstractLinearModel | None,
     values: Params,
-    data: AbstractWindowed,
+    data: Observed,
     plan: Grid | LengthTable,
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The log density and the standardised innovation of each observation."""
@@ -296,7 +297,7 @@ def draw(
     model: AbstractLinearModel,
     key: Array,
     params: Params,
-    like: AbstractWindowed,
+    like: OnGrid,
     plan: Grid | LengthTable,
 ) -> Float[Array, " n"]:
     """The response of one simulated series."""

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._arrays import Either
 from ..._limits import bucket, round_length
 from ...data._aggregated import Aggregated
 from ...data._mixed import MixedFrequency
-from ...data._windowed import AbstractWindowed
 from ...statespace._timeline import Grid, LengthTable, checked_grid
 from ...statespace._windows import Windows
 from .._objective import Params
-from ._regression import LinearForm
+from ._regression import LinearForm, OnGrid
 
 if TYPE_CHECKING:
     from ._base import AbstractLinearModel
@@ -50,10 +50,10 @@ def _coarse(length: int) -> int:
     return max(1 << (length - 1).bit_length(), _SHORTEST)
 
 
-def _observations(data: AbstractWindowed) -> Observations:
+def _observations(data: OnGrid) -> Observations:
     axis, n = data.x.ndim - 1, _coarse(data.x.shape[-1])
 
-    def grown(array: np.ndarray, rows: int = n, fill: float = 0) -> np.ndarray:
+    def grown(array: Either, rows: int = n, fill: float = 0) -> np.ndarray:
         whole = np.full((*array.shape[:axis], rows, *array.shape[axis + 1 :]), fill, array.dtype)
         whole[tuple(map(slice, array.shape))] = array
         return whole
@@ -88,7 +88,7 @@ def form_of(model: "AbstractLinearModel | None", values: Params, data: Any) -> L
 
 
 def shared_inputs(
-    model: "AbstractLinearModel", params: Params, data: AbstractWindowed, least: int | None = None
+    model: "AbstractLinearModel", params: Params, data: OnGrid, least: int | None = None
 ) -> Inputs:
     """Known parameters and padded data, for a program of many models if there is one.
 
@@ -97,10 +97,11 @@ def shared_inputs(
     """
     few = least is not None or data.x.size <= _MOST_ROWS * data.x.shape[-1]
     # On a long grid a state that is larger than it need be costs more than compiling does.
-    suits = few and type(data) in (Aggregated, MixedFrequency) and 0 < data.span() <= LONGEST_SHARED
+    span = (data.span() or 0) if few and type(data) in (Aggregated, MixedFrequency) else 0
+    suits = 0 < span <= LONGEST_SHARED
     if not suits or (form := model._shared_form(params, least or 0)) is None:
         return Inputs(model, params, data, model.plan(data))
     seen = _observations(data)
     return Inputs(
-        None, form, seen, checked_grid(form.process.size, Grid(_coarse(data.span()), *seen.overlap))
+        None, form, seen, checked_grid(form.process.size, Grid(_coarse(span), *seen.overlap))
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import Either, gather, namespace
+from ..._arrays import gather, namespace
 from ..._numerics.linalg import least_squares, product, times_vector, total
 from ..._trees import cut, join
 from ...statespace._innovations import Innovations
@@ -82,9 +82,7 @@ class StandardUnits(NamedTuple):
     """The root mean square of the whitened residuals at `centre`."""
 
 
-def _least_squares(
-    design: Float[Array, "*batch n c"], target: Float[Array, "*batch n"]
-) -> tuple[Either, Either, Either]:
+def _least_squares(design: Any, target: Any) -> tuple[Any, Any, Any]:
     """`least_squares` with any leading axes. NumPy's are known, and may go to LAPACK."""
     if namespace(design, target) is jnp:
         return (jax.vmap(least_squares) if target.ndim > 1 else least_squares)(design, target)

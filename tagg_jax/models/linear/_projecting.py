@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import Either
-from ...data._windowed import AbstractWindowed
 from ...statespace._innovations import whitener_on
 from ...statespace._kalman import State
 from ...statespace._period_steps import period_timeline
@@ -20,7 +19,7 @@ from ...statespace._smoother import estimate_constants, kalman_smoother
 from ...statespace._timeline import Grid, LengthTable
 from ...statespace._windows import consecutive
 from .._projection import Projection, projection
-from ._regression import LinearForm, design, regression
+from ._regression import LinearForm, Observed, design, regression
 
 
 def fine_design(
@@ -51,13 +50,13 @@ class Smoothing(NamedTuple):
 
 def smooth_with_constants(
     form: LinearForm,
-    data: AbstractWindowed,
+    data: Observed,
     grid: Grid,
-    before: Int[Either, ""] | int,
+    before: Int[Array, ""] | int,
     fine: Float[Array, "periods columns"],
     observed: Float[Array, "n constants"],
     added: bool,
-    stop: Int[Either, ""] | int | None = None,
+    stop: Int[Array, ""] | int | None = None,
 ) -> Smoothing:
     """Project on `grid`, which starts `before` periods ahead of the data.
 
@@ -106,11 +105,11 @@ def smooth_with_constants(
 
 def smooth(
     form: LinearForm,
-    data: AbstractWindowed,
+    data: Observed,
     grid: Grid,
-    before: Either | int,
+    before: Int[Array, ""] | int,
     uncertain_beta: bool,
-    stop: Either | None = None,
+    stop: Int[Array, ""] | None = None,
 ) -> Projection:
     """Project on the periods of `grid`, which starts `before` periods ahead of the data."""
     fine = fine_design(form, data.exog, -before, grid.periods)
@@ -124,10 +123,10 @@ def smooth(
 
 def forecast(
     form: LinearForm,
-    data: AbstractWindowed,
+    data: Observed,
     plan: Grid | LengthTable,
     h: int,
-    stop: Int[Either, ""] | int | None = None,
+    stop: Int[Array, ""] | int | None = None,
 ) -> Projection:
     """Project on the next `h` periods from the last state. Those from `stop` on are padding."""
     (series, whitener), process, at = form.prepare(data, plan), form.process, form.coefficients

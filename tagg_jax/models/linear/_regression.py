@@ -1,7 +1,7 @@
 """A series as a regression with the errors of a linear process, as its windows see it."""
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,22 @@ from ...statespace._innovations import Whitener
 from ...statespace._process import AbstractProcess, Coefficients
 from ...statespace._timeline import Grid, LengthTable, checked_grid, plan_consecutive
 from ...statespace._windows import Windows
+
+OnGrid = AbstractWindowed | Multivariate
+"""The containers that a linear model takes."""
+
+
+class Observed(Protocol):
+    """What a filter reads of a container, or of the bare arrays that stand in for one."""
+
+    @property
+    def x(self) -> Float[Array, "..."]: ...
+    @property
+    def exog(self) -> Float[Array, "*batch periods regressors"] | None: ...
+    @property
+    def overlap(self) -> tuple[int, int]: ...
+    def windows(self, xp: ModuleType = ...) -> Windows: ...
+    def response(self, xp: ModuleType = ...) -> Float[Array, "*batch n"]: ...
 
 
 def design(
@@ -68,7 +84,7 @@ class Regression(NamedTuple):
 
 
 def regression(
-    process: AbstractProcess, has_mean: bool, data: AbstractWindowed, xp: ModuleType = jnp
+    process: AbstractProcess, has_mean: bool, data: Observed, xp: ModuleType = jnp
 ) -> Regression:
     """Separate the deterministic part of one series or a `broadcast` batch, by JAX or NumPy."""
     windows, x = data.windows(xp), data.response(xp)
@@ -94,15 +110,13 @@ class LinearForm(eqx.Module):
     slopes: Float[Array, " columns"]
     sigma: Float[Array, "*batch"] | float
 
-    def prepare(
-        self, data: AbstractWindowed, plan: Grid | LengthTable
-    ) -> tuple[Regression, Whitener]:
+    def prepare(self, data: Observed, plan: Grid | LengthTable) -> tuple[Regression, Whitener]:
         """One series as a regression, and its filter."""
         series = regression(self.process, self.has_mean, data)
         return series, series.whitener(self.process, plan, self.coefficients)
 
 
-def choose_plan(process: AbstractProcess, data: AbstractWindowed) -> Grid | LengthTable:
+def choose_plan(process: AbstractProcess, data: OnGrid) -> Grid | LengthTable:
     """The sizes of the cheapest filter for a series or a batch."""
     span = data.span()
     if isinstance(data, Multivariate):

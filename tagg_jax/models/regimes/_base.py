@@ -15,7 +15,7 @@ from ..._arrays import Either
 from ..._compile import compiled
 from ..._limits import MAX_GRID, check_size
 from ..._trees import is_traced, on_host, replace, when_known
-from ..._typing import Axes
+from ..._typing import Axes, Panels
 from ...data._aggregated import Aggregated
 from ...data._base import BatchLike, DataLike, first_rows, padded
 from ...data._checks import check_integer, refuse_where
@@ -127,14 +127,14 @@ class AbstractRegimeModel(AbstractModel[P, Aggregated]):
         """A series with the length, dates and gaps of `like`."""
         return self.sample(key, params, like)[0]
 
-    def plot(self, params: P, data: DataLike, *, ax: Axes = None) -> Any:
+    def plot(self, params: P, data: DataLike, *, ax: Panels = None) -> Any:
         """Draw the series above its smoothed regime probabilities, and return both axes."""
         from ._display import plot_regimes
 
         data = self.prepare_one(data)
         return plot_regimes(data.x, self.probabilities(params, data), ax)
 
-    def describe(self, params: Params, data: DataLike) -> list[str]:
+    def describe(self, params: Params, data: Aggregated) -> list[str]:
         shares = np.asarray(self.stationary_probabilities(params))
         durations = np.asarray(self.expected_durations(params))
         return [

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ..._typing import Axes
+from ..._typing import Axes, Panels
 from ...data._checks import check_choice
 from ...data._dates import span_of
 from ...display._axes import LEGEND_ABOVE, check_one_series, panels, row_index, time_axis
@@ -31,17 +31,17 @@ def probability_frame(p: "RegimeProbabilities", which: str) -> pd.DataFrame:
 def plot_probabilities(p: "RegimeProbabilities", which: str, ax: Axes) -> Any:
     """Stacked areas, one for each regime."""
     check_one_series(p.smoothed.ndim > 2)
-    frame, (ax,) = probability_frame(p, which), panels(1, ax)
+    frame, (axes,) = probability_frame(p, which), panels(1, ax)
     colours = [f"C{s}" for s in range(len(p.labels))]
     style = {"labels": p.labels, "colors": colours, "step": "mid", "alpha": 0.8, "lw": 0}
-    ax.stackplot(time_axis(frame.index), frame.to_numpy().T, **style)
-    ax.set(ylim=(0, 1), ylabel=f"{which} probability")
-    ax.margins(x=0)
-    ax.legend(ncols=min(len(p.labels), 6), **LEGEND_ABOVE)
-    return ax
+    axes.stackplot(time_axis(frame.index), frame.to_numpy().T, **style)
+    axes.set(ylim=(0, 1), ylabel=f"{which} probability")
+    axes.margins(x=0)
+    axes.legend(ncols=min(len(p.labels), 6), **LEGEND_ABOVE)
+    return axes
 
 
-def plot_regimes(x: Float[Array, " n"], p: "RegimeProbabilities", ax: Axes) -> list[Any]:
+def plot_regimes(x: Float[Array, " n"], p: "RegimeProbabilities", ax: Panels) -> list[Any]:
     """The series, coloured by its most probable regime, above the probabilities."""
     axes, frame = panels(2, ax), probability_frame(p, "smoothed")
     at, likeliest = time_axis(frame.index), frame.to_numpy().argmax(1)

@@ -19,13 +19,12 @@ from ..._typing import Numbers
 from ...data._base import BatchLike, DataLike
 from ...data._checks import as_floats, refuse_where
 from ...data._multivariate import Multivariate
-from ...data._windowed import AbstractWindowed
 from ...statespace._linear_gaussian import LinearGaussian, SystemProcess, check_system
 from .._constraints import AbstractConstraint, Real
 from .._objective import Constraints, Defect, Mask, Params
 from .._user_code import trace
 from ..linear._base import AbstractLinearModel, Estimated
-from ..linear._regression import LinearForm
+from ..linear._regression import LinearForm, OnGrid
 from ._objective import BAD_START, StateSpaceObjective, is_scalable, state_space_objective
 from ._snapshot import Snapshot
 from ._structure import Structure, call, find_structure
@@ -69,7 +68,7 @@ def watched(system: Any) -> Any:
 
 
 def _is_start_function(
-    start: Params | Callable[[AbstractWindowed], Params], system: Callable[[Params], LinearGaussian]
+    start: Params | Callable[[OnGrid], Params], system: Callable[[Params], LinearGaussian]
 ) -> bool:
     """A callable module that holds numbers is the parameters, if `system` takes it for them."""
     if not callable(start) or not any(map(_is_array, jax.tree.leaves(start))):
@@ -81,7 +80,7 @@ def _is_start_function(
     return False
 
 
-class StateSpace(AbstractLinearModel[Params]):
+class StateSpace(AbstractLinearModel[Params, OnGrid]):
     """Your own linear Gaussian model of the fine series, for any windows.
 
     For `Multivariate` data, `loading` has a row for each variable.
@@ -98,7 +97,7 @@ class StateSpace(AbstractLinearModel[Params]):
     """
 
     system: Callable[[Params], LinearGaussian] = eqx.field(static=True)
-    start_function: Callable[[AbstractWindowed], Params] | None = eqx.field(static=True)
+    start_function: Callable[[OnGrid], Params] | None = eqx.field(static=True)
     start_values: PyTree[StartValue] | None
     declared: dict[str, AbstractConstraint]
 
@@ -125,13 +124,13 @@ class StateSpace(AbstractLinearModel[Params]):
         self._refresh(None)
         self._check_values(start, "start")
 
-    def _refresh(self, data: AbstractWindowed | None) -> None:
+    def _refresh(self, data: OnGrid | None) -> None:
         if isinstance(self.system, Snapshot):
             # The field is part of the key of every program, so no verb can reach a stale one.
             current = self.system.current(lambda: self._start_like(data))
             object.__setattr__(self, "system", current)
 
-    def _start_like(self, data: AbstractWindowed | None) -> Params:
+    def _start_like(self, data: Any) -> Params:
         return self._given_start(None) if self.start_function is None else self.template(data)
 
     def _settled(self) -> Self:
@@ -154,7 +153,7 @@ class StateSpace(AbstractLinearModel[Params]):
         # A user's start function must see the series as it was given.
         return self.start_function is None
 
-    def params(self, **values: Numbers) -> Params:
+    def params(self, **values: Any) -> Params:
         """Checked parameters, by name. What is left out is zero."""
         require_x64()
         if self.start_function is not None:
@@ -193,7 +192,7 @@ class StateSpace(AbstractLinearModel[Params]):
             )
         return [self.declared[max(keys, key=len)] if keys else Real() for keys in owners]
 
-    def _given_start(self, data: AbstractWindowed | None) -> Params:
+    def _given_start(self, data: Any) -> Params:
         if self.start_function is not None:
             return _as_params(self.start_function(data))
         return jax.tree.map(
@@ -205,23 +204,23 @@ class StateSpace(AbstractLinearModel[Params]):
     def start(self, data: DataLike) -> Params:
         return self._start(self.prepare_one(data))
 
-    def _start(self, data: AbstractWindowed) -> Params:
+    def _start(self, data: OnGrid) -> Params:
         start = self._given_start(data)
         if not data.regressors:
             return start
         return _with_beta(start, np.zeros(data.regressors), "beta" not in self.declared)
 
-    def template(self, data: AbstractWindowed) -> Params:
+    def template(self, data: OnGrid) -> Params:
         one = data if data.batch_size is None else data.select(0)
         if self.start_function is None:
             return self._start(one)
         shapes = eqx.filter_eval_shape(lambda one: jax.tree.map(jnp.asarray, self._start(one)), one)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
 
-    def constraints(self, data: AbstractWindowed) -> Constraints:
+    def constraints(self, data: OnGrid) -> Constraints:
         return self._constraint_list(self.template(data), data.regressors > 0)
 
-    def _structure(self, params: Params, data: AbstractWindowed) -> Structure:
+    def _structure(self, params: Params, data: OnGrid) -> Structure:
         leaves, tree = jax.tree.flatten(params)
         scalable = tuple(map(is_scalable, self._constraint_list(params, data.regressors > 0)))
         shapes = tuple(map(np.shape, leaves))
@@ -243,19 +242,19 @@ class StateSpace(AbstractLinearModel[Params]):
         check_size("the size of the state", size, MAX_VECTOR_STATE, advice)
         return data
 
-    def _process(self, data: AbstractWindowed) -> SystemProcess:
+    def _process(self, data: OnGrid) -> SystemProcess:
         return self._structure(self.template(data), data).process
 
-    def _has_mean(self, data: AbstractWindowed) -> bool:
+    def _has_mean(self, data: OnGrid) -> bool:
         return self._structure(self.template(data), data).has_mean
 
-    def _has_noise(self, data: AbstractWindowed) -> bool:
+    def _has_noise(self, data: OnGrid) -> bool:
         return self._structure(self.template(data), data).has_noise
 
-    def _form(self, params: Params, data: AbstractWindowed) -> LinearForm:
+    def _form(self, params: Params, data: OnGrid) -> LinearForm:
         return self._structure(params, data).form(jnp.asarray(flatten(params)))
 
-    def _estimated(self, fixed: tuple[bool, ...], data: AbstractWindowed) -> Estimated:
+    def _estimated(self, fixed: tuple[bool, ...], data: OnGrid) -> Estimated:
         found, free = self._structure(self.template(data), data), ~np.array(fixed)
         slopes = [(free & found.in_mean).any()] * found.has_mean + [free[i] for i in found.beta]
         sizes = np.any([found.degrees, found.log_degrees], 0) & ~np.array(found.location)
@@ -267,7 +266,7 @@ class StateSpace(AbstractLinearModel[Params]):
     def as_params(self, given: Params) -> Params:
         return _as_params(given)
 
-    def check_params(self, params: Params, data: AbstractWindowed) -> None:
+    def check_params(self, params: Params, data: OnGrid) -> None:
         params, names = _as_params(params), leaf_names(template := self.template(data))
         if jax.tree.structure(params) != jax.tree.structure(template):
             raise TypeError(
@@ -277,14 +276,12 @@ class StateSpace(AbstractLinearModel[Params]):
         super().check_params(params, data)
         _check_system(self.system, params)
 
-    def objective(
-        self, data: AbstractWindowed, fixed: Params, mask: Mask, plan: Any
-    ) -> StateSpaceObjective:
+    def objective(self, data: OnGrid, fixed: Params, mask: Mask, plan: Any) -> StateSpaceObjective:
         start = self._start(data)
         structure, constraints = self._structure(start, data), self.constraints(data)
         return state_space_objective(structure, constraints, start, data, fixed, mask, plan)
 
-    def describe_defect(self, code: int, data: AbstractWindowed) -> str:
+    def describe_defect(self, code: int, data: OnGrid) -> str:
         if isinstance(data, Multivariate) and Defect.MODEL <= code < BAD_START:
             name = data.variables[(code - Defect.MODEL) // 2]
             return f"variable {name!r} has no values, or a diffuse state absorbs its mean"

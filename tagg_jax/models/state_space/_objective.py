@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.linalg import matmul, matvec, weighted_regression
 from ..._trees import flatten, join, leaf_names, replace, unflatten
-from ...data._windowed import AbstractWindowed
 from ...statespace._innovations import Whitener, gaussian_terms
 from ...statespace._timeline import Grid, LengthTable
 from .._constraints import AbstractConstraint, Free, NonNegative, Positive, Real, Shape, Value
@@ -26,7 +25,7 @@ from .._objective import (
     first_defect,
 )
 from ..linear._profiling import Plain, Whitened, standardise
-from ..linear._regression import Regression, regression
+from ..linear._regression import OnGrid, Regression, regression
 from ._structure import Structure
 
 BAD_START = Defect.MODEL + 100_000
@@ -173,7 +172,7 @@ def state_space_objective(
     structure: Structure,
     constraints: list[AbstractConstraint],
     start: Params,
-    data: AbstractWindowed,
+    data: OnGrid,
     fixed: Params,
     mask: Mask,
     plan: Grid | LengthTable,

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTreeDef
 
 from ..._trees import is_traced, join, leaf_names, unflatten
 from ...statespace._linear_gaussian import LinearGaussian, SystemProcess
@@ -135,7 +135,7 @@ def _is_deviation(at: Probe, point: np.ndarray, i: int, power: float) -> bool:
 @functools.lru_cache(maxsize=256)
 def find_structure(
     function: Callable[[Params], LinearGaussian],
-    tree: jax.tree_util.PyTreeDef,
+    tree: PyTreeDef,
     shapes: tuple[tuple[int, ...], ...],
     scalable: tuple[bool, ...],
     regressors: bool,
@@ -151,7 +151,7 @@ def find_structure(
         system = call(function, tree.unflatten(leaves))
         return [getattr(system, name) for name in _FIELDS]
 
-    def system_at(entries: Array | np.ndarray) -> LinearGaussian:
+    def system_at(entries: Any) -> LinearGaussian:
         with jax.ensure_compile_time_eval():
             return call(function, jax.tree.map(jnp.asarray, unflatten(template, entries)))
 

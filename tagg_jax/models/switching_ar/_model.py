@@ -128,22 +128,20 @@ class MarkovSwitchingAR(AbstractRegimeModel[SwitchingParams]):
     def _by_regime(
         self, name: str, value: Numbers | None, shape: tuple[int, ...], switches: bool
     ) -> Float[Array, "regimes *shape"]:
-        if value is not None:
-            value = as_floats(name, value)
-            if value.size == np.prod(shape) and value.ndim <= len(shape):
-                value = array_module(value).broadcast_to(value, (self.regimes, *shape))
-        value = as_parameter(name, value, (self.regimes, *shape))
+        given = None if value is None else as_floats(name, value)
+        if given is not None and given.size == np.prod(shape) and given.ndim <= len(shape):
+            given = array_module(given).broadcast_to(given, (self.regimes, *shape))
+        rows = as_parameter(name, given, (self.regimes, *shape))
         if not switches:
-            rule = "be the same in every regime of this model"
-            refuse_where(value != value[0], name, value, rule)
-        return value
+            refuse_where(rows != rows[0], name, rows, "be the same in every regime of this model")
+        return rows
 
-    def template(self, data: DataLike) -> SwitchingParams:
+    def template(self, data: Aggregated) -> SwitchingParams:
         size = self.regimes
         shapes = (size,), (size, self.p), (size,), (size, size)
         return unchecked(SwitchingParams, *map(np.zeros, shapes))
 
-    def constraints(self, data: DataLike) -> Constraints:
+    def constraints(self, data: Aggregated) -> Constraints:
         kinds = zip((Real(), Real(), PositiveFloored(SIGMA_FLOOR)), self._switches, strict=True)
         each = [kind if switches else Shared(kind) for kind, switches in kinds]
         return unchecked(SwitchingParams, *each, Stochastic())
@@ -156,7 +154,7 @@ class MarkovSwitchingAR(AbstractRegimeModel[SwitchingParams]):
         return _start(self, self.prepare_one(data).unlabelled())
 
     def objective(
-        self, data: DataLike, fixed: SwitchingParams, mask: Mask, plan: Hashable
+        self, data: Aggregated, fixed: SwitchingParams, mask: Mask, plan: Hashable
     ) -> AbstractObjective:
         return switching_objective(series_of(data), fixed, mask, self._switches)
 
@@ -211,7 +209,7 @@ class MarkovSwitchingAR(AbstractRegimeModel[SwitchingParams]):
         values = lax.scan(step, first, (regimes, shocks, stable | (np.arange(n) >= _BURN_IN)))[1]
         return values[_BURN_IN:], regimes[_BURN_IN:]
 
-    def describe(self, params: SwitchingParams, data: DataLike) -> list[str]:
+    def describe(self, params: SwitchingParams, data: Aggregated) -> list[str]:
         x = padded(data).x
         lost = (~np.isnan(x)).sum() - int(regression(jnp.asarray(x), self.p).usable.sum())
         given = f"Conditional on {lost} values: the first {self.p}, and as many after each gap."

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import Either
 from ..._numerics.linalg import add_up, solve_positive
 from ..._trees import choose, take
 from ...filters.hamilton import hamilton_filter, scaled_filter, scaled_smoother
@@ -177,7 +178,7 @@ class SwitchingObjective(AbstractObjective):
         rows = held.transition + 1e-12
         return eqx.tree_at(lambda p: p.transition, held, rows / rows.sum(1, keepdims=True))
 
-    def _guess(self, shift: Array, pull: Array, spread: Array, stay: Array) -> SwitchingParams:
+    def _guess(self, shift: Either, pull: Either, spread: Either, stay: Either) -> SwitchingParams:
         """Regimes around the pooled fit, apart in intercept, persistence and variance."""
         pooled, on, size = self.pooled, self.switches, len(shift)
         first = np.arange(pooled.ar.shape[1]) == 0

@@ -13,7 +13,7 @@ from ..._trees import join
 from ...data._multivariate import Multivariate
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import AbstractConstraint
-from .._objective import Constraints, Mask, Review, Scalar
+from .._objective import Constraints, Mask, Params, Review, Scalar
 from ..vector._aliases import cycles, signs, spacing
 from ..vector._objective import (
     AbstractVectorObjective,
@@ -96,7 +96,7 @@ class VARObjective(AbstractVectorObjective):
 
 
 def var_objective(
-    model: Any, data: Multivariate, plan: StatePlan, fixed: VARParams | None, mask: Mask
+    model: Any, data: Multivariate, plan: StatePlan, fixed: Params, mask: Mask
 ) -> VARObjective:
     """Set up the search on one series, with the entries under `mask` at their `fixed` values."""
     panel, centre, scale, offset, defects = standardise(data._panel())

@@ -54,6 +54,10 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
     """How many terms an exact relation between the variables is looked for in."""
 
     @abc.abstractmethod
+    def template(self, data: Multivariate | None) -> P:
+        """The shapes of the parameters, which do not depend on the data."""
+
+    @abc.abstractmethod
     def _process(self, params: Params) -> VectorProcess:
         """The process at `params`."""
 
@@ -225,7 +229,7 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
 
 
 @when_known
-def require(constraint: AbstractConstraint, name: str, value: Array, rule: str) -> None:
+def require(constraint: AbstractConstraint, name: str, value: Params, rule: str) -> None:
     """Refuse a known parameter value that breaks its constraint."""
     with jax.ensure_compile_time_eval():
         if not constraint.contains(value):
