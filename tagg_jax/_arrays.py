@@ -5,7 +5,7 @@ Code written with these runs on a NumPy batch, where it compiles nothing, and un
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,11 @@ Either: TypeAlias = Array | np.ndarray
 """An array of JAX or of NumPy."""
 
 A = TypeVar("A", bound=Either)
+
+
+def host_array(values: object, dtype: type | None = None) -> Array:
+    """A NumPy array, typed for code that takes JAX's arrays and NumPy's alike."""
+    return cast(Array, np.asarray(values, dtype))
 
 
 def namespace(*trees: Any) -> ModuleType:

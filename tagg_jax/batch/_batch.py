@@ -1,7 +1,7 @@
 """Whatever collection of series a user passes, as named rows."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, overload
 
 import jax
 import numpy as np
@@ -42,6 +42,10 @@ class Ragged:
     def __repr__(self) -> str:
         return f"Ragged({len(self)} series)"
 
+    @overload
+    def select(self, index: int) -> AbstractData: ...
+    @overload
+    def select(self, index: Index) -> "AbstractData | Ragged": ...
     def select(self, index: Index) -> "AbstractData | Ragged":
         """One series, or some of them."""
         chosen = np.arange(len(self))[index]

@@ -1,7 +1,7 @@
 """Future regressors for a batch: the same for all series, or each one's own."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..data._base import AbstractData, pad_rows
 from ..data._dates import span_of
 from ..data._frames import is_pandas
 from ..data._future import continued, end_of, future_rows
+from ..data._windowed import AbstractWindowed
 from ._batch import Batch, Ragged
 from ._names import label
 
@@ -26,7 +27,8 @@ def _each(batch: Batch, exog: FutureExog) -> list[Numbers]:
         if lacking := [name for name in names if name not in exog]:
             raise ValueError(f"exog has nothing for series {lacking[0]!r}")
         return [exog[name] for name in names]
-    if is_pandas(exog) or np.ndim(tables := exog) != 3:
+    tables: Any = exog
+    if is_pandas(exog) or np.ndim(tables) != 3:
         return [exog] * batch.size
     if len(tables) != batch.size:
         raise ValueError(f"exog has {len(tables)} tables, but there are {batch.size} series")
@@ -35,8 +37,8 @@ def _each(batch: Batch, exog: FutureExog) -> list[Numbers]:
 
 def batch_with_future(batch: Batch, exog: FutureExog, h: int) -> AbstractData | Ragged:
     """The data of a batch, with the regressors `exog` in the `h` periods after each series."""
-    series, matched = [], {}
-    for i, (one, own) in enumerate(zip(batch.series, _each(batch, exog), strict=True)):
+    series, matched, given = [], {}, cast(list[AbstractWindowed], batch.series)
+    for i, (one, own) in enumerate(zip(given, _each(batch, exog), strict=True)):
         try:
             end = end_of(one)
             dates = span_of(one.dates, end, end + h)

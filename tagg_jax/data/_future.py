@@ -40,8 +40,8 @@ def future_rows(
             if len(table) < h:
                 raise ValueError(f"exog must reach {dates.index[-1]}; it ends at {table.index[-1]}")
         # Columns that are merely numbered have no names to match.
-        if names and table.ndim == 2 and any(isinstance(name, str) for name in table.columns):
-            table = table.rename(columns=str)
+        if names and is_pandas(table, "DataFrame") and any(type(c) is str for c in table.columns):
+            table = table.set_axis(list(map(str, table.columns)), axis=1)
             if lacking := [name for name in names if name not in table.columns]:
                 raise ValueError(f"exog has no column {lacking[0]!r}; it has {list(table.columns)}")
             table = table if tuple(table.columns) == names else table[list(names)]

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTreeDef
+from jaxtyping import Array, Bool, Float
 
 from .._numerics.derivatives import value_and_jacobian
 from .._trees import cut, join, leaf_names
@@ -21,7 +22,7 @@ class Coordinates(eqx.Module):
     constraints: tuple[AbstractConstraint, ...]
     shapes: tuple[Shape, ...] = eqx.field(static=True)
     searched: tuple[bool, ...] = eqx.field(static=True)
-    structure: PyTreeDef = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
 
     def _leaves(self, searched: bool) -> list[tuple[int, slice]]:
         """Each leaf of one kind, and its place in that kind's vector."""

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Int, UInt32
 
-from .._arrays import Either
 from .._trees import is_traced, is_tracing, take
 from ..batch._memory import narrowed, within_memory
 from ..batch._tiles import filled
@@ -29,8 +28,8 @@ class Fitter(NamedTuple):
 
     model: AbstractModel
     settings: Settings
-    key: UInt32[Either, " 2"]
-    max_steps: Int[Either, ""]
+    key: UInt32[Array, " 2"]
+    max_steps: Int[Array, ""]
 
     @classmethod
     def of(cls, model: AbstractModel, call: Request) -> "Fitter":

@@ -1,11 +1,12 @@
 """The option `log=`: data whose logarithm is modelled, and the choice between logs and levels."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._arrays import Either
 from .._trees import replace
 from ..batch._batch import Batch, Ragged, form_of, stack
 from ..batch._names import label
@@ -35,13 +36,15 @@ def check_log(model: AbstractModel, log: Log) -> Log:
 
 def as_logged(data: AbstractData) -> MixedFrequency:
     """One series, or a batch with common windows, as `MixedFrequency(log=True)` has it."""
+    how: Any
     if isinstance(data, MixedFrequency):
         windows, how = (data.x, data.start, data.stop), np.array(data.how).tolist()
         if data.log:
             return data
     elif isinstance(data, Aggregated) and data.weights is None:
+        how = data.how
         k = np.asarray(data.k).reshape(-1, data.k.shape[-1])[0]
-        stop, how = k.cumsum()[k > 0], data.how
+        stop = k.cumsum()[k > 0]
         windows = data.x[..., k > 0], stop - k[k > 0], stop
     else:
         raise ValueError("logs need one variable, seen as sums, means or samples")
@@ -51,7 +54,8 @@ def as_logged(data: AbstractData) -> MixedFrequency:
 
 def is_positive(data: Aggregated | MixedFrequency) -> Bool[np.ndarray, "*series"]:
     """Whether each series has a logarithm."""
-    return ~(np.asarray(data.x) <= 0).any(-1) & (getattr(data, "weights", None) is None)
+    unweighted = getattr(data, "weights", None) is None
+    return np.asarray(~(np.asarray(data.x) <= 0).any(-1) & unweighted)
 
 
 def can_take_logs(data: AbstractData) -> bool:
@@ -62,9 +66,9 @@ def can_take_logs(data: AbstractData) -> bool:
 
 def prefers_logs(
     data: Aggregated | MixedFrequency,
-    levels: Float[np.ndarray, "*series"],
-    logs: Float[np.ndarray, "*series"],
-    nobs: Int[np.ndarray, "*series"],
+    levels: Float[Either, "*series"],
+    logs: Float[Either, "*series"],
+    nobs: Int[Either, "*series"],
 ) -> Bool[np.ndarray, "*series"]:
     """Compare the log-likelihoods of the last `nobs` values and of their logs.
 
@@ -96,7 +100,7 @@ def choose_logs(
     batch: Batch, fitted: Callable[[AbstractData | Ragged], Fit]
 ) -> Bool[np.ndarray, " series"]:
     """Which series are positive, and are `fitted` about as well in logs as in levels, or better."""
-    series = batch.series
+    series: list[Any] = batch.series
     able = np.array([can_take_logs(one) for one in series])
     if not able.any():
         return able

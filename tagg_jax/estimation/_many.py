@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Either
+from .._arrays import host_array
 from .._precision import require_x64
 from .._trees import is_tracing, replace, take
 from .._typing import ByName, Executor, Optimizer, PathLike
@@ -39,15 +39,12 @@ from ._warm import earlier_estimates
 def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
     """The inputs for the series at `positions` of a call."""
 
-    def per_series(values: Float[Either, "*series entries"]) -> Float[Either, "rows entries"]:
-        return np.tile(values, (len(positions), 1)) if values.ndim == 1 else values[positions]
+    def per_series(values: Float[Array, "*series entries"]) -> Float[Array, "rows entries"]:
+        shared = values.ndim == 1
+        return host_array(np.tile(values, (len(positions), 1))) if shared else values[positions]
 
-    return Rows(
-        data,
-        per_series(call.fixed),
-        None if call.init is None else per_series(call.init),
-        np.ones(len(positions), bool),
-    )
+    init = None if call.init is None else per_series(call.init)
+    return Rows(data, per_series(call.fixed), init, host_array(np.ones(len(positions)), bool))
 
 
 def _chunks(

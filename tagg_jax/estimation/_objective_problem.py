@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import Either
+from .._arrays import host_array
 from .._compile import compiled
 from .._numerics.derivatives import value_and_jacobian
 from .._trees import flatten, is_traced, is_tracing, join, leaf_names, replace, take, unflatten
@@ -402,7 +402,7 @@ def _prepare(
 
 
 def _estimate(
-    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Either, ""], rows: Rows
+    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
 ) -> Estimate:
     """Fit every row. The result has the same leading axis."""
     series, starts = _prepare(model, settings, key, rows)
@@ -422,7 +422,7 @@ def _quickly(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def estimate_quickly(
-    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Either, ""], rows: Rows
+    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
 ) -> Estimate:
     """`estimate` of a single row, for which compiling takes far longer than running.
 
@@ -436,7 +436,7 @@ def estimate_quickly(
     likelihood = _ShiftedLikelihood(Width(1, 1, quick=True), series, True)
     no_shift, fixed = np.zeros((1, len(settings.mask))), np.asarray(rows.fixed)[0]
     problem = ObjectiveProblem(likelihood, no_shift, starts, series.defect)  # type: ignore[arg-type]
-    found, series = take(search(problem, settings, np.asarray(max_steps)), 0), _first(series)
+    found, series = take(search(problem, settings, host_array(max_steps)), 0), _first(series)
     at = jax.device_get(_quickly(_local)(settings, True, series, found, fixed))
 
     def score(shifts: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import Either
 from .._trees import choose, flatten, take, unflatten
 from ..batch._tiles import map_tiles
 from ._bfgs import BFGSState, Transformation, bfgs, newton, regularised
@@ -96,7 +95,7 @@ def run_pool(
     jobs: Jobs,
     live: Int[Array, ""],
     optimizer: Transformation | None,
-    max_steps: Int[Either, ""],
+    max_steps: Int[Array, ""],
 ) -> Outcome:
     """Run the first `live` jobs, whose starts are coordinates."""
     (size, d), lanes, method = jobs.starts.shape, likelihood.width.lanes, optimizer or _DEFAULT

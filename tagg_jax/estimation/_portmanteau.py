@@ -1,6 +1,6 @@
 """Residual autocorrelations and the tests built on them."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np

@@ -21,9 +21,9 @@ class Rows(NamedTuple):
     """The inputs that differ between the series of a chunk, along a leading axis."""
 
     data: AbstractData
-    fixed: Float[Either, "series entries"]
-    init: Float[Either, "series entries"] | None
-    live: Bool[Either, " series"]
+    fixed: Float[Array, "series entries"]
+    init: Float[Array, "series entries"] | None
+    live: Bool[Array, " series"]
     """False for rows that only fill the chunk."""
 
 

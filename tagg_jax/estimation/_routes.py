@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import host_array
 from .._limits import bucket
 from .._numerics.linalg import UNROLL
 from .._trees import is_traced, replace, take
@@ -205,8 +206,9 @@ def recursions(
     if sample is not None:
         windows, x = sample.windows(np), sample.response(np)
         found += _regular_forms(orders, windows, x) if windows.weights is None else []
-        single = are_single_periods(windows, ~np.isnan(x)).all()
-        distinct = distinct_lengths(windows, ~np.isnan(x)).max()
+        seen = host_array(~np.isnan(x))
+        single = are_single_periods(windows, seen).all()
+        distinct = distinct_lengths(windows, seen).max()
     elif single:
         found.append(Differenced(orders, 1, False))
     if consecutive and _has_long_windows(data, orders.size):

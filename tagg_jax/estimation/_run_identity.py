@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
+from .._arrays import host_array
 from .._compile import compiled
 from .._trees import take, unflatten
 from ..batch._batch import Ragged
@@ -76,7 +77,7 @@ def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> 
     if call.settings.optimizer is None and PlainDigest().add(model, example).packaged:
         return ProgramDigest({})
     fixed, init = (a if a is None or a.ndim == 1 else a[0] for a in (call.fixed, call.init))
-    rows = take(Rows(example, fixed, init, np.ones((), bool)), None)  # type: ignore[arg-type]
+    rows = take(Rows(example, fixed, init, host_array(True)), None)
     settings = dataclasses.replace(call.settings, plan=model.plan(rows.data), lanes=1)
     arrays, static = eqx.partition(rows, eqx.is_array)
     traced = jax.make_jaxpr(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import Either, namespace, where_rows, while_loop
+from .._arrays import namespace, where_rows, while_loop
 from .._compile import compiled
 from .._trees import take
 from ..models._objective import RETRIES, Review
@@ -38,7 +38,7 @@ def most_starts(settings: Settings, retries: int) -> int:
 
 
 @compiled
-def scatter_of(key: UInt32[Either, " 2"], count: int, d: int) -> Float[Array, "count d"]:
+def scatter_of(key: UInt32[Array, " 2"], count: int, d: int) -> Float[Array, "count d"]:
     """How far from the first start lie those that the model has not chosen."""
     own = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))[1]
     return _SCATTER * jax.random.normal(own, (count, d))
@@ -49,7 +49,7 @@ def _minimise(
     jobs: Jobs,
     live: Int[Array, ""],
     optimizer: Transformation | None,
-    max_steps: Int[Either, ""],
+    max_steps: Int[Array, ""],
 ) -> Optimum:
     jobs = jobs._replace(starts=likelihood.locate(jobs.rows, jobs.starts))
     return likelihood.inspect(jobs.rows, run_pool(likelihood, jobs, live, optimizer, max_steps))
@@ -60,7 +60,7 @@ def minimise(
     jobs_at: Callable[[Int[Array, " rows"]], Jobs],
     wanted: Bool[Array, " jobs"],
     optimizer: Transformation | None,
-    max_steps: Int[Either, ""] | int,
+    max_steps: Int[Array, ""] | int,
 ) -> Optimum:
     """One round: run the `wanted` jobs, each from its start. See `run_table`."""
     return run_table(
@@ -92,7 +92,7 @@ def _best(problem: AbstractProblem, optima: Optimum) -> Optimum:
 
 
 def _rival(
-    problem: AbstractProblem, optima: Optimum, found: Found, max_steps: Int[Either, ""]
+    problem: AbstractProblem, optima: Optimum, found: Found, max_steps: Int[Array, ""]
 ) -> Rival | None:
     """The best point with other dynamics, among each series' optima and its `slowed` estimate."""
     xp, own, best, series = namespace(optima), optima.outcome, found.outcome, len(problem.defect)
@@ -126,7 +126,7 @@ def _retries(problem: AbstractProblem, found: Found, settings: Settings) -> Int[
     return xp.maximum(more, RETRIES * failed) * (d > 0)
 
 
-def search(problem: AbstractProblem, settings: Settings, max_steps: Int[Either, ""]) -> Found:
+def search(problem: AbstractProblem, settings: Settings, max_steps: Int[Array, ""]) -> Found:
     """Search every series that has no defect: from its first starts, then from more if in doubt."""
     xp, (series, count) = namespace(problem.defect), jax.tree.leaves(problem.starts)[0].shape[:2]
     starts = jax.tree.map(lambda a: a.reshape(series * count, *a.shape[2:]), problem.starts)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._arrays import Either
+from .._arrays import host_array
 from .._trees import array_module, is_traced, leaf_names, when_known
 from .._typing import ByName, Optimizer
 from ..batch._digest import is_key
@@ -53,8 +53,8 @@ class Request(NamedTuple):
     settings: Settings
     fixed: Float[Array, "*series entries"]
     init: Float[Array, "*series entries"] | None
-    key: UInt32[Either, " 2"]
-    max_steps: Int[Either, ""]
+    key: UInt32[Array, " 2"]
+    max_steps: Int[Array, ""]
     template: Params
     used: tuple[bool, ...]
     """Which parameter entries the model has."""
@@ -107,9 +107,9 @@ def _check_valid(label: str, constraint: AbstractConstraint, array: Array, shape
     with jax.ensure_compile_time_eval():
         # The usual constraints check a NumPy row without compiling. A user's may need JAX's arrays.
         alone = len(rows) == 1 and type(constraint).__module__ == AbstractConstraint.__module__
-        first: Any = rows[0]
+        first = host_array(rows[0])
         valid = np.ravel(
-            constraint.contains(first) if alone else jax.vmap(constraint.contains)(rows)
+            constraint.contains(first) if alone else jax.vmap(constraint.contains)(host_array(rows))
         )
     wrong = ~valid & ~np.isnan(rows).reshape(len(rows), -1).any(1)
     if wrong.any():
@@ -134,10 +134,10 @@ def _fixed_mask(name: str, array: Array, shape: tuple) -> np.ndarray:
     return np.asarray(masks[0])
 
 
-def _words(key: Array | None) -> UInt32[Either, " 2"]:
+def _words(key: Array | None) -> UInt32[Array, " 2"]:
     """Any kind of key as the two words of a Threefry key, so that all share a program."""
     if key is None:
-        return np.zeros(2, np.uint32)
+        return host_array([0, 0], np.uint32)
     words = jax.random.key_data(key) if is_key(key) else key
     if words.dtype != np.uint32 or words.shape not in ((2,), (4,)):
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}")
@@ -218,7 +218,7 @@ def request(
         array_module(values).where(np.array(mask), values, 0.0),
         _joined(given["init"], shapes) if init is not None else None,
         _words(key),
-        np.asarray(max_steps),
+        host_array(max_steps),
         template,
         tuple(used),
         df,

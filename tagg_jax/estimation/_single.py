@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import host_array
 from .._trees import is_traced, is_tracing, take, unflatten
 from .._typing import ByName, Optimizer
 from .._warnings import FitWarning, warn
@@ -65,19 +66,24 @@ def assemble(
     )
 
 
+def _first_row(leaf: Array) -> np.ndarray:
+    """An array even where it has no axes left, as a NumPy scalar is none."""
+    return np.asarray(leaf)[0, ...]
+
+
 def fit_one(
     model: AbstractModel[P], data: AbstractData, envelope: Envelope | None = None, **options: Any
 ) -> Fit[P]:
     """`fit` of a prepared series, with every option given and with no warning."""
     call = request(model, data, None, **options)
-    rows = take(Rows(data.unlabelled(), call.fixed, call.init, np.ones((), bool)), None)  # type: ignore[arg-type]
+    rows = take(Rows(data.unlabelled(), call.fixed, call.init, host_array(True)), None)
     traced = is_tracing(model, rows, call.key)
     hardware = local_hardware() if traced else Hardware(1)
     way = dataclasses.replace(
         route(model, rows.data, 1, hardware, traced=traced), envelope=envelope
     )
     found = Fitter.of(model, call)(way, rows)
-    found = take(found, 0) if is_traced(found) else take(jax.device_get(found), (0, ...))
+    found = take(found, 0) if is_traced(found) else jax.tree.map(_first_row, found)
     return assemble(model, data, call, found)
 
 

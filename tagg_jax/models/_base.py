@@ -27,7 +27,7 @@ class AbstractModel(Checking[P, D], Searching[P, D], Reporting[P, D]):
         super().__init_subclass__(**options)
         # A user's likelihood must see the series as it was given, unless it says otherwise.
         if is_users(cls, *LIKELIHOOD) and depth(cls, *LIKELIHOOD) < depth(cls, "ignores_padding"):
-            cls.ignores_padding = False
+            setattr(cls, "ignores_padding", False)  # noqa: B010
 
     @abc.abstractmethod
     def start(self, data: D) -> P:

@@ -24,7 +24,7 @@ from ._projection import Projection
 from ._skew import Law, Skew
 
 if TYPE_CHECKING:
-    from .linear._inputs import Observations
+    from .linear._regression import Observations
 
 P = TypeVar("P", bound=Projection)
 Fine = Float[Array, "*batch periods"]

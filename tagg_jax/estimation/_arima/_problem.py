@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ..._arrays import Either, namespace, scatter
+from ..._arrays import host_array, namespace, scatter
 from ..._limits import bucket
 from ..._trees import join, replace, take
 from ...filters._lanes import NARROW, StepInputs, Width, pack
@@ -131,9 +131,8 @@ def _widened(orders: Orders, wider: Orders, coefficients: Float[Array, "*batch c
     """With zeros for the terms that only the `wider` orders have."""
     if wider.sizes == orders.sizes:
         return coefficients
-    return scatter(
-        wider.count, np.broadcast_to(_places(orders, wider), coefficients.shape), coefficients
-    )
+    places = host_array(np.broadcast_to(_places(orders, wider), coefficients.shape))
+    return scatter(wider.count, places, coefficients)
 
 
 def _shared(
@@ -172,7 +171,7 @@ def _starts(
     free: Bool[np.ndarray, " count"],
     init: Float[Array, "series count"] | None,
     count: int,
-    key: UInt32[Either, " 2"],
+    key: UInt32[Array, " 2"],
 ) -> Start:
     """`init`, where its NaN entries come from the data; the model's; random ones; the aliases."""
     own, aliases = offered.coefficients, offered.aliases
@@ -210,7 +209,7 @@ def _build_problem(
     recursion: AbstractRecursion,
     width: Width,
     settings: Settings,
-    key: UInt32[Either, " 2"],
+    key: UInt32[Array, " 2"],
     rows: Rows,
     envelope: Envelope | None,
 ) -> tuple[ARIMAProblem, Standardised, Bool[Array, " series"]]:
@@ -295,8 +294,8 @@ def fit_arima(
     recursion: AbstractRecursion,
     width: Width,
     settings: Settings,
-    key: UInt32[Either, " 2"],
-    max_steps: Int[Either, ""],
+    key: UInt32[Array, " 2"],
+    max_steps: Int[Array, ""],
     rows: Rows,
     envelope: Envelope | None = None,
 ) -> tuple[Estimate, Bool[Array, " series"]]:

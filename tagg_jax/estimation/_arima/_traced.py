@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from ..._arrays import Either, where_rows
+from ..._arrays import where_rows
 from ..._compile import compiled
 from ...batch._tiles import over_rows
 from ...filters._lanes import NARROW, WIDE
@@ -54,14 +54,14 @@ def _in_turn(call: Call, shared: tuple, rows: Rows) -> Estimate:
 
 @functools.partial(compiled, quick=False)
 def _estimate(
-    call: Call, key: UInt32[Either, " 2"], max_steps: Int[Either, ""], rows: Rows
+    call: Call, key: UInt32[Array, " 2"], max_steps: Int[Array, ""], rows: Rows
 ) -> Estimate:
     return over_rows(functools.partial(_in_turn, call), (key, max_steps), rows)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def fit_traced(
-    call: Call, key: UInt32[Either, " 2"], max_steps: Int[Either, ""], rows: Rows
+    call: Call, key: UInt32[Array, " 2"], max_steps: Int[Array, ""], rows: Rows
 ) -> Estimate:
     """Fit every row. The settings must hold the model's plan."""
     return _estimate(call, key, max_steps, rows)

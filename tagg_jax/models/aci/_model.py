@@ -1,7 +1,7 @@
 """The autoregressive conditional intensity model of window lengths."""
 
 from collections.abc import Hashable
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -96,7 +96,8 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         return unchecked(ACIParams, *each)
 
     def start(self, data: DataLike) -> ACIParams:
-        data, blank = self.prepare_one(data), self.template(data)
+        data = self.prepare_one(data)
+        blank = self.template(data)
         objective = self.objective(data, blank, jax.tree.map(lambda a: a > 0, blank), None)
         return objective.units.outward(take(objective.starts(jax.random.key(0), 1), 0))
 

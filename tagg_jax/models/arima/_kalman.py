@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import namespace, scatter, split
+from ..._arrays import host_array, namespace, scatter, split
 from ..._compile import program
 from ..._numerics.derivatives import along_each
 from ..._numerics.kernel import scan
@@ -145,7 +145,9 @@ class AbstractKalman(AbstractRecursion):
         white = Innovations(columns, xp.where(seen, windows.weight_norm(2), 1.0))
         if o.starts:
             values = xp.stack([spread(column) for column in xp.moveaxis(columns, -1, 0)], -1)
-            tolerance = spread(PIVOT * o.reach(None, xp.maximum(windows.stop, 0)))[..., None]
+            tolerance = spread(PIVOT * o.reach(host_array([]), xp.maximum(windows.stop, 0)))[
+                ..., None
+            ]
             *found, pivot = self._find_pivots(StepInputs(values, (layout, tolerance)), count, width)
             at = xp.minimum(step_of, steps - 1)[..., None]
             values, variances, counted = (xp.take_along_axis(a, at, 1) for a in found)

@@ -15,7 +15,7 @@ from ..._limits import check_size
 from ..._precision import require_x64
 from ..._trees import array_module, on_host, replace, take, unchecked, when_known
 from ..._typing import Numbers, Panels
-from ...data._base import BatchLike, DataLike, padded
+from ...data._base import DataLike, padded
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._sampled import Sampled, as_sampled
 from ...data._sampled_checks import driver_name
@@ -130,7 +130,7 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         trend = each("mean", mean), each("slope", slope, self.trend)
         return ContinuousParams(drift, factor, *trend, errors, as_parameter("c", c, None))
 
-    def prepare(self, data: BatchLike) -> Sampled:
+    def prepare(self, data: Any) -> Sampled:
         data = as_sampled(data, self.dim)
         if len(data.how) != self.dim:
             raise ValueError(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import Either
+from ..._arrays import Either, host_array
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_GRID, check_size
 from ..._numerics.covariance import Banded, Mapped
@@ -66,7 +66,7 @@ def forecasted(
     if dates is not None and not is_traced(data.t):
         from ...data._sampled_dates import continued_times
 
-        edges = continued_times(data, dates, edges)
+        edges = host_array(continued_times(data, dates, edges))
     future = _future_drivers(z, data, h)
     how = data.how if how is None else _readings(how, data)
     return _labelled(method, params, data, edges, how, future, dates or _labels(edges[1:]))
@@ -130,7 +130,7 @@ def _labelled(
     method: Method,
     params: ContinuousParams,
     data: Sampled,
-    edges: Float[Either, " edges"],
+    edges: Float[Array, " edges"],
     how: tuple[str, ...],
     future: Float[Array, "h m"] | None,
     dates: Dates | None,
@@ -142,7 +142,10 @@ def _labelled(
     if (room := room_for(rows, params, data, edges, future)) > rows:
         # Further intervals follow, as long as the data's are on average.
         later = edges[-1] + np.mean(data.dt) * np.arange(1, room - rows + 1)
-        edges, future = np.r_[edges, later], pad_rows(jax.device_get(future), room, np.nan)
+        edges, future = (
+            host_array(np.r_[edges, later]),
+            pad_rows(jax.device_get(future), room, np.nan),
+        )
     result = _project(method, params, padded(data, params, edges), edges, how, future).between(
         0, rows
     )

@@ -1,6 +1,6 @@
 """An ARMA observed over windows whose lengths are a hidden Markov chain."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -85,7 +85,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         p: int,
         q: int = 0,
         *,
-        k: int | Collection[int] = (1, 2),
+        k: int | Sequence[int] | set[int] | np.ndarray = (1, 2),
         how: How = "last",
         noise: bool = False,
         depth: int | None = None,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import Either
+from ..._arrays import host_array
 from ..._numerics.polynomials import from_partials, sample_partials
 from ...filters._histories import Collapsing
 from ...filters._kim import Gaussian, SwitchingSystem, switching_terms
@@ -97,7 +97,7 @@ class HiddenKObjective(AbstractObjective):
     def defect(self) -> Int[Array, ""]:
         return self.problem
 
-    def _guess(self, tilt: Either, stay: Either, signs: Either, clustered: Either) -> HiddenKParams:
+    def _guess(self, tilt: Array, stay: Array, signs: Array, clustered: Array) -> HiddenKParams:
         """Match the first two moments, for a chain that leans to long or to short windows."""
         (p, q), lengths, counts = self.orders, np.array(self.scheme.lengths), self.scheme.counts
         shares = jax.nn.softmax(tilt * (lengths - lengths.mean()) / max(np.ptp(lengths), 1))
@@ -137,7 +137,7 @@ class HiddenKObjective(AbstractObjective):
         tilt = np.resize([0.0, -1.5, 1.5, 0.0, 2.5, -2.5], count)
         stay = np.resize([0.5, 0.1, 0.7, 0.3, 0.85], count)
         wobble = (index >= 6) * jax.random.normal(key, (count,))
-        return jax.vmap(self._guess)(tilt + wobble, stay, flips, index % 3 != 1)
+        return jax.vmap(self._guess)(*map(host_array, (tilt + wobble, stay, flips, index % 3 != 1)))
 
     def admissible(self, params: HiddenKParams) -> Bool[Array, ""]:
         pinned = self.noise and 0 in self.scheme.lengths

@@ -28,12 +28,12 @@ def plot_mixture(m: "Mixture", ax: Panels) -> list[Any]:
     shown = np.flatnonzero(weights > 1e-3 * weights.max())
     axes[0].bar(shown, weights[shown])
     axes[0].set(xlabel="next k", ylabel="probability")
-    axes[0].xaxis.get_major_locator().set_params(integer=True)
+    axes[0].locator_params(axis="x", integer=True)
     grid = np.linspace(*m.interval(0.999), 400)
     axes[1].fill_between(grid, m.pdf(grid), alpha=0.4, lw=0, label="density, k > 0")
     if weights[0] > 0:
-        axes[1].axvline(m.means[0], color="C1", label=f"k = 0: probability {weights[0]:.2g}")
-    axes[1].axvline(m.mean, color="0.2", ls="--", lw=1, label="mean")
+        axes[1].axvline(float(m.means[0]), color="C1", label=f"k = 0: probability {weights[0]:.2g}")
+    axes[1].axvline(float(m.mean), color="0.2", ls="--", lw=1, label="mean")
     axes[1].set(xlabel="next value", ylabel="density", ylim=(0, None))
     axes[1].legend(ncols=3, **LEGEND_ABOVE)
     return axes

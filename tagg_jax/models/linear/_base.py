@@ -2,14 +2,15 @@
 
 import abc
 from collections.abc import Hashable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from typing_extensions import TypeVar
 
-from ..._arrays import Either
+from ..._arrays import Either, host_array
 from ..._compile import compiled
 from ..._trees import is_tracing, leaf_names, on_host, replace
 from ..._typing import Numbers
@@ -50,7 +51,9 @@ class Estimated(NamedTuple):
         holds_scale: bool = False,
     ) -> "Estimated":
         """From masks that are true where an entry is free."""
-        free, fitted = (tuple(np.flatnonzero(m).tolist()) for m in (coefficients, slopes))
+        free, fitted = (
+            tuple(np.flatnonzero(np.asarray(m)).tolist()) for m in (coefficients, slopes)
+        )
         return Estimated(free, fitted, bool(scale), len(free) - bool(holds_scale and scale))
 
 
@@ -150,7 +153,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
         stop = lead + before + span + after
         checked_grid(self._process(data).size, Grid(stop, *data.overlap))
         grid = Grid(stop if is_tracing(params, data) else inputs.room(stop), *inputs.data.overlap)
-        found = smoothed(*inputs[:3], grid, bool(uncertain_beta), *map(np.asarray, (before, stop)))
+        found = smoothed(*inputs[:3], grid, bool(uncertain_beta), *map(host_array, (before, stop)))
         found = found.between(lead, stop)
         found = added_up(found, data, before) if data.in_logs else found
         found = replace(found, columns=data.variables) if several else found
@@ -183,7 +186,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
         check_exog_covers(data, 0, (span or 0) + h)
         if span is not None:
             dates = span_of(data.dates, span, span + h)
-        found = forecasted(*self._inputs(params, data), room_for(h, params, data), np.asarray(h))
+        found = forecasted(*self._inputs(params, data), room_for(h, params, data), host_array(h))
         found = found.between(0, h)
         return replace(found, dates=dates, origin=span, in_logs=data.in_logs)
 

@@ -1,21 +1,17 @@
 """What the programs of a linear model's verbs take, in the shapes that most calls share."""
 
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from ..._arrays import Either
 from ..._limits import bucket, round_length
 from ...data._aggregated import Aggregated
 from ...data._mixed import MixedFrequency
 from ...statespace._timeline import Grid, LengthTable, checked_grid
-from ...statespace._windows import Windows
 from .._objective import Params
-from ._regression import LinearForm, OnGrid
+from ._regression import LinearForm, Observations, OnGrid
 
 if TYPE_CHECKING:
     from ._base import AbstractLinearModel
@@ -25,23 +21,6 @@ _MOST_ROWS = 32
 
 _SHORTEST, LONGEST_SHARED = 128, 4096
 """Within these many periods, filtering twice as many takes far less time than compiling does."""
-
-
-class Observations(eqx.Module):
-    """Any container of one variable as bare arrays, so that `how` and its type are data too."""
-
-    spans: Windows
-    x: Float[Array, "*batch n"]
-    exog: Float[Array, "*batch periods regressors"] | None
-    overlap: tuple[int, int] = eqx.field(static=True)
-
-    def windows(self, xp: ModuleType | None = None) -> Windows:
-        """As in `AbstractWindowed`, for use within a program."""
-        return self.spans
-
-    def response(self, xp: ModuleType | None = None) -> Float[Array, "*batch n"]:
-        """Likewise."""
-        return self.x
 
 
 def _coarse(length: int) -> int:

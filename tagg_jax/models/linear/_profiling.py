@@ -1,6 +1,6 @@
 """The regression of a linear model in a search: in standard units, and profiled out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

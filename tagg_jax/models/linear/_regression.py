@@ -1,7 +1,7 @@
 """A series as a regression with the errors of a linear process, as its windows see it."""
 
 from types import ModuleType
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,17 +26,25 @@ OnGrid = AbstractWindowed | Multivariate
 """The containers that a linear model takes."""
 
 
-class Observed(Protocol):
-    """What a filter reads of a container, or of the bare arrays that stand in for one."""
+class Observations(eqx.Module):
+    """Any container of one variable as bare arrays, so that `how` and its type are data too."""
 
-    @property
-    def x(self) -> Float[Array, "..."]: ...
-    @property
-    def exog(self) -> Float[Array, "*batch periods regressors"] | None: ...
-    @property
-    def overlap(self) -> tuple[int, int]: ...
-    def windows(self, xp: ModuleType = ...) -> Windows: ...
-    def response(self, xp: ModuleType = ...) -> Float[Array, "*batch n"]: ...
+    spans: Windows
+    x: Float[Array, "*batch n"]
+    exog: Float[Array, "*batch periods regressors"] | None
+    overlap: tuple[int, int] = eqx.field(static=True)
+
+    def windows(self, xp: ModuleType | None = None) -> Windows:
+        """As in `AbstractWindowed`, for use within a program."""
+        return self.spans
+
+    def response(self, xp: ModuleType | None = None) -> Float[Array, "*batch n"]:
+        """Likewise."""
+        return self.x
+
+
+Observed = OnGrid | Observations
+"""What a filter reads: a container, or the bare arrays that stand in for one."""
 
 
 def design(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
-from jaxtyping import Array, Float, PyTreeDef
+from jaxtyping import Array, Float
 
 from ..._trees import is_traced, join, leaf_names, unflatten
 from ...statespace._linear_gaussian import LinearGaussian, SystemProcess
@@ -135,7 +135,7 @@ def _is_deviation(at: Probe, point: np.ndarray, i: int, power: float) -> bool:
 @functools.lru_cache(maxsize=256)
 def find_structure(
     function: Callable[[Params], LinearGaussian],
-    tree: PyTreeDef,
+    tree: Any,
     shapes: tuple[tuple[int, ...], ...],
     scalable: tuple[bool, ...],
     regressors: bool,

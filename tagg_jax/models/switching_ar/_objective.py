@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import Either
+from ..._arrays import host_array
 from ..._numerics.linalg import add_up, solve_positive
 from ..._trees import choose, take
 from ...filters.hamilton import hamilton_filter, scaled_filter, scaled_smoother
@@ -178,7 +178,7 @@ class SwitchingObjective(AbstractObjective):
         rows = held.transition + 1e-12
         return eqx.tree_at(lambda p: p.transition, held, rows / rows.sum(1, keepdims=True))
 
-    def _guess(self, shift: Either, pull: Either, spread: Either, stay: Either) -> SwitchingParams:
+    def _guess(self, shift: Array, pull: Array, spread: Array, stay: Array) -> SwitchingParams:
         """Regimes around the pooled fit, apart in intercept, persistence and variance."""
         pooled, on, size = self.pooled, self.switches, len(shift)
         first = np.arange(pooled.ar.shape[1]) == 0
@@ -218,7 +218,7 @@ class SwitchingObjective(AbstractObjective):
         # Intercept, persistence and variance rise, fall or stay level across the regimes.
         plans = np.array([[0.7, 0, 0, 0.8], [0, 0, 0.5, 0.8], [0, 0.3, 0, 0.8], [0.7, 0, 0.2, 0.1]])
         ramps = plans[:, :3, None] * np.linspace(-1, 1, size)
-        guesses = jax.vmap(self._guess)(ramps[:, 0], ramps[:, 1], ramps[:, 2], plans[:, 3])
+        guesses = jax.vmap(self._guess)(*map(host_array, (*ramps.swapaxes(0, 1), plans[:, 3])))
         groups, tries, steps = len(plans), 1, _FIRST_STEPS
         if count > len(plans) + 1:
             groups, tries, steps = count - 1, 3, 20

@@ -14,7 +14,7 @@ from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_PARAMETERS, MAX_VARIABLES, MAX_VECTOR_STATE, check_size
 from ..._numerics.roots import var_roots
 from ..._trees import is_traced, on_host, replace, take, when_known
-from ...data._base import BatchLike, DataLike, first_rows, padded
+from ...data._base import DataLike, first_rows, padded
 from ...data._checks import check_integer
 from ...data._dates import span_of
 from ...data._multivariate import Multivariate, as_multivariate
@@ -116,7 +116,7 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
     def _state_size(self, data: Multivariate, plan: StatePlan) -> int:
         return plan.lags * self._width + len(plan.carried) + len(total_slots(data.hows))
 
-    def prepare(self, data: BatchLike) -> Multivariate:
+    def prepare(self, data: Any) -> Multivariate:
         return as_multivariate(data, self.dim)
 
     def plan(self, data: Multivariate) -> StatePlan:
