@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Int, UInt32
+from jaxtyping import Array, Int, UInt32
 
 from .._trees import is_traced, is_tracing, take
 from ..batch._memory import narrowed, within_memory

@@ -76,7 +76,8 @@ def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> 
     """
     if call.settings.optimizer is None and PlainDigest().add(model, example).packaged:
         return ProgramDigest({})
-    fixed, init = (a if a is None or a.ndim == 1 else a[0] for a in (call.fixed, call.init))
+    fixed = call.fixed if call.fixed.ndim == 1 else call.fixed[0]
+    init = call.init if call.init is None or call.init.ndim == 1 else call.init[0]
     rows = take(Rows(example, fixed, init, host_array(True)), None)
     settings = dataclasses.replace(call.settings, plan=model.plan(rows.data), lanes=1)
     arrays, static = eqx.partition(rows, eqx.is_array)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
     def _estimated(self, fixed: tuple[bool, ...], data: W) -> Estimated:
         """What is estimated when these entries of the parameters are fixed."""
 
-    def _has_noise(self, data: W) -> bool:
+    def _has_noise(self, data: OnGrid) -> bool:
         """Whether observations can have an error."""
         return False
 
@@ -155,7 +155,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
         grid = Grid(stop if is_tracing(params, data) else inputs.room(stop), *inputs.data.overlap)
         found = smoothed(*inputs[:3], grid, bool(uncertain_beta), *map(host_array, (before, stop)))
         found = found.between(lead, stop)
-        found = added_up(found, data, before) if data.in_logs else found
+        found = added_up(found, cast(AbstractWindowed, data), before) if data.in_logs else found
         found = replace(found, columns=data.variables) if several else found
         dates = span_of(data.dates, -before, span + after)
         return replace(found, dates=dates, origin=-before, in_logs=data.in_logs)
@@ -177,7 +177,8 @@ class AbstractLinearModel(AbstractModel[P, W]):
             uncertain_beta: As in `smooth`.
         """
         (params, data), h = self._checked(params, data), check_integer("h", h, 1)
-        data = data if exog is None else with_future(data, exog, h)
+        if exog is not None:
+            data = cast(W, with_future(cast(AbstractWindowed, data), exog, h))
         if uncertain_beta or isinstance(data, Multivariate):
             whole = self.smooth(params, data, after=h, uncertain_beta=uncertain_beta)
             return whole.between(len(whole.mean) - h, len(whole.mean))
@@ -220,7 +221,11 @@ class AbstractLinearModel(AbstractModel[P, W]):
         if code < Defect.MODEL:
             return super().describe_defect(code, data)
         (column, wiped), mean = divmod(code - Defect.MODEL, 2), self._has_mean(data)
-        name = data.regressor_name(column - mean) if column >= mean else "the mean"
+        name = (
+            cast(AbstractWindowed, data).regressor_name(column - mean)
+            if column >= mean
+            else "the mean"
+        )
         if wiped:
             return f"{name} is zero once it is aggregated and differenced; leave it out"
         return (
