@@ -1,6 +1,9 @@
+import ast
 import os
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import tagg_jax as tg
@@ -39,3 +42,24 @@ def test_every_public_name_loads():
     for package in (tg, tg.filters):
         assert all(getattr(package, name) is not None for name in package.__all__)
         assert dir(package) == sorted(package.__all__)
+
+
+def test_what_is_imported_is_declared_and_what_is_required_is_imported():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+
+    def modules(requirements):
+        names = {re.match(r"[\w-]+", one)[0].replace("-", "_") for one in requirements}
+        return {{"python_dateutil": "dateutil"}.get(name, name) for name in names}
+
+    imported = set()
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module.partition(".")[0])
+    extras = project["optional-dependencies"]
+    optional = modules(extras["plot"] + extras["cluster"]) | {"distributed"}
+    assert imported - sys.stdlib_module_names - optional - {"tagg_jax"} == modules(
+        project["dependencies"]
+    )
