@@ -59,10 +59,50 @@ def test_examples_run(page, tmp_path, monkeypatch):
         assert not isinstance(fits, tg.Fit) or np.mean(fits.converged) > 0.9, name
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
+
+
+def anchors(page):
+    """The names that GitHub gives to a page's headings. A repeated one is numbered."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    names = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+    return {f"{n}-{names[:i].count(n)}" if n in names[:i] else n for i, n in enumerate(names)}
+
+
+def dead_links(page):
+    text = re.sub(r"`[^`\n]*`", "", prose(page))
+    for link in re.findall(r"\]\((?!https?:)([^)]*)\)", text):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield link
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:|#)([\w./-]+\.\w+)[#)]", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    assert list(dead_links(page)) == []
+
+
+def test_a_dead_link_is_noticed(tmp_path):
+    (page := tmp_path / "a.md").write_text(
+        "# The `fit`, again\n# The fit again\n```\n# code\n```\n`f[0](x)` [1](#the-fit-again) "
+        "[2](a.md#the-fit-again-1) [3](#code) [4](a.md#fit) [5](b.md) [6](folder/)"
+    )
+    assert list(dead_links(page)) == ["#code", "a.md#fit", "b.md", "folder/"]
+
+
+def test_the_files_and_pages_that_are_named_exist():
+    """In the manual, in backquotes; in the code, wherever it sends a user to a page."""
+    folders = "tagg_jax", "tests", "benchmarks", "examples", "docs"
+    files = [path.as_posix() for one in folders for path in (ROOT / one).rglob("*.py")]
+    for page in PAGES:
+        named = re.findall(r"`([\w/]+\.py)`", prose(page))
+        assert [n for n in named if not any(f.endswith(f"/{n}") for f in files)] == [], page
+    for file in files:
+        source = Path(file).read_text(encoding="utf-8")
+        for name, anchor in re.findall(r"(docs/[\w-]+\.md)#?([\w-]*)", source):
+            assert (ROOT / name).exists() and anchor in anchors(ROOT / name) | {""}, (file, name)
 
 
 def test_the_index_of_equations_leads_to_files_that_cite_them():
