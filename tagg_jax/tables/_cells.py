@@ -191,6 +191,9 @@ def classify(
     typed: np.ndarray | None = None,
 ) -> Entries:
     """Entries from their text. `typed` marks those that the file stores as numbers."""
+    if isinstance(given, np.ndarray):
+        # pyarrow 17 cannot make large strings of NumPy's.
+        given = given.tolist()
     texts = pc.utf8_trim_whitespace(pa.array(given, pa.large_string()))
     readings = {mark: _read(texts, mark) for mark in ".,"}
     if typed is not None:
