@@ -9,7 +9,7 @@ to import, so their types are named in quotes.
 import datetime
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 
 import numpy as np
 
@@ -36,6 +36,9 @@ Name: TypeAlias = Hashable
 
 ByName: TypeAlias = Mapping[str, Numbers]
 """Values of some parameters."""
+
+SeriesNumbers: TypeAlias = Numbers | Mapping[Any, Numbers]
+"""Numbers for all series, or for each by position or by name."""
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -1,6 +1,7 @@
 """`tagg adjust`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -16,34 +17,44 @@ from ..analysis.outliers._signatures import MODEL_FREE
 from ..analysis.seasonal._automatic import Specification, specify
 from ..analysis.seasonal._options import filter_bank, refitted
 from ..data._season import periods_in_year
-from ._data import refuse, windowed
-from ._inputs import Inputs
+from ._arguments import AdjustArguments
+from ._data import Windowed, refuse, windowed
+from ._inputs import InputTables
 from ._messages import Console, note
-from ._outliers import given, outlier_records, outlier_table, with_status
-from ._outputs import Report, first_usable, readable, rows_by_series, titled
+from ._outliers import Given, given, outlier_records, outlier_table, with_status
+from ._outputs import Drawn, Record, Report, first_usable, readable, rows_by_series, titled
 from ._results import LISTED, failure, fit_records, fit_text, listing, long_table, messages
 
 
-class _Group(NamedTuple):
+class _AdjustedGroup(NamedTuple):
     """The adjustment of series that share a specification."""
 
-    fits: Any
-    parts: Any
+    names: Sequence[str]
+    fits: tg.Fit
+    parts: tg.SeasonalAdjustment
     said: list[list[str]]
     table: pd.DataFrame
-    checked: Any
+    checked: tg.SeasonalDiagnostics | None
 
 
-def _year(o: Any, data: Any) -> int:
+class _Filter(TypedDict):
+    """The keywords that choose an X-11 filter."""
+
+    period: int
+    seasonal_ma: str | tuple[str, ...]
+    henderson: int | None
+
+
+def _year(o: AdjustArguments, data: Windowed) -> int:
     """The fine periods in a year."""
-    if year := o.period or (o.seasonal and o.seasonal[3]) or periods_in_year(data.dates):
+    if year := o.period or (o.seasonal[3] if o.seasonal else 0) or periods_in_year(data.dates):
         return year
     raise ValueError(
         "the fine series must be monthly, quarterly or half-yearly: give --to monthly, or --period"
     )
 
 
-def _calendar(o: Any, data: Any) -> tuple[str, ...]:
+def _calendar(o: AdjustArguments, data: Windowed) -> tuple[str, ...]:
     if o.calendar and (data.dates is None or not isinstance(data.dates.index, pd.PeriodIndex)):
         raise ValueError("--calendar needs dates")
     if {"trading-day", "weekday"} <= set(o.calendar):
@@ -51,25 +62,27 @@ def _calendar(o: Any, data: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(o.calendar))
 
 
-def _filter_options(o: Any, year: int) -> dict[str, Any]:
+def _filter_options(o: AdjustArguments, year: int) -> _Filter:
     averages = [one.strip().lower() for one in o.seasonal_ma.split(",")]
-    options: dict[str, Any] = {"henderson": o.henderson, "period": year}
-    options["seasonal_ma"] = averages[0] if len(averages) == 1 else tuple(averages)
+    seasonal_ma = averages[0] if len(averages) == 1 else tuple(averages)
+    options = _Filter(period=year, seasonal_ma=seasonal_ma, henderson=o.henderson)
     tg.x11_weights(**options)  # A mistaken filter is refused before the fitting.
     return options
 
 
-def _last_observed(data: Any) -> np.ndarray:
+def _last_observed(data: Windowed) -> np.ndarray:
     """The last fine period that each series of a batch has a value for."""
     data = data.broadcast()
     stop = data.k.cumsum(1) if isinstance(data, tg.Aggregated) else data.stop
     return np.where(np.isnan(data.x), 0, stop).max(1) - 1
 
 
-def _components(parts: Any, data: Any) -> pd.DataFrame:
+def _components(parts: tg.SeasonalAdjustment, data: Windowed) -> pd.DataFrame:
     """The long table. Past its last observation, a series' values stand under `forecast`."""
     renamed = {"series": "unadjusted", "series_se": "unadjusted_se"}
-    table = long_table(parts, data.names, lambda parts: parts.to_frame().rename(columns=renamed))
+    table = long_table(
+        parts, data.names or (), lambda parts: parts.to_frame().rename(columns=renamed)
+    )
     beyond = np.arange(parts.series.mean.shape[1]) > _last_observed(data)[:, None]
     if (beyond := beyond.ravel() & table["unadjusted"].notna()).any():
         for end in ("", "_se"):
@@ -79,27 +92,34 @@ def _components(parts: Any, data: Any) -> pd.DataFrame:
 
 
 def _adjust(
-    o: Any, data: Any, chosen: Specification, options: dict, inputs: Inputs, console: Console
-) -> _Group:
+    o: AdjustArguments,
+    data: Windowed,
+    chosen: Specification,
+    options: _Filter,
+    wanted: bool | Given,
+    inputs: InputTables,
+    console: Console,
+) -> _AdjustedGroup:
+    names = tuple(map(str, data.names or ()))
     data = with_calendar(in_logs(data) if chosen.log else data, chosen.calendar)
-    console.status(f"fitting {chosen.model} to {len(data.names):,} series")
+    console.status(f"fitting {chosen.model} to {len(names):,} series")
     fits = tg.fit_many(chosen.model, data, progress=console.progress)
     console.status("adjusting")
-    parts = tg.seasonal_adjust(fits, **options)
+    parts = tg.seasonal_adjust(fits, outliers=wanted, **options)
     found, checked = parts.outliers, None
     if o.diagnostics:
         console.status("testing the adjustment")
-        checked = tg.seasonal_diagnostics(fits, **options | {"outliers": found})
+        checked = tg.seasonal_diagnostics(fits, outliers=found, **options)
     if chosen.log:
         logs = {name: replace(part, in_logs=True) for name, part in parts._parts().items()}
-        bank = filter_bank(options["period"], options["seasonal_ma"], options["henderson"])
+        bank = filter_bank(**options)
         parts = replace(parts, **logs)._added_up(data, bank).levels()
     fits = refitted(fits, found)
     if found:
         fits = replace(fits, data=replace(fits.data, x=found._values(data)))
     said = messages(fits, inputs.refused)
     said = with_status(said, found) if found else said
-    return _Group(fits, parts, said, _components(parts, data), checked)
+    return _AdjustedGroup(names, fits, parts, said, _components(parts, data), checked)
 
 
 def _as_options(chosen: Specification) -> str:
@@ -112,14 +132,14 @@ def _as_options(chosen: Specification) -> str:
     return " ".join(words + [f"--calendar {name}" for name in chosen.calendar])
 
 
-def _choice_record(chosen: Specification) -> dict[str, Any]:
+def _choice_record(chosen: Specification) -> Record:
     model = {name: getattr(chosen.model, name) for name in ("order", "seasonal", "mean")}
     return {"log": chosen.log, **model, "calendar": chosen.calendar, "options": _as_options(chosen)}
 
 
-def _diagnostics_text(groups: list[_Group], names: list[str], filed: bool) -> str:
+def _diagnostics_text(groups: list[_AdjustedGroup], names: list[str], filed: bool) -> str:
     each = [replace(group.checked, names=None) for group in groups]
-    order = pd.Index([name for group in groups for name in group.fits.names]).get_indexer(names)
+    order = pd.Index([name for group in groups for name in group.names]).get_indexer(names)
     checked = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *each)
     if len(names) == 1:
         return take(checked, 0).summary()
@@ -127,18 +147,20 @@ def _diagnostics_text(groups: list[_Group], names: list[str], filed: bool) -> st
     return "\n\n".join([*listing(table, [[]] * len(table), filed), checked.summary()])
 
 
-def _records(group: _Group) -> list[dict[str, Any]]:
+def _records(group: _AdjustedGroup) -> list[Record]:
     each, found = fit_records(group.fits, group.said), group.parts.outliers
     if found:
-        each = outlier_records(each, found, outlier_table(found, group.fits.names))
+        each = outlier_records(each, found, outlier_table(found, group.names))
     if group.checked:
         tests = group.checked.to_frame().to_dict("records")
         each = [one | {"diagnostics": own} for one, own in zip(each, tests, strict=True)]
     return each
 
 
-def _report(o: Any, names: list[str], groups: list[_Group], chosen: list[Specification]) -> Report:
-    places = {name: (group, i) for group in groups for i, name in enumerate(group.fits.names)}
+def _report(
+    o: AdjustArguments, names: list[str], groups: list[_AdjustedGroup], chosen: list[Specification]
+) -> Report:
+    places = {name: (group, i) for group in groups for i, name in enumerate(group.names)}
     each, filed = [places[name] for name in names], bool(o.output)
     said = [group.said[i] for group, i in each]
     usable = np.array([np.isfinite(group.fits.loglik[i]) for group, i in each])
@@ -177,7 +199,7 @@ def _report(o: Any, names: list[str], groups: list[_Group], chosen: list[Specifi
             blocks.append(_diagnostics_text(groups, names, filed))
         return "\n\n".join(blocks)
 
-    def records() -> list[dict[str, Any]]:
+    def records() -> list[Record]:
         own = {one["name"]: one for group in groups for one in _records(group)}
         if o.auto:
             for name, one, ok in zip(names, chosen, usable, strict=True):
@@ -185,14 +207,14 @@ def _report(o: Any, names: list[str], groups: list[_Group], chosen: list[Specifi
         rows = rows_by_series(table)
         return [own[name] | {"components": rows[name]} for name in names]
 
-    def draw() -> Any:
+    def draw() -> Drawn:
         group, i = each[at := first_usable(names, usable)]
         return titled(take(group.parts, i).plot(o.level), names[at])
 
     return Report(summary, table, records, draw, True, failure(names, usable, said))
 
 
-def run(o: Any, inputs: Inputs, console: Console) -> Report:
+def run(o: AdjustArguments, inputs: InputTables, console: Console) -> Report:
     """Fit a model to every series, by default the airline one, and apply the X-11 filter."""
     if o.at:
         refuse(o, "with --outlier, which names them all", "outliers")
@@ -205,10 +227,12 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         shortest_cycle=o.shortest_cycle,
     )
     wanted = given(o.at, data, MODEL_FREE) or o.outliers or o.auto
-    options = _filter_options(o, year) | {"outliers": wanted}
+    options = _filter_options(o, year)
     if not o.auto:
         chosen = [Specification(o.log, calendar, model)] * len(names)
-        return _report(o, names, [_adjust(o, data, chosen[0], options, inputs, console)], chosen)
+        return _report(
+            o, names, [_adjust(o, data, chosen[0], options, wanted, inputs, console)], chosen
+        )
 
     refuse(o, "with --auto", "shortest_cycle")
     console.status(f"choosing models for {len(names):,} series")
@@ -226,5 +250,5 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         for key in dict.fromkeys(keys):
             rows = np.flatnonzero(keys == key)
             own = replace(data.select(rows), names=tuple(names[i] for i in rows))
-            groups.append(_adjust(o, own, chosen[rows[0]], options, inputs, console))
+            groups.append(_adjust(o, own, chosen[rows[0]], options, wanted, inputs, console))
     return _report(o, names, groups, chosen)

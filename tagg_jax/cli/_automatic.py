@@ -1,28 +1,34 @@
 """`tagg fit --order auto`."""
 
-from typing import Any
-
 import numpy as np
 
 import tagg_jax as tg
 
-from ._data import refuse, windowed
-from ._inputs import Inputs
+from ._arguments import FitArguments
+from ._data import Windowed, refuse, windowed_by_name
+from ._inputs import InputTables
 from ._messages import Console, one_line
 from ._models import refuse_others
-from ._outputs import Report, first_usable, titled
-from ._paths import draw_paths, joined, path_tables, with_paths
+from ._outputs import Drawn, Record, Report, first_usable, titled
+from ._projections import draw_paths, joined, path_tables, with_paths
 from ._results import failure, listing
 
 
-def _chosen(o: Any, data: Any, saved: Any, console: Console) -> Any:
+def _chosen(
+    o: FitArguments,
+    data: Windowed | dict[str, Windowed],
+    saved: tg.AutoARIMA | None,
+    console: Console,
+) -> tg.AutoARIMA:
     if saved is None:
-        options = {"period": o.period, "criterion": o.criterion or "aicc"}
-        return tg.auto_arima(data, progress=console.progress, **options)
+        criterion = o.criterion or "aicc"
+        return tg.auto_arima(data, period=o.period, criterion=criterion, progress=console.progress)
     return saved.refit(data, progress=console.progress)
 
 
-def run(o: Any, inputs: Inputs, console: Console, saved: Any) -> Report:
+def run(
+    o: FitArguments, inputs: InputTables, console: Console, saved: tg.AutoARIMA | None
+) -> Report:
     """Choose the orders of every series; or, with `saved` choices, keep those."""
     if o.model not in (None, "arima"):
         raise ValueError(
@@ -43,10 +49,11 @@ def run(o: Any, inputs: Inputs, console: Console, saved: Any) -> Report:
     if o.cov != "hessian":
         raise ValueError("--cov does not apply with chosen orders")
     if saved is not None:
-        refuse(
-            o, f"to the orders saved in {o.init}, which are kept", "order", "period", "criterion"
-        )
-    data = windowed(o, inputs, "last", ragged=True)
+        reason = f"to the orders saved in {o.init}, which are kept"
+        if o.auto:
+            raise ValueError(f"--order does not apply {reason}")
+        refuse(o, reason, "order", "period", "criterion")
+    data = windowed_by_name(o, inputs, "last")
     names = list(data) if isinstance(data, dict) else inputs.names
     console.status(f"choosing orders for {len(names):,} series")
     found = _chosen(o, data, saved, console)
@@ -69,14 +76,16 @@ def run(o: Any, inputs: Inputs, console: Console, saved: Any) -> Report:
     def summary() -> str:
         if len(names) == 1 and found.converged[0]:
             return f"{names[0]}: {found!r}\n{found[0].summary()}"
-        brief = table[["series", "status", "model", "nobs", found._options.criterion]]
+        brief = table.reindex(
+            columns=["series", "status", "model", "nobs", found._options.criterion]
+        )
         return "\n\n".join([*listing(brief, said, bool(o.output)), found.summary()])
 
-    def records() -> list[dict[str, Any]]:
+    def records() -> list[Record]:
         rows = table.rename(columns={"series": "name"}).assign(messages=said).to_dict("records")
         return with_paths(rows, tables)
 
-    def draw() -> Any:
+    def draw() -> Drawn:
         at = first_usable(names, usable)
         axes = draw_paths(o, found[at], paths, at) if paths else found.plot(at)
         return titled(axes, f"{names[at]}: {found.describe(at)}")

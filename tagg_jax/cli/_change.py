@@ -1,20 +1,19 @@
 """`tagg change`."""
 
-from typing import Any
-
 import numpy as np
 
 import tagg_jax as tg
 
-from ._data import refuse, windowed
-from ._inputs import Inputs
+from ._arguments import ChangeArguments
+from ._data import refuse, windowed_by_name
+from ._inputs import InputTables
 from ._messages import Console, note
 from ._models import arima
-from ._outputs import Report, titled
+from ._outputs import Drawn, Report, titled
 from ._results import listing
 
 
-def run(o: Any, inputs: Inputs, console: Console) -> Report:
+def run(o: ChangeArguments, inputs: InputTables, console: Console) -> Report:
     """Test every series."""
     cusum = o.test == "cusum"
     if cusum:
@@ -24,17 +23,18 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         if cusum and not (o.order or o.seasonal or o.shortest_cycle or o.mean is not None)
         else arima(o)
     )
-    data, names = windowed(o, inputs, "last", ragged=True), inputs.names
-    options = {"seed": o.seed, "progress": console.progress}
-    options |= {} if o.reps is None else {"reps": o.reps}
+    data, names = windowed_by_name(o, inputs, "last"), inputs.names
+    reps = 999 if o.reps is None else o.reps
     console.status(f"testing {len(names):,} series")
     # A test says why a series could not be tested only in its warning.
     before = len(console.heard)
     if cusum or model is None:
-        null = {} if model is None else {"model": model, "reps": 999}
-        result = tg.mean_change_cusum(data, **(null | options))
+        reps = (o.reps or 0) if model is None else reps
+        result = tg.mean_change_cusum(
+            data, model=model, reps=reps, seed=o.seed, progress=console.progress
+        )
     else:
-        result = tg.mean_change_lr(model, data, **options)
+        result = tg.mean_change_lr(model, data, reps=reps, seed=o.seed, progress=console.progress)
     heard = console.heard[before:]
     for message in result.messages:
         note(message)
@@ -50,7 +50,7 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         shown = shown.drop(columns="period") if "date" in shown else shown
         return "\n\n".join([*listing(shown, said, bool(o.output)), title[0].upper() + title[1:]])
 
-    def draw() -> Any:
+    def draw() -> Drawn:
         return titled(result[0].plot(), names[0]) if len(names) == 1 else result.plot()
 
     return Report(

@@ -1,18 +1,23 @@
 """A file's coarser values, such as the years before its quarters begin."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from ..data._frames import is_dated
+from ..statespace._windows import How
+from ._arguments import Observing
 from ._cover import check_cover, uncovered
 from ._describe import how_often, labels
-from ._inputs import Inputs
+from ._inputs import InputTables
 from ._messages import note
 from ._span import edges
 
-_MEANINGS = {"sum": "sums", "mean": "means", "last": "last values", "first": "first values"}
+_MEANINGS: dict[How, str] = {
+    "sum": "sums",
+    "mean": "means",
+    "last": "last values",
+    "first": "first values",
+}
 _REVISION = 0.01
 """How far a published total may be from its parts, as a share of its size, beside rounding."""
 
@@ -26,13 +31,14 @@ def _rounding(values: np.ndarray) -> np.ndarray:
     return step
 
 
-def _relations(coarse: Any, fine: Any) -> np.ndarray:
+def _relations(coarse: pd.DataFrame, fine: pd.DataFrame) -> np.ndarray:
     """For each series, what its coarse values are of its fine ones where it has both.
 
     That is a `how`; `"none"` if they are none of those; or `""` if the two do not overlap.
     """
-    owner = coarse.index.start_time.searchsorted(edges(fine.index)[0], "right") - 1
-    inside = (owner >= 0) & (edges(fine.index)[1] <= coarse.index.end_time[owner])
+    (starts, ends), (fine_starts, fine_ends) = edges(coarse.index), edges(fine.index)
+    owner = starts.searchsorted(fine_starts, "right") - 1
+    inside = (owner >= 0) & (fine_ends <= ends[owner])
     if not inside.any():
         return np.full(coarse.shape[1], "")
     groups = fine[inside].groupby(owner[inside])
@@ -50,7 +56,7 @@ def _relations(coarse: Any, fine: Any) -> np.ndarray:
     return np.where(np.isnan(errors[0]), "", np.where(errors.min(0) <= slack, best, "none"))
 
 
-def _earlier(coarse: Any, finer: list[Any], overlap: bool) -> Any:
+def _earlier(coarse: pd.DataFrame, finer: list[pd.DataFrame], overlap: bool) -> pd.DataFrame:
     """The values that start before a series' finer ones; without `overlap`, that end before."""
     own = edges(coarse.index)[0 if overlap else 1].to_numpy()[:, None]
     kept = np.ones(coarse.shape, bool)
@@ -60,27 +66,31 @@ def _earlier(coarse: Any, finer: list[Any], overlap: bool) -> Any:
     return coarse.where(kept).dropna(how="all")
 
 
-def leave_out(coarser: list[list[Any]], reason: str) -> None:
+def leave_out(coarser: list[list[pd.DataFrame]], reason: str) -> None:
     """Say that the coarser values are not used."""
     if words := [how_often(piece.index) for pieces in coarser for piece in pieces]:
         note(f"left out the {' and '.join(dict.fromkeys(words))} values, {reason}")
 
 
 def _reaching_back(
-    pieces: list[Any], coarser: list[list[Any]], how: str | None, own_grid: bool, overlap: bool
-) -> list[tuple[Any, str | None]]:
+    pieces: list[pd.DataFrame],
+    coarser: list[list[pd.DataFrame]],
+    how: str | None,
+    own_grid: bool,
+    overlap: bool,
+) -> list[tuple[pd.DataFrame, How | None]]:
     """The coarser values that reach further back, each with its `how` if the file shows it.
 
     `own_grid` says that the finest values are the fine series, so that `how` says nothing of them.
     """
-    found: list[tuple[Any, str | None]] = []
+    found: list[tuple[pd.DataFrame, How | None]] = []
     for finest, rest in zip(pieces, coarser, strict=True):
         for at, coarse in enumerate(rest):
             shown = np.full(coarse.shape[1], "", "U5")
             for fine in (finest, *rest[:at]):
                 shown = np.where(shown == "", _relations(coarse, fine), shown)
             known = pd.Series(shown[np.isin(shown, list(_MEANINGS))])
-            usual = str(known.mode()[0]) if len(known) else None
+            usual: How | None = known.mode().iloc[0] if len(known) else None
             finer = [*pieces, *(piece for piece, _ in found)]
             used = _earlier(coarse, finer, overlap and (usual or how) != "last")
             unlike = ~np.isin(shown, ["", usual or ""]) & used.notna().any().to_numpy()
@@ -93,14 +103,14 @@ def _reaching_back(
             else:
                 if unlike.any():
                     names = f"{unlike.sum():,} series, such as {coarse.columns[unlike][0]!r}"
-                    kinds = _MEANINGS.get(usual or "", "sums, means or samples")
+                    kinds = _MEANINGS[usual] if usual else "sums, means or samples"
                     leave_out([[coarse]], f"for {names}: they are no {kinds} of the finer ones")
                 used = used.loc[:, ~unlike].reindex(columns=coarse.columns).dropna(how="all")
                 found += [(used, usual)] * bool(len(used))
     return found
 
 
-def _report(piece: Any, how: str, shown: bool) -> None:
+def _report(piece: pd.DataFrame, how: How, shown: bool) -> None:
     """Say that these coarser values are used."""
     first, last = labels(piece.index, [0, -1])
     why = "as the finer ones show" if shown else "by --how"
@@ -110,7 +120,9 @@ def _report(piece: Any, how: str, shown: bool) -> None:
     )
 
 
-def with_coarser(o: Any, inputs: Inputs, pieces: list[Any], default: str) -> tuple[list, list]:
+def with_coarser(
+    o: Observing, inputs: InputTables, pieces: list[pd.DataFrame], default: How
+) -> tuple[list[pd.DataFrame], list[How]]:
     """The pieces and what each one's values are, with any coarser ones that reach further back."""
     exog, overlap = inputs.exog, getattr(o, "test", None) != "cusum"
     own_grid = not o.to and not o.exog and len(pieces) == 1
@@ -121,18 +133,20 @@ def with_coarser(o: Any, inputs: Inputs, pieces: list[Any], default: str) -> tup
         found = _reaching_back(pieces, inputs.coarser, o.how, own_grid, overlap)
     # Where the file shows what its coarse values are, the same holds of its finer ones.
     o.how = o.how or next((shown for _, shown in found if shown), None)
-    how, hows = o.how or default, [o.how or default] * len(pieces)
+    how = o.how or default
+    hows: list[How] = [how] * len(pieces)
     if exog is not None and is_dated(exog.index):
         check_cover(o, pieces, how, exog)
     for piece, shown in found:
         if exog is not None and is_dated(exog.index):
             (early,), (late,) = uncovered(o, [piece], [shown or how], exog)
             leave_out([[piece]] * bool((early | late).any()), "where exog does not cover them")
-            piece = piece[~(early | late)]
-        if o.log and (piece <= 0).any(axis=None):
+            piece = piece.loc[~(early | late)]
+        if o.log and (piece.to_numpy() <= 0).any():
             leave_out([[piece]], "where they are not positive, as --log needs")
             piece = piece.where(piece > 0)
         if len(piece):
             _report(piece, shown or how, bool(shown))
-            pieces, hows = [*pieces, piece], [*hows, shown or how]
+            pieces = [*pieces, piece]
+            hows.append(shown or how)
     return pieces, hows

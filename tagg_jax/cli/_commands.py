@@ -1,11 +1,11 @@
 """The commands and their options. The work is imported only once a command runs."""
 
 import importlib
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
 import click
 
+from . import _arguments as given
 from ._messages import Console
 from ._options import (
     COEFFICIENTS,
@@ -13,12 +13,12 @@ from ._options import (
     HOW,
     LEVEL,
     ORDER,
-    Driver,
-    ForSeries,
-    Lengths,
-    Noise,
-    Numbers,
-    Orders,
+    DriverType,
+    ForSeriesType,
+    LengthsType,
+    NoiseType,
+    NumbersType,
+    OrdersType,
     command,
     files,
     level,
@@ -50,18 +50,20 @@ def tagg() -> None:
     """
 
 
-def _run(name: str, options: dict[str, Any]) -> None:
+def _run(name: str, o: given.Writing) -> None:
     """Check the outputs and read the files before JAX loads, so that mistakes cost little."""
     from ._inputs import read_inputs
     from ._outputs import check_targets, deliver
     from ._variables import read_variables
 
-    o = SimpleNamespace(**options)
-    console = Console(o)
+    console = Console(quiet=o.quiet, verbose=o.verbose, progress=o.progress)
     with console.listening():
         check_targets(o)
-        read = read_variables if name == "nowcast" else read_inputs
-        inputs = read(o) if "files" in options else None
+        inputs = None
+        if isinstance(o, given.Observing):
+            inputs = read_inputs(o)
+        elif isinstance(o, given.NowcastArguments):
+            inputs = read_variables(o)
         if inputs:
             console.announce(inputs.description)
 
@@ -86,7 +88,7 @@ def show(**options: Any) -> None:
     """
     from ._show import run
 
-    run(SimpleNamespace(**options))
+    run(given.ShowArguments(**options))
 
 
 @command(
@@ -95,7 +97,7 @@ def show(**options: Any) -> None:
     *section(
         "Model",
         option("--model", MODELS, "The kind of model.  [default: arima]"),
-        option("--order", Orders(int, "orders", "1,0,1 or auto"),
+        option("--order", OrdersType(),
                "p,d,q for arima and joint; p,q for hidden-k and aci; p for switching and "
                "continuous. 'auto' chooses an ARIMA for each series.", metavar="p,d,q"),
         option("--period", COUNT, "auto: the season in fine periods.  [default: from the dates]"),
@@ -105,18 +107,19 @@ def show(**options: Any) -> None:
         shortest_cycle(),
         option("--regimes", COUNT, "switching: how many regimes.  [default: 2]"),
         option("--same-variance", bool, "switching: one variance for all regimes."),
-        option("--lengths", Lengths(), "hidden-k: the possible window lengths.  [default: 1,2]"),
+        option("--lengths", LengthsType(), "hidden-k: the possible window lengths.  "
+               "[default: 1,2]"),
         option("--depth", COUNT, "hidden-k: recent lengths that are kept apart."),
         option("--noise", bool, "hidden-k, continuous: add measurement error."),
         option("--trend", bool, "continuous: add a linear trend."),
         option("--vector", bool, "continuous: all columns form one system."),
         option("--unit", "FREQ", "continuous: the unit of time, such as D or Y."),
-        option("--driver", Driver(), "continuous: drive the clock by the series' past, as in "
+        option("--driver", DriverType(), "continuous: drive the clock by the series' past, as in "
                "sign:1,2. Kinds: level, square, sign, expansion. Repeatable.", multiple=True,
                metavar="KIND[:LAGS[:SERIES]]"),
         option("--threshold", float, "continuous: that of an expansion.  [default: the mean]"),
-        option("--aci-order", Numbers(int, "p,q", "1,1", 2), "joint: the orders of the lengths.",
-               metavar="p,q"),
+        option("--aci-order", NumbersType(int, "p,q", "1,1", 2),
+               "joint: the orders of the lengths.", metavar="p,q"),
         option("--link", ("level", "log1p"), "aci, joint: how past lengths enter."),
     ),
     *observing("last"),
@@ -144,7 +147,7 @@ def show(**options: Any) -> None:
         option("--save", "FILE", "Save the fit, for --init or tagg_jax.load."),
     ),
 )  # fmt: skip
-def fit(**options: Any) -> None:
+def fit(order: tuple[int, ...] | Literal["auto"] | None, **options: Any) -> None:
     """Fit a model to every series, and forecast.
 
     Several files are pieces of the same series, such as its quarters and its later months.
@@ -154,7 +157,8 @@ def fit(**options: Any) -> None:
       tagg fit trades.csv --order 1,0,0 --k-column k
       tagg fit growth.csv --model switching --regimes 2 --probabilities
     """
-    _run("fit", options)
+    orders = None if order == "auto" else order
+    _run("fit", given.FitArguments(order=orders, auto=order == "auto", **options))
 
 
 @command(
@@ -167,8 +171,8 @@ def fit(**options: Any) -> None:
         option("--intercept/--no-intercept", bool, "In the regression.", default=True),
         option("--criterion", ("proportional", "additive"), "denton: what is kept smooth."),
         option("--differences", click.IntRange(0, 2), "denton: the order of differences."),
-        option("--noise", Noise(), "litterman, fernandez: white noise in each fine period, as a "
-               "multiple of the shocks, or 'largest'.", metavar="SIZE"),
+        option("--noise", NoiseType(), "litterman, fernandez: white noise in each fine period, as "
+               "a multiple of the shocks, or 'largest'.", metavar="SIZE"),
         option("--uncertain-params", bool, "Count the error of rho or the model in the bands."),
         option("--positive", bool, "Keep every value positive and every total exact."),
         option("--order", ORDER, "guerrero, wei-stram, arima: the model.", metavar="p,d,q"),
@@ -189,7 +193,7 @@ def disaggregate(**options: Any) -> None:
       tagg disaggregate annual.csv --indicators monthly.csv --method chow-lin -o out.csv
       tagg disaggregate annual.csv --to quarterly --method denton-cholette
     """
-    _run("disaggregate", options)
+    _run("disaggregate", given.DisaggregateArguments(**options))
 
 
 @command(
@@ -225,7 +229,7 @@ def adjust(**options: Any) -> None:
       tagg adjust sales.csv --log --outliers --diagnostics -o adjusted.csv
       tagg adjust sales.csv --auto -o adjusted.csv
     """
-    _run("adjust", options)
+    _run("adjust", given.AdjustArguments(**options))
 
 
 @command(
@@ -258,7 +262,7 @@ def outliers(**options: Any) -> None:
       tagg outliers sales.csv --log --plot outliers.png
       tagg outliers flow.csv --order 1,0,0 --at 1899=level-shift
     """
-    _run("outliers", options)
+    _run("outliers", given.OutliersArguments(**options))
 
 
 @command(
@@ -287,7 +291,7 @@ def change(**options: Any) -> None:
     \b
       tagg change sales.csv --order 1,0,0 --how sum --to monthly
     """
-    _run("change", options)
+    _run("change", given.ChangeArguments(**options))
 
 
 @command(
@@ -311,15 +315,15 @@ def change(**options: Any) -> None:
     ),
     *section(
         "Observation (for all series, or with NAME= for one; repeatable)",
-        option("--transform", ForSeries("none", "diff", "log-diff"),
+        option("--transform", ForSeriesType("none", "diff", "log-diff"),
                "none, diff, or log-diff for growth in percent.", multiple=True,
                metavar="[NAME=]KIND"),
-        option("--how", ForSeries(*HOW.choices, "growth"),
+        option("--how", ForSeriesType(*HOW.choices, "growth"),
                "What each value then is of its window: growth, sum, mean, first or last.  "
                "[default: growth]", multiple=True, metavar="[NAME=]HOW"),
-        option("--every", ForSeries(), "The period that a dated value covers, or 'gap'.",
+        option("--every", ForSeriesType(), "The period that a dated value covers, or 'gap'.",
                multiple=True, metavar="[NAME=]FREQ"),
-        option("--stamp", ForSeries("start", "end"), "Which end of its window a date marks.",
+        option("--stamp", ForSeriesType("start", "end"), "Which end of its window a date marks.",
                multiple=True, metavar="[NAME=]END"),
         option("--to", "FREQ", "The fine frequency of all.  [default: the finest that nests]"),
     ),
@@ -341,7 +345,7 @@ def nowcast(**options: Any) -> None:
       tagg nowcast gdp.csv indicators.csv --transform log-diff --transform survey=none
       tagg nowcast gdp.csv today.csv --old gdp.csv --old last-week.csv --plot news.png
     """
-    _run("nowcast", options)
+    _run("nowcast", given.NowcastArguments(**options))
 
 
 @command(
@@ -359,7 +363,7 @@ def nowcast(**options: Any) -> None:
     ),
     *section(
         "Design",
-        option("--k", Lengths(), "Window length: 3, or drawn evenly from 1:4 or 1,2,4.",
+        option("--k", LengthsType(), "Window length: 3, or drawn evenly from 1:4 or 1,2,4.",
                default="1"),
         option("--how", HOW, "What each value is of its window.", default="last"),
         option("-n --n", COUNT, "Observations in each series.", default=200),
@@ -377,4 +381,4 @@ def study(**options: Any) -> None:
     \b
       tagg study --order 1,0,1 --ar 0.7 --ma 0.3 --k 1:4 --reps 10000 --checkpoint run/
     """
-    _run("study", options)
+    _run("study", given.StudyArguments(**options))

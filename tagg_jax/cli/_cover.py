@@ -1,16 +1,18 @@
 """Which values the regressors cover, and how to leave out the others."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..data._calendar import fine_frequency, spans
+from ..statespace._windows import How
+from ._arguments import Observing
 from ._describe import labels
 from ._span import edges
 
 
-def _spelled(label: Any, end: bool) -> str:
+def _spelled(label: pd.Period | pd.Timestamp, end: bool) -> str:
     """A label as `--from` or `--until` reads it."""
     if isinstance(label, pd.Period):
         if label.freqstr in ("Y-DEC", "Q-DEC", "M"):
@@ -19,7 +21,7 @@ def _spelled(label: Any, end: bool) -> str:
     return label.tz_localize(None).isoformat().removesuffix("T00:00:00" * (not end))
 
 
-def _advice(indexes: list[Any], early: list[Any], late: list[Any]) -> str:
+def _advice(indexes: list[pd.Index], early: list[np.ndarray], late: list[np.ndarray]) -> str:
     """The options that leave out the rows marked early or late; empty if no row would be left."""
     rows = [
         (*bounds, label, before, after)
@@ -37,7 +39,9 @@ def _advice(indexes: list[Any], early: list[Any], late: list[Any]) -> str:
     return " ".join(options)
 
 
-def uncovered(o: Any, pieces: list[Any], hows: list[str], exog: Any) -> tuple[list, list]:
+def uncovered(
+    o: Observing, pieces: list[pd.DataFrame], hows: Sequence[How], exog: pd.DataFrame
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """For each piece, the rows whose windows start before the regressors, and that end after."""
     fine = fine_frequency(o.to, exog, [piece.index for piece in pieces])
     if not len(complete := exog.dropna().index):
@@ -49,9 +53,9 @@ def uncovered(o: Any, pieces: list[Any], hows: list[str], exog: Any) -> tuple[li
     return [one.start < first for one in found], [one.stop > last + 1 for one in found]
 
 
-def check_cover(o: Any, pieces: list[Any], how: str, exog: Any) -> None:
+def check_cover(o: Observing, pieces: list[pd.DataFrame], how: How, exog: pd.DataFrame) -> None:
     """Refuse values that the regressors do not cover, and say how to leave them out."""
-    early, late = uncovered(o, pieces, [how] * len(pieces), exog)
+    early, late = uncovered(o, pieces, (how,) * len(pieces), exog)
     if not any(map(np.any, early + late)):
         return
     options = _advice([piece.index for piece in pieces], early, late)

@@ -1,23 +1,27 @@
 """Frames as the library's data containers."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from .._trees import replace
 from ..data._aggregated import Aggregated
+from ..data._checks import How
 from ..data._drivers import Driver
 from ..data._frames import is_dated
 from ..data._frequencies import Multiples, frequency
 from ..data._mixed import MixedFrequency
 from ..data._sampled import Sampled
+from ._arguments import FitArguments, Observing, Writing
 from ._coarser import leave_out, with_coarser
-from ._inputs import Inputs, chosen
+from ._inputs import InputTables, chosen
 from ._messages import note
 
+Windowed = Aggregated | MixedFrequency
 
-def refuse(o: Any, reason: str, *names: str) -> None:
+_SHARED_DATES = "--every gap needs series that share their dates here"
+
+
+def refuse(o: Writing, reason: str, *names: str) -> None:
     """Raise if any of these options was given: none is ignored in silence."""
     for name in names:
         value = getattr(o, name)
@@ -25,12 +29,13 @@ def refuse(o: Any, reason: str, *names: str) -> None:
             raise ValueError(f"--{name.replace('_', '-')} does not apply {reason}")
 
 
-def _counted(frame: Any) -> Any:
+def _counted(frame: pd.DataFrame) -> pd.DataFrame:
     """Rows that are numbered, which must be evenly, with labels that forecasts can continue."""
     index = frame.index
     if is_dated(index) or len(index) < 2:
         return frame
     steps = np.diff(index)
+    # Months written as decimal years, such as 2020.083, are only even to their rounding.
     if (uneven := ~np.isclose(steps, steps[0], rtol=0.02)).any():
         raise ValueError(
             f"the times in {index.name!r} are unevenly spaced at {index[np.argmax(uneven) + 1]}; "
@@ -41,7 +46,7 @@ def _counted(frame: Any) -> Any:
     return frame.set_axis(pd.RangeIndex(index[0], index[-1] + 1, steps[0], name=index.name))
 
 
-def _check_sparse(frame: Any, how: str) -> None:
+def _check_sparse(frame: pd.DataFrame, how: str) -> None:
     """Doubt series whose values never follow each other.
 
     The dates of many meters' bills together fill every day, but no bill covers just one.
@@ -62,7 +67,7 @@ def _check_sparse(frame: Any, how: str) -> None:
     note(f"{problem}, and was taken to be one row's period; {advice}")
 
 
-def _covering(frame: Any, every: str | None, how: str) -> Any:
+def _covering(frame: pd.DataFrame, every: str | None, how: str) -> pd.DataFrame:
     """Months that label quarters or years, as those. Such labels are never taken on trust."""
     index = frame.index
     if every is None and how != "last" and isinstance(index, pd.DatetimeIndex):
@@ -88,7 +93,7 @@ def _covering(frame: Any, every: str | None, how: str) -> Any:
     return frame
 
 
-def _own_rows(frame: Any, every: str | None) -> bool:
+def _own_rows(frame: pd.DataFrame, every: str | None) -> bool:
     """Whether windows run between each series' own rows, which differ in a long table."""
     if every != "gap" or "missing" not in frame.attrs or not frame.isna().any(axis=None):
         return False
@@ -97,8 +102,18 @@ def _own_rows(frame: Any, every: str | None) -> bool:
     return True
 
 
-def windowed(o: Any, inputs: Inputs, default: str, *, ragged: bool = False) -> Any:
-    """A batch of windows on a fine grid. With `ragged` it may be a dict of series instead."""
+def windowed(o: Observing, inputs: InputTables, default: How) -> Windowed:
+    """A batch of windows on a fine grid."""
+    data = windowed_by_name(o, inputs, default)
+    if isinstance(data, dict):
+        raise ValueError(_SHARED_DATES)
+    return data
+
+
+def windowed_by_name(
+    o: Observing, inputs: InputTables, default: How
+) -> Windowed | dict[str, Windowed]:
+    """The same; or, if each series has windows of its own, a dict of them."""
     how, exog, frame = o.how or default, inputs.exog, inputs.pieces[0]
     if len(inputs.pieces) == 1:
         refuse(o, "to a single file", "tolerance")
@@ -116,8 +131,8 @@ def windowed(o: Any, inputs: Inputs, default: str, *, ragged: bool = False) -> A
         mixed, how = len(pieces) > 1 or o.log, hows[0]
         dates = {"how": hows if mixed else how, "exog": exog, "every": o.every, "stamp": o.stamp}
         if any(_own_rows(piece, o.every) for piece in pieces):
-            if mixed or not ragged:
-                raise ValueError("--every gap needs series that share their dates here")
+            if mixed:
+                raise ValueError(_SHARED_DATES)
             own = {name: frame[name].dropna() for name in frame}
             return {name: Aggregated.from_pandas(one, o.to, **dates) for name, one in own.items()}
         if mixed:
@@ -132,7 +147,7 @@ def windowed(o: Any, inputs: Inputs, default: str, *, ragged: bool = False) -> A
     return data
 
 
-def _by_lengths(o: Any, inputs: Inputs, how: Any) -> Any:
+def _by_lengths(o: Observing, inputs: InputTables, how: How) -> Windowed:
     frame, exog = inputs.pieces[0], inputs.exog
     if inputs.k is None:
         frame, k = _counted(frame), o.k or 1
@@ -150,19 +165,19 @@ def _by_lengths(o: Any, inputs: Inputs, how: Any) -> Any:
     return MixedFrequency(frame[kept], (stop - k)[kept], stop[kept], how=how, exog=exog, log=True)
 
 
-def _only_piece(inputs: Inputs) -> Any:
+def _only_piece(inputs: InputTables) -> pd.DataFrame:
     if len(inputs.pieces) > 1:
         raise ValueError("this model takes one file")
     leave_out(inputs.coarser, "since this model takes one frequency")
     return inputs.pieces[0]
 
 
-def plain(inputs: Inputs) -> Aggregated:
+def plain(inputs: InputTables) -> Aggregated:
     """A batch with one value for each row."""
     return Aggregated(_only_piece(inputs))
 
 
-def _drivers(o: Any, names: list[str]) -> list[Driver]:
+def _drivers(o: FitArguments, names: list[str]) -> list[Driver]:
     if o.threshold is not None and not any(kind == "expansion" for kind, *_ in o.driver):
         raise ValueError("--threshold needs --driver expansion")
     if not o.vector and any(series for *_, series in o.driver):
@@ -178,20 +193,22 @@ def _drivers(o: Any, names: list[str]) -> list[Driver]:
     ]
 
 
-def sampled(o: Any, inputs: Inputs) -> dict[str, Any]:
+def sampled(o: FitArguments, inputs: InputTables) -> dict[str, Sampled]:
     """Series in continuous time, or one system of them all, by name."""
     how, z, drivers = o.how or "last", inputs.exog, _drivers(o, inputs.names)
     frame = _covering(_only_piece(inputs), o.every, how)
     own = _own_rows(frame, o.every)
-    series = {name: frame[name].dropna() if own else frame[name] for name in frame}
+    series = {str(name): one.dropna() if own else one for name, one in frame.items()}
     if z is not None and z.index.name is not None and is_dated(z.index) != is_dated(frame.index):
         raise ValueError("exog and the values must both have dates, or both numbers, as times")
 
-    def build(values: Any) -> Sampled:
-        numbered = z is not None and z.index.name is not None and not is_dated(z.index)
-        rows = frame.index if o.vector else values.index
-        options = {"how": how, "unit": o.unit, "every": o.every, "stamp": o.stamp}
-        data = Sampled.from_pandas(values, z=z.reindex(rows) if numbered else z, **options)  # type: ignore[union-attr]
+    def build(values: pd.Series | dict[str, pd.Series]) -> Sampled:
+        own = z
+        if z is not None and z.index.name is not None and not is_dated(z.index):
+            own = z.reindex(frame.index if isinstance(values, dict) else values.index)
+        data = Sampled.from_pandas(
+            values, z=own, how=how, unit=o.unit, every=o.every, stamp=o.stamp
+        )
         return data.driven_by(*drivers) if drivers else data
 
     if z is not None and o.forecast:

@@ -1,6 +1,6 @@
 """What was read, in words."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,11 @@ from ..tables._frames import frequency_word
 _MONTHS = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "annual"}
 
 
-def how_often(index: Any) -> str:
+def how_often(index: pd.Index) -> str:
     """The frequency of an index, such as `monthly`, `every 15min` or `irregular`."""
     if isinstance(index, pd.PeriodIndex):
         return frequency_word(index)
-    if not is_dated(index):
+    if not isinstance(index, pd.DatetimeIndex):
         if index.name is None:
             return "undated"
         steps = np.diff(index)
@@ -37,21 +37,21 @@ def how_often(index: Any) -> str:
     return words[type(step)] if step.n == 1 and type(step) in words else f"every {step.freqstr}"
 
 
-def labels(index: Any, rows: Any) -> list[str]:
+def labels(index: pd.Index, rows: Sequence[int | np.integer] | np.ndarray) -> list[str]:
     """The times of some rows. Rows without times are counted from 1."""
     if index.name is None and not is_dated(index):
         return [f"row {row + 1}" for row in rows]
-    return list(spelled(index[rows]))
+    return list(spelled(index.take(np.asarray(rows))))
 
 
-def spelled(index: Any) -> Any:
+def spelled(index: pd.Index) -> pd.Index:
     """Times as text. pandas would write a half-year as its first quarter."""
     if isinstance(index, pd.PeriodIndex) and index.freqstr == "2Q-DEC":
         return index.astype(str).str.replace("Q1", "-S1").str.replace("Q3", "-S2")
     return index.astype(str)
 
 
-def extent(frame: Any) -> str:
+def extent(frame: pd.DataFrame) -> str:
     """The frequency and span of a frame."""
     if frame.index.name is None:
         return f"{len(frame):,} undated rows"
@@ -59,7 +59,7 @@ def extent(frame: Any) -> str:
     return f"{how_often(frame.index)} from {first} to {last}"
 
 
-def described(path: str, frames: list[Any], what: str = "series") -> str:
+def described(path: str, frames: list[pd.DataFrame], what: str = "series") -> str:
     """One file, whose frames have the same columns."""
     names = list(map(str, frames[0].columns))
     shown = ", ".join(name[:30] for name in names[:3]) + ", ..." * (len(names) > 3)

@@ -7,15 +7,16 @@ import pandas as pd
 
 import tagg_jax as tg
 
+from ._arguments import DisaggregateArguments
 from ._data import refuse, windowed
-from ._inputs import Inputs
+from ._inputs import InputTables
 from ._messages import Console, one_line
 from ._models import arima
-from ._outputs import Report, first_usable, rows_by_series, titled
+from ._outputs import Drawn, Record, Report, first_usable, rows_by_series, titled
 from ._results import failure, in_levels, listing, long_table
 
 
-def _options(o: Any) -> dict[str, Any]:
+def _options(o: DisaggregateArguments) -> dict[str, Any]:
     reason = f"to --method {o.method}"
     if not o.method.startswith("denton"):
         refuse(o, reason, "criterion", "differences")
@@ -40,7 +41,7 @@ def _options(o: Any) -> dict[str, Any]:
     }
 
 
-def _estimates(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _estimates(result: tg.Disaggregation) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The parameters that the method has and their standard errors, for every series."""
     params = {name: getattr(result, name) for name in ("rho", "sigma")}
     params = {name: np.asarray(values) for name, values in params.items() if values is not None}
@@ -52,7 +53,7 @@ def _estimates(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return params, se
 
 
-def run(o: Any, inputs: Inputs, console: Console) -> Report:
+def run(o: DisaggregateArguments, inputs: InputTables, console: Console) -> Report:
     """Disaggregate every series with the same indicators."""
     if not (o.to or o.k or o.k_column or o.exog or len(o.files) > 1 or any(inputs.coarser)):
         raise ValueError("say how fine the result should be: give --indicators, --to or --k")
@@ -75,7 +76,7 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         title = f"{o.method}: {usable.sum():,} of {len(names):,} series disaggregated"
         return "\n\n".join([*listing(rows, said, bool(o.output)), title])
 
-    def records() -> list[dict[str, Any]]:
+    def records() -> list[Record]:
         rows = rows_by_series(table)
         loglik = [None] * len(names) if result.loglik is None else np.asarray(result.loglik)
         return [
@@ -91,7 +92,7 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
             for i, name in enumerate(names)
         ]
 
-    def draw() -> Any:
+    def draw() -> Drawn:
         at = first_usable(names, usable)
         return titled(result[at].plot(o.level), names[at])
 

@@ -1,19 +1,18 @@
 """`tagg fit`."""
 
-from typing import Any
-
 import numpy as np
 
 import tagg_jax as tg
 
 from ..inference._bootstrap import least_reps
+from ._arguments import FitArguments
 from ._bootstrap import bootstrap_table, bootstrap_text, with_limits
-from ._data import plain, refuse, sampled, windowed
-from ._inputs import Inputs
+from ._data import plain, refuse, sampled, windowed_by_name
+from ._inputs import InputTables
 from ._messages import Console
 from ._models import choose_model, held, inherit, kind_of, warm_start
-from ._outputs import Report, first_usable, titled
-from ._paths import draw_paths, joined, path_tables, with_paths
+from ._outputs import Drawn, Report, first_usable, titled
+from ._projections import Paths, draw_paths, joined, path_tables, with_paths
 from ._results import (
     failure,
     fit_records,
@@ -23,7 +22,7 @@ from ._results import (
 )
 
 
-def run(o: Any, inputs: Inputs, console: Console) -> Report:
+def run(o: FitArguments, inputs: InputTables, console: Console) -> Report:
     """Fit every series as one batch."""
     if o.probabilities:
         refuse(o, "beside --probabilities; run them in turn", "forecast", "smooth")
@@ -32,10 +31,9 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
     saved = tg.load(o.init) if o.init else None
     if saved:
         inherit(o, saved)
-    chosen = isinstance(saved, tg.AutoARIMA) if saved else False
-    if saved and not chosen and o.order == "auto":
+    if isinstance(saved, tg.Fit) and o.auto:
         raise ValueError(f"{o.init} holds fixed orders; leave out either --init or --order auto")
-    if chosen or o.order == "auto":
+    if isinstance(saved, tg.AutoARIMA) or (saved is None and o.auto):
         from ._automatic import run as choose
 
         return choose(o, inputs, console, saved)
@@ -46,18 +44,21 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
     elif kind_of(model) in ("switching", "hidden-k"):
         data = plain(inputs)
     else:
-        data = windowed(o, inputs, "last", ragged=True)
-    listed = isinstance(data, dict)
-    names = list(data) if listed else inputs.names
-    example = data[names[0]] if listed else data.select(0)
-    options = {
-        "init": saved and warm_start(saved, model, names, o.init),
-        "fixed": held(o.fix, model.template(model.prepare_one(example))),
-        "cov": None if o.cov == "none" else o.cov,
-    }
+        data = windowed_by_name(o, inputs, "last")
+    names = list(data) if isinstance(data, dict) else inputs.names
+    example = data[names[0]] if isinstance(data, dict) else data.select(0)
+    init = warm_start(saved, model, names, o.init) if saved and o.init else None
+    fixed = held(o.fix, model.template(model.prepare_one(example)))
     console.status(f"fitting {model} to {len(names):,} series")
     fits = tg.fit_many(
-        model, data, starts=o.starts, max_steps=o.max_steps, progress=console.progress, **options
+        model,
+        data,
+        init=init,
+        fixed=fixed,
+        starts=o.starts,
+        max_steps=o.max_steps,
+        cov=None if o.cov == "none" else o.cov,
+        progress=console.progress,
     )
     said, usable = messages(fits, inputs.refused), np.isfinite(fits.loglik)
     boot = None
@@ -68,7 +69,7 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
     limits = bootstrap_table(boot, o.level) if boot else None
     tables = path_tables(paths, names, o.level)
 
-    def draw() -> Any:
+    def draw() -> Drawn:
         if not paths and len(fits) > 1:
             return fits.plot()
         at = first_usable(names, usable)
@@ -81,7 +82,7 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
         ),
         table=joined(tables, names) if tables else with_limits(fit_table(fits, said), limits),
         records=lambda: with_paths(
-            fit_records(fits, said), tables | ({"bootstrap": limits} if boot else {})
+            fit_records(fits, said), tables | ({} if limits is None else {"bootstrap": limits})
         ),
         draw=draw,
         shown=bool(tables),
@@ -90,10 +91,12 @@ def run(o: Any, inputs: Inputs, console: Console) -> Report:
     )
 
 
-def _paths(o: Any, fits: Any, source: Any) -> dict[str, Any]:
-    wanted = {
-        "smoothed": o.smooth and source.smooth,
-        "forecast": o.forecast and (lambda: source.forecast(o.forecast)),
-        "probabilities": o.probabilities and fits.probabilities,
-    }
-    return {kind: compute() for kind, compute in wanted.items() if compute}
+def _paths(o: FitArguments, fits: tg.Fit, source: tg.Fit | tg.Bootstrap) -> Paths:
+    paths = {}
+    if o.smooth:
+        paths["smoothed"] = source.smooth()
+    if o.forecast:
+        paths["forecast"] = source.forecast(o.forecast)
+    if o.probabilities:
+        paths["probabilities"] = fits.probabilities()
+    return paths

@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from ..data._spacing import spacing
 from ..tables._index import fill_skipped
 from ..tables._options import Note, ReadOptions
 from ..tables._read import read_frames
+from ._arguments import Observing, Reading
 from ._describe import described
 from ._messages import about_regressors, note
 from ._span import within
@@ -20,7 +21,7 @@ _LAYOUT = ("time", "series", "sheet", "header", "columns")
 _SPELLING = ("encoding", "delimiter", "decimal", "date_order", "missing", "empty_rows")
 
 
-class Inputs(NamedTuple):
+class InputTables(NamedTuple):
     """What the files hold."""
 
     pieces: list[pd.DataFrame]
@@ -45,7 +46,7 @@ def find(names: Sequence[str], wanted: str) -> str | None:
     return next((name for name in names if str(name).casefold() == wanted.casefold()), None)
 
 
-def chosen(names: Any, wanted: str, what: str) -> str:
+def chosen(names: Sequence[str] | pd.Index, wanted: str, what: str) -> str:
     """`find`, or an error that lists the names."""
     if (found := find(list(names), wanted.strip())) is None:
         shown = ", ".join(names[:12]) + ", ..." * (len(names) > 12)
@@ -53,11 +54,11 @@ def chosen(names: Any, wanted: str, what: str) -> str:
     return found
 
 
-def _source(path: str) -> Any:
+def _source(path: str) -> str | IO[bytes]:
     return sys.stdin.buffer if path == "-" else path
 
 
-def _flat(frame: Any) -> Any:
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     """One level of names for a long table, with the column's name if there are several."""
     if frame.columns.nlevels == 1:
         return frame
@@ -66,7 +67,7 @@ def _flat(frame: Any) -> Any:
     return frame.set_axis(names, axis=1)
 
 
-def _split_lengths(frame: Any, wanted: str) -> tuple[Any, Any]:
+def _split_lengths(frame: pd.DataFrame, wanted: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The values, and the window length of each."""
     name = chosen(frame.columns.get_level_values(0).unique(), wanted, "column of numbers")
     long = frame.columns.nlevels > 1
@@ -78,7 +79,7 @@ def _split_lengths(frame: Any, wanted: str) -> tuple[Any, Any]:
     return values, pd.DataFrame(np.broadcast_to(k, values.shape), values.index, values.columns)
 
 
-def _checked_lengths(k: Any, values: Any, name: str) -> Any:
+def _checked_lengths(k: pd.DataFrame, values: pd.DataFrame, name: str) -> pd.DataFrame:
     # A row with neither a length nor a value belongs to another series of a long table.
     k = k.mask(k.isna() & values.isna(), 0)
     if (bad := ~((k >= 0) & (k % 1 == 0)).to_numpy()).any():
@@ -92,7 +93,7 @@ def _checked_lengths(k: Any, values: Any, name: str) -> Any:
     return k
 
 
-def _matched(files: list[list[Any]], paths: Sequence[str]) -> list[list[Any]]:
+def _matched(files: list[list[pd.DataFrame]], paths: Sequence[str]) -> list[list[pd.DataFrame]]:
     """The frames with the same columns. Files of one series each need not agree on its name."""
     names, renamed = list(files[0][0].columns), files[:1]
     if all(frames[0].shape[1] == 1 for frames in files):
@@ -109,22 +110,23 @@ def _matched(files: list[list[Any]], paths: Sequence[str]) -> list[list[Any]]:
     return [[frame.reindex(columns=names) for frame in frames] for frames in renamed]
 
 
-def _without_logs(pieces: list[Any]) -> dict[str, str]:
+def _without_logs(pieces: list[pd.DataFrame]) -> dict[str, str]:
     """The series that have no logarithm, and why."""
     refused = {}
     for piece in pieces:
         for name in piece.columns[(piece <= 0).any()]:
-            at = (piece[name] <= 0).idxmax()
+            row = int(np.argmax(piece[name] <= 0))
+            at, value = piece.index[row], piece[name].iloc[row]
             where = f"in data row {at + 1}" if piece.index.name is None else f"at {at}"
-            refused[name] = f"--log needs positive values, but {piece[name][at]:g} is {where}"
+            refused[name] = f"--log needs positive values, but {value:g} is {where}"
     return refused
 
 
-def _blanked(frame: Any, names: Any) -> Any:
-    return frame * np.where(frame.columns.isin(names), np.nan, 1)
+def _blanked(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    return frame * np.where(frame.columns.isin(list(names)), np.nan, 1)
 
 
-def refuse_windows(o: Any, path: str, frame: Any) -> None:
+def refuse_windows(o: Reading, path: str, frame: pd.DataFrame) -> None:
     """Refuse rows with windows of their own, such as bills, unless told how to date them."""
     if "window" in frame.attrs and not o.time:
         start, end = frame.attrs["window"]
@@ -134,7 +136,7 @@ def refuse_windows(o: Any, path: str, frame: Any) -> None:
         )
 
 
-def _frames(o: Any, path: str, note: Note, **more: Any) -> list[Any]:
+def _frames(o: Reading, path: str, note: Note, **more: Any) -> list[pd.DataFrame]:
     """A file's frames between `--from` and `--until`, the finest first."""
     given = {name: getattr(o, name) for name in _SPELLING + _LAYOUT}
     options = ReadOptions(**given | more, frequencies="finest" if o.finest else "all")
@@ -144,21 +146,20 @@ def _frames(o: Any, path: str, note: Note, **more: Any) -> list[Any]:
     return frames
 
 
-def _alike(frames: list[Any]) -> list[Any]:
+def _alike(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     """The frames of one file with one level of names, and all with the same series."""
     frames = list(map(_flat, frames))
     names = list(dict.fromkeys(name for frame in frames for name in frame.columns))
     return frames if len(frames) == 1 else [frame.reindex(columns=names) for frame in frames]
 
 
-def read_file(o: Any, path: str, note: Note) -> list[Any]:
+def read_file(o: Reading, path: str, note: Note) -> list[pd.DataFrame]:
     """A frame for each frequency in a file of values."""
     return _alike(_frames(o, path, note))
 
 
-def _regressors(o: Any) -> pd.DataFrame:
+def _regressors(o: Observing, path: str) -> pd.DataFrame:
     """The table of regressors. The days that it skips on a business calendar are days off."""
-    path = o.exog
     given = {name: getattr(o, name) for name in _SPELLING}
     options = ReadOptions(
         **given, **{name: getattr(o, f"exog_{name}") for name in _LAYOUT}, fill=False
@@ -174,7 +175,7 @@ def _regressors(o: Any) -> pd.DataFrame:
     return fill_skipped(frame, lambda text: note(f"{path}: {text}"))
 
 
-def read_inputs(o: Any) -> Inputs:
+def read_inputs(o: Observing) -> InputTables:
     """Read the tables of values and of regressors."""
     if sum(given is not None for given in (o.to, o.k, o.k_column)) > 1:
         raise ValueError("give one of --to, --k and --k-column")
@@ -196,18 +197,21 @@ def read_inputs(o: Any) -> Inputs:
         lengths = [_split_lengths(frame, o.k_column) for frame in files[0]]
         files[0], k = [values for values, _ in lengths], lengths[0][1]
     files = list(map(_alike, files))
-    exog = o.exog and _regressors(o)
-    for frames, path in zip(files, o.files, strict=True):
-        if o.exog_columns and not columns and os.path.realpath(path) == os.path.realpath(o.exog):
-            frames[:] = [frame.drop(columns=exog.columns, errors="ignore") for frame in frames]
+    exog, regressors = None, []
+    if o.exog:
+        exog = _regressors(o, o.exog)
+        regressors = [described(o.exog, [exog], "regressor" + "s" * (exog.shape[1] > 1))]
+        for frames, path in zip(files, o.files, strict=True):
+            same = os.path.realpath(path) == os.path.realpath(o.exog)
+            if same and o.exog_columns and not columns:
+                frames[:] = [frame.drop(columns=exog.columns, errors="ignore") for frame in frames]
     read = [described(path, frames) for path, frames in zip(o.files, files, strict=True)]
-    read += [described(o.exog, [exog], "regressor" + "s" * (exog.shape[1] > 1))] if o.exog else []
     files = _matched(files, o.files)
     if o.only:
         only = list(dict.fromkeys(chosen(files[0][0].columns, name, "series") for name in o.only))
-        files = [[frame[only] for frame in frames] for frames in files]
+        files = [[frame.loc[:, only] for frame in frames] for frames in files]
     pieces, coarser = [frames[0] for frames in files], [frames[1:] for frames in files]
-    if k is not None:
+    if k is not None and o.k_column:
         k = _checked_lengths(k.reindex(columns=pieces[0].columns), pieces[0], o.k_column)
     refused = _without_logs(pieces) if o.log else {}
     if len(refused) == pieces[0].shape[1]:
@@ -217,4 +221,4 @@ def read_inputs(o: Any) -> Inputs:
         note(f"the values of {len(refused)} series were left out; in {name!r}, {reason}")
         pieces = [_blanked(piece, refused) for piece in pieces]
         coarser = [[_blanked(piece, refused) for piece in own] for own in coarser]
-    return Inputs(pieces, k, exog, refused, coarser, "; ".join(read))
+    return InputTables(pieces, k, exog, refused, coarser, "; ".join(read + regressors))

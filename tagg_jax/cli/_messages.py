@@ -13,6 +13,7 @@ import click
 
 from .._warnings import DataWarning, FitWarning, warn
 
+# The library's messages name Python's keywords. These are the options that they become.
 _FLAGS = {"columns": "column", "fixed": "fix"} | {
     name: name.replace("_", "-")
     for name in (
@@ -24,6 +25,7 @@ _FLAGS = {"columns": "column", "fixed": "fix"} | {
     )
 }
 _KEYWORD = re.compile(rf"(?<![\w'/-])({'|'.join(_FLAGS)})=(?:'([^']*)'|(\d+)|True)?")
+# Advice that only a Python caller could follow, and what the command says instead.
 _TERMS = {
     r"give from_pandas a pandas CustomBusinessDay as to=": "leave out --to",
     r"\. To say which they are, use a pandas .*": "",
@@ -81,7 +83,7 @@ def note(text: str) -> None:
     warn(text, DataWarning)
 
 
-class _Switchboard:
+class _WarningRouter:
     """Gives each command its own warnings, whatever other threads do.
 
     Python has one `showwarning` and one list of filters. `catch_warnings` puts back what it found,
@@ -124,15 +126,15 @@ class _Switchboard:
                     warnings.showwarning = self.others
 
 
-_SWITCHBOARD = _Switchboard()
+_ROUTER = _WarningRouter()
 
 
 class Console:
     """Holds notes back until the results are ready, so that a mistake is the only line shown."""
 
-    def __init__(self, o: Any) -> None:
-        self.quiet, self.verbose = o.quiet, o.verbose
-        self.progress = False if o.quiet else o.progress
+    def __init__(self, *, quiet: bool, verbose: bool, progress: bool | None) -> None:
+        self.quiet, self.verbose = quiet, verbose
+        self.progress = False if quiet else progress
         self.held: list[str] = []
         self.heard: list[str] = []
 
@@ -140,13 +142,13 @@ class Console:
     def listening(self) -> Iterator[None]:
         """Collect warnings, and show them if the block succeeds."""
 
-        def hold(message: Any, category: type[Warning], *_: Any) -> None:
+        def hold(message: Warning | str, category: type[Warning], *_: Any) -> None:
             self.heard.append(one_line(str(message)))
             if not (self.quiet and category is DataWarning):
                 kind = "note" if category is DataWarning else "warning"
                 self.held.append(f"tagg: {kind}: {self.heard[-1]}")
 
-        with _SWITCHBOARD.connected(hold):
+        with _ROUTER.connected(hold):
             try:
                 yield
                 self.flush()

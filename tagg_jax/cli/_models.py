@@ -10,6 +10,9 @@ import tagg_jax as tg
 from .._trees import leaf_names
 from ..data._frequencies import Multiples
 from ..data._periods import grid_periods
+from ..models._base import AbstractModel
+from ..models._objective import Params
+from ._arguments import FitArguments, Observing
 from ._data import refuse
 from ._messages import note
 
@@ -44,19 +47,19 @@ def _all(groups: dict[str, tuple[str, ...]]) -> list[str]:
     return list(dict.fromkeys(name for names in groups.values() for name in names))
 
 
-def kind_of(model: Any) -> str:
+def kind_of(model: AbstractModel) -> str:
     """The word for a model after `--model`."""
     return _CLASSES[type(model).__name__]
 
 
-def arima(o: Any) -> Any:
+def arima(o: Observing) -> tg.ARIMA:
     """The model of `--order`, `--seasonal`, `--mean` and `--shortest-cycle`."""
     if o.order is None:
         raise ValueError("give the model's orders p,d,q, such as --order 1,0,1")
     return tg.ARIMA(o.order, o.seasonal, mean=o.mean, shortest_cycle=o.shortest_cycle)
 
 
-def _orders(o: Any, kind: str, default: tuple[int, ...]) -> tuple[int, ...]:
+def _orders(o: FitArguments, kind: str, default: tuple[int, ...]) -> tuple[int, ...]:
     """`p` or `p,q`, which may also be written as `p,0,q`."""
     given = o.order or default
     if len(given) == 3 and given[1] == 0:
@@ -66,20 +69,20 @@ def _orders(o: Any, kind: str, default: tuple[int, ...]) -> tuple[int, ...]:
     return (*given, 0)[: len(default)]
 
 
-def refuse_others(o: Any, kind: str) -> None:
+def refuse_others(o: FitArguments, kind: str) -> None:
     """Raise if an option of another kind of model was given."""
     allowed = _STRUCTURE[kind] + _USE[kind]
     others = [name for name in _all(_STRUCTURE) + _all(_USE) if name not in allowed]
     refuse(o, f"to --model {kind}", *others)
 
 
-def choose_model(o: Any, variables: int, saved: Any) -> Any:
+def choose_model(o: FitArguments, variables: int, saved: tg.Fit | None) -> AbstractModel:
     """The model of the options; if they describe none, that of the saved fit."""
     kind = o.model or (kind_of(saved.model) if saved else "arima")
     refuse_others(o, kind)
     if saved and kind == kind_of(saved.model) and o.order is None:
         refuse(o, "to a saved model unless --order is given too", *_STRUCTURE[kind])
-        if kind != "hidden-k" or o.how in (None, saved.model.how):
+        if kind != "hidden-k" or o.how in (None, getattr(saved.model, "how", None)):
             return saved.model
     if kind in ("aci", "joint") and not (o.k_column or o.every):
         raise ValueError(f"--model {kind} describes the window lengths; give --k-column")
@@ -108,7 +111,7 @@ def choose_model(o: Any, variables: int, saved: Any) -> Any:
             return tg.Joint(arima(o), tg.ACI(*(o.aci_order or (1, 1)), link=link))
 
 
-def inherit(o: Any, saved: Any) -> None:
+def inherit(o: FitArguments, saved: tg.Fit | tg.AutoARIMA) -> None:
     """Observe the new values as the saved ones were, unless the options say otherwise."""
     data = (
         saved.data.select(0)
@@ -142,7 +145,7 @@ def inherit(o: Any, saved: Any) -> None:
             raise ValueError(f"{o.init} was fitted with regressors; give --exog")
 
 
-def warm_start(saved: Any, model: Any, names: list[str], path: str) -> Any:
+def warm_start(saved: tg.Fit, model: AbstractModel, names: list[str], path: str) -> Params:
     """The saved estimates of each series, matched by name; NaN for one that has none."""
     if saved.model != model:
         raise ValueError(
@@ -163,13 +166,13 @@ def warm_start(saved: Any, model: Any, names: list[str], path: str) -> Any:
         new = names[np.argmax(rows < 0)]
         note(f"{np.sum(rows < 0)} series, such as {new!r}, are not in {path} and start afresh")
 
-    def pick(leaf: Any) -> Any:
+    def pick(leaf: np.ndarray) -> np.ndarray:
         return np.concatenate([leaf, np.full((1, *leaf.shape[1:]), np.nan)])[rows]
 
     return jax.tree.map(pick, saved.params)
 
 
-def held(specs: tuple[str, ...], template: Any) -> dict[str, Any] | None:
+def held(specs: tuple[str, ...], template: Params) -> dict[str, np.ndarray] | None:
     """The values of `--fix`. A matrix is given row by row."""
     shapes = dict(zip(leaf_names(template), map(np.shape, jax.tree.leaves(template)), strict=True))
     fixed = {}

@@ -14,10 +14,11 @@ from ..data._frames import is_dated
 from ..data._text import half_year
 from ..data._vintages import only
 from ..display._axes import time_axis
+from ._arguments import NowcastArguments, PerSeries
 from ._data import refuse
 from ._inputs import chosen
 from ._messages import Console, note, one_line
-from ._outputs import Report, rows_by_series, titled
+from ._outputs import Drawn, Record, Report, rows_by_series, titled
 from ._tables import readable
 from ._variables import Variables
 
@@ -25,9 +26,10 @@ _TRENDING = 0.95
 """A first autocorrelation above this suggests a series of levels."""
 
 _HISTORY = 20
+"""The published values that a plot shows before the nowcasts."""
 
 
-def _by_name(settings: Any, names: list[str]) -> dict[str, str]:
+def _by_name(settings: PerSeries, names: list[str]) -> dict[str, str]:
     """The values of an option that is given for all series, for some by name, or both."""
     found = {name: value for whose, value in settings if whose is None for name in names}
     return found | {chosen(names, whose, "series"): value for whose, value in settings if whose}
@@ -55,7 +57,7 @@ def _changes(data: tg.Multivariate, transforms: dict[str, str]) -> tg.Multivaria
     return only(replace(data, x=x), ~np.isnan(x))  # type: ignore[arg-type]
 
 
-def _data(o: Any, series: dict[str, Any]) -> tg.Multivariate:
+def _data(o: NowcastArguments, series: dict[str, pd.Series]) -> tg.Multivariate:
     names = list(series)
     if undated := [name for name in names if not is_dated(series[name].index)]:
         raise ValueError(f"{undated[0]!r} has no dates; name their column with --time")
@@ -74,7 +76,7 @@ def _data(o: Any, series: dict[str, Any]) -> tg.Multivariate:
     return _changes(data, transforms)
 
 
-def _fit(o: Any, data: tg.Multivariate, console: Console) -> Any:
+def _fit(o: NowcastArguments, data: tg.Multivariate, console: Console) -> tg.Fit:
     if o.load:
         refuse(o, "to a fit from --load", "model", "factors", "lags", "shortest_cycle", "save")
         if not isinstance(getattr(fit := tg.load(o.load), "data", None), tg.Multivariate):
@@ -84,7 +86,7 @@ def _fit(o: Any, data: tg.Multivariate, console: Console) -> Any:
         raise ValueError("a nowcast needs at least two series; for one, use tagg fit --forecast")
     if o.model == "var":
         refuse(o, "to --model var", "factors")
-        model: Any = tg.VAR(o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle)
+        model = tg.VAR(o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle)
     else:
         model = tg.DynamicFactor(
             o.factors or 1, o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle
@@ -96,10 +98,8 @@ def _fit(o: Any, data: tg.Multivariate, console: Console) -> Any:
     return fit
 
 
-def _windows(o: Any, data: tg.Multivariate, target: str) -> tuple[Any, int]:
+def _due(data: tg.Multivariate, target: str, ahead: int) -> tuple[int, int]:
     """Where the nowcasts start, and their number: all that are unpublished, to the current one."""
-    if o.at:
-        return o.at, 1 + o.ahead
     at, current = (
         int(last_values(data)[data.position(target)]) + 1,
         find_target(data, target, None, 1, None),
@@ -107,21 +107,21 @@ def _windows(o: Any, data: tg.Multivariate, target: str) -> tuple[Any, int]:
     reach = (
         h for h in itertools.count(1) if find_target(data, target, at, h, None).stop >= current.stop
     )
-    return at, next(reach) + o.ahead
+    return at, next(reach) + ahead
 
 
-def run(o: Any, inputs: Variables, console: Console) -> Report:
+def run(o: NowcastArguments, inputs: Variables, console: Console) -> Report:
     """Fit all the series together, and nowcast one of them."""
     names = list(inputs.series)
     target = chosen(names, o.target, "series") if o.target else names[0]
     data, old = _data(o, inputs.series), _data(o, inputs.old) if inputs.old else None
-    o.at = o.at and (half_year(o.at) or o.at)
-    at, h = _windows(o, data, target)
+    window = o.at and (half_year(o.at) or o.at)
+    at, h = (window, 1 + o.ahead) if window else _due(data, target, o.ahead)
     fit = _fit(o, old or data, console)
     found = tg.nowcast(fit, target, at=at, h=h, data=data)
     table = found.to_frame(o.level).rename_axis("date").reset_index()
     table.insert(0, "series", target)
-    news = tg.news(fit, target, data, old=old, at=o.at) if old else None
+    news = tg.news(fit, target, data, old=old, at=window) if old else None
     impacts: Any = news and news.to_frame().reset_index().rename(columns={"variable": "series"})
 
     def summary() -> str:
@@ -131,8 +131,8 @@ def run(o: Any, inputs: Variables, console: Console) -> Report:
             parts += [*news._remarks_on_frame(), *([] if o.output else [readable(impacts)])]
         return "\n\n".join(parts)
 
-    def records() -> list[dict[str, Any]]:
-        record = {"name": target, "model": str(fit.model), "status": str(fit.status)}
+    def records() -> list[Record]:
+        record: Record = {"name": target, "model": str(fit.model), "status": str(fit.status)}
         record |= {"loglik": fit.loglik, "messages": list(map(one_line, fit.messages))}
         record |= {"nowcast": rows_by_series(table)[target]}
         if news:
@@ -140,7 +140,7 @@ def run(o: Any, inputs: Variables, console: Console) -> Report:
             record["news"] = revision | {"impacts": impacts.to_dict("records")}
         return [record]
 
-    def draw() -> Any:
+    def draw() -> Drawn:
         if news:
             return news.plot()
         column, ax = data.position(target), found.plot(o.level)

@@ -3,22 +3,27 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import click
+from click import Context, Parameter
 
 HOW = click.Choice(["sum", "mean", "first", "last"], case_sensitive=False)
 LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
 COUNT = click.IntRange(min=1)
 
 
-class Numbers(click.ParamType):
+class NumbersType(click.ParamType):
     """Numbers with commas between them."""
 
-    def __init__(self, kind: type, name: str, example: str, count: int | None = None) -> None:
+    def __init__(
+        self, kind: Callable[[str], float], name: str, example: str, count: int | None = None
+    ) -> None:
         self.kind, self.name, self.example, self.count = kind, name, example, count
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(
+        self, value: str | tuple[float, ...], param: Parameter | None, ctx: Context | None
+    ) -> tuple[float, ...]:
         if isinstance(value, tuple):
             return value
         try:
@@ -30,15 +35,19 @@ class Numbers(click.ParamType):
         return numbers
 
 
-class Lengths(Numbers):
+class LengthsType(NumbersType):
     """Window lengths: one, a list, or a range that includes both ends."""
 
     def __init__(self) -> None:
         super().__init__(int, "lengths", "3 or 1,2,4 or 1:4")
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        ranged = isinstance(value, str) and ":" in value
-        numbers = super().convert(value.replace(":", ",") if ranged else value, param, ctx)
+    def convert(
+        self, value: str | tuple[float, ...], param: Parameter | None, ctx: Context | None
+    ) -> tuple[float, ...]:
+        if isinstance(value, tuple):
+            return value
+        ranged = ":" in value
+        numbers = tuple(map(int, super().convert(value.replace(":", ","), param, ctx)))
         if ranged and not (len(numbers) == 2 and 0 <= numbers[1] - numbers[0] < 10_000):
             self.fail(f"expected a range from low to high, such as 1:4; got {value!r}", param, ctx)
         if min(numbers) < 0 or not 0 < max(numbers) <= 1_000_000:
@@ -46,21 +55,26 @@ class Lengths(Numbers):
         return tuple(range(numbers[0], numbers[1] + 1)) if ranged else numbers
 
 
-class Driver(click.ParamType):
+class DriverType(click.ParamType):
     """The kind, lags and series of a driver of the clock."""
 
     name = "driver"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(
+        self,
+        value: str | tuple[str, tuple[float, ...], str],
+        param: Parameter | None,
+        ctx: Context | None,
+    ) -> tuple[str, tuple[float, ...], str]:
         if isinstance(value, tuple):
             return value
         kind, lags, series = (*value.split(":", 2), "", "")[:3]
         kinds = click.Choice(["level", "square", "sign", "expansion"], case_sensitive=False)
-        lags = Numbers(int, "lags", "sign:1,2").convert(lags or "1", param, ctx)
-        return kinds.convert(kind, param, ctx), lags, series
+        numbers = NumbersType(int, "lags", "sign:1,2").convert(lags or "1", param, ctx)
+        return kinds.convert(kind, param, ctx), numbers, series
 
 
-class ForSeries(click.ParamType):
+class ForSeriesType(click.ParamType):
     """A value for all series, or `NAME=VALUE` for one."""
 
     name = "setting"
@@ -68,33 +82,42 @@ class ForSeries(click.ParamType):
     def __init__(self, *choices: str) -> None:
         self.kind = click.Choice(choices, case_sensitive=False) if choices else click.STRING
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(
+        self, value: str | tuple[str | None, str], param: Parameter | None, ctx: Context | None
+    ) -> tuple[str | None, str]:
         if isinstance(value, tuple):
             return value
         whose, _, setting = value.rpartition("=")
         return whose or None, self.kind.convert(setting, param, ctx)
 
 
-class Orders(Numbers):
+class OrdersType(click.ParamType):
     """Orders, or the word `auto`."""
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    name = "orders"
+
+    def convert(
+        self, value: str | tuple[float, ...], param: Parameter | None, ctx: Context | None
+    ) -> tuple[float, ...] | Literal["auto"]:
         automatic = isinstance(value, str) and value.lower() == "auto"
-        return "auto" if automatic else super().convert(value, param, ctx)
+        numbers = NumbersType(int, self.name, "1,0,1 or auto")
+        return "auto" if automatic else numbers.convert(value, param, ctx)
 
 
-class Noise(click.ParamType):
+class NoiseType(click.ParamType):
     """A size, or the word `largest`."""
 
     name = "size"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(
+        self, value: Any, param: Parameter | None, ctx: Context | None
+    ) -> float | Literal["largest"]:
         largest = str(value).lower() == "largest"
         return "largest" if largest else click.FloatRange(min=0).convert(value, param, ctx)
 
 
-ORDER = Numbers(int, "p,d,q", "1,0,1", 3)
-COEFFICIENTS = Numbers(float, "numbers", "0.5,-0.2")
+ORDER = NumbersType(int, "p,d,q", "1,0,1", 3)
+COEFFICIENTS = NumbersType(float, "numbers", "0.5,-0.2")
 
 
 class Option(click.Option):
@@ -103,9 +126,9 @@ class Option(click.Option):
     heading = "Options"
 
 
-def _rivals(option: click.Option, values: list[Any]) -> list[Any]:
+def _conflicting(option: click.Option, values: list[str]) -> list[str]:
     """Different values for one setting. `NAME=VALUE` sets that of one series."""
-    if option.multiple and not isinstance(option.type, ForSeries):
+    if option.multiple and not isinstance(option.type, ForSeriesType):
         return []
     settings: dict[str, list[Any]] = {}
     for value in dict.fromkeys(values):
@@ -127,9 +150,9 @@ class Command(click.Command):
         given = parser.parse_args(list(args))[0]
         for one in options:
             values = given.get(one.name or "")
-            if isinstance(values, list) and (rivals := _rivals(one, values)):
+            if isinstance(values, list) and (conflict := _conflicting(one, values)):
                 flags = "/".join([max(one.opts, key=len), *one.secondary_opts])
-                shown = "both" if one.is_flag else " and ".join(map(repr, rivals))
+                shown = "both" if one.is_flag else " and ".join(map(repr, conflict))
                 ctx.fail(f"{flags} takes one value, but was given {shown}")
         return super().parse_args(ctx, args)
 
@@ -143,7 +166,9 @@ class Command(click.Command):
                 formatter.write_dl(records, col_max=24)
 
 
-def option(names: str, kind: Any, text: str, **settings: Any) -> Option:
+def option(
+    names: str, kind: type | click.ParamType | tuple[str, ...] | str, text: str, **settings: Any
+) -> Option:
     """An option. `kind` is a type, `bool` for a flag, a tuple of choices, or a word for text."""
     if kind is bool:
         settings["is_flag"] = True
@@ -172,7 +197,7 @@ def files() -> click.Argument:
 
 def seasonal(text: str = "Seasonal orders, and the period in fine periods.") -> Option:
     """`--seasonal`."""
-    return option("--seasonal", Numbers(int, "P,D,Q,s", "0,1,1,12", 4), text, metavar="P,D,Q,s")
+    return option("--seasonal", NumbersType(int, "P,D,Q,s", "0,1,1,12", 4), text, metavar="P,D,Q,s")
 
 
 def shortest_cycle() -> Option:
@@ -259,6 +284,8 @@ def writing(table: str, picture: str, *more: Option) -> list[click.Parameter]:
     )  # fmt: skip
 
 
-def command(group: click.Group, *params: click.Parameter) -> Callable[[Any], click.Command]:
+def command(
+    group: click.Group, *params: click.Parameter
+) -> Callable[[Callable[..., None]], click.Command]:
     """Add a command with these parameters to `group`."""
     return group.command(cls=Command, params=list(params))

@@ -4,18 +4,23 @@ import importlib.util
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 import click
 import numpy as np
 import pandas as pd
 
 from .._files import atomic_write
+from ._arguments import Writing
 from ._describe import spelled
 from ._messages import Console, note, printable
-from ._tables import plain_dates, readable, without_dust, write_table
+from ._tables import plain_dates, readable, without_rounding_error, write_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SUFFIXES = {
     "output": (".csv", ".tsv", ".xlsx", ".parquet"),
@@ -24,14 +29,33 @@ _SUFFIXES = {
 }
 
 
+Value: TypeAlias = (
+    str
+    | float
+    | np.generic
+    | np.ndarray
+    | pd.Period
+    | Sequence["Value"]
+    | Mapping[str, "Value"]
+    | None
+)
+"""What `jsonable` converts."""
+
+Record = dict[str, Value]
+"""One object of the JSON output."""
+
+Drawn = Union["Axes", Sequence["Axes"]]
+"""The axes of a figure."""
+
+
 class Report(NamedTuple):
     """What a command found. Each form is made only if it is asked for."""
 
     summary: Callable[[], str]
     table: pd.DataFrame
     """What `-o` writes. Without `-o` it is printed below the summary, if `shown`."""
-    records: Callable[[], list[Any]]
-    draw: Callable[[], Any]
+    records: Callable[[], list[Record]]
+    draw: Callable[[], Drawn]
     """Draws a figure and returns its axes."""
     shown: bool = False
     failure: str | None = None
@@ -39,7 +63,7 @@ class Report(NamedTuple):
     save: Callable[[str], None] | None = None
 
 
-def check_targets(o: Any) -> None:
+def check_targets(o: Writing) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace an input."""
     if o.json and o.output == "-":
         raise ValueError("--json and -o - both write to standard output; give one")
@@ -47,7 +71,7 @@ def check_targets(o: Any) -> None:
     read += [getattr(o, name, None) for name in ("exog", "load")]
     taken = {os.path.realpath(path): "an input" for path in read if path}
     for option, suffixes in _SUFFIXES.items():
-        path = getattr(o, option, None)
+        path = getattr(o, option)
         if path is None or (path == "-" and option == "output"):
             continue
         target = Path(os.path.realpath(path))
@@ -66,13 +90,17 @@ def check_targets(o: Any) -> None:
         raise ValueError("--plot needs matplotlib: install it, or tagg-jax with its 'plot' extra")
 
 
+def _figure(axes: Drawn) -> "Figure":
+    return np.array(axes, object).flat[0].figure
+
+
 def _write_plot(report: Report, path: str) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
 
-    figure = np.ravel(report.draw())[0].figure
+    figure = _figure(report.draw())
     try:
         with atomic_write(path) as file:
             figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
@@ -80,7 +108,7 @@ def _write_plot(report: Report, path: str) -> None:
         plt.close(figure)
 
 
-def first_usable(names: list[str], usable: Any) -> int:
+def first_usable(names: list[str], usable: np.ndarray) -> int:
     """The series that a picture of one series shows."""
     at = int(np.argmax(usable))
     if len(names) > 1:
@@ -88,9 +116,9 @@ def first_usable(names: list[str], usable: Any) -> int:
     return at
 
 
-def titled(axes: Any, title: str) -> Any:
+def titled(axes: Drawn, title: str) -> Drawn:
     """The axes, with a title on their figure. Dollar signs in it do not start a formula."""
-    np.ravel(axes)[0].figure.suptitle(title, parse_math=False)
+    _figure(axes).suptitle(title, parse_math=False)
     return axes
 
 
@@ -111,25 +139,25 @@ def jsonable(value: Any) -> Any:
     return None if pd.isna(value) else str(value)
 
 
-def rows_by_series(table: Any) -> dict[str, list[dict[str, Any]]]:
+def rows_by_series(table: pd.DataFrame) -> dict[str, list[Record]]:
     """The rows of a long table, for each name in its column `series`."""
-    groups: dict[str, list[dict[str, Any]]] = {}
-    for row in plain_dates(without_dust(table), stamps=True).to_dict("records"):
+    groups: dict[str, list[Record]] = {}
+    for row in plain_dates(without_rounding_error(table), stamps=True).to_dict("records"):
         groups.setdefault(row.pop("series"), []).append(row)
     return groups
 
 
-def print_json(records: list[Any]) -> None:
+def print_json(records: list[Record]) -> None:
     """A list with one object on each line."""
     lines = [json.dumps(jsonable(one), allow_nan=False) for one in records]
     click.echo("[\n" + ",\n".join(lines) + "\n]")
 
 
-def deliver(report: Report, o: Any, console: Console) -> None:
+def deliver(report: Report, o: Writing, console: Console) -> None:
     """Write the files first, so that they do not depend on anyone reading what is printed."""
     try:
         if not report.failure:
-            if getattr(o, "save", None) and report.save:
+            if o.save and report.save:
                 report.save(o.save)
             if o.output not in (None, "-"):
                 write_table(report.table, o.output)

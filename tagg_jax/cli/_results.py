@@ -1,17 +1,24 @@
 """Fits and paths of a batch as tables, records and text."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
+import tagg_jax as tg
+
 from .._trees import leaf_names, unflatten
+from .._typing import Name
 from ..estimation._fit import Fit
 from ..estimation._status import Status
+from ..models._objective import Params
 from ._messages import one_line
+from ._outputs import Record
 from ._tables import readable
+
+T = TypeVar("T")
 
 LISTED = 40
 """More series than this are listed on the screen only if no file receives them."""
@@ -30,7 +37,7 @@ def messages(fits: Fit, refused: dict[str, str]) -> list[list[str]]:
     ]
 
 
-def failure(names: list[str], usable: Any, said: list[list[str]]) -> str | None:
+def failure(names: list[str], usable: np.ndarray, said: list[list[str]]) -> str | None:
     """Why the command failed, if no series has a result."""
     if np.any(usable):
         return None
@@ -45,12 +52,12 @@ def fit_table(fits: Fit, said: list[list[str]]) -> pd.DataFrame:
     return table.assign(messages=["; ".join(one) for one in said])
 
 
-def fit_records(fits: Fit, said: list[list[str]]) -> list[dict[str, Any]]:
+def fit_records(fits: Fit, said: list[list[str]]) -> list[Record]:
     """One object per series, with the parameters that the model has."""
     flat: Any = np.array(fits._used)
     used = jax.tree.leaves(unflatten(fits[0].params, flat))
 
-    def by_name(tree: Any) -> dict[str, Any]:
+    def by_name(tree: Params) -> dict[str, list[float]]:
         leaves = zip(leaf_names(tree), jax.tree.leaves(tree), used, strict=True)
         return {name: np.asarray(leaf).tolist() for name, leaf, has in leaves if has.any()}
 
@@ -70,7 +77,7 @@ def fit_records(fits: Fit, said: list[list[str]]) -> list[dict[str, Any]]:
     ]
 
 
-def listing(table: Any, said: list[list[str]], filed: bool) -> list[str]:
+def listing(table: pd.DataFrame, said: list[list[str]], filed: bool) -> list[str]:
     """A table of series and the messages about them; nothing if a file holds a long one."""
     if filed and len(table) > LISTED:
         return []
@@ -90,21 +97,23 @@ def fit_text(fits: Fit, said: list[list[str]], filed: bool) -> str:
     columns = ["series", "status", "nobs", "loglik"]
     columns += [name for label in labels for name in (label, f"se({label})")]
     title = summary if len(fits) > LISTED else summary.partition("\n")[0]
-    return "\n\n".join([*listing(table[columns], said, filed), title])
+    return "\n\n".join([*listing(table.reindex(columns=columns), said, filed), title])
 
 
-def in_levels(projection: Any, level: float) -> pd.DataFrame:
+def in_levels(projection: tg.Projection | tg.Bands, level: float) -> pd.DataFrame:
     """A projection's frame, in the data's own units."""
     return (projection.levels() if projection.in_logs else projection).to_frame(level)
 
 
-def long_table(result: Any, names: list[str], to_frame: Callable[[Any], Any]) -> pd.DataFrame:
+def long_table(
+    result: T | Sequence[T], names: Sequence[Name], to_frame: Callable[[T], pd.DataFrame]
+) -> pd.DataFrame:
     """The frame of a batch's result, or of a list of results, with `series` and `date` columns."""
     if isinstance(result, list):
-        frame: Any = pd.concat(dict(enumerate(map(to_frame, result))))
+        frame: pd.DataFrame = pd.concat(dict(enumerate(map(to_frame, result))))
     else:
         frame = to_frame(result)
-    dated = not pd.api.types.is_numeric_dtype(frame.index.levels[1])
+    dated = not pd.api.types.is_numeric_dtype(frame.index.get_level_values(1))
     labels = ["series", "date" if dated else "period", "variable"][: frame.index.nlevels]
     table = frame.rename_axis(labels).reset_index()
     # The series come in the order of `names`, whether they are labelled or numbered.

@@ -1,11 +1,10 @@
 """`tagg show`, which needs no JAX."""
 
-from typing import Any
-
 import click
 import numpy as np
 import pandas as pd
 
+from ._arguments import ShowArguments
 from ._describe import described, how_often, labels
 from ._inputs import chosen, read_file
 from ._messages import one_line, printable
@@ -13,18 +12,20 @@ from ._outputs import print_json
 from ._tables import readable
 
 
-def _rows(frame: Any) -> pd.DataFrame:
+def _rows(frame: pd.DataFrame) -> pd.DataFrame:
     """One row for each series: its span from its first value to its last, and the gaps in it."""
     values = frame.to_numpy()
     seen, columns = ~np.isnan(values), np.arange(frame.shape[1])
     first, last, count = seen.argmax(0), len(seen) - 1 - seen[::-1].argmax(0), seen.sum(0)
+    start, end = (np.array(labels(frame.index, rows), object) for rows in (first, last))
+    start[count == 0] = end[count == 0] = None
     flags = frame.attrs.get("flags", {})
     return pd.DataFrame(
         {
             "series": list(frame.columns),
             "frequency": how_often(frame.index),
-            "start": np.where(count, np.array(labels(frame.index, first), object), None),  # type: ignore[call-overload]
-            "end": np.where(count, np.array(labels(frame.index, last), object), None),  # type: ignore[call-overload]
+            "start": start,
+            "end": end,
             "values": count,
             "gaps": np.where(count, last - first + 1 - count, 0),
             "flags": [len(flags.get(name, ())) for name in frame.columns],
@@ -34,7 +35,7 @@ def _rows(frame: Any) -> pd.DataFrame:
     )
 
 
-def run(o: Any) -> None:
+def run(o: ShowArguments) -> None:
     """Print the series in each file, and what was left out or assumed."""
     records, texts = [], []
     for path in o.files:
@@ -42,9 +43,9 @@ def run(o: Any) -> None:
         frames = read_file(o, path, notes.append)
         if o.only:
             only = [chosen(frames[0].columns, name, "series") for name in o.only]
-            frames = [frame[list(dict.fromkeys(only))] for frame in frames]
-        table: Any = pd.concat(map(_rows, frames), ignore_index=True)
-        table = table[(table["values"] > 0) | (len(frames) == 1)]
+            frames = [frame.loc[:, list(dict.fromkeys(only))] for frame in frames]
+        table = pd.concat(map(_rows, frames), ignore_index=True)
+        table = table.loc[(table["values"] > 0) | (len(frames) == 1)]
         said = [one_line(text.removeprefix(f"{path}: ")) for text in notes]
         records.append({"file": path, "series": table.to_dict("records"), "notes": said})
         table = table if table["flags"].any() else table.drop(columns="flags")

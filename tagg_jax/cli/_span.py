@@ -9,15 +9,15 @@ from ..data._frames import is_dated
 from ..data._text import half_year
 
 
-def edges(index: Any) -> tuple[Any, Any]:
+def edges(index: pd.Index) -> tuple[pd.Index, pd.Index]:
     """The first and last moment of each label, on its own clock."""
     if isinstance(index, pd.PeriodIndex):
         return index.start_time, index.end_time
-    plain = index.tz_localize(None) if is_dated(index) else index
+    plain = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
     return plain, plain
 
 
-def _bound(text: str, flag: str, index: Any) -> Any:
+def _bound(text: str, flag: str, index: pd.Index) -> float | pd.Timestamp:
     if index.name is None:
         raise ValueError(f"{flag} needs a column of times; name it with --time")
     try:
@@ -32,7 +32,7 @@ def _bound(text: str, flag: str, index: Any) -> Any:
         ) from error
 
 
-def within(frame: Any, start: str | None, until: str | None) -> Any:
+def within(frame: pd.DataFrame, start: str | None, until: str | None) -> pd.DataFrame:
     """The rows that lie wholly between these times."""
     if not start and not until:
         return frame
@@ -41,4 +41,4 @@ def within(frame: Any, start: str | None, until: str | None) -> Any:
         kept &= first >= _bound(start, "--from", frame.index)
     if until:
         kept &= last <= _bound(until, "--until", frame.index)
-    return frame[kept]
+    return frame.loc[kept]

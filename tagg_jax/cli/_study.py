@@ -1,7 +1,6 @@
 """`tagg study`."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,16 +9,18 @@ from jaxtyping import Array
 import tagg_jax as tg
 
 from .._limits import MAX_GRID, check_size
+from ..statespace._windows import How
+from ._arguments import StudyArguments
 from ._messages import Console
 from ._outputs import Report
 from ._tables import readable
 
 
-def _random_windows(lengths: tuple[int, ...], n: int, how: Any, key: Array) -> Any:
+def _random_windows(lengths: tuple[int, ...], n: int, how: How, key: Array) -> tg.Aggregated:
     return tg.Aggregated(np.zeros(n), jax.random.choice(key, np.array(lengths), (n,)), how=how)
 
 
-def run(o: Any, inputs: None, console: Console) -> Report:
+def run(o: StudyArguments, inputs: None, console: Console) -> Report:
     """Simulate and fit an ARIMA process."""
     mean = None if o.mean is None else True
     model = tg.ARIMA(o.order, o.seasonal, mean=mean)
@@ -38,8 +39,16 @@ def run(o: Any, inputs: None, console: Console) -> Report:
         o.fit_order or o.order, o.seasonal, mean=mean, shortest_cycle=o.shortest_cycle
     )
     console.status(f"simulating and fitting {o.reps:,} series")
-    options = {"seed": o.seed, "checkpoint": o.checkpoint, "progress": console.progress}
-    study = tg.study(model, params, like, o.reps, fit_as=fit_as, **options)
+    study = tg.study(
+        model,
+        params,
+        like,
+        o.reps,
+        fit_as=fit_as,
+        seed=o.seed,
+        checkpoint=o.checkpoint,
+        progress=console.progress,
+    )
     table = study.summary(o.level).rename_axis("parameter").reset_index()
     counts = ", ".join(f"{count:,} {name}" for name, count in study.counts.items() if count)
     title = f"{study.fits.model}, {o.reps:,} series of {o.n:,} values ({o.how}): {counts}"

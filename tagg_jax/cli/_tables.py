@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._files import atomic_write
+from .._typing import Name
 from ..display._text import text_table
 from ..tables._times import DATE
 from ._describe import spelled
@@ -18,24 +19,27 @@ _LOOKS_TYPED = re.compile(
     r"(?is)\s*[-=+@\t\r\uff1d].*|[$(]?[\d.,:/ -]*\d(?:e\d+)?[%)]?|true|false|" + DATE
 )
 _SHEET_ROWS = 1_048_576
-_DUST = 1e-6
+"""The most that Excel opens."""
+_ROUNDING = 1e-6
 """A standard error below this share of a path's spread is rounding error in a zero variance."""
 
 
-def as_text(name: Any) -> Any:
+def as_text(name: Name) -> Name:
     """A name that a spreadsheet would take for a formula, number or date, with an apostrophe."""
     return f"'{name}" if isinstance(name, str) and _LOOKS_TYPED.fullmatch(name) else name
 
 
-def plain_dates(table: Any, *, stamps: bool) -> Any:
+def plain_dates(table: pd.DataFrame, *, stamps: bool) -> pd.DataFrame:
     """Periods, and perhaps time stamps, as text that other programs can read."""
     kinds = (pd.PeriodDtype, pd.DatetimeTZDtype, np.dtypes.DateTime64DType)[: 3 if stamps else 1]
     dated = [name for name in table if isinstance(table[name].dtype, kinds)]
-    texts = {name: spelled(pd.Index(table[name])).where(table[name].notna()) for name in dated}
+    texts = {
+        name: spelled(pd.Index(table[name])).where(table[name].notna().to_numpy()) for name in dated
+    }
     return table.assign(**texts)
 
 
-def without_dust(table: Any) -> Any:
+def without_rounding_error(table: pd.DataFrame) -> pd.DataFrame:
     """A table of paths for printing: a known value has 12 digits, and a standard error of 0."""
     pairs = [(name, f"{name}_se") for name in table if f"{name}_se" in table]
     pairs += [("mean", "se")] * ({"mean", "se"} <= set(table))
@@ -45,7 +49,7 @@ def without_dust(table: Any) -> Any:
     for name, error in pairs:
         values, se = table[name], table[error].replace(np.inf, np.nan)
         spread = np.fmax(values.groupby(paths).transform("std"), se.groupby(paths).transform("max"))
-        known = (se <= _DUST * spread).to_numpy()
+        known = (se <= _ROUNDING * spread).to_numpy()
         # Beside the spread, 1e-14 is an observed zero.
         snapped = values[known].mask(values[known].abs() < 1e-12 * spread[known], 0.0)
         shown = [float(f"{value:.12g}") for value in snapped]
@@ -55,7 +59,7 @@ def without_dust(table: Any) -> Any:
     return table
 
 
-def readable(table: Any) -> str:
+def readable(table: pd.DataFrame) -> str:
     """Aligned columns: text to the left and numbers to the right."""
 
     def cell(value: Any) -> str:
@@ -65,11 +69,11 @@ def readable(table: Any) -> str:
             return str(value)
         return f"{value:.0f}" if not value or 1e5 <= abs(value) < 1e15 else f"{value:#.6g}"
 
-    rows = plain_dates(without_dust(table), stamps=True).itertuples(index=False)
+    rows = plain_dates(without_rounding_error(table), stamps=True).itertuples(index=False)
     return "\n".join(text_table(list(map(str, table)), [list(map(cell, row)) for row in rows]))
 
 
-def _write_workbook(table: Any, file: IO[bytes]) -> None:
+def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
 
@@ -80,6 +84,7 @@ def _write_workbook(table: Any, file: IO[bytes]) -> None:
     def cell(value: Any) -> Any:
         if pd.isna(value) or value == "":
             return None
+        # Excel has no time zones, and its dates are wrong before March 1900.
         if isinstance(value, pd.Timestamp) and value.tz is None and value.year > 1900:
             return value.to_pydatetime(warn=False)
         if isinstance(value, int):
@@ -97,7 +102,7 @@ def _write_workbook(table: Any, file: IO[bytes]) -> None:
     book.save(file)
 
 
-def write_table(table: Any, path: str) -> None:
+def write_table(table: pd.DataFrame, path: str) -> None:
     """Write CSV, TSV, xlsx or Parquet, by the ending of `path`; `-` prints CSV."""
     suffix = Path(path).suffix.lower()
     if suffix == ".xlsx" and len(table) >= _SHEET_ROWS:
@@ -109,10 +114,10 @@ def write_table(table: Any, path: str) -> None:
             else:
                 plain_dates(table, stamps=False).to_parquet(file, index=False)
         return
-    table = plain_dates(without_dust(table) if path == "-" else table, stamps=False)
+    table = plain_dates(without_rounding_error(table) if path == "-" else table, stamps=False)
     for column in {"series", "variable"} & set(table):
         safe = {name: as_text(name) for name in table[column].unique()}
-        table = table.assign(**{column: table[column].map(safe)})
+        table = table.assign(**{column: table[column].map(safe.get)})
     text = table.to_csv(index=False, sep="\t" if suffix == ".tsv" else ",", lineterminator="\n")
     if path == "-":
         click.echo(text.encode(), nl=False)

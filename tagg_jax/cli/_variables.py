@@ -1,22 +1,28 @@
 """Files in which every series is a variable of one model."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from ._arguments import NowcastArguments
 from ._describe import described, how_often
 from ._inputs import chosen, read_file, refuse_windows
 from ._messages import note
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Variables(NamedTuple):
     """Each series by name, in the files and in any older ones."""
 
-    series: dict[str, Any]
-    old: dict[str, Any] | None
+    series: "dict[str, pd.Series]"
+    old: "dict[str, pd.Series] | None"
     description: str
 
 
-def _series(o: Any, paths: tuple[str, ...], said: list[str], like: Any = None) -> dict[str, Any]:
+def _series(
+    o: NowcastArguments, paths: tuple[str, ...], said: list[str], like: list[str] | None = None
+) -> "dict[str, pd.Series]":
     """The series of some files. Where those of one-series files share a name, the file's serves."""
     files = [read_file(o, path, note) for path in paths]
     said += [described(path, frames) for path, frames in zip(paths, files, strict=True)]
@@ -24,7 +30,7 @@ def _series(o: Any, paths: tuple[str, ...], said: list[str], like: Any = None) -
     for path, frames in zip(paths, files, strict=True):
         refuse_windows(o, path, frames[0])
         for name in frames[0].columns:
-            pieces = [frame[name] for frame in frames if frame[name].notna().any()]
+            pieces = [frame[name] for frame in frames if frame[name].notna().to_numpy().any()]
             if not pieces:
                 note(f"left out {name!r} of {path}, which has no values")
                 continue
@@ -41,7 +47,7 @@ def _series(o: Any, paths: tuple[str, ...], said: list[str], like: Any = None) -
     return {name: series for name, series, _ in found}
 
 
-def read_variables(o: Any) -> Variables:
+def read_variables(o: NowcastArguments) -> Variables:
     """Read the files, and those of `--old`."""
     said: list[str] = []
     series = _series(o, o.files, said)

@@ -7,7 +7,6 @@ import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -149,7 +148,7 @@ def test_the_package_states_its_version():
 
 
 def test_commands_in_threads_hear_only_their_own_warnings():
-    consoles = [Console(SimpleNamespace(quiet=False, verbose=False, progress=False)) for _ in "ab"]
+    consoles = [Console(quiet=False, verbose=False, progress=False) for _ in "ab"]
     before, both = (list(warnings.filters), warnings.showwarning), threading.Barrier(3, timeout=20)
 
     def command(i):

@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -121,7 +120,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
 
 def compile_once(capsys):
     """Compile a function that this process has not seen; its program is always the same."""
-    console = Console(SimpleNamespace(quiet=False, verbose=True, progress=None))
+    console = Console(quiet=False, verbose=True, progress=None)
     with console.listening(), _cache.caching(True, console):
         assert compiled(lambda x: 3 * x + 1)(np.ones(())).item() == 4
     return capsys.readouterr().err

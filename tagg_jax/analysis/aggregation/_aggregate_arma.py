@@ -7,7 +7,7 @@ Marcellino for samples, and their (7.9) for sums.
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._limits import MAX_GRID, MAX_STATE, MAX_WINDOW, check_size
 from ..._precision import require_x64
@@ -25,6 +25,7 @@ from ...data._checks import (
 from ...display._result import Result, frame_of
 from ._algebra import (
     RANK,
+    Vector,
     finite,
     invertible_factor,
     monic,
@@ -69,7 +70,9 @@ class ImpliedARMA(_ImpliedARMAFields, Result):
         return frame_of("window", **columns, singular=self.singular)
 
 
-def aggregate_arma(ar: Any, ma: Any, sigma: ArrayLike, k: Any, how: How = "last") -> ImpliedARMA:
+def aggregate_arma(
+    ar: Numbers | None, ma: Numbers | None, sigma: Numbers, k: Numbers, how: How = "last"
+) -> ImpliedARMA:
     """The ARMA followed by sums, means or samples of an ARMA over consecutive windows.
 
     The AR roots may be stationary, unit or explosive: multiply any differencing into `ar`.
@@ -90,13 +93,16 @@ def aggregate_arma(ar: Any, ma: Any, sigma: ArrayLike, k: Any, how: How = "last"
     require_x64()
     how = check_choice("how", how, HOWS)
     several = (scale := as_floats("sigma", sigma)).ndim == 2 and scale.size > 1
+    traced = is_traced(ar, ma, scale)
     if several:
+        if traced:
+            raise TypeError("aggregate_arma of a vector process cannot run under jit, grad or vmap")
         ar, ma, scale = _matrices(ar, ma, scale)
     else:
         ar, ma = as_parameter("ar", ar, None), as_parameter("ma", ma, None)
         scale = as_parameter("sigma", sigma, ())
         refuse_where(scale <= 0, "sigma", scale, "be positive")
-    if is_traced(k) or (np.ndim(k) > 0 and is_traced(ar, ma, scale)):
+    if is_traced(k) or (np.ndim(k) > 0 and traced):
         raise TypeError(
             "k sets the shapes of the result, so under jit, grad or vmap it must be one "
             "Python integer; call aggregate_arma outside them for an array k"
@@ -135,10 +141,10 @@ def aggregate_arma(ar: Any, ma: Any, sigma: ArrayLike, k: Any, how: How = "last"
     return ImpliedARMA(result[0], result[1], result[2], singular)
 
 
-def _matrices(ar: Any, ma: Any, sigma: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _matrices(
+    ar: Numbers | None, ma: Numbers | None, sigma: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The checked coefficients of a vector process."""
-    if is_traced(ar, ma, sigma):
-        raise TypeError("aggregate_arma of a vector process cannot run under jit, grad or vmap")
     n, found = len(sigma), []
     for name, given in (("ar", ar), ("ma", ma)):
         array = as_floats(name, [] if given is None else given)
@@ -152,7 +158,7 @@ def _matrices(ar: Any, ma: Any, sigma: Any) -> tuple[np.ndarray, np.ndarray, np.
     return found[0], found[1], sigma
 
 
-def _weights(coefficients: Any, recent: tuple[int, ...], how: How) -> Any:
+def _weights(coefficients: Vector, recent: tuple[int, ...], how: How) -> Vector:
     """`x[t] - coefficients[0] x[t-1] - ...` as weights on fine values, newest first."""
     xp, recent = array_module(coefficients), recent[: len(coefficients) + 1]
     pieces, gaps = [], [*np.diff(reading_lags(recent, how)), 0]
@@ -191,27 +197,27 @@ def _solve_ar(ar: np.ndarray, recent: tuple[int, ...], how: How, order: int) -> 
     return solution * sizes[0] / sizes[1:]
 
 
-def _equation(ar: Any, ma: Any, recent: tuple[int, ...], how: How) -> tuple[Any, Any] | None:
+def _equation(ar: Any, ma: Any, recent: tuple[int, ...], how: How) -> tuple[Vector, Vector] | None:
     """The shortest AR part for the newest of some windows, and what remains as shock loadings."""
     constant, p = len(set(recent)) == 1, len(ar)
-    found = None
-    if not is_traced(ar, ma) and ar.any():
+    found, known = None, not is_traced(ar, ma)
+    if known and ar.any():
         ar = np.trim_zeros(ar, "b")
         solutions = (_solve_ar(ar, recent, how, order) for order in range(len(ar) + (not constant)))
         found = next((solution for solution in solutions if solution is not None), None)
         if found is None and not constant:
             return None
-    elif not is_traced(ar, ma):
+    elif known:
         ar = ar[:0]
     found = powered_ar(ar, recent[0]) if found is None else found
     weights = _weights(found, recent, how)
     loadings = shock_loadings(weights, ar, ma)
-    if not is_traced(loadings):
+    if known:
         finite(loadings)
     return array_module(found).pad(found, (0, p - len(found))), loadings
 
 
-def _fixed(ar: Any, ma: Any, k: int, how: How) -> tuple[Any, Any]:
+def _fixed(ar: Vector, ma: Vector, k: int, how: How) -> tuple[Vector, Vector]:
     """The AR coefficients and the MA factor for unit shocks."""
     with np.errstate(over="ignore", invalid="ignore"):
         coefficients, loadings = _equation(ar, ma, (k,) * (len(ar) + 1), how) or (None, ())

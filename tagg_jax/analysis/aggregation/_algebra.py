@@ -4,13 +4,12 @@ A combination `w(B) y` of fine values is a finite moving average exactly when th
 divides `w`. Arrays may be NumPy's, which compile nothing, or traced.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from ..._arrays import Either
 from ..._numerics.linalg import least_squares
 from ..._trees import array_module, is_traced
 from ...data._checks import How
@@ -37,7 +36,7 @@ def reading_lags(recent: tuple[int, ...], how: How) -> np.ndarray:
     return np.cumsum([0, *(recent[1:] if how == "first" else recent[:-1])])
 
 
-def finite(values: Any) -> np.ndarray:
+def finite(values: np.ndarray) -> np.ndarray:
     """Refuse paths or loadings that have overflowed."""
     if not (np.abs(values) < 1e150).all():
         raise ValueError("ar is so explosive that the process overflows within windows this long")
@@ -48,12 +47,12 @@ def _turn(size: int) -> np.ndarray:
     return np.exp(-2j * np.pi * _PHASE * np.arange(size) / size)
 
 
-def _values(polynomial: Any, size: int) -> Any:
+def _values(polynomial: Vector, size: int) -> Complex[Array | np.ndarray, " size"]:
     xp = array_module(polynomial)
     return xp.fft.fft(xp.pad(polynomial, (0, size - len(polynomial))) * _turn(size))
 
 
-def _coefficients(values: Any) -> Any:
+def _coefficients(values: Complex[Array | np.ndarray, " size"]) -> Vector:
     return (array_module(values).fft.ifft(values) / _turn(len(values))).real
 
 
@@ -85,7 +84,7 @@ def shock_loadings(weights: Vector, ar: Vector, ma: Vector) -> Vector:
     return _coefficients(top / _values(monic(-ar), size))[: len(weights) - len(ar) + len(ma)]
 
 
-def overlap(newer: Vector, older: Vector, lag: int) -> Any:
+def overlap(newer: Vector, older: Vector, lag: int) -> Float[Array | np.ndarray, ""]:
     """The covariance of two moving averages of unit shocks that end `lag` periods apart."""
     shared = max(min(len(newer) - lag, len(older)), 0)
     return newer[lag : lag + shared] @ older[:shared]
@@ -99,15 +98,17 @@ def invertible_factor(autocovariances: Vector) -> Vector:
     xp, size = array_module(autocovariances), len(autocovariances)
     lag, at = np.indices((size, size))
 
-    def slope(c: Any) -> Any:
+    def slope(c: Vector) -> Float[Array | np.ndarray, "size size"]:
         padded = xp.pad(c, size)
         return padded[size + at + lag] + padded[size + at - lag]
 
-    def newton(c: Any, target: Any) -> Any:
+    def newton(c: Vector, target: Vector) -> Vector:
         step = np.linalg.solve(slope(c), target) if xp is np else least_squares(slope(c), target)[0]
         return c / 2 + step
 
-    def improve(state: tuple[Any, Any, Any], target: Any) -> tuple[Any, Any, Any]:
+    def improve(
+        state: tuple[Vector, Vector, Either], target: Vector
+    ) -> tuple[Vector, Vector, Either]:
         c, best, least = newton(state[0], target), *state[1:]
         miss = xp.abs(slope(c) @ c / 2 - target).max()
         return c, xp.where(miss < least, c, best), xp.where(miss < least, miss, least)
@@ -123,6 +124,7 @@ def invertible_factor(autocovariances: Vector) -> Vector:
         best = best + jax.numpy.nan_to_num(moved - lax.stop_gradient(moved))
         return best * xp.sqrt(scale)
     for _ in range(_NEWTON_STEPS):
+        # At a unit root the Jacobian becomes singular, and further steps would only add noise.
         if state[2] < 1e-16 or np.linalg.cond(slope(state[0])) > 1e15:
             break
         state = improve(state, target)

@@ -1,10 +1,15 @@
 """Adding new observations to the data of a fit."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
+from ..._arrays import Either
 from ..._trees import array_module, is_traced, replace
+from ..._typing import SeriesNumbers
+from ...batch._names import Names
 from ...data._aggregated import Aggregated
 from ...data._base import AbstractData
 from ...data._checks import HOWS, as_floats, refuse_where
@@ -18,12 +23,14 @@ from .._locate import calendar, span_of_date
 class _New(NamedTuple):
     """New observations, and the period of the old grid at which theirs starts."""
 
-    data: Any
+    data: Aggregated | MixedFrequency
     offset: int | None
     """`None` if they follow at once."""
 
 
-def appended(old: Any, new: Any, k: Any, exog: Any, names: tuple | None) -> Any:
+def appended(
+    old: AbstractData, new: Any, k: SeriesNumbers | None, exog: SeriesNumbers | None, names: Names
+) -> Aggregated | MixedFrequency:
     """`old` with the observations `new`; see `update`."""
     if not isinstance(old, Aggregated | MixedFrequency):
         raise TypeError(f"new values cannot be added to {type(old).__name__}")
@@ -55,7 +62,7 @@ def appended(old: Any, new: Any, k: Any, exog: Any, names: tuple | None) -> Any:
     return replace(data, exog=exog, **labels).broadcast()
 
 
-def _read(old: Any, new: Any, k: Any) -> _New:
+def _read(old: Aggregated | MixedFrequency, new: Any, k: SeriesNumbers | None) -> _New:
     dated = old.dates is not None and is_dated(old.dates.index)
     if isinstance(new, AbstractData):
         if not isinstance(new, Aggregated | MixedFrequency) or k is not None:
@@ -81,7 +88,7 @@ def _read(old: Any, new: Any, k: Any) -> _New:
     return _New(Aggregated(x, _usual_length(old) if k is None else k, how=how), None)  # type: ignore[arg-type]
 
 
-def _usual_length(old: Any) -> int:
+def _usual_length(old: Aggregated | MixedFrequency) -> int:
     if getattr(old, "unit", False):
         return 1
     lengths = old.k if isinstance(old, Aggregated) else old.stop - old.start
@@ -90,7 +97,9 @@ def _usual_length(old: Any) -> int:
     return int(np.max(lengths))
 
 
-def _joined_exog(old: Any, added: Any, offset: int | None) -> Any:
+def _joined_exog(
+    old: Aggregated | MixedFrequency, added: Aggregated | MixedFrequency, offset: int | None
+) -> Array | None:
     if old.exog is None:
         return added.exog
     if offset is None or offset > old.exog.shape[-2] or added.regressors != old.regressors:
@@ -99,7 +108,7 @@ def _joined_exog(old: Any, added: Any, offset: int | None) -> Any:
     return array_module(parts).concatenate(parts, -2)
 
 
-def _follow(old: Aggregated, added: Any, offset: int | None) -> Aggregated:
+def _follow(old: Aggregated, added: Aggregated | MixedFrequency, offset: int | None) -> Aggregated:
     if not isinstance(added, Aggregated) or (added.weights is None) != (old.weights is None):
         raise ValueError("new must be observed as the data are; else fit them as MixedFrequency")
     if added.how != old.how and not added.unit:
@@ -118,7 +127,7 @@ def _follow(old: Aggregated, added: Any, offset: int | None) -> Aggregated:
     # Skipped periods become missing values, one to a period if all windows are.
     lengths = np.ones((*batch, gap), int) if old.unit else np.full((*batch, min(gap, 1)), gap)
 
-    def join(parts: list[Any], axis: int = -1) -> Any:
+    def join(parts: Sequence[Either], axis: int = -1) -> Array:
         return array_module(parts).concatenate(parts, axis)
 
     weights = None
@@ -132,12 +141,16 @@ def _follow(old: Aggregated, added: Any, offset: int | None) -> Aggregated:
     return replace(old, x=x, k=k, weights=weights, unit=unit)
 
 
-def _merge(old: MixedFrequency, added: Any, offset: int | None) -> MixedFrequency:
+def _merge(
+    old: MixedFrequency, added: Aggregated | MixedFrequency, offset: int | None
+) -> MixedFrequency:
     offset = old.span() if offset is None else offset
     if offset < 0 or getattr(added, "weights", None) is not None:
         raise ValueError("new must have no weights, and must not start before the data")
 
-    def windows(data: Any, offset: int) -> tuple[Any, Any, Any]:
+    def windows(
+        data: Aggregated | MixedFrequency, offset: int
+    ) -> tuple[Either, Either, np.ndarray]:
         one = data.select(0) if data.batch_size else data
         if isinstance(one, MixedFrequency):
             return one.start + offset, one.stop + offset, np.array(HOWS)[one.kind]

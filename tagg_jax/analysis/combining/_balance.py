@@ -1,18 +1,20 @@
 """`balance`: several series made to satisfy accounting identities and temporal totals."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from ..._arrays import Either
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._precision import require_x64
 from ..._trees import array_module, is_traced, replace
+from ..._typing import ForeignFrame, Name, SeriesNumbers
 from ...data._aggregated import Aggregated
 from ...data._checks import How, as_floats, refuse_where
 from ...data._dates import Dates, date_note
@@ -21,10 +23,13 @@ from ...models._projection import projection
 from .._common import extend, to_host
 from .._locate import calendar, span_of_date
 from ._combine import AbstractTested, check_covariance, compatibility
-from ._reconciliation import Discrepancies, Totals, reconcile
+from ._reconciliation import Discrepancies, RunningTotals, reconcile
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Identities: TypeAlias = Numbers | Mapping[Any, str | Sequence[Name] | Mapping[Any, float]]
+"""A matrix; or each total with its parts, which may have weights."""
 
 
 class Balanced(AbstractTested):
@@ -47,7 +52,9 @@ class Balanced(AbstractTested):
         return wide_frame(self)
 
 
-def _running(totals: Aggregated, values: Array, se: Array, offset: Array) -> tuple:
+def _running(
+    totals: Aggregated, values: Array, se: Array, offset: Array
+) -> tuple[RunningTotals, Discrepancies]:
     """The running total of one series, and its discrepancy at the end of each window."""
     windows, x, periods = totals.windows().shifted(offset), totals.response(), len(values)
     _, weight, opens = windows.layout(periods, 1)
@@ -62,12 +69,17 @@ def _running(totals: Aggregated, values: Array, se: Array, offset: Array) -> tup
     # A window past the end, which only traced lengths can cause, must not pass for missing.
     fault = jnp.where((~jnp.isnan(x) & (windows.stop > periods)).any(), jnp.nan, 0.0)
     gaps = Discrepancies(at_ends(gap) + fault, at_ends(sums[:, 0]), at_ends(sums[:, 1]))
-    return Totals(1.0 - opens[:, 0], weight[:, 0], at_ends(~jnp.isnan(x))), gaps
+    return RunningTotals(1.0 - opens[:, 0], weight[:, 0], at_ends(~jnp.isnan(x))), gaps
 
 
 @compiled
 def _balance(
-    values: Array, errors: tuple, identities: Array, equals: Array, totals: Any, offset: Any
+    values: Array,
+    errors: tuple[Array | None, Array, Array],
+    identities: Array,
+    equals: Array,
+    totals: Aggregated | None,
+    offset: Int[Array, ""],
 ) -> tuple[Balanced, Array]:
     given, rho, correlation = errors
     se = jnp.sqrt(jnp.abs(values) + (values == 0)) * (values != 0) if given is None else given
@@ -87,7 +99,7 @@ def _balance(
     return result, found.conflict
 
 
-def _identity_rows(identities: Any, names: tuple) -> tuple[Any, list[str]]:
+def _identity_rows(identities: Any, names: tuple[Name, ...]) -> tuple[Either, list[str]]:
     """The identities as a matrix with a column for each series, and a label for each row."""
     if identities is None:
         return np.zeros((1, len(names))), [""]
@@ -114,7 +126,7 @@ def _identity_rows(identities: Any, names: tuple) -> tuple[Any, list[str]]:
     return rows, list(terms) or [""]
 
 
-def _by_name(argument: str, given: Any, names: tuple, shape: tuple[int, ...]) -> Any:
+def _by_name(argument: str, given: Any, names: tuple[Name, ...], shape: tuple[int, ...]) -> Array:
     """An argument with a last axis of series, which labels put in the order of `names`."""
     given = as_pandas(given) if hasattr(given, "columns") else given
     if isinstance(given, Mapping) or is_pandas(given):
@@ -124,7 +136,7 @@ def _by_name(argument: str, given: Any, names: tuple, shape: tuple[int, ...]) ->
     return _spread(argument, given, shape)
 
 
-def _spread(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+def _spread(name: str, given: Numbers, shape: tuple[int, ...]) -> Array:
     values = as_floats(name, given)
     if values.shape != shape[len(shape) - values.ndim :]:
         raise ValueError(
@@ -135,7 +147,9 @@ def _spread(name: str, given: Any, shape: tuple[int, ...]) -> Any:
     return xp.broadcast_to(values, shape)
 
 
-def _totals(totals: Any, how: How, names: tuple, dates: Dates | None, periods: int) -> tuple:
+def _totals(
+    totals: Any, how: How, names: tuple[Name, ...], dates: Dates | None, periods: int
+) -> tuple[Aggregated, int]:
     """Totals with a row for every series, and the period at which their first window starts."""
     if is_pandas(totals := as_pandas(totals)):
         frame = totals.to_frame() if is_pandas(totals, "Series") else totals
@@ -162,15 +176,15 @@ def _totals(totals: Any, how: How, names: tuple, dates: Dates | None, periods: i
 
 
 def balance(
-    values: Any,
-    identities: Any = None,
-    equals: Any = 0.0,
+    values: Numbers | ForeignFrame,
+    identities: Identities | None = None,
+    equals: Numbers = 0.0,
     *,
-    totals: Any = None,
+    totals: "Aggregated | pd.DataFrame | pd.Series | ForeignFrame | None" = None,
     how: How = "sum",
-    se: Any = None,
-    rho: Any = None,
-    correlation: Any = None,
+    se: SeriesNumbers | None = None,
+    rho: SeriesNumbers | None = None,
+    correlation: Numbers | None = None,
 ) -> Balanced:
     """Adjust preliminary series by least squares until `identities @ values[t] = equals[t]`.
 

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._compile import compiled
 from ..._limits import MAX_DENSE, check_size
 from ..._numerics.covariance import Dense
 from ..._precision import require_x64
 from ..._trees import array_module, is_traced, replace
+from ..._typing import ForeignFrame
 from ...data._checks import as_floats, refuse_where
 from ...data._dates import Dates
 from ...data._frames import as_series, is_pandas
@@ -89,6 +90,7 @@ def compare_restrictions(
     size = weights @ jnp.sqrt(jnp.abs(prior._error.diagonal())) + jnp.sqrt(jnp.diagonal(noise))
     rows, gap = eliminate(C @ cross + noise, size), y - C @ prior._centre
     contradicted = rows.contradicted(gap, jnp.abs(y) + weights @ jnp.abs(prior._centre))
+    # A row may weigh undetermined values only so that what is unknown in them cancels.
     undetermined = jnp.abs(C @ prior._loose).sum(1) > 1e-9 * (weights @ prior._reach)
     return cross, Conflict(rows, gap, contradicted, undetermined)
 
@@ -111,7 +113,9 @@ def apply_rule(prior: Projection, given: Restrictions) -> tuple[Combined, Confli
     return extend(Combined, found, redundant=conflict.rows.precision == 0, **test), conflict
 
 
-def refuse_conflict(conflict: Conflict, y: Any, labels: Sequence[str] | None = None) -> None:
+def refuse_conflict(
+    conflict: Conflict, y: Float[Array, " m"], labels: Sequence[str] | None = None
+) -> None:
     """Raise at the first restriction that cannot be used, if values are known."""
     if is_traced(conflict):
         return
@@ -131,7 +135,7 @@ def refuse_conflict(conflict: Conflict, y: Any, labels: Sequence[str] | None = N
         )
 
 
-def check_covariance(name: str, cov: Any, side: int) -> Any:
+def check_covariance(name: str, cov: Numbers, side: int) -> Float[Array, "side side"]:
     """A covariance matrix, from one variance, a variance for each entry, or the whole."""
     cov = as_floats(name, cov)
     if cov.shape not in ((), (side,), (side, side)):
@@ -155,7 +159,9 @@ def check_covariance(name: str, cov: Any, side: int) -> Any:
     return (cov + cov.T) / 2
 
 
-def check_restrictions(C: Any, y: Any, noise: Any, entries: int, batch: tuple = ()) -> Restrictions:
+def check_restrictions(
+    C: Numbers, y: Numbers, noise: Numbers | None, entries: int, batch: tuple[int, ...] = ()
+) -> Restrictions:
     """Checked arrays. A vector `C` is one row, and `y` gets the leading axes `batch`."""
     C, y = as_floats("C", C), as_floats("y", y)
     xp = array_module(C, y)
@@ -190,12 +196,12 @@ def dense_projection(mean: Array, cov: Array) -> Projection:
 
 
 def combine(
-    mean: ArrayLike | Projection | Sequence[float],
-    cov: Any,
-    C: Any,
-    y: Any,
+    mean: Numbers | Projection | ForeignFrame,
+    cov: Numbers | None,
+    C: Numbers,
+    y: Numbers,
     *,
-    noise: Any = None,
+    noise: Numbers | None = None,
 ) -> Combined:
     """The best linear estimate of `z`, from a first estimate and restrictions `y = C z + u`.
 

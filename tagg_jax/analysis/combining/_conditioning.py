@@ -40,6 +40,7 @@ class Elimination(NamedTuple):
         self, gap: Float[Array, " m"], magnitude: Float[Array, " m"]
     ) -> Bool[Array, " m"]:
         """Which redundant rows disagree with others, beyond the rounding of `magnitude`."""
+        # A row that counts as redundant may still have a standard deviation: allow three of them.
         allowed = jnp.abs(self.contrasts) @ (1e-12 * magnitude + 3 * _REDUNDANT**0.5 * self.size)
         return (self.precision == 0) & (jnp.abs(self.contrasts @ gap) > allowed)
 

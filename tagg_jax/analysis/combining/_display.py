@@ -1,6 +1,6 @@
 """Restricted forecasts and balanced accounts, drawn or tabulated."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,15 @@ from ...display._axes import row_index
 from ...models._projection_display import plot_projection
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ._balance import Balanced
     from ._restrict import Restricted
 
 
-def plot_restricted(result: "Restricted", level: float, ax: Any, label: str | None) -> Any:
+def plot_restricted(
+    result: "Restricted", level: float, ax: "Axes | None", label: str | None
+) -> "Axes":
     """Both forecasts with their bands. With a `label`, the restricted one alone."""
     if label is not None:
         return plot_projection(result, level, ax, label)

@@ -6,7 +6,7 @@ from `statespace/_kalman.py` because a period's constraints may be redundant or 
 shows only when they are orthogonalised together.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from ..._numerics.covariance import AbstractLinks, Chain
 from ._conditioning import eliminate
 
 
-class Totals(NamedTuple):
+class RunningTotals(NamedTuple):
     """Each running total becomes `keep * total + weight * error`, and is known where `read`."""
 
     keep: Float[Array, "periods n"]
@@ -44,6 +44,19 @@ class Reconciled(NamedTuple):
     """By how much a redundant row disagrees with the others; zero if it does not."""
 
 
+class _FilterStep(NamedTuple):
+    """What the backward pass needs of one period."""
+
+    mean: Float[Array, "*periods n"]
+    cov: Float[Array, "*periods n m"]
+    """The covariance of `u` with the whole state."""
+    link: Float[Array, "*periods m m"]
+    """How the state's error carries over from the period before: Durbin and Koopman's `L`."""
+    loading: Float[Array, "*periods rows m"]
+    white: Float[Array, "*periods rows"]
+    """The standardised innovations of the constraints."""
+
+
 class PeriodLinks(AbstractLinks):
     """Links between entries that come `width` to a period."""
 
@@ -62,7 +75,7 @@ def reconcile(
     rho: Float[Array, " n"],
     correlation: Float[Array, "n n"],
     identities: Float[Array, "r n"],
-    totals: Totals | None,
+    totals: RunningTotals | None,
     gaps: Discrepancies,
 ) -> Reconciled:
     """Smooth the errors given every gap. `correlation` is that of the innovations of `u`."""
@@ -70,7 +83,9 @@ def reconcile(
     m = n if totals is None else 2 * n
     shock = correlation * jnp.outer(jnp.sqrt(1 - rho**2), jnp.sqrt(1 - rho**2))
 
-    def forward(state: tuple[Array, Array], at: Any) -> tuple[tuple, tuple]:
+    def forward(
+        state: tuple[Array, Array], at: tuple[Array, RunningTotals | None, Discrepancies]
+    ) -> tuple[tuple[Array, Array], tuple[_FilterStep, Array, Array]]:
         se, totals, (gap, magnitude, size) = at
         enter, move, rows = jnp.eye(n), jnp.diag(rho), identities * se
         if totals is not None:
@@ -85,13 +100,15 @@ def reconcile(
         mean, cov = mean + factor @ white, cov - factor @ factor.T
         conflict = jnp.where(found.contradicted(gap, magnitude), found.contrasts @ gap, 0.0)
         loading = rows @ move
-        kept = (mean[:n], cov[:n], move - factor @ loading, loading, white)
+        kept = _FilterStep(mean[:n], cov[:n], move - factor @ loading, loading, white)
         return (mean, (cov + cov.T) / 2), (kept, found.rank, conflict)
 
     init = (jnp.zeros(m), jnp.pad(shock / (1 - jnp.outer(rho, rho)), (0, m - n)))
     kept, rank, conflict = lax.scan(forward, init, (se, totals, gaps))[1]
 
-    def backward(later: tuple[Array, Array], at: Any) -> tuple[tuple, tuple]:
+    def backward(
+        later: tuple[Array, Array], at: _FilterStep
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (score, information), (mean, cov, link, loading, white) = later, at
         earlier = (
             white @ loading + score @ link,
@@ -100,6 +117,6 @@ def reconcile(
         return earlier, (mean + cov @ score, jnp.eye(n, m) - cov @ information)
 
     mean, left = lax.scan(backward, (jnp.zeros(m), jnp.zeros((m, m))), kept, reverse=True)[1]
-    left, right = ((se[..., None] * part).reshape(periods * n, m) for part in (left, kept[1]))
-    error = Chain(left, right, PeriodLinks(kept[2], n), jnp.zeros((periods * n, 0)))
-    return Reconciled(se * mean, error, (kept[4] ** 2).sum(1), rank, conflict)
+    left, right = ((se[..., None] * part).reshape(periods * n, m) for part in (left, kept.cov))
+    error = Chain(left, right, PeriodLinks(kept.link, n), jnp.zeros((periods * n, 0)))
+    return Reconciled(se * mean, error, (kept.white**2).sum(1), rank, conflict)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, Union
 
 import equinox as eqx
 import numpy as np
@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from ..._compile import compiled
 from ..._trees import array_module, is_traced, replace
-from ..._typing import Executor, PathLike
+from ..._typing import Executor, Numbers, PathLike, Position
 from ..._warnings import FitWarning, warn
 from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
+from ...data._base import AbstractData
 from ...data._checks import (
     HOWS,
     How,
@@ -35,13 +36,17 @@ from ...inference._null import (
     rests_on_few,
     simulated_pvalue,
 )
+from ...models._objective import Params
 from ...models._projection import Projection
+from ...models.arima._model import ARIMA
+from ...models.arima._structure import ARIMAParams
 from ...statespace._windows import weighted_span
 from .._common import arima_part, check_alpha, check_fit, extend, linear_part, to_host
 from .._locate import is_position, span_of_date
 from . import _structural_changes
 from ._combine import (
     AbstractTested,
+    Combined,
     Restrictions,
     apply_rule,
     check_restrictions,
@@ -49,9 +54,14 @@ from ._combine import (
     refuse_conflict,
     unlabelled,
 )
+from ._structural_changes import ChangeEstimates
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
+
+Targets: TypeAlias = Union[Mapping[Any, Numbers], "pd.Series"]
+"""Values by date, by position, or by a pair of positions."""
 
 Change = Literal["deterministic", "stochastic", "parameters"]
 
@@ -80,7 +90,7 @@ class Restricted(AbstractTested):
     delta: Float[Array, "*batch"] | None = None
     shape: ChiSquaredTest | None = None
     sigma_v: Float[Array, "*batch"] | None = None
-    params: Any = None
+    params: ARIMAParams | None = None
     boundary: Bool[Array, "*batch"] | None = None
     _doubtful: Bool[Array, "*batch"] | None = None
 
@@ -99,22 +109,24 @@ class Restricted(AbstractTested):
 
     def plot(
         self, level: float = 0.95, *, ax: "Axes | None" = None, label: str | None = None
-    ) -> Any:
+    ) -> "Axes":
         """Draw the forecast with and without the restrictions, and return the axes."""
         from ._display import plot_restricted
 
         return plot_restricted(self, level, ax, label)
 
 
-class _Targets(NamedTuple):
-    C: Any
-    y: Any
+class _TargetRows(NamedTuple):
+    C: Numbers
+    y: Numbers
     labels: list[str] | None = None
     back: int = 0
     """How many periods before the forecast the rows of `C` begin."""
 
 
-def _target_span(label: Any, data: Any, h: int) -> tuple[int, int]:
+def _target_span(
+    label: Position | range | tuple[int, int], data: AbstractData, h: int
+) -> tuple[int, int]:
     """A target's periods, counted from the first forecast."""
     if isinstance(label, range) and label.step == 1:
         label = label.start, label.stop
@@ -137,7 +149,7 @@ def _target_span(label: Any, data: Any, h: int) -> tuple[int, int]:
     return start, stop
 
 
-def _from_targets(targets: Any, how: How, data: Any, h: int) -> _Targets:
+def _from_targets(targets: Targets, how: How, data: AbstractData, h: int) -> _TargetRows:
     if not len(targets):
         raise ValueError("there must be at least one target")
     if how == "sum" and getattr(data, "in_logs", False):
@@ -151,10 +163,12 @@ def _from_targets(targets: Any, how: How, data: Any, h: int) -> _Targets:
     xp = array_module(values)
     y = xp.stack(xp.broadcast_arrays(*(as_floats("a target", value) for value in values)), -1)
     C = np.where((periods >= low) & (periods < high), scale, 0.0)
-    return _Targets(C, y, [f"the target {label!r}" for label in labels], len(periods) - h)
+    return _TargetRows(C, y, [f"the target {label!r}" for label in labels], len(periods) - h)
 
 
-def _project(model: Any, params: Any, data: Any, h: int, back: int, span: int) -> Projection:
+def _project(
+    model: Any, params: Params, data: AbstractData, h: int, back: int, span: int
+) -> Projection:
     """The forecast, after the last `back` periods of the data."""
     if not back:
         return model.forecast(params, data, h)
@@ -163,16 +177,21 @@ def _project(model: Any, params: Any, data: Any, h: int, back: int, span: int) -
 
 @compiled
 def _changed_parameters(
-    model: Any, params: Any, data: Any, sizes: tuple, free: tuple[int, ...], given: Restrictions
-) -> Any:
-    def project(params: Any) -> Projection:
+    model: ARIMA,
+    params: ARIMAParams,
+    data: AbstractData,
+    sizes: tuple[int, int, int],
+    free: tuple[int, ...],
+    given: Restrictions,
+) -> tuple[Combined, ChangeEstimates]:
+    def project(params: ARIMAParams) -> Projection:
         return unlabelled(_project(model, params, data, *sizes))
 
     return _structural_changes.changed_parameters(project, model._orders, params, free, given)
 
 
 def _drawn_targets(
-    drawn: Replicas, sizes: tuple, given: Restrictions
+    drawn: Replicas, sizes: tuple[int, int, int], given: Restrictions
 ) -> Float[np.ndarray, "rows m"]:
     """Targets that are true of a future drawn for each simulated series."""
 
@@ -200,12 +219,12 @@ def _simulated(result: Restricted, draws: Float[np.ndarray, "*batch reps 2"]) ->
 def restrict(
     fit: Fit,
     h: int,
-    C: Any,
-    y: Any = None,
+    C: Numbers | Targets,
+    y: Numbers | None = None,
     *,
     how: How = "sum",
     change: Change | None = None,
-    noise: Any = None,
+    noise: Numbers | None = None,
     delta: float | None = None,
     alpha: float = 0.05,
     reps: int = 0,
@@ -246,7 +265,7 @@ def restrict(
     elif y is None or isinstance(C, Mapping):
         raise ValueError("give either C and y, or a mapping from periods to targets")
     else:
-        targets = _Targets(C, y)
+        targets = _TargetRows(C, y)
     span, free = 0, ()
     if targets.back:
         fit = linear_part(fit, "a target inside the data")
@@ -301,7 +320,7 @@ def restrict(
             **extra,
         )
 
-    def statistics(drawn: Replicas) -> Any:
+    def statistics(drawn: Replicas) -> np.ndarray:
         y = _drawn_targets(drawn, sizes, given)
         tested = change if change == "parameters" else None
         found = refitted(drawn.truth, drawn.truth.data).each(lambda own, y: one(own, y, tested), y)

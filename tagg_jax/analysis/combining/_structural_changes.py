@@ -4,7 +4,7 @@ Each change revises the forecast's mean or covariance, and the basic rule does t
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ..._numerics.linalg import solve_positive
 from ..._numerics.polynomials import to_partials
 from ..._numerics.scalar_search import maximise, reconciling_variance
 from ..._trees import replace
+from ...estimation._portmanteau import ChiSquaredTest
 from ...models._projection import Projection, projection
 from ...models.arima._structure import ARIMAParams, coefficients
 from ...statespace._arima import Orders
@@ -34,9 +35,21 @@ _EDGE = 0.999
 """The largest partial autocorrelation that changed parameters may have."""
 
 _TRIALS = 80
+"""Levenberg-Marquardt steps, a fixed number so that the search can be differentiated."""
 
 
-def step_response(delta: Any, after: Bool[Array, " n"]) -> Float[Array, " n"]:
+class ChangeEstimates(TypedDict, total=False):
+    """The fields of `Restricted` that describe a change."""
+
+    omega: Array
+    delta: Array
+    shape: ChiSquaredTest
+    sigma_v: Array
+    params: ARIMAParams
+    boundary: Array
+
+
+def step_response(delta: Float[Array, ""] | float, after: Bool[Array, " n"]) -> Float[Array, " n"]:
     """The solution of `(1 - delta B) d = 1` on the periods `after` a step, and zero before."""
     return jnp.cumsum(after * jnp.cumprod(jnp.where(jnp.cumsum(after) > 1, delta, 1.0)))
 
@@ -48,7 +61,7 @@ def _shifted(prior: Projection, change: Array, added: Array) -> Projection:
 @compiled
 def deterministic(
     prior: Projection, given: Restrictions, after: Array, delta: Array | None
-) -> tuple[Combined, dict[str, Any]]:
+) -> tuple[Combined, ChangeEstimates]:
     """Add the effect `omega / (1 - delta B)` of a step that best explains the discrepancy (4.6)."""
     conflict = compare_restrictions(prior, given)[1]
     root, rank = conflict.rows.root, conflict.rows.rank
@@ -76,7 +89,7 @@ def deterministic(
 @compiled
 def stochastic(
     prior: Projection, given: Restrictions, after: Array, critical: Float[Array, " m+1"]
-) -> tuple[Combined, dict[str, Any]]:
+) -> tuple[Combined, ChangeEstimates]:
     """Add the least white noise (4.11) that passes the test (4.13). `critical` goes by its df."""
     conflict = compare_restrictions(prior, given)[1]
     root = conflict.rows.root
@@ -103,7 +116,7 @@ def changed_parameters(
     params: ARIMAParams,
     free: tuple[int, ...],
     given: Restrictions,
-) -> tuple[Combined, dict[str, Any]]:
+) -> tuple[Combined, ChangeEstimates]:
     """Move the `free` ARMA coefficients towards the restrictions by Levenberg-Marquardt (4.17)."""
     prior, original, index = project(params), coefficients(params), np.array(free)
     root = compare_restrictions(prior, given)[1].rows.root

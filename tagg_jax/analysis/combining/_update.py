@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import Either
 from ..._compile import compiled
 from ..._trees import is_traced, replace
-from ..._typing import Executor, PathLike
+from ..._typing import Executor, PathLike, SeriesNumbers
 from ...batch._batch import Ragged
 from ...batch._scheduler import scheduled
+from ...data._base import BatchLike
 from ...data._checks import refuse_where
 from ...data._dates import Dates, date_note
 from ...data._frames import is_pandas
@@ -100,7 +101,9 @@ def _test_of_added(whole: Fit, part: Fit) -> ChiSquaredTest:
     return _added_squares(*(one.residuals().reshape(*batch, -1) for one in (whole, part)))
 
 
-def _release(old: Multivariate, new: Any, k: Any, exog: Any) -> list[Multivariate]:
+def _release(
+    old: Multivariate, new: BatchLike, k: SeriesNumbers | None, exog: SeriesNumbers | None
+) -> list[Multivariate]:
     """The old cells with their revised values, and the whole of a later release."""
     if k is not None or exog is not None:
         raise ValueError("k and exog do not apply to Multivariate data")
@@ -120,10 +123,10 @@ def _release(old: Multivariate, new: Any, k: Any, exog: Any) -> list[Multivariat
 @scheduled
 def update(
     fit: Fit,
-    new: Any,
+    new: BatchLike,
     *,
-    k: Any = None,
-    exog: Any = None,
+    k: SeriesNumbers | None = None,
+    exog: SeriesNumbers | None = None,
     reps: int = 0,
     seed: int = 0,
     executor: Executor = None,
@@ -171,7 +174,7 @@ def update(
     lost = test.statistic + 0 * loglik
     longer = replace(longer, loglik=loglik, nobs=fit.nobs + test.df)
 
-    def statistic(drawn: Replicas) -> Any:
+    def statistic(drawn: Replicas) -> Array:
         old, whole = rows_of(fit, drawn.series), drawn.truth.data
         names = {"x", "k"} & whole.ranks.keys()
         earlier = {name: getattr(whole, name)[:, : old.data.x.shape[1]] for name in names}
@@ -238,7 +241,7 @@ def _missing_values(fit: Fit) -> MissingValues | None:
     return to_host(found)
 
 
-def _row_labels(index: Any, rows: np.ndarray) -> Any:
+def _row_labels(index: "pd.Index | None", rows: np.ndarray) -> "pd.Index":
     import pandas as pd
 
     return pd.Index(rows) if index is None else index[rows]

@@ -3,17 +3,18 @@
 from typing import Any, Literal, get_args
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._precision import require_x64
 from ..._trees import is_traced, replace
-from ..._typing import Executor, PathLike
+from ..._typing import Executor, PathLike, SeriesNumbers
 from ..._warnings import DataWarning, FitWarning, warn
 from ...batch._batch import Batch, Ragged
 from ...batch._map import map_series
 from ...batch._names import BySeries, label
 from ...batch._scheduler import scheduled
 from ...data._aggregated import as_aggregated
-from ...data._base import AbstractData
+from ...data._base import AbstractData, BatchLike
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._dates import date_note
 from ...data._windowed import AbstractWindowed
@@ -22,11 +23,11 @@ from ...inference._null import check_null
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
 from .._common import by_series
-from ._finish import finish
+from ._finish import finish, report
 from ._gls import RHO_LIMIT
 from ._guerrero import guerrero_method
-from ._least_squares import NOISY_METHODS, Form, least_squares_method
-from ._modelled import arima_method
+from ._least_squares import NOISY_METHODS, MethodSpec, least_squares_method
+from ._model_based import arima_method
 from ._result import Disaggregation
 
 Method = Literal[
@@ -53,10 +54,10 @@ _USERS = {
 
 @scheduled
 def disaggregate(
-    data: Any,
+    data: BatchLike | Fit,
     method: Method = "chow-lin",
     *,
-    rho: Any = None,
+    rho: SeriesNumbers | None = None,
     intercept: bool = True,
     criterion: Literal["proportional", "additive"] = "proportional",
     h: int = 1,
@@ -64,9 +65,9 @@ def disaggregate(
     positive: bool = False,
     model: AbstractLinearModel | Fit | None = None,
     regress: bool | None = None,
-    sigma: Any = None,
+    sigma: SeriesNumbers | None = None,
     periods: int | None = None,
-    noise: Any = None,
+    noise: SeriesNumbers | Literal["largest"] | None = None,
     uncertain_params: bool = False,
     reps: int = 0,
     seed: int = 0,
@@ -152,7 +153,7 @@ def disaggregate(
         if sigma is not None:
             sigma = _per_series("sigma", sigma, data)
             refuse_where(~(sigma > 0), "sigma", sigma, "be positive")
-        form = Form(intercept=bool(intercept), regress=bool(regress))
+        form = MethodSpec(intercept=bool(intercept), regress=bool(regress))
         model = ARIMA((1, 1, 0), mean=True) if model is None else model
         result = guerrero_method(data, model, periods, form, rho, sigma, uncertain, (reps, seed))
     elif method in ("wei-stram", "arima"):
@@ -166,7 +167,7 @@ def disaggregate(
         if not -1 <= floor < RHO_LIMIT:
             raise ValueError(f"rho_min must be at least -1 and below {RHO_LIMIT}; got {rho_min}")
         floor = max(floor, -RHO_LIMIT) if rho is None and method != "fernandez" else None
-        form = Form(int(method != "chow-lin"), method == "chow-lin", bool(intercept))
+        form = MethodSpec(int(method != "chow-lin"), method == "chow-lin", bool(intercept))
         if isinstance(noise, str):
             check_choice("noise", noise, ("largest",))
         elif noise is not None or method != "litterman":
@@ -175,10 +176,13 @@ def disaggregate(
                 ~((noise >= 0) & (noise <= 1e4)), "noise", noise, "lie between 0 and 10,000"
             )
         result = least_squares_method(data, method, form, periods, rho, floor, noise, uncertain)
-    return finish(result, bool(positive))
+    result = finish(result, bool(positive))
+    if not is_traced(result):
+        report(result)
+    return result
 
 
-def _is_collection(data: Any) -> bool:
+def _is_collection(data: BatchLike) -> bool:
     listed = isinstance(data, list | tuple) and any(isinstance(one, AbstractData) for one in data)
     return listed or isinstance(data, dict | Ragged)
 
@@ -206,7 +210,7 @@ def _one_by_one(batch: Batch, method: Method, options: dict[str, Any]) -> BySeri
     return BySeries.of((None if isinstance(r, ValueError) else r for r in found), batch.names)
 
 
-def _checked_data(data: Any, positive: bool) -> AbstractWindowed:
+def _checked_data(data: BatchLike, positive: bool) -> AbstractWindowed:
     if not isinstance(data, AbstractWindowed):
         if isinstance(data, AbstractData):
             raise TypeError(f"disaggregate needs windows on a fine grid, not {type(data).__name__}")
@@ -220,8 +224,8 @@ def _checked_data(data: Any, positive: bool) -> AbstractWindowed:
         raise ValueError("disaggregate splits levels; for growth rates use fit(...).smooth()")
     if positive and data.in_logs:
         raise ValueError("positive does not apply in logs, where levels() is always positive")
-    if data.batch_size is None and not is_traced(data.x):
-        refuse_where(np.isinf(data.x), "x", data.x, "be finite or NaN")
+    if data.batch_size is None:
+        refuse_where(abs(data.x) == np.inf, "x", data.x, "be finite or NaN")
         if positive:
             refuse_where(data.x < 0, "x", data.x, "not be negative with positive=True")
     weights = getattr(data, "weights", None)
@@ -242,7 +246,7 @@ def _length(data: AbstractWindowed, periods: int | None) -> int:
     return periods
 
 
-def _per_series(name: str, value: Any, data: AbstractWindowed) -> Any:
+def _per_series(name: str, value: SeriesNumbers, data: AbstractWindowed) -> Float[Array, "*batch"]:
     value = as_floats(name, value)
     if value.shape not in ((), (data.batch_size,)):
         raise ValueError(
@@ -251,7 +255,7 @@ def _per_series(name: str, value: Any, data: AbstractWindowed) -> Any:
     return value
 
 
-def _denton(data: AbstractWindowed, criterion: str, h: int, periods: int) -> Form:
+def _denton(data: AbstractWindowed, criterion: str, h: int, periods: int) -> MethodSpec:
     proportional = check_choice("criterion", criterion, ("proportional", "additive")) != "additive"
     h = check_choice("h", check_integer("h", h), (0, 1, 2))
     if data.regressors > 1:
@@ -259,4 +263,4 @@ def _denton(data: AbstractWindowed, criterion: str, h: int, periods: int) -> For
     if proportional and data.exog is not None and data.exog.ndim == 2:
         indicator, rule = data.exog[:periods, 0], "not be zero unless criterion='additive'"
         refuse_where(indicator == 0, "exog", indicator, rule, lambda t: date_note(data.dates, t))
-    return Form(h, regress=False, proportional=proportional)
+    return MethodSpec(h, regress=False, proportional=proportional)

@@ -4,13 +4,17 @@ import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array, Float
 
+from ...data._windowed import AbstractWindowed
 from ...display._axes import row_index, time_axis
 from ...display._result import Text
 from ...display._text import text_table
 from ...models._projection_display import plot_projection
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ._result import Disaggregation
 
 
@@ -41,7 +45,9 @@ def _with_notes(lines: list[str], notes: list[str]) -> str:
     return Text("\n".join(lines + [textwrap.fill(f"Note: {note}.", 78) for note in notes]))
 
 
-def plot_disaggregation(result: "Disaggregation", level: float, ax: Any, label: str | None) -> Any:
+def plot_disaggregation(
+    result: "Disaggregation", level: float, ax: "Axes | None", label: str | None
+) -> "Axes":
     """The fine series, over each observation as a level per period."""
     ax = plot_projection(result, level, ax, label)
     if label is None:
@@ -51,7 +57,9 @@ def plot_disaggregation(result: "Disaggregation", level: float, ax: Any, label: 
     return ax
 
 
-def draw_windows(ax: Any, data: Any, values: Any, label: str, **style: Any) -> None:
+def draw_windows(
+    ax: "Axes", data: AbstractWindowed, values: Float[Array, " n"], label: str, **style: Any
+) -> None:
     """Each of `values` as a bar across its window, at the constant level that would give it."""
     windows = data.windows()
     low, high, weight = map(np.asarray, (windows.low, windows.high, windows.polynomial(0)))

@@ -1,10 +1,9 @@
 """What follows every method: positivity, labels, and saying what went wrong."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 
+from ..._numerics.covariance import Chain
 from ..._trees import array_module, is_traced, replace
 from ..._warnings import DataWarning, FitWarning, warn
 from ...batch._names import plain_names
@@ -20,12 +19,12 @@ _CATEGORIES = {Remark.NEGATIVE: DataWarning, Remark.SMOOTH: UserWarning}
 """Doubt about the bands is no fault of a fit, and must not stop a program that raises on those."""
 
 
-def _positive(mean: Array, error: Any, data: AbstractWindowed) -> tuple[Array, Array]:
+def _positive(mean: Array, error: Chain, data: AbstractWindowed) -> tuple[Array, Array]:
     return make_positive(mean, error, data.windows(), data.response(), data.overlap[0])
 
 
 def finish(result: Disaggregation, positive: bool) -> Disaggregation:
-    """Label a result, blank the series that failed, and raise or warn if values are known."""
+    """Keep a result positive if asked, label it, and blank the series that failed."""
     result = added_up(result, result.data) if result.data.in_logs else result
     data, mean, xp = result.data, result.mean, array_module(result)
     failure, remarks = result._failure, result._remarks
@@ -41,7 +40,7 @@ def finish(result: Disaggregation, positive: bool) -> Disaggregation:
         remarks = remarks + int(Remark.RAISED) * negative
         result = replace(result, mean=mean, _centre=mean)
 
-    def blank(value: Any) -> Any:
+    def blank(value: Array) -> Array:
         bad = xp.reshape(failure > 0, np.shape(failure) + (1,) * (value.ndim - np.ndim(failure)))
         return xp.where(bad, np.nan, value)
 
@@ -56,13 +55,13 @@ def finish(result: Disaggregation, positive: bool) -> Disaggregation:
         _skew=Skew.of(Law.POSITIVE, mean.shape) if positive else result._skew,
         **{name: blank(v) for name in numbers if (v := getattr(result, name)) is not None},
     )
-    if not is_traced(result):
-        _report(result)
     return result
 
 
-def _report(result: Disaggregation) -> None:
-    def among(holds: Any) -> str:
+def report(result: Disaggregation) -> None:
+    """Raise if a single series failed, and warn of all else. The values must be known."""
+
+    def among(holds: Array) -> str:
         first = int(np.argmax(holds))
         name = result.data.names[first] if result.data.names else first
         return f"in {np.sum(holds)} of {len(holds)} series, such as {name!r}, "

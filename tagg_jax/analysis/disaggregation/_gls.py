@@ -27,6 +27,7 @@ from ...statespace._timeline import Grid
 from ...statespace._windows import Windows
 
 RHO_LIMIT = 0.999
+"""The bound on an estimated `rho`, as in R's tempdisagg. At 1 no stationary start exists."""
 
 _DEPENDENT = 1e-11
 """A column with less than this share of its size left by the earlier ones adds nothing."""
@@ -35,7 +36,7 @@ _EXACT = 1e-27
 """A residual sum of squares below this share of the data's is rounding error."""
 
 
-class Problem(NamedTuple):
+class GLSProblem(NamedTuple):
     """One series and its model. The last entry of `left` is zero, which leaves room for `rho`."""
 
     windows: Windows
@@ -53,7 +54,7 @@ class Problem(NamedTuple):
     """The size of white noise in `u`, as a multiple of that of `e`. It needs `m = 2`."""
 
 
-class Regression(NamedTuple):
+class GLSRegression(NamedTuple):
     """Generalised least squares on the windows."""
 
     beta: Float[Array, " c"]
@@ -70,10 +71,10 @@ class FineEstimate(NamedTuple):
 
     mean: Float[Array, " periods"]
     error: Chain
-    regression: Regression
+    regression: GLSRegression
 
 
-def moving_average(problem: Problem, rho: Scalar | float) -> Float[Array, " 3"]:
+def moving_average(problem: GLSProblem, rho: Scalar | float) -> Float[Array, " 3"]:
     """The invertible MA(2) polynomial with the autocovariances of `e + noise * l(B) w`.
 
     Here `l` is the whole autoregressive side and `w` is white, so this is what `l(B)` leaves of
@@ -86,7 +87,7 @@ def moving_average(problem: Problem, rho: Scalar | float) -> Float[Array, " 3"]:
     return jnp.stack([first, (high - low) / 2, even - first])
 
 
-def _dynamics(problem: Problem, rho: Scalar | float) -> Companion:
+def _dynamics(problem: GLSProblem, rho: Scalar | float) -> Companion:
     left, noisy = problem.left - rho * jnp.roll(problem.left, 1), moving_average(problem, rho)
     right = jnp.where(
         problem.noise > 0, jnp.pad(noisy / noisy[0], (0, len(left) - 3)), problem.right
@@ -96,7 +97,7 @@ def _dynamics(problem: Problem, rho: Scalar | float) -> Companion:
 
 
 def _filter_inputs(
-    problem: Problem, rho: Scalar, timeline: PeriodTimeline, ties: int
+    problem: GLSProblem, rho: Scalar, timeline: PeriodTimeline, ties: int
 ) -> tuple[PeriodSystem, State]:
     dynamics, steps = _dynamics(problem, rho), timeline.steps
     weight = steps.weight * jnp.repeat(problem.scale, ties)[:, None]
@@ -108,24 +109,24 @@ def _filter_inputs(
     return PeriodSystem(dynamics=dynamics, steps=steps._replace(weight=weight)), start
 
 
-def observed_columns(problem: Problem, slots: int) -> Float[Array, "n 1+c"]:
+def observed_columns(problem: GLSProblem, slots: int) -> Float[Array, "n 1+c"]:
     """What `offset` leaves of the observations, then the observed design; zero where missing."""
     columns = problem.windows.observe(jnp.column_stack([-problem.offset, problem.design]), slots)
     columns = columns + problem.x[:, None] * jnp.eye(1, columns.shape[1])
     return jnp.where(jnp.isnan(problem.x)[:, None], 0.0, columns)
 
 
-def _lay_out(problem: Problem, grid: Grid) -> tuple[PeriodTimeline, Array, Array]:
+def _lay_out(problem: GLSProblem, grid: Grid) -> tuple[PeriodTimeline, Array, Array]:
     seen = ~jnp.isnan(problem.x)
     timeline = period_timeline(problem.windows, seen, grid, 0, grid.periods)
     return timeline, timeline.spread(observed_columns(problem, grid.slots)), timeline.spread(seen)
 
 
-def _unused(problem: Problem) -> Float[Array, "c c"]:
+def _unused(problem: GLSProblem) -> Float[Array, "c c"]:
     return jnp.diag(1.0 - problem.used)
 
 
-def regress(problem: Problem, whitened: Float[Array, "n 1+c"], log_det: Scalar) -> Regression:
+def regress(problem: GLSProblem, whitened: Float[Array, "n 1+c"], log_det: Scalar) -> GLSRegression:
     """Least squares of the first column on the others, with the variance concentrated out."""
     target, design = whitened[:, 0], whitened[:, 1:]
     stacked = jnp.vstack([design, _unused(problem)])
@@ -133,10 +134,12 @@ def regress(problem: Problem, whitened: Float[Array, "n 1+c"], log_det: Scalar) 
     squares, count = ((target - matvec(design, beta)) ** 2).sum(), (~jnp.isnan(problem.x)).sum()
     loglik = -0.5 * (count * (1 + jnp.log(2 * jnp.pi * squares / count)) + log_det)
     exact = squares <= _EXACT * (target**2).sum()
-    return Regression(beta, jnp.sqrt((root**2).sum(1)), squares, exact, loglik)
+    return GLSRegression(beta, jnp.sqrt((root**2).sum(1)), squares, exact, loglik)
 
 
-def _likelihood(problem: Problem, rho: Scalar, laid_out: tuple, ties: int) -> Regression:
+def _likelihood(
+    problem: GLSProblem, rho: Scalar, laid_out: tuple[PeriodTimeline, Array, Array], ties: int
+) -> GLSRegression:
     timeline, columns, seen = laid_out
     _, (errors, variances) = kalman_filter(
         *_filter_inputs(problem, rho, timeline, ties), columns, seen
@@ -147,7 +150,7 @@ def _likelihood(problem: Problem, rho: Scalar, laid_out: tuple, ties: int) -> Re
     return regress(problem, whitened, jnp.log(variances).sum())
 
 
-def estimate_rho(problem: Problem, floor: Scalar, grid: Grid) -> Scalar:
+def estimate_rho(problem: GLSProblem, floor: Scalar, grid: Grid) -> Scalar:
     """The maximum-likelihood `rho` between `floor` and `RHO_LIMIT`."""
     laid_out = _lay_out(problem, grid)
 
@@ -160,14 +163,14 @@ def estimate_rho(problem: Problem, floor: Scalar, grid: Grid) -> Scalar:
     return jnp.where(best <= low, floor, jnp.where(best >= high, RHO_LIMIT, jnp.tanh(best)))
 
 
-def likelihood(problem: Problem, rho: Scalar, grid: Grid) -> Regression:
+def likelihood(problem: GLSProblem, rho: Scalar, grid: Grid) -> GLSRegression:
     """The regression and its likelihood at `rho`."""
     return _likelihood(problem, rho, _lay_out(problem, grid), grid.ties)
 
 
 def simulate(
-    problem: Problem, rho: Scalar, shocks: Float[Array, " periods+1"], slots: int
-) -> Problem:
+    problem: GLSProblem, rho: Scalar, shocks: Float[Array, " periods+1"], slots: int
+) -> GLSProblem:
     """The problem with the observations of `offset + u`, where `u` has these values of `e`."""
     dynamics = _dynamics(problem, 0.0)
 
@@ -180,7 +183,7 @@ def simulate(
     return problem._replace(x=problem.windows.observe(fine[:, None], slots)[:, 0] + 0 * problem.x)
 
 
-def estimate_fine(problem: Problem, rho: Scalar, grid: Grid) -> FineEstimate:
+def estimate_fine(problem: GLSProblem, rho: Scalar, grid: Grid) -> FineEstimate:
     """The best linear estimate of `y`. Its error counts that of `beta`."""
     timeline, columns, seen = laid_out = _lay_out(problem, grid)
     system, start = _filter_inputs(problem, rho, timeline.recording(), grid.ties)
@@ -190,7 +193,7 @@ def estimate_fine(problem: Problem, rho: Scalar, grid: Grid) -> FineEstimate:
     return FineEstimate(mean, error, _likelihood(problem, rho, laid_out, grid.ties))
 
 
-def first_dependent(problem: Problem, slots: int) -> Int[Array, ""]:
+def first_dependent(problem: GLSProblem, slots: int) -> Int[Array, ""]:
     """The first column that adds nothing to the earlier ones once it is observed, or -1."""
     design = observed_columns(problem, slots)[:, 1:]
     weights = jnp.where(jnp.isnan(problem.x), 0.0, problem.windows.weight_norm(1))
@@ -200,7 +203,7 @@ def first_dependent(problem: Problem, slots: int) -> Int[Array, ""]:
     return jnp.where(dependent.any(), jnp.argmax(dependent), -1)
 
 
-def shock_autocorrelation(problem: Problem, mean: Float[Array, " periods"]) -> Scalar:
+def shock_autocorrelation(problem: GLSProblem, mean: Float[Array, " periods"]) -> Scalar:
     """The lag-one autocorrelation of the `a` that `mean` implies, up to the last observation."""
     dynamics = _dynamics(problem, 0.0)
 

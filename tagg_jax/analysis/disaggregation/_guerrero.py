@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._numerics.linalg import matvec
 from ..._numerics.polynomials import differencing, multiply, pad_to
@@ -13,6 +13,7 @@ from ..._trees import array_module, flatten, is_traced, replace, take, unflatten
 from ...data._aggregated import Aggregated
 from ...data._windowed import AbstractWindowed
 from ...estimation._delta import check_covariance
+from ...estimation._fit import Fit
 from ...estimation._portmanteau import chi_squared_test
 from ...inference._null import (
     Replicas,
@@ -23,12 +24,14 @@ from ...inference._null import (
 )
 from ...models._projection import Projection
 from ...models.arima._structure import ARIMAParams, coefficients
+from ...models.linear._base import AbstractLinearModel
 from ...statespace._arima import Orders
 from ...statespace._timeline import Grid
 from .._common import arima_part, extend, run, to_host
 from . import _gls as gls
 from ._least_squares import (
-    Form,
+    MethodSpec,
+    Solution,
     coefficient_names,
     gls_problem,
     padded_grid,
@@ -36,11 +39,11 @@ from ._least_squares import (
     solve,
     trimmed,
 )
-from ._modelled import fitted, for_each_series
+from ._model_based import fitted, for_each_series
 from ._result import Disaggregation, Failure, Remark
 
 
-def _preliminary(problem: gls.Problem, slots: int) -> tuple[gls.Problem, Array, Array, Array]:
+def _preliminary(problem: gls.GLSProblem, slots: int) -> tuple[gls.GLSProblem, Array, Array, Array]:
     """Follow the ordinary least-squares fit of the indicators, if they are regressors."""
     found = gls.regress(problem, gls.observed_columns(problem, slots), jnp.zeros(()))
     offset = problem.offset + matvec(problem.design, found.beta)
@@ -48,7 +51,7 @@ def _preliminary(problem: gls.Problem, slots: int) -> tuple[gls.Problem, Array, 
     return follow, found.beta, gls.first_dependent(problem, slots), problem.used.sum()
 
 
-def _with_model(problem: gls.Problem, orders: Orders, params: ARIMAParams) -> gls.Problem:
+def _with_model(problem: gls.GLSProblem, orders: Orders, params: ARIMAParams) -> gls.GLSProblem:
     left, right = orders.polynomials(coefficients(params))
     left = multiply(left, jnp.asarray(differencing(orders.d, orders.D, orders.s)))
     left, right = (jnp.asarray(pad_to(p, max(orders.size, 1) + 2)) for p in (left, right))
@@ -57,11 +60,11 @@ def _with_model(problem: gls.Problem, orders: Orders, params: ARIMAParams) -> gl
 
 def _with_error_of_model(
     fine: Projection,
-    problem: gls.Problem,
+    problem: gls.GLSProblem,
     orders: Orders,
-    params: Any,
+    params: ARIMAParams,
     cov: Array,
-    rho: Any,
+    rho: Array,
     grid: Grid,
 ) -> Projection:
     def mean(flat: Array) -> Array:
@@ -73,11 +76,11 @@ def _with_error_of_model(
 
 
 def _null_squares(
-    problem: gls.Problem,
-    plain: gls.Problem,
+    problem: gls.GLSProblem,
+    plain: gls.GLSProblem,
     orders: Orders,
-    params: Any,
-    rho: Any,
+    params: ARIMAParams,
+    rho: Array,
     shocks: Array,
     grid: Grid,
 ) -> Array:
@@ -89,15 +92,20 @@ def _null_squares(
 
 
 def _null_statistics(
-    fit: Any, batched: bool, inputs: tuple, known: bool, grid: Grid, null: tuple[int, int]
-) -> Any:
+    fit: Any,
+    batched: bool,
+    inputs: tuple[gls.GLSProblem, gls.GLSProblem, Array, Array],
+    known: bool,
+    grid: Grid,
+    null: tuple[int, int],
+) -> Float[np.ndarray, "*batch reps"]:
     """Simulate the preliminary series and its discrepancies, refit the model and test again.
 
     `inputs` has the problem with and without its model, `rho`, and the discrepancies' scale.
     """
     inputs = jax.device_get(inputs if batched else take(inputs, None))
 
-    def statistic(drawn: Replicas) -> Any:
+    def statistic(drawn: Replicas) -> np.ndarray:
         problem, plain, rho, scale = take(inputs, drawn.series)
         params = refitted(drawn.truth, drawn.truth.data).params
         shocks = scale[:, None] * drawn.normal(grid.periods + 1)
@@ -111,11 +119,11 @@ def _null_statistics(
 
 def guerrero_method(
     data: AbstractWindowed,
-    model: Any,
+    model: AbstractLinearModel | Fit,
     periods: int,
-    form: Form,
-    rho: Any,
-    sigma: Any,
+    form: MethodSpec,
+    rho: Array | None,
+    sigma: Array | None,
     uncertain: bool,
     null: tuple[int, int],
 ) -> Disaggregation:
@@ -135,7 +143,7 @@ def guerrero_method(
     problem = run(_with_model, batched, problem, each.model._orders, each.params)
     spare = per_series(columns + 1, data)
 
-    def step(rho: Any) -> Any:
+    def step(rho: Array) -> Solution:
         return to_host(run(solve, batched, problem, per_series(rho, data), spare, grid))
 
     assumed = per_series(0.0 if rho is None else rho, data)

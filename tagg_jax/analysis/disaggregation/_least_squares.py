@@ -1,12 +1,14 @@
 """The methods that are generalised least squares with errors of a given form."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import Either
 from ..._limits import bucket
 from ..._numerics.covariance import Widened
 from ..._numerics.polynomials import differencing
@@ -21,6 +23,8 @@ from .._common import extend, run, to_host
 from . import _gls as gls
 from ._result import Disaggregation, Failure, Remark
 
+T = TypeVar("T")
+
 _COLUMNS = 3
 """The design is padded to at least this width, so that most calls share one program."""
 
@@ -29,13 +33,14 @@ NOISY_METHODS = ("fernandez", "litterman")
 NOISES = (0.0, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.7, 8.0)
 """The sizes of noise, as multiples of the shocks', among which the largest allowed is sought."""
 
-_DROP = 1.92
+_CRITICAL_FALL = 1.92
 """The fall in the log-likelihood at which a test of one parameter rejects at 5%."""
 
 _WIDER = 1.5
+"""Bands that undetectable noise would widen by more than this factor get a remark."""
 
 
-class Form(NamedTuple):
+class MethodSpec(NamedTuple):
     """What distinguishes the methods."""
 
     differences: int = 0
@@ -47,11 +52,11 @@ class Form(NamedTuple):
     diffuse: bool = False
 
 
-class Estimate(NamedTuple):
+class Solution(NamedTuple):
     """The result for one series, on a padded grid."""
 
     fine: Projection
-    regression: gls.Regression
+    regression: gls.GLSRegression
     sigma: Scalar
     shock: Scalar
     """The standard deviation of `e`, which is `sigma` unless there is noise."""
@@ -61,10 +66,13 @@ class Estimate(NamedTuple):
 
 def padded_grid(data: AbstractWindowed, periods: int) -> Grid:
     """A grid of a round length, which series of similar lengths share."""
+    # Short series are cheap to filter and dear to compile for, so they all share one size.
     return checked_grid(2, Grid(max(bucket(periods), 128), *data.overlap))
 
 
-def gls_problem(data: AbstractWindowed, form: Form, periods: int, grid: Grid) -> gls.Problem:
+def gls_problem(
+    data: AbstractWindowed, form: MethodSpec, periods: int, grid: Grid
+) -> gls.GLSProblem:
     """One series as a problem of generalised least squares."""
     exog = np.zeros((periods, 0)) if data.exog is None else data.exog[:periods]
     offset, scale = jnp.zeros(periods), jnp.ones(periods)
@@ -81,8 +89,9 @@ def gls_problem(data: AbstractWindowed, form: Form, periods: int, grid: Grid) ->
     count, rows = design.shape[1], max(bucket(len(data.x)), 32)
     design = join([design, np.zeros((periods, max(_COLUMNS - count, 0)))], 1)
     windows, x = data.windows(), data.response()
+    # Only traced lengths can reach past the end. Infinity fails the series, where NaN would not.
     x = jnp.where((windows.stop > periods) & ~jnp.isnan(x), jnp.inf, x)
-    return gls.Problem(
+    return gls.GLSProblem(
         Windows(*(pad_rows(part, rows, 0) for part in windows)),
         pad_rows(x, rows, np.nan),
         pad_rows(offset, grid.periods, 0),
@@ -96,7 +105,7 @@ def gls_problem(data: AbstractWindowed, form: Form, periods: int, grid: Grid) ->
     )
 
 
-def solve(problem: gls.Problem, rho: Scalar, spare: Array, grid: Grid) -> Estimate:
+def solve(problem: gls.GLSProblem, rho: Scalar, spare: Array, grid: Grid) -> Solution:
     """Distribute one series, which must have `spare` more observations than coefficients."""
     found, count = gls.estimate_fine(problem, rho, grid), (~jnp.isnan(problem.x)).sum()
     df, dependent = count - problem.used.sum(), gls.first_dependent(problem, grid.slots)
@@ -113,17 +122,17 @@ def solve(problem: gls.Problem, rho: Scalar, spare: Array, grid: Grid) -> Estima
     failure = jnp.where((failure == 0) & jnp.isnan(found.mean).any(), Failure.INFINITE, failure)
     fine = projection(found.mean, found.error.scaled(sigma))
     shock = sigma / gls.moving_average(problem, rho)[0]
-    return Estimate(fine, found.regression, sigma, shock, df, failure)
+    return Solution(fine, found.regression, sigma, shock, df, failure)
 
 
 def trimmed(fine: Projection, periods: int) -> Projection:
     """Drop the padding of the grid, without compiling anything for this length."""
     head = (*(slice(None) for _ in fine._batch), slice(periods))
 
-    def cut(part: Any, names: tuple[str, ...]) -> Any:
+    def cut(part: T, names: tuple[str, ...]) -> T:
         return replace(part, **{name: getattr(part, name)[head] for name in names})
 
-    error: Any = fine._error
+    error = fine._error
     if isinstance(error, Widened):
         error = replace(cut(error, ("slopes",)), base=cut(error.base, _CHAIN))
     else:
@@ -135,7 +144,7 @@ _CHAIN = ("left", "right", "factor")
 _ROWS = ("mean", "se", "_centre", "_loose", "_reach")
 
 
-def per_series(value: Any, data: AbstractWindowed) -> Float[Array, "*batch"]:
+def per_series(value: Either | float, data: AbstractWindowed) -> Float[Array, "*batch"]:
     """A number as an array with the batch's leading axis."""
     shape = () if data.batch_size is None else (data.batch_size,)
     return array_module(value).broadcast_to(value, shape).astype(float)
@@ -148,7 +157,7 @@ def coefficient_names(data: AbstractWindowed, intercept: bool) -> tuple[str, ...
 
 
 def _with_error_of_rho(
-    fine: Projection, problem: gls.Problem, rho: Scalar, interior: Array, grid: Grid
+    fine: Projection, problem: gls.GLSProblem, rho: Scalar, interior: Array, grid: Grid
 ) -> Projection:
     """Add `slope^2 / information` of an estimated `rho`, unless it lies on a bound."""
     one = jnp.ones(())
@@ -162,20 +171,24 @@ def _with_error_of_rho(
     return fine._widened(slope[:, None], variance[None, None])
 
 
-def _largest_noise(problem: gls.Problem, rho_at: Any, batched: bool, grid: Grid) -> Any:
-    """The largest of `NOISES` whose likelihood is within `_DROP` of the best of them."""
+def _largest_noise(
+    problem: gls.GLSProblem, rho_at: Callable[[gls.GLSProblem], Array], batched: bool, grid: Grid
+) -> Float[Array, "*batch"]:
+    """The largest of `NOISES` whose likelihood is within `_CRITICAL_FALL` of the best of them."""
     logliks = []
     for noise in NOISES:
         noisy = problem._replace(noise=problem.noise + noise)
         logliks.append(to_host(run(gls.likelihood, batched, noisy, rho_at(noisy), grid)).loglik)
     xp = array_module(logliks)
     table = xp.stack(logliks, -1)
-    return xp.where(table > table.max(-1, keepdims=True) - _DROP, np.array(NOISES), 0.0).max(-1)
+    return xp.where(
+        table > table.max(-1, keepdims=True) - _CRITICAL_FALL, np.array(NOISES), 0.0
+    ).max(-1)
 
 
-def _hides_noise(plain: Estimate, noisy: Estimate, span: int) -> Any:
+def _hides_noise(plain: Solution, noisy: Solution, span: int) -> Bool[Array, "*batch"]:
     """Whether the data allow the `noisy` model too, though its bands are much wider."""
-    allowed = noisy.regression.loglik > plain.regression.loglik - _DROP
+    allowed = noisy.regression.loglik > plain.regression.loglik - _CRITICAL_FALL
     narrow, wide = (one.fine.se[..., :span].sum(-1) for one in (plain, noisy))
     return allowed & (wide > _WIDER * narrow) & ~plain.regression.exact
 
@@ -183,11 +196,11 @@ def _hides_noise(plain: Estimate, noisy: Estimate, span: int) -> Any:
 def least_squares_method(
     data: AbstractWindowed,
     method: str,
-    form: Form,
+    form: MethodSpec,
     periods: int,
-    rho: Any,
+    rho: Array | None,
     rho_min: float | None,
-    noise: Any = 0.0,
+    noise: Array | float | str | None = 0.0,
     uncertain: bool = False,
 ) -> Disaggregation:
     """Run a method. `rho` is estimated if there is a `rho_min`, and is `None` if there is none.
@@ -197,12 +210,12 @@ def least_squares_method(
     batched, grid = data.batch_size is not None, padded_grid(data, periods)
     problem = run(gls_problem, batched, data.unlabelled().broadcast(), form, periods, grid)
 
-    def rho_at(problem: gls.Problem) -> Any:
+    def rho_at(problem: gls.GLSProblem) -> Array:
         if rho_min is None:
             return per_series(0.0 if rho is None else rho, data)
         return to_host(run(gls.estimate_rho, batched, problem, per_series(rho_min, data), grid))
 
-    def with_noise(size: Any) -> gls.Problem:
+    def with_noise(size: Array | float) -> gls.GLSProblem:
         return problem._replace(noise=per_series(size, data))
 
     size = _largest_noise(problem, rho_at, batched, grid) if isinstance(noise, str) else noise

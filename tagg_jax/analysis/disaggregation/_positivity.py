@@ -3,8 +3,6 @@
 Every correction has the form `S @ w`. What was observed has no error, so it stays as it was.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,6 +15,7 @@ FLOOR = 0.01
 """The least share of its window's average to which a value is raised."""
 
 _STEPS = 40
+"""Newton steps, a fixed number so that the search can be differentiated."""
 
 
 def _solve(error: Chain, diagonal: Float[Array, " n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -28,7 +27,7 @@ def _solve(error: Chain, diagonal: Float[Array, " n"], b: Float[Array, " n"]) ->
     def link(t: Array, columns: Array) -> Array:
         return jnp.vstack([error.links.apply(t, columns[:m]), columns[m:]])
 
-    def factorise(explained: Array, at: Any) -> tuple[Array, tuple[Array, Array]]:
+    def factorise(explained: Array, at: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         t, left, right, extra = at
         explained = link(t, link(t, explained).T)
         column = right - explained @ left
@@ -38,7 +37,7 @@ def _solve(error: Chain, diagonal: Float[Array, " n"], b: Float[Array, " n"]) ->
     gains, pivots = lax.scan(factorise, jnp.zeros((size, size)), (times, left, right, diagonal))[1]
 
     def substitute(values: Array) -> Array:
-        def step(carried: Array, at: Any) -> tuple[Array, Array]:
+        def step(carried: Array, at: tuple[Array, ...]) -> tuple[Array, Array]:
             t, left, gain, value = at
             carried = link(t, carried[:, None])[:, 0]
             rest = value - left @ carried
@@ -58,10 +57,12 @@ def above_floor(
     Each Newton step is the basic rule with one noisy restriction a period. `start > floor`.
     """
     variances = error.diagonal()
+    # `S` is singular along whatever was observed, so the diagonal must not reach zero.
     least = 1e-13 * variances.max()
 
     def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         slack, price = carry
+        # Aim at a fifth of the duality gap, and below go at most 99% of the way to a bound.
         barrier = jnp.maximum(0.2 * (slack * price).mean(), 1e-9)
         noise = slack / price + least
         target = floor + slack + barrier / price
@@ -94,6 +95,7 @@ def make_positive(
     level = jnp.where(inside, averages[row], jnp.inf).min(1)
     level = jnp.where(inside.any(1), level, smallest)
     floor = jnp.where(mean > 0, jnp.minimum(FLOOR * level, mean / 2), FLOOR * level)
+    # A window of zeros has no interior, so its floor lies just below zero.
     floor = jnp.where(level > 0, floor, -1e-4 * smallest)
     found = above_floor(mean, error, floor, jnp.where(inside.any(1), level, level + jnp.abs(mean)))
     found = jnp.where(level > 0, found, 0.0)

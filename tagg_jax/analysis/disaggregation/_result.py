@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._trees import replace, take
 from ...batch._names import is_name, position_of
+from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
 from ...inference._null import doubts
@@ -84,7 +85,7 @@ class Disaggregation(AbstractResult):
     """
 
     _: dataclasses.KW_ONLY
-    data: Any
+    data: AbstractWindowed
     method: str = eqx.field(static=True)
     _failure: Int[Array, "*batch"]
     _remarks: Int[Array, "*batch"]
@@ -130,7 +131,7 @@ class Disaggregation(AbstractResult):
             return [self._messages(i) for i in range(self._batch[0])]
         return self._messages(())
 
-    def _messages(self, index: Any) -> list[str]:
+    def _messages(self, index: int | np.integer | tuple[()]) -> list[str]:
         failure, remarks = int(self._failure[index]), int(self._remarks[index])
         if failure >= Failure.DEPENDENT:
             name = self.beta_names[failure - Failure.DEPENDENT]
@@ -157,7 +158,7 @@ class Disaggregation(AbstractResult):
 
     def plot(
         self, level: float = 0.95, *, ax: "Axes | None" = None, label: str | None = None
-    ) -> Any:
+    ) -> "Axes":
         """Draw the fine series and its band over the observed windows, and return the axes."""
         from ._display import plot_disaggregation
 

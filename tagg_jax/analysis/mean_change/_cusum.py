@@ -16,6 +16,7 @@ from ...batch._map import map_rows
 from ...batch._monte_carlo import check_reps
 from ...batch._scheduler import scheduled
 from ...batch._trial import check_seed, replication_key
+from ...data._base import BatchLike
 from ...data._windowed import AbstractWindowed
 from ...estimation._many import fit_many
 from ...inference._null import Replicas, null_draws
@@ -51,7 +52,8 @@ def _tabulated(statistic: Array, count: Array) -> tuple[Array, Array]:
     quantiles = at_count(np.log(QUANTILES))
     pvalue = jax.nn.sigmoid(jnp.interp(jnp.log(statistic), quantiles, odds))
     critical = jnp.exp(quantiles[TAILS.index(LEVEL)])
-    return tuple(jnp.where(jnp.isnan(statistic), jnp.nan, a) for a in (pvalue, critical))  # type: ignore[return-value]
+    untested = jnp.isnan(statistic)
+    return jnp.where(untested, jnp.nan, pvalue), jnp.where(untested, jnp.nan, critical)
 
 
 def _rates(data: AbstractWindowed) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -106,32 +108,36 @@ def _independent(like: AbstractWindowed, numbers: Array) -> AbstractWindowed:
     )
 
 
-def _statistics(data: AbstractWindowed, _: Any = None) -> Any:
+def _statistics(data: AbstractWindowed, _: np.ndarray | None = None) -> Float[Array, " series"]:
     return map_rows(_tested, data, shared=(False,)).statistic
 
 
-def _test_part(part: Group, reps: int, seed: int) -> Peak:
+def _test_part(part: Group, reps: int, seed: int, traced: bool) -> Peak:
     data: Any = part.data
     series, n = data.x.shape
     if data.exog is not None:
         raise ValueError("the CUSUM test has no regressors; leave out exog or use mean_change_lr")
     if data.overlap != (1, 1):
         raise ValueError("the CUSUM test needs windows that do not overlap; use mean_change_lr")
-    peak = map_rows(_tested, data, shared=(series == 1 and is_traced(data),))
+    peak = map_rows(_tested, data, shared=(series == 1 and traced,))
     if not reps:
         return peak
 
-    def inputs(index: np.ndarray, replication: np.ndarray) -> tuple:
+    def inputs(
+        index: np.ndarray, replication: np.ndarray
+    ) -> tuple[tuple[AbstractWindowed, np.ndarray], tuple[()]]:
         return (take(data, index), numbered(seed, part.positions[index], replication)), ()
 
     simulate = functools.partial(map_rows, _independent)
     return with_null(peak, null_statistics(simulate, _statistics, inputs, (series, reps), n))
 
 
-def _against_model(peak: Peak, part: Group, model: Any, reps: int, seed: int) -> Peak:
+def _against_model(
+    peak: Peak, part: Group, model: AbstractLinearModel, reps: int, seed: int
+) -> Peak:
     """The test with its null simulated from a fit of `model` to each series."""
 
-    def statistic(drawn: Replicas) -> Any:
+    def statistic(drawn: Replicas) -> Array:
         return _statistics(drawn.truth.data)
 
     draws = null_draws(fit_many(model, part.data, cov=None), statistic, reps, seed)
@@ -140,7 +146,7 @@ def _against_model(peak: Peak, part: Group, model: Any, reps: int, seed: int) ->
 
 @scheduled
 def mean_change_cusum(
-    x: Any,
+    x: BatchLike,
     *,
     model: AbstractLinearModel | None = None,
     reps: int = 0,
@@ -169,11 +175,12 @@ def mean_change_cusum(
     """
     require_x64()
     reps, seed, found = check_reps(reps, 0), check_seed(seed), tested_series(ARIMA((0, 0, 0)), x)
-    if reps and is_traced(found.parts):
+    traced = is_traced(found.parts)
+    if reps and traced:
         raise TypeError("under jit, grad or vmap the null cannot be simulated; pass reps=0")
     if model is not None and not (reps and isinstance(model, AbstractLinearModel)):
         raise ValueError("model must be an ARIMA or a StateSpace, and come with reps=")
-    peaks = [_test_part(part, reps * (model is None), seed) for part in found.parts]
+    peaks = [_test_part(part, reps * (model is None), seed, traced) for part in found.parts]
     if model is not None:
         peaks = [
             peak
@@ -191,5 +198,6 @@ def mean_change_cusum(
             return f"it is too short, with {count} observed values where {SIZES[0]} are needed"
         return "it is constant"
 
-    report_untested(result, cause)
+    if not is_traced(result):
+        report_untested(result, cause)
     return result

@@ -5,6 +5,8 @@ from jaxtyping import Array, Float
 
 from ..._numerics.kernel import scan
 
+Arrays = tuple[Array, ...]
+
 
 def _bridges(
     totals: Float[Array, " n"], weights: Float[Array, " n"], reverse: bool
@@ -16,7 +18,7 @@ def _bridges(
     `W[t]`, updated by recursive least squares, and a term for the difference of the two slopes.
     """
 
-    def add_weight(carry: tuple, weight: Array) -> tuple[tuple, tuple]:
+    def add_weight(carry: Arrays, weight: Array) -> tuple[Arrays, Arrays]:
         time = carry[0] + weight
         moment = carry[1] + weight * time * time
         return (time, moment), (time, moment)
@@ -25,7 +27,7 @@ def _bridges(
     time, moment = scan(add_weight, (zero, zero), weights, reverse=reverse)[1]
     gain = weights * time / jnp.where(moment > 0, moment, 1.0)
 
-    def add_value(carry: tuple, at: tuple) -> tuple[tuple, tuple]:
+    def add_value(carry: Arrays, at: Arrays) -> tuple[Arrays, Arrays]:
         (partial, slope, residual), (value, time, gain, kept, moment, rate) = carry, at
         partial = partial + value
         error = partial - slope * time

@@ -9,11 +9,13 @@ from ...display._axes import literal, panels, time_axis
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
     from ._result import MeanChange
 
 _COLUMNS = ("statistic", "pvalue", "critical", "index", "period", "shift", "shift_se", "failed")
 _MOST_PATHS, _MOST_LABELS = 200, 10
+"""More lines than these fill a plot, or its legend."""
 
 
 def change_frame(result: "MeanChange") -> "pd.DataFrame":
@@ -28,13 +30,13 @@ def change_frame(result: "MeanChange") -> "pd.DataFrame":
     return pd.DataFrame(columns, index=pd.Index(names, name="series", tupleize_cols=False))
 
 
-def _labels(one: Any) -> Any:
+def _labels(one: "MeanChange") -> "pd.Index | None":
     """The dates of the fine periods, if they can be placed on an axis."""
     dates = span_of(one.dates, 0, int(np.max(one.periods[~np.isnan(one.path)])) + 1)
     return dates.index if dates and dates.index.inferred_type != "string" else None
 
 
-def plot_change(result: "MeanChange", ax: Any = None) -> Any:
+def plot_change(result: "MeanChange", ax: "Axes | None" = None) -> "Axes":
     """The statistic at each date; of a large batch, for the series where it peaks highest."""
     batched, statistics = np.ndim(result.statistic) > 0, np.atleast_1d(result.statistic)
     shown = np.sort(np.argsort(-statistics)[: min(_MOST_PATHS, np.sum(~np.isnan(statistics)))])

@@ -1,7 +1,7 @@
 """What the tests for a change in the mean do alike: read their data, and report on them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,9 @@ from ..._trees import is_traced, is_tracing, take
 from ..._warnings import DataWarning, warn
 from ...batch._batch import Batch, Ragged
 from ...batch._groups import Group, groups, rounded
+from ...data._base import BatchLike
 from ...models._base import AbstractModel
+from ...models._objective import Params
 from .._common import check_univariate
 from ._result import MeanChange, Peak
 
@@ -42,7 +44,7 @@ class TestedSeries(NamedTuple):
         return MeanChange(**peak._asdict(), test=test, dates=dates, names=self.batch.names)
 
 
-def tested_series(model: AbstractModel, data: Any, *others: Any) -> TestedSeries:
+def tested_series(model: AbstractModel, data: BatchLike, *others: Params | None) -> TestedSeries:
     """Read one series or any collection. If `others` are traced, no length is rounded."""
     batch = Batch.of(model, data)
     check_univariate(batch.data, "a test for a change in the mean")
@@ -58,9 +60,9 @@ def tested_series(model: AbstractModel, data: Any, *others: Any) -> TestedSeries
 def report_untested(result: MeanChange, cause: Callable[[int], str]) -> None:
     """Raise for a single series that cannot be tested, and warn for those of a batch.
 
-    `cause(i)` says what is wrong with series `i`.
+    The values must be known. `cause(i)` says what is wrong with series `i`.
     """
-    if is_traced(result) or not len(bad := np.flatnonzero(np.isnan(result.statistic))):
+    if not len(bad := np.flatnonzero(np.isnan(result.statistic))):
         return
     if not np.ndim(result.statistic):
         raise ValueError(f"the series cannot be tested for a change in its mean: {cause(0)}")

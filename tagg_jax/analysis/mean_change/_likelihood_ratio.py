@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._numerics.linalg import least_squares, matmul, matvec
 from ..._precision import require_x64
@@ -18,6 +18,7 @@ from ...batch._map import map_rows
 from ...batch._monte_carlo import check_reps
 from ...batch._scheduler import scheduled
 from ...batch._trial import check_seed, replication_key
+from ...data._base import BatchLike
 from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
 from ...estimation._many import fit_batch
@@ -27,6 +28,7 @@ from ...inference._replications import null_statistics, numbered, report_failure
 from ...models._objective import Defect, Params
 from ...models.linear._base import AbstractLinearModel, draw
 from ...models.linear._regression import regression
+from ...statespace._timeline import Grid
 from ._inputs import TestedSeries, report_untested, tested_series
 from ._result import (
     MeanChange,
@@ -34,31 +36,31 @@ from ._result import (
     find_peak,
     with_null,
 )
-from ._step_gls import regress_on_steps, with_shared_mask
+from ._step_gls import StepRegressions, regress_on_steps, with_shared_mask
 
 _EXPLAINED = 1e-9
 """A step of which the regressors leave less than this share is not tested."""
 
 
-class _Form(NamedTuple):
+class _StaticArguments(NamedTuple):
     """What selects the compiled programs."""
 
     model: AbstractLinearModel
-    plan: Any
+    plan: Grid | Table
     estimated: bool
     """Whether the mean and `beta` are estimated together with the shift."""
     shared: bool = False
     """Whether a caller's `vmap` may hold series that differ in their values alone."""
 
 
-def _peak(form: _Form, flat: Array, data: AbstractWindowed) -> Peak:
+def _peak(form: _StaticArguments, flat: Array, data: AbstractWindowed) -> Peak:
     linear = form.model._form(unflatten(form.model.template(data), flat), data)
     series, at = regression(linear.process, linear.has_mean, data), linear.coefficients
     columns = series.errors(linear.slopes) / linear.sigma
     if form.estimated and (free := form.model._estimated((False,) * len(flat), data).slopes):
         columns = jnp.hstack([columns, series.design[:, np.array(free)]])
 
-    def scan(seen: Array) -> Any:
+    def scan(seen: Array) -> StepRegressions:
         filters = whitener(linear.process, series.windows, seen, form.plan, at)
         return regress_on_steps(filters, at, series.windows, seen, form.plan, columns)
 
@@ -76,20 +78,29 @@ def _peak(form: _Form, flat: Array, data: AbstractWindowed) -> Peak:
     return find_peak(path, found.periods[1:], product * spread * errors, errors)
 
 
-def _resample(form: _Form, flat: Array, like: AbstractWindowed, numbers: Array) -> AbstractWindowed:
+def _resample(
+    form: _StaticArguments, flat: Array, like: AbstractWindowed, numbers: Array
+) -> AbstractWindowed:
     params = unflatten(form.model.template(like), flat)
     return like.with_response(draw(form.model, replication_key(*numbers), params, like, form.plan))
 
 
 def _test_part(
-    model: AbstractLinearModel, part: Group, flat: Any, call: Request | None, reps: int, seed: int
+    model: AbstractLinearModel,
+    part: Group,
+    flat: Float[Array, "series entries"],
+    call: Request | None,
+    reps: int,
+    seed: int,
 ) -> tuple[Peak, Fit | None]:
     """The tests of a group, and the fits behind them. Without a `call`, `flat` is known."""
     data: Any = part.data
     series, traced = len(part.positions), is_tracing(flat, data)
-    form = _Form(model, model.plan(data), call is not None, traced and series == 1 and call is None)
+    form = _StaticArguments(
+        model, model.plan(data), call is not None, traced and series == 1 and call is None
+    )
 
-    def tested(data: Any, flat: Any) -> tuple[Peak, Fit | None]:
+    def tested(data: AbstractWindowed, flat: Array) -> tuple[Peak, Fit | None]:
         fits = None if call is None else fit_batch(model, data, call)
         if fits is not None:
             found = flatten(fits.params, (len(fits),))
@@ -106,7 +117,7 @@ def _test_part(
         numbers = numbered(seed, part.positions[index], replication)
         return (flat[index], take(data, index), numbers), (flat[index],)
 
-    def statistics(drawn: Any, _: Any, flat: Any) -> Any:
+    def statistics(drawn: AbstractWindowed, _: np.ndarray, flat: Array) -> Array:
         return tested(drawn, flat)[0].statistic
 
     simulate = functools.partial(map_rows, _resample, shared=(form,))
@@ -114,7 +125,9 @@ def _test_part(
     return with_null(peak, draws), fits
 
 
-def _given(model: AbstractLinearModel, params: Params, found: TestedSeries) -> Any:
+def _given(
+    model: AbstractLinearModel, params: Params, found: TestedSeries
+) -> Float[Array, "series entries"]:
     """The entries of `params`, with a row for each series."""
     one = found.parts[0].data.select(0)
     params, template = model.as_params(params), model.template(one)
@@ -151,7 +164,7 @@ def _warn_of_fits(result: MeanChange, fits: list[tuple[Group, Fit]], reps: int) 
 @scheduled
 def mean_change_lr(
     model: AbstractLinearModel,
-    data: Any,
+    data: BatchLike,
     params: Params | None = None,
     *,
     reps: int = 999,

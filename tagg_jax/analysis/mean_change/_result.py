@@ -1,6 +1,7 @@
 """The result of a test for a change in the mean, and its Monte Carlo p-value."""
 
 import numbers
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -8,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import Either
 from ..._trees import is_traced, replace, take
-from ...batch._names import is_name, position_of
+from ...batch._names import Names, is_name, position_of
 from ...data._dates import Dates, span_of
 from ...display._result import Result
 from ...inference._null import simulated_pvalue
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 LEVEL = 0.05
 """The size of the test whose critical value is reported."""
@@ -24,17 +27,17 @@ LEVEL = 0.05
 class Peak(NamedTuple):
     """The numbers of a `MeanChange`."""
 
-    statistic: Any
-    index: Any
-    period: Any
-    shift: Any
-    shift_se: Any
-    path: Any
-    periods: Any
-    pvalue: Any
-    critical: Any
-    failed: Any
-    persistent: Any
+    statistic: Float[Array, "*batch"]
+    index: Int[Array, "*batch"]
+    period: Int[Array, "*batch"]
+    shift: Float[Array, "*batch"]
+    shift_se: Float[Array, "*batch"]
+    path: Float[Array, "*batch gaps"]
+    periods: Int[Array, "*batch gaps"]
+    pvalue: Float[Either, "*batch"]
+    critical: Float[Either, "*batch"]
+    failed: Int[Either, "*batch"]
+    persistent: Bool[Array, "*batch"]
 
 
 def find_peak(
@@ -98,7 +101,7 @@ class MeanChange(eqx.Module, Result):
     failed: Int[Array, "*batch"]
     test: str = eqx.field(static=True)
     dates: Dates | tuple[Dates | None, ...] | None = eqx.field(static=True, default=None)
-    names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    names: Names = eqx.field(static=True, default=None)
     persistent: Bool[Array, "*batch"] | None = None
 
     @property
@@ -127,7 +130,7 @@ class MeanChange(eqx.Module, Result):
     def __bool__(self) -> bool:
         return True
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator["MeanChange"]:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, index: int | str) -> "MeanChange":
@@ -146,7 +149,7 @@ class MeanChange(eqx.Module, Result):
 
         return change_frame(self)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the path, or those of a batch, with the peak and the critical value."""
         from ._display import plot_change
 

@@ -8,12 +8,16 @@ import tagg_jax as tg
 
 from .._trees import take
 from ..display._axes import panels
+from ._arguments import FitArguments
 from ._models import kind_of
-from ._outputs import rows_by_series
+from ._outputs import Drawn, Record, rows_by_series
 from ._results import in_levels, long_table
 
+Paths = dict[str, tg.Projection | tg.Bands | tg.RegimeProbabilities | list[tg.Projection]]
+"""What was asked for beside the estimates: `smoothed`, `forecast` or `probabilities`."""
 
-def path_tables(paths: dict[str, Any], names: list[str], level: float) -> dict[str, pd.DataFrame]:
+
+def path_tables(paths: Paths, names: list[str], level: float) -> dict[str, pd.DataFrame]:
     """A long table for each kind of path."""
     return {
         kind: long_table(path, names, lambda one: _frame(one, level))
@@ -21,17 +25,17 @@ def path_tables(paths: dict[str, Any], names: list[str], level: float) -> dict[s
     }
 
 
-def with_paths(records: Any, tables: dict[str, Any]) -> list[dict[str, Any]]:
+def with_paths(records: list[Record], tables: dict[str, pd.DataFrame]) -> list[Record]:
     """Each series' record, with its rows of the tables."""
     rows = {kind: rows_by_series(table) for kind, table in tables.items()}
-    return [one | {kind: rows[kind][one["name"]] for kind in rows} for one in records]
+    return [one | {kind: rows[kind][str(one["name"])] for kind in rows} for one in records]
 
 
-def _frame(path: Any, level: float) -> pd.DataFrame:
+def _frame(path: tg.Projection | tg.Bands | tg.RegimeProbabilities, level: float) -> pd.DataFrame:
     return in_levels(path, level) if isinstance(path, tg.Projection | tg.Bands) else path.to_frame()
 
 
-def joined(tables: dict[str, Any], names: list[str]) -> pd.DataFrame:
+def joined(tables: dict[str, pd.DataFrame], names: list[str]) -> pd.DataFrame:
     """The one table; or both, series by series, with a column that tells them apart."""
     if len(tables) == 1:
         return next(iter(tables.values()))
@@ -40,7 +44,7 @@ def joined(tables: dict[str, Any], names: list[str]) -> pd.DataFrame:
     return table.sort_values("series", key=lambda column: column.map(places), kind="stable")
 
 
-def draw_paths(o: Any, fit: Any, paths: dict[str, Any], at: int) -> Any:
+def draw_paths(o: FitArguments, fit: tg.Fit, paths: Paths, at: int) -> Drawn:
     """The forecast after the smoothed series, which shows what it continues."""
     parts = {
         kind: path[at] if isinstance(path, list | tg.Bands) else take(path, at)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..._trees import array_module, is_traced, replace
 from ...data._windowed import AbstractWindowed
@@ -19,7 +20,7 @@ from ._least_squares import (
 from ._result import Disaggregation, Failure, Remark
 
 
-def fitted(model: Any, data: AbstractWindowed, what: str) -> Fit:
+def fitted(model: AbstractLinearModel | Fit, data: AbstractWindowed, what: str) -> Fit:
     """`model` if it is a fit, else its fit to `data`."""
     if isinstance(model, Fit):
         if model._batched and len(model) != data.batch_size:
@@ -42,14 +43,18 @@ def for_each_series(fit: Fit, data: AbstractWindowed) -> Fit:
     if data.batch_size is None or fit._batched:
         return fit
 
-    def repeat(leaf: Any) -> Any:
+    def repeat(leaf: Array) -> Array:
         return array_module(leaf).broadcast_to(leaf, (data.batch_size, *np.shape(leaf)))
 
     return replace(jax.tree.map(repeat, replace(fit, data=None)), data=fit.data)
 
 
 def arima_method(
-    data: AbstractWindowed, method: str, model: Any, periods: int, uncertain_params: bool
+    data: AbstractWindowed,
+    method: str,
+    model: AbstractLinearModel | Fit,
+    periods: int,
+    uncertain_params: bool,
 ) -> Disaggregation:
     """The smoother of a model of the fine series."""
     fit = fitted(model, data, "the data")
