@@ -113,7 +113,7 @@ def choose_model(o: FitArguments, variables: int, saved: tg.Fit | None) -> Abstr
 
 def inherit(o: FitArguments, saved: tg.Fit | tg.AutoARIMA) -> None:
     """Observe the new values as the saved ones were, unless the options say otherwise."""
-    data = (
+    data: Any = (
         saved.data.select(0)
         if np.ndim(saved.loglik) or not isinstance(saved, tg.Fit)
         else saved.data
@@ -132,7 +132,7 @@ def inherit(o: FitArguments, saved: tg.Fit | tg.AutoARIMA) -> None:
         if data.z is not None and data.z.shape[-1] > own and not o.exog:
             raise ValueError(f"{o.init} was fitted with a table of drivers; give --exog")
     elif kind in ("arima", "joint", "aci"):
-        o.how = o.how or (data.how if isinstance(data.how, str) else None)
+        o.how = o.how or (data.how if np.ndim(data.how) == 0 else None)
         o.log = o.log or data.in_logs
         if not (o.to or o.k or o.k_column):
             o.to = getattr(data.dates and data.dates.index, "freqstr", None)

@@ -133,7 +133,7 @@ def run(o: NowcastArguments, inputs: Variables, console: Console) -> Report:
 
     def records() -> list[Record]:
         record: Record = {"name": target, "model": str(fit.model), "status": str(fit.status)}
-        record |= {"loglik": fit.loglik, "messages": list(map(one_line, fit.messages))}
+        record |= {"loglik": float(fit.loglik), "messages": list(map(one_line, fit.messages))}
         record |= {"nowcast": rows_by_series(table)[target]}
         if news:
             revision = {"date": str(news.window), "before": news.before, "after": news.after}

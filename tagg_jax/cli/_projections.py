@@ -54,5 +54,6 @@ def draw_paths(o: FitArguments, fit: tg.Fit, paths: Paths, at: int) -> Drawn:
         parts = {"smoothed": fit.smooth(), **parts}
     axes: Any = panels(getattr(fit.model, "dim", 1))
     for kind, part in parts.items():
-        (part.levels() if part.in_logs else part).plot(o.level, ax=axes, label=kind)
+        if isinstance(part, tg.Projection | tg.Bands):
+            (part.levels() if part.in_logs else part).plot(o.level, ax=axes, label=kind)
     return axes

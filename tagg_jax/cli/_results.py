@@ -1,7 +1,7 @@
 """Fits and paths of a batch as tables, records and text."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -66,7 +66,7 @@ def fit_records(fits: Fit, said: list[list[str]]) -> list[Record]:
     return [
         {
             "name": name,
-            "status": str(Status(int(fits.status[i]))),
+            "status": str(Status(int(fits._code[i]))),
             "loglik": float(fits.loglik[i]),
             "params": {key: values[i] for key, values in params.items()},
             "se": {key: values[i] for key, values in se.items()},
@@ -109,8 +109,8 @@ def long_table(
     result: T | Sequence[T], names: Sequence[Name], to_frame: Callable[[T], pd.DataFrame]
 ) -> pd.DataFrame:
     """The frame of a batch's result, or of a list of results, with `series` and `date` columns."""
-    if isinstance(result, list):
-        frame: pd.DataFrame = pd.concat(dict(enumerate(map(to_frame, result))))
+    if isinstance(result, Sequence):
+        frame = pd.concat(dict(enumerate(map(to_frame, result))))
     else:
         frame = to_frame(result)
     dated = not pd.api.types.is_numeric_dtype(frame.index.get_level_values(1))

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._arrays import Either
 from ..._limits import MAX_GRID, MAX_STATE, MAX_WINDOW, check_size
 from ..._precision import require_x64
 from ..._trees import array_module, is_traced
+from ..._typing import Numbers
 from ..._warnings import DataWarning, warn
 from ...data._checks import (
     HOWS,
@@ -97,22 +99,27 @@ def aggregate_arma(
     if several:
         if traced:
             raise TypeError("aggregate_arma of a vector process cannot run under jit, grad or vmap")
-        ar, ma, scale = _matrices(ar, ma, scale)
+        process = _matrices(ar, ma, scale)
     else:
-        ar, ma = as_parameter("ar", ar, None), as_parameter("ma", ma, None)
-        scale = as_parameter("sigma", sigma, ())
-        refuse_where(scale <= 0, "sigma", scale, "be positive")
-    if is_traced(k) or (np.ndim(k) > 0 and traced):
+        coefficients = as_parameter("ar", ar, None), as_parameter("ma", ma, None)
+        process = (*coefficients, as_parameter("sigma", sigma, ()))
+        refuse_where(process[2] <= 0, "sigma", process[2], "be positive")
+    if is_traced(k) or (traced and np.asarray(k).ndim > 0):
         raise TypeError(
             "k sets the shapes of the result, so under jit, grad or vmap it must be one "
             "Python integer; call aggregate_arma outside them for an array k"
         )
-    k = as_counts("k", k, MAX_WINDOW)
+    return _implied(*process, as_counts("k", k, MAX_WINDOW), how)
+
+
+def _implied(ar: Either, ma: Either, scale: Either, k: np.ndarray, how: How) -> ImpliedARMA:
+    """`aggregate_arma` of checked coefficients."""
     if k.ndim > 1 or not k.any():
         raise ValueError(f"k must be a positive length, or a vector that holds one; got {k}")
     check_size("the order of the process", max(len(ar), len(ma)), MAX_STATE)
     check_size("the fine periods in one equation", int(k.max()) * (len(ar) + 1), MAX_GRID)
-    if several:
+    if scale.ndim:
+        ar, ma, scale = map(np.asarray, (ar, ma, scale))
         states = len(scale) * (len(scale) * len(ar) + len(ma) + 1)
         check_size("the size of the state", states, MAX_STATE)
         check_size("the values in one equation", int(k.max()) * states * len(scale), MAX_GRID)
@@ -124,8 +131,8 @@ def aggregate_arma(
         coefficients, factor = _fixed(ar, ma, int(k), how)
         return ImpliedARMA(coefficients, factor[1:] / factor[0], scale * factor[0], np.array(False))
     else:
-        *rows, variances = _varying(ar, ma, k[k > 0], how)
-        rows.append(scale * np.sqrt(variances))
+        *rows, variances = _varying(np.asarray(ar), np.asarray(ma), k[k > 0], how)
+        rows.append(np.asarray(scale) * np.sqrt(variances))
     result = [np.full((len(k), *row.shape[1:]), np.nan) for row in rows]
     for whole, row in zip(result, rows, strict=True):
         whole[k > 0] = row
@@ -213,14 +220,16 @@ def _equation(ar: Any, ma: Any, recent: tuple[int, ...], how: How) -> tuple[Vect
     weights = _weights(found, recent, how)
     loadings = shock_loadings(weights, ar, ma)
     if known:
-        finite(loadings)
+        finite(np.asarray(loadings))
     return array_module(found).pad(found, (0, p - len(found))), loadings
 
 
 def _fixed(ar: Vector, ma: Vector, k: int, how: How) -> tuple[Vector, Vector]:
     """The AR coefficients and the MA factor for unit shocks."""
     with np.errstate(over="ignore", invalid="ignore"):
-        coefficients, loadings = _equation(ar, ma, (k,) * (len(ar) + 1), how) or (None, ())
+        equation = _equation(ar, ma, (k,) * (len(ar) + 1), how)
+    assert equation, "windows of one length always have an equation"
+    coefficients, loadings = equation
     xp = array_module(loadings)
     products = [overlap(loadings, loadings, lag) for lag in range(0, len(loadings), k)]
     factor = invertible_factor(xp.stack(products))

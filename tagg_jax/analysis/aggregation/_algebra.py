@@ -103,8 +103,9 @@ def invertible_factor(autocovariances: Vector) -> Vector:
         return padded[size + at + lag] + padded[size + at - lag]
 
     def newton(c: Vector, target: Vector) -> Vector:
-        step = np.linalg.solve(slope(c), target) if xp is np else least_squares(slope(c), target)[0]
-        return c / 2 + step
+        if xp is np:
+            return c / 2 + np.linalg.solve(slope(c), target)
+        return c / 2 + least_squares(xp.asarray(slope(c)), xp.asarray(target))[0]
 
     def improve(
         state: tuple[Vector, Vector, Either], target: Vector

@@ -55,11 +55,11 @@ def appended(
     data = join(old, added.broadcast(), offset)
     dates = span_of(old.dates, 0, data.span()) if data.span() else None
     ends = data.k.cumsum(-1) if isinstance(data, Aggregated) else data.stop
-    exog = check_exog(old.exog if exog is None else exog, ends, dates)[0]
-    if exog is not None and exog.shape[-1] != old.regressors:
-        raise ValueError(f"exog must have {old.regressors} columns; got {exog.shape[-1]}")
+    regressors = check_exog(old.exog if exog is None else exog, ends, dates)[0]
+    if regressors is not None and regressors.shape[-1] != old.regressors:
+        raise ValueError(f"exog must have {old.regressors} columns; got {regressors.shape[-1]}")
     labels = {"dates": dates, "exog_names": old.exog_names, "names": old.names}
-    return replace(data, exog=exog, **labels).broadcast()
+    return replace(data, exog=regressors, **labels).broadcast()
 
 
 def _read(old: Aggregated | MixedFrequency, new: Any, k: SeriesNumbers | None) -> _New:
@@ -100,11 +100,11 @@ def _usual_length(old: Aggregated | MixedFrequency) -> int:
 def _joined_exog(
     old: Aggregated | MixedFrequency, added: Aggregated | MixedFrequency, offset: int | None
 ) -> Array | None:
-    if old.exog is None:
+    if (earlier := old.broadcast().exog) is None:
         return added.exog
-    if offset is None or offset > old.exog.shape[-2] or added.regressors != old.regressors:
+    if offset is None or offset > earlier.shape[-2] or added.regressors != old.regressors:
         raise ValueError("the regressors of new do not continue the fit's; give them all as exog=")
-    parts = [old.broadcast().exog[..., :offset, :], added.broadcast().exog]
+    parts = [earlier[..., :offset, :], added.broadcast().exog]
     return array_module(parts).concatenate(parts, -2)
 
 

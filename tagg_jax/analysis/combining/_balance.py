@@ -14,7 +14,7 @@ from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._precision import require_x64
 from ..._trees import array_module, is_traced, replace
-from ..._typing import ForeignFrame, Name, SeriesNumbers
+from ..._typing import ForeignFrame, Name, Numbers, SeriesNumbers
 from ...data._aggregated import Aggregated
 from ...data._checks import How, as_floats, refuse_where
 from ...data._dates import Dates, date_note
@@ -53,7 +53,7 @@ class Balanced(AbstractTested):
 
 
 def _running(
-    totals: Aggregated, values: Array, se: Array, offset: Array
+    totals: Aggregated, values: Array, se: Array, offset: Either
 ) -> tuple[RunningTotals, Discrepancies]:
     """The running total of one series, and its discrepancy at the end of each window."""
     windows, x, periods = totals.windows().shifted(offset), totals.response(), len(values)
@@ -79,7 +79,7 @@ def _balance(
     identities: Array,
     equals: Array,
     totals: Aggregated | None,
-    offset: Int[Array, ""],
+    offset: Int[Either, ""],
 ) -> tuple[Balanced, Array]:
     given, rho, correlation = errors
     se = jnp.sqrt(jnp.abs(values) + (values == 0)) * (values != 0) if given is None else given
@@ -209,12 +209,13 @@ def balance(
         correlation: The correlation matrix of the errors' innovations across series.
     """
     require_x64()
-    frame = is_pandas(values := as_pandas(values), "DataFrame")
-    dates, array = Dates(values.index) if frame else None, as_floats("values", values)
+    table = as_pandas(values)
+    frame = is_pandas(table, "DataFrame")
+    dates, array = Dates(table.index) if frame else None, as_floats("values", table)
     if array.ndim != 2 or not array.size:
         raise ValueError(f"values must have shape (periods, series); got {array.shape}")
     (periods, n), xp = array.shape, array_module(array)
-    names = tuple(values.columns) if frame else tuple(range(n))
+    names = tuple(table.columns) if frame else tuple(range(n))
     refuse_where(
         ~xp.isfinite(array.T), "values.T", array.T, "be finite", lambda t: date_note(dates, t)
     )
@@ -225,9 +226,9 @@ def balance(
     rows, labels = _identity_rows(identities, names)
     rows = _spread("identities", rows, rows.shape)
     check_size("the periods times the squared series", periods * n * n, MAX_CELLS // 24)
-    if len(rows) == 1 and np.shape(equals) == (periods,):
-        equals = as_floats("equals", equals)[:, None]
-    equals, offset = _spread("equals", equals, (periods, len(rows))), 0
+    right = as_floats("equals", equals)
+    right = right[:, None] if len(rows) == 1 and right.shape == (periods,) else right
+    equals, offset = _spread("equals", right, (periods, len(rows))), 0
     rho = _by_name("rho", 0.9 * (totals is not None) if rho is None else rho, names, (n,))
     refuse_where(abs(rho) >= 1, "rho", rho, "lie strictly between -1 and 1")
     if se is not None:

@@ -13,7 +13,7 @@ from ..._limits import MAX_DENSE, check_size
 from ..._numerics.covariance import Dense
 from ..._precision import require_x64
 from ..._trees import array_module, is_traced, replace
-from ..._typing import ForeignFrame
+from ..._typing import ForeignFrame, Numbers
 from ...data._checks import as_floats, refuse_where
 from ...data._dates import Dates
 from ...data._frames import as_series, is_pandas
@@ -135,7 +135,7 @@ def refuse_conflict(
         )
 
 
-def check_covariance(name: str, cov: Numbers, side: int) -> Float[Array, "side side"]:
+def check_covariance(name: str, cov: Numbers | None, side: int) -> Float[Array, "side side"]:
     """A covariance matrix, from one variance, a variance for each entry, or the whole."""
     cov = as_floats(name, cov)
     if cov.shape not in ((), (side,), (side, side)):

@@ -21,11 +21,13 @@ def plot_restricted(
     """Both forecasts with their bands. With a `label`, the restricted one alone."""
     if label is not None:
         return plot_projection(result, level, ax, label)
-    ax = plot_projection(result.unrestricted, level, ax, "model alone")
-    plot_projection(result, level, ax, f"{result.change} change" if result.change else "restricted")
+    axes = plot_projection(result.unrestricted, level, ax, "model alone")
+    plot_projection(
+        result, level, axes, f"{result.change} change" if result.change else "restricted"
+    )
     title = "compatibility: chi-squared {:.3g} on {} df, p = {:.2g}".format(*result.plain)
-    np.ravel(ax)[0].set_title(title, loc="left")
-    return ax
+    np.array(axes, object).flat[0].set_title(title, loc="left")
+    return axes
 
 
 def wide_frame(result: "Balanced") -> pd.DataFrame:

@@ -38,7 +38,6 @@ from ...inference._null import (
 )
 from ...models._objective import Params
 from ...models._projection import Projection
-from ...models.arima._model import ARIMA
 from ...models.arima._structure import ARIMAParams
 from ...statespace._windows import weighted_span
 from .._common import arima_part, check_alpha, check_fit, extend, linear_part, to_host
@@ -177,7 +176,7 @@ def _project(
 
 @compiled
 def _changed_parameters(
-    model: ARIMA,
+    model: Any,
     params: ARIMAParams,
     data: AbstractData,
     sizes: tuple[int, int, int],

@@ -247,12 +247,12 @@ def _length(data: AbstractWindowed, periods: int | None) -> int:
 
 
 def _per_series(name: str, value: SeriesNumbers, data: AbstractWindowed) -> Float[Array, "*batch"]:
-    value = as_floats(name, value)
-    if value.shape not in ((), (data.batch_size,)):
+    found = as_floats(name, value)
+    if found.shape not in ((), (data.batch_size,)):
         raise ValueError(
-            f"{name} must be a number, or one for each series; got shape {value.shape}"
+            f"{name} must be a number, or one for each series; got shape {found.shape}"
         )
-    return value
+    return found
 
 
 def _denton(data: AbstractWindowed, criterion: str, h: int, periods: int) -> MethodSpec:

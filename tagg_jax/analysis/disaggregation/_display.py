@@ -49,12 +49,12 @@ def plot_disaggregation(
     result: "Disaggregation", level: float, ax: "Axes | None", label: str | None
 ) -> "Axes":
     """The fine series, over each observation as a level per period."""
-    ax = plot_projection(result, level, ax, label)
+    axes = plot_projection(result, level, ax, label)
     if label is None:
-        draw_windows(ax, result.data, result.data.response(), "observed, per period", color="0.2")
-        ax.set_title(result.method, loc="left")
-        ax.legend(frameon=False)
-    return ax
+        draw_windows(axes, result.data, result.data.response(), "observed, per period", color="0.2")
+        axes.set_title(result.method, loc="left")
+        axes.legend(frameon=False)
+    return axes
 
 
 def draw_windows(
@@ -64,7 +64,8 @@ def draw_windows(
     windows = data.windows()
     low, high, weight = map(np.asarray, (windows.low, windows.high, windows.polynomial(0)))
     shown = ~np.isnan(values) & (weight != 0)
-    at = time_axis(row_index(data.dates and data.dates.span(0, data.span()), data.span()))
+    span = data.span() or 0
+    at = time_axis(row_index(data.dates and data.dates.span(0, span), span))
     low, high, levels = low[shown], high[shown], np.asarray(values)[shown] / weight[shown]
     point = high - low == 1
     if point.all():

@@ -149,15 +149,16 @@ def guerrero_method(
     assumed = per_series(0.0 if rho is None else rho, data)
     first = step(assumed)
     fine = first.fine
+    final = assumed
     if rho is None:
         # Smoothing itself makes the shocks look autocorrelated. That hardly harms the estimate,
         # but it would shrink the standard errors severalfold, so these stay the first step's.
-        rho = to_host(run(gls.shock_autocorrelation, batched, problem, fine.mean))
-        mean = step(rho).fine.mean
+        final = to_host(run(gls.shock_autocorrelation, batched, problem, fine.mean))
+        mean = step(final).fine.mean
         fine = replace(fine, mean=mean, _centre=mean)
     if uncertain:
         check_covariance(fit)
-        estimates = each.model._orders, each.params, each.cov, per_series(rho, data)
+        estimates = each.model._orders, each.params, each.cov, per_series(final, data)
         wide = to_host(run(_with_error_of_model, batched, fine, problem, *estimates, grid))
         fine = replace(fine, se=wide.se, _error=wide._error)
     scale = per_series(each.params.sigma if sigma is None else sigma, data)
@@ -175,7 +176,7 @@ def guerrero_method(
         method="guerrero",
         _failure=xp.where(dependent >= 0, Failure.DEPENDENT + dependent, first.failure),
         _remarks=0 * first.failure + int(Remark.DOUBTFUL) * ((fit.df > 0) & (not null[0])),
-        rho=per_series(rho, data),
+        rho=per_series(final, data),
         beta=beta[..., : len(names)] if form.regress else None,
         beta_names=names,
         sigma=first.sigma,

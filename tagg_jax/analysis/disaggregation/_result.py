@@ -105,7 +105,7 @@ class Disaggregation(AbstractResult):
         return self.test and self.test.statistic
 
     @property
-    def df(self) -> Int[Array, "*batch"] | None:
+    def df(self) -> Int[Array, "*batch"] | int | None:
         """`test.df`."""
         return self.test and self.test.df
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...data._dates import span_of
+from ...data._dates import Dates, span_of
 from ...display._axes import literal, panels, time_axis
 
 if TYPE_CHECKING:
@@ -32,6 +32,8 @@ def change_frame(result: "MeanChange") -> "pd.DataFrame":
 
 def _labels(one: "MeanChange") -> "pd.Index | None":
     """The dates of the fine periods, if they can be placed on an axis."""
+    if not isinstance(one.dates, Dates):
+        return None
     dates = span_of(one.dates, 0, int(np.max(one.periods[~np.isnan(one.path)])) + 1)
     return dates.index if dates and dates.index.inferred_type != "string" else None
 
@@ -42,22 +44,22 @@ def plot_change(result: "MeanChange", ax: "Axes | None" = None) -> "Axes":
     shown = np.sort(np.argsort(-statistics)[: min(_MOST_PATHS, np.sum(~np.isnan(statistics)))])
     if not len(shown):
         raise ValueError("there is no path to plot: no series could be tested")
-    (ax,) = panels(1, ax)
+    (axes,) = panels(1, ax)
     tests = [result[int(i)] if batched else result for i in shown]
     labels, few = [_labels(one) for one in tests], len(shown) <= _MOST_LABELS
     dated = all(index is not None for index in labels)
     for i, one, index in zip(shown, tests, labels, strict=True):
         kept = ~np.isnan(one.path)
         periods, path = np.asarray(one.periods)[kept], np.asarray(one.path)[kept]
-        at = time_axis(index[periods]) if dated else periods
+        at = time_axis(index[periods]) if dated and index is not None else periods
         name = literal(result.names[i] if result.names else i) if batched and few else None
         style = {"lw": 1.2, "label": name} if few else {"lw": 0.5, "color": "C0", "alpha": 0.4}
-        (line,) = ax.plot(at, path, **style)
-        ax.plot(at[path.argmax()], path.max(), "o", color=line.get_color(), ms=5 if few else 2)
+        (line,) = axes.plot(at, path, **style)
+        axes.plot(at[path.argmax()], path.max(), "o", color=line.get_color(), ms=5 if few else 2)
     critical = np.atleast_1d(result.critical)[shown]
     if len(critical := critical[np.isfinite(critical)]):
         label = "5% critical value" + " (median)" * bool(np.ptp(critical) > 0)
-        ax.axhline(np.median(critical), color="0.3", lw=0.9, ls="--", label=label)
+        axes.axhline(np.median(critical), color="0.3", lw=0.9, ls="--", label=label)
     if batched:
         title = f"{len(shown):,} of {len(statistics):,} series"
     else:
@@ -65,8 +67,10 @@ def plot_change(result: "MeanChange", ax: "Axes | None" = None) -> "Axes":
         when = literal(when).removesuffix(" 00:00:00")
         title = f"shift of {result.shift:.3g} from {when}"
         title += "" if np.isnan(result.pvalue) else f", p = {result.pvalue:.3g}"
-    ax.set(title=f"Change in the mean: {title}", ylabel=f"{result.test} statistic", ylim=(0, None))
-    ax.set_xlabel("first fine period after the change")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(edgecolor="none", framealpha=0.9)
-    return ax
+    axes.set(
+        title=f"Change in the mean: {title}", ylabel=f"{result.test} statistic", ylim=(0, None)
+    )
+    axes.set_xlabel("first fine period after the change")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(edgecolor="none", framealpha=0.9)
+    return axes

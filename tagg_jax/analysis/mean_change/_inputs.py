@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..._arrays import Either
 from ..._trees import is_traced, is_tracing, take
 from ..._warnings import DataWarning, warn
 from ...batch._batch import Batch, Ragged
@@ -28,7 +29,7 @@ class TestedSeries(NamedTuple):
         series, ragged = self.batch.kinds, isinstance(self.batch.data, Ragged)
         gaps, peak = max(one.x.shape[-1] for one in series) - 1, peaks[0]
 
-        def widened(rows: np.ndarray, fill: float) -> np.ndarray:
+        def widened(rows: Either, fill: float) -> np.ndarray:
             more = max(gaps - rows.shape[1], 0)
             return np.pad(rows[:, :gaps], ((0, 0), (0, more)), constant_values=fill)
 

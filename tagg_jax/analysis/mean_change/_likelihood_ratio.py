@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._arrays import Either
 from ..._numerics.linalg import least_squares, matmul, matvec
 from ..._precision import require_x64
 from ..._trees import array_module, flatten, is_traced, is_tracing, leaf_names, take, unflatten
@@ -28,7 +29,7 @@ from ...inference._replications import null_statistics, numbered, report_failure
 from ...models._objective import Defect, Params
 from ...models.linear._base import AbstractLinearModel, draw
 from ...models.linear._regression import regression
-from ...statespace._timeline import Grid
+from ...statespace._timeline import Grid, LengthTable
 from ._inputs import TestedSeries, report_untested, tested_series
 from ._result import (
     MeanChange,
@@ -46,7 +47,7 @@ class _StaticArguments(NamedTuple):
     """What selects the compiled programs."""
 
     model: AbstractLinearModel
-    plan: Grid | Table
+    plan: Grid | LengthTable
     estimated: bool
     """Whether the mean and `beta` are estimated together with the shift."""
     shared: bool = False
@@ -88,7 +89,7 @@ def _resample(
 def _test_part(
     model: AbstractLinearModel,
     part: Group,
-    flat: Float[Array, "series entries"],
+    flat: Float[Either, "series entries"],
     call: Request | None,
     reps: int,
     seed: int,
@@ -100,7 +101,7 @@ def _test_part(
         model, model.plan(data), call is not None, traced and series == 1 and call is None
     )
 
-    def tested(data: AbstractWindowed, flat: Array) -> tuple[Peak, Fit | None]:
+    def tested(data: AbstractWindowed, flat: Either) -> tuple[Peak, Fit | None]:
         fits = None if call is None else fit_batch(model, data, call)
         if fits is not None:
             found = flatten(fits.params, (len(fits),))

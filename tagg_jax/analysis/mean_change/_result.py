@@ -28,7 +28,7 @@ class Peak(NamedTuple):
     """The numbers of a `MeanChange`."""
 
     statistic: Float[Array, "*batch"]
-    index: Int[Array, "*batch"]
+    index: Int[Array, "*batch"]  # type: ignore[assignment]
     period: Int[Array, "*batch"]
     shift: Float[Array, "*batch"]
     shift_se: Float[Array, "*batch"]
