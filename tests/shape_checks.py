@@ -70,6 +70,7 @@ def conforms(value, hint, module):
         return kind.__required_keys__ <= value.keys()
     library = getattr(kind, "__module__", "").partition(".")[0]
     if isinstance(kind, type) and library in ("tagg_jax", "pandas"):
+        kind = dict if typing.is_typeddict(kind) else kind
         return getattr(kind, "_is_protocol", False) or isinstance(value, kind)
     return True
 

@@ -135,9 +135,9 @@ def refuse_conflict(
         )
 
 
-def check_covariance(name: str, cov: Numbers | None, side: int) -> Float[Array, "side side"]:
+def check_covariance(name: str, given: Numbers | None, side: int) -> Float[Array, "side side"]:
     """A covariance matrix, from one variance, a variance for each entry, or the whole."""
-    cov = as_floats(name, cov)
+    cov = as_floats(name, given)
     if cov.shape not in ((), (side,), (side, side)):
         raise ValueError(f"{name} must have shape ({side}, {side}) or ({side},); got {cov.shape}")
     xp = array_module(cov)
@@ -160,10 +160,14 @@ def check_covariance(name: str, cov: Numbers | None, side: int) -> Float[Array, 
 
 
 def check_restrictions(
-    C: Numbers, y: Numbers, noise: Numbers | None, entries: int, batch: tuple[int, ...] = ()
+    rows: Numbers,
+    targets: Numbers,
+    noise: Numbers | None,
+    entries: int,
+    batch: tuple[int, ...] = (),
 ) -> Restrictions:
     """Checked arrays. A vector `C` is one row, and `y` gets the leading axes `batch`."""
-    C, y = as_floats("C", C), as_floats("y", y)
+    C, y = as_floats("C", rows), as_floats("y", targets)
     xp = array_module(C, y)
     if C.ndim == 1:
         C, y = C[None], y[..., None] if y.shape == batch else y
