@@ -29,7 +29,7 @@ _HISTORY = 20
 """The published values that a plot shows before the nowcasts."""
 
 
-def _by_name(settings: PerSeries, names: list[str]) -> dict[str, str]:
+def _by_name(settings: PerSeries, names: list[str]) -> dict[str, Any]:
     """The values of an option that is given for all series, for some by name, or both."""
     found = {name: value for whose, value in settings if whose is None for name in names}
     return found | {chosen(names, whose, "series"): value for whose, value in settings if whose}
@@ -39,7 +39,7 @@ def _changes(data: tg.Multivariate, transforms: dict[str, str]) -> tg.Multivaria
     """The data with the changes that `transforms` asks for, each from the window before."""
     x = np.array(data.x)
     for column, name in enumerate(data.column_names):
-        rows, kind = np.flatnonzero(data.k[:, column]), transforms.get(name)
+        rows, kind = np.flatnonzero(data.k[:, column]), transforms.get(str(name))
         values = x[rows, column]
         if kind == "log-diff" and (values <= 0).any():
             at = rows[values <= 0][:1]
@@ -64,7 +64,7 @@ def _data(o: NowcastArguments, series: dict[str, pd.Series]) -> tg.Multivariate:
     hows, transforms, every, stamp = (
         _by_name(settings, names) for settings in (o.how, o.transform, o.every, o.stamp)
     )
-    how = dict.fromkeys(names, "growth") | hows
+    how: dict[str, Any] = dict.fromkeys(names, "growth") | hows
     if unset := [name for name in names if name not in hows]:
         # A series without periods, such as one with stamps at odd times, can only be samples.
         plain = tg.Multivariate.from_pandas(series, o.to, how=hows, every=every, stamp=stamp)
@@ -86,7 +86,7 @@ def _fit(o: NowcastArguments, data: tg.Multivariate, console: Console) -> tg.Fit
         raise ValueError("a nowcast needs at least two series; for one, use tagg fit --forecast")
     if o.model == "var":
         refuse(o, "to --model var", "factors")
-        model = tg.VAR(o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle)
+        model: tg.AbstractModel = tg.VAR(o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle)
     else:
         model = tg.DynamicFactor(
             o.factors or 1, o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle

@@ -33,7 +33,7 @@ def messages(fits: Fit, refused: dict[str, str]) -> list[list[str]]:
         else list(map(one_line, fits[i].messages))
         if any_
         else []
-        for i, (name, any_) in enumerate(zip(fits.names or (), remarkable, strict=True))
+        for i, (name, any_) in enumerate(zip(map(str, fits.names or ()), remarkable, strict=True))
     ]
 
 
@@ -65,7 +65,7 @@ def fit_records(fits: Fit, said: list[list[str]]) -> list[Record]:
     more = {name: getattr(fits, name).tolist() for name in ("aic", "bic", "nobs", "steps")}
     return [
         {
-            "name": name,
+            "name": str(name),
             "status": str(Status(int(fits._code[i]))),
             "loglik": float(fits.loglik[i]),
             "params": {key: values[i] for key, values in params.items()},

@@ -53,7 +53,7 @@ class Balanced(AbstractTested):
 
 
 def _running(
-    totals: Aggregated, values: Array, se: Array, offset: Either
+    totals: Aggregated, values: Array, se: Array, offset: Array
 ) -> tuple[RunningTotals, Discrepancies]:
     """The running total of one series, and its discrepancy at the end of each window."""
     windows, x, periods = totals.windows().shifted(offset), totals.response(), len(values)
@@ -79,7 +79,7 @@ def _balance(
     identities: Array,
     equals: Array,
     totals: Aggregated | None,
-    offset: Int[Either, ""],
+    offset: Int[Array, ""],
 ) -> tuple[Balanced, Array]:
     given, rho, correlation = errors
     se = jnp.sqrt(jnp.abs(values) + (values == 0)) * (values != 0) if given is None else given
@@ -240,7 +240,7 @@ def balance(
     if totals is not None:
         totals, offset = _totals(totals, how, names, dates, periods)
     errors = (se, rho, correlation)
-    result, conflict = to_host(_balance(array, errors, rows, equals, totals, np.asarray(offset)))
+    result, conflict = to_host(_balance(array, errors, rows, equals, totals, xp.asarray(offset)))
     if not is_traced(conflict) and conflict.any():
         t, row = (int(i) for i in np.argwhere(conflict)[0])
         label = [*labels, *(f"the total of {name!r}" for name in names)][row]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..._typing import Panels
 from ...display._axes import row_index
 from ...models._projection_display import plot_projection
 
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
 
 
 def plot_restricted(
-    result: "Restricted", level: float, ax: "Axes | None", label: str | None
-) -> "Axes":
+    result: "Restricted", level: float, ax: Panels, label: str | None
+) -> "Axes | list[Axes]":
     """Both forecasts with their bands. With a `label`, the restricted one alone."""
     if label is not None:
         return plot_projection(result, level, ax, label)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._compile import compiled
 from ..._trees import array_module, is_traced, replace
-from ..._typing import Executor, Numbers, PathLike, Position
+from ..._typing import Executor, Numbers, Panels, PathLike, Position
 from ..._warnings import FitWarning, warn
 from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
@@ -107,8 +107,8 @@ class Restricted(AbstractTested):
         return self.mean - self.unrestricted.mean
 
     def plot(
-        self, level: float = 0.95, *, ax: "Axes | None" = None, label: str | None = None
-    ) -> "Axes":
+        self, level: float = 0.95, *, ax: Panels = None, label: str | None = None
+    ) -> "Axes | list[Axes]":
         """Draw the forecast with and without the restrictions, and return the axes."""
         from ._display import plot_restricted
 

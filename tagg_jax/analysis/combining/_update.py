@@ -102,7 +102,7 @@ def _test_of_added(whole: Fit, part: Fit) -> ChiSquaredTest:
 
 
 def _release(
-    old: Multivariate, new: BatchLike, k: SeriesNumbers | None, exog: SeriesNumbers | None
+    old: Multivariate, new: Any, k: SeriesNumbers | None, exog: SeriesNumbers | None
 ) -> list[Multivariate]:
     """The old cells with their revised values, and the whole of a later release."""
     if k is not None or exog is not None:

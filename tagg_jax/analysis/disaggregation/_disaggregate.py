@@ -121,18 +121,19 @@ def disaggregate(
     if isinstance(data, Fit):
         if method != "arima" or model is not None:
             raise ValueError("a fit is disaggregated by its own model: use method='arima' alone")
-        data, model = data.data, data
-    if _is_collection(data):
+        model = data
+    source: BatchLike = data.data if isinstance(data, Fit) else data
+    if _is_collection(source):
         reader: Any = ARIMA((0, 0, 0)) if model is None else getattr(model, "model", model)
-        batch = Batch.of(reader, data)
+        batch = Batch.of(reader, source)
         if isinstance(batch.data, Ragged) or not isinstance(batch.data, AbstractWindowed):
             names = getattr(model, "names", None) or batch.names
             same = {"intercept": intercept, "criterion": criterion, "h": h, "rho_min": rho_min}
             same |= {"positive": positive, "periods": periods, "uncertain_params": uncertain}
             options = same | given | {"model": model, "reps": reps, "seed": seed}
             return _one_by_one(batch._replace(names=names), method, options)  # type: ignore[return-value]
-        data = replace(batch.data, names=batch.names)
-    data = _checked_data(data, positive)
+        source = replace(batch.data, names=batch.names)
+    data = _checked_data(source, positive)
     if method not in ("wei-stram", "arima"):
         data.require_exact()
     periods = _length(data, periods)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._typing import Panels
 from ...data._windowed import AbstractWindowed
-from ...display._axes import row_index, time_axis
+from ...display._axes import panels, row_index, time_axis
 from ...display._result import Text
 from ...display._text import text_table
 from ...models._projection_display import plot_projection
@@ -46,10 +47,11 @@ def _with_notes(lines: list[str], notes: list[str]) -> str:
 
 
 def plot_disaggregation(
-    result: "Disaggregation", level: float, ax: "Axes | None", label: str | None
+    result: "Disaggregation", level: float, ax: Panels, label: str | None
 ) -> "Axes":
     """The fine series, over each observation as a level per period."""
-    axes = plot_projection(result, level, ax, label)
+    (axes,) = panels(1, ax)
+    plot_projection(result, level, axes, label)
     if label is None:
         draw_windows(axes, result.data, result.data.response(), "observed, per period", color="0.2")
         axes.set_title(result.method, loc="left")

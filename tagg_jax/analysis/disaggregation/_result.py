@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._trees import replace, take
+from ..._typing import Panels
 from ...batch._names import is_name, position_of
 from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
@@ -156,9 +157,7 @@ class Disaggregation(AbstractResult):
 
         return summarise_disaggregation(self)
 
-    def plot(
-        self, level: float = 0.95, *, ax: "Axes | None" = None, label: str | None = None
-    ) -> "Axes":
+    def plot(self, level: float = 0.95, *, ax: Panels = None, label: str | None = None) -> "Axes":
         """Draw the fine series and its band over the observed windows, and return the axes."""
         from ._display import plot_disaggregation
 

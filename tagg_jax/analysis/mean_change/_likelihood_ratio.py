@@ -130,8 +130,8 @@ def _given(
     model: AbstractLinearModel, params: Params, found: TestedSeries
 ) -> Float[Array, "series entries"]:
     """The entries of `params`, with a row for each series."""
-    one = found.parts[0].data.select(0)
-    params, template = model.as_params(params), model.template(one)
+    examples: list[Any] = [part.data.select(0) for part in found.parts]
+    params, template = model.as_params(params), model.template(examples[0])
     given, wanted = (np.shape(jax.tree.leaves(tree)[-1]) for tree in (params, template))
     batch = given[: max(len(given) - len(wanted), 0)]
     if batch not in ((), (found.batch.size,)) or (batch and found.batch.single):
@@ -140,8 +140,8 @@ def _given(
             f"{leaf_names(template)[-1]} has shape {given}"
         )
     params = params if is_traced(params) else jax.device_get(params)
-    for part in found.parts:
-        model.check_params(take(params, 0) if batch else params, part.data.select(0))
+    for one in examples:
+        model.check_params(take(params, 0) if batch else params, one)
     flat: Any = flatten(params, batch)
     return flat if batch else flat[None][np.zeros(found.batch.size, int)]
 
