@@ -62,6 +62,7 @@ from .batch._monte_carlo import monte_carlo as monte_carlo
 from .data._aggregated import Aggregated as Aggregated
 from .data._base import AbstractData as AbstractData
 from .data._drivers import Driver as Driver
+from .data._from_frame import from_frame as from_frame
 from .data._mixed import MixedFrequency as MixedFrequency
 from .data._multivariate import Multivariate as Multivariate
 from .data._regroup import aggregate as aggregate

@@ -120,8 +120,8 @@ class Aggregated(AbstractWindowed, metaclass=_SkipFieldChecks):
         """Work out the windows from dates.
 
         Args:
-            values: A series, or a frame with one series per column, indexed by periods or dates.
-                A frame without such an index, as of polars or Arrow, needs a column of dates.
+            values: A series, or a frame with one series per column, indexed by periods, dates or
+                intervals of dates. A frame of polars or Arrow needs a column of dates.
             to: The fine frequency, such as `"M"`, `"D"`, `"B"`, `"monthly"` or a pandas
                 `CustomBusinessDay`. It defaults to that of `exog`, else to that of `values`.
             how: What each value is.

@@ -15,6 +15,7 @@ from .._warnings import DataWarning, warn
 from ..statespace._windows import How
 from ._checks import HOWS, as_floats, check_choice
 from ._dates import Dates
+from ._edges import check_ends, interval_ends, spelled, usual_frequency, window_edges
 from ._frames import (
     FrequencyLike,
     Labelled,
@@ -24,9 +25,10 @@ from ._frames import (
     is_pandas,
     with_dates,
 )
-from ._frequencies import AbstractFrequency, BusinessDays, frequency
+from ._frequencies import AbstractFrequency, BusinessDays, Ordinals, frequency
 from ._periods import Periods, as_periods, check_order, grid_periods, trading_days, zone_of
 from ._spacing import spacing
+from ._text import as_times
 from ._zones import in_zone, local_times, start_times, time_of_day
 
 
@@ -67,6 +69,9 @@ def fine_frequency(
     to: FrequencyLike | None, exog: Values | None, indexes: Sequence[pd.Index]
 ) -> AbstractFrequency:
     """The frequency asked for, else that of the regressors, else the finest of the data."""
+    if any(isinstance(index, pd.IntervalIndex) for index in indexes):
+        starts = next(index.left for index in indexes if isinstance(index, pd.IntervalIndex))
+        return frequency_of_windows(to, exog, starts)
     rows = exog.index if is_pandas(exog) and is_dated(exog.index) else None
     regressed = rows is not None
     sources: Sequence[pd.Index] = indexes if rows is None else [rows.sort_values()]
@@ -95,6 +100,27 @@ def fine_frequency(
     finest = min(known, key=lambda periods: periods.duration).merged()
     fine = frequency(finest.name) if finest.length > 1 else finest.frequency
     return dataclasses.replace(fine, zone=zone)
+
+
+def frequency_of_windows(
+    to: FrequencyLike | None, exog: Values | None, starts: pd.Index
+) -> AbstractFrequency:
+    """`fine_frequency` for windows that are given by both ends, whose spacing says nothing."""
+    starts = starts.dropna().unique().sort_values()
+    if to is None and not (is_pandas(exog) and is_dated(exog.index)):
+        to = usual_frequency(starts)
+    elif isinstance(to, str) and not is_pandas(exog):
+        to = frequency(to)
+    return fine_frequency(to, exog, [starts])
+
+
+def _sorted_windows(given: Labelled) -> Pandas:
+    """`sorted_by_date`, for values that may also be indexed by intervals of dates."""
+    if is_pandas(given) and isinstance(given.index, pd.IntervalIndex) and len(given):
+        if not is_dated(given.index.left):
+            raise TypeError("the intervals hold no dates; pass the series to MixedFrequency itself")
+        return given.sort_index()
+    return sorted_by_date(given)
 
 
 def sorted_by_date(given: Labelled) -> Pandas:
@@ -154,6 +180,11 @@ def spans(
 ) -> Spans:
     """The window of fine periods behind each date."""
     check_choice("stamp", stamp, ("start", "end", None))
+    if isinstance(index, pd.IntervalIndex):
+        if every is not None or stamp is not None:
+            raise ValueError("every and stamp do not apply to intervals, which give both ends")
+        start, stop = dated_windows(*interval_ends(index), fine)
+        return Spans(start, stop, np.ones(len(index), bool))
     report_zone(index, stamp)
     periods = None if isinstance(every, str) and every == "gap" else as_periods(index, every, stamp)
     if periods is None and every is None and isinstance(fine, BusinessDays):
@@ -180,6 +211,47 @@ def spans(
         return Spans(at, np.r_[at[1:], at[-1] + 1], whole)
     whole[0] = how == "last"
     return Spans(np.r_[at[0], at[:-1] + 1], at + 1, whole)
+
+
+def dated_windows(
+    start: pd.Index, end: pd.Index, inclusive: bool | None, fine: AbstractFrequency
+) -> tuple[Ordinals, Ordinals]:
+    """Windows between dates as numbers of fine periods. They may overlap."""
+
+    def describe(row: int) -> str:
+        return f"the window at position {row} ({spelled(start, row)} to {spelled(end, row)})"
+
+    check_ends(start, end, describe)
+    return window_edges(start, end, fine).read_half_open(inclusive, describe)
+
+
+def positions_of_windows(
+    start: Values,
+    stop: Values | None,
+    to: FrequencyLike | None,
+    exog: Values | None,
+    inclusive: bool | None,
+) -> tuple[Values, Values, Dates | None]:
+    """Intervals, or two vectors of dates, as positions on a fine grid; and the grid's labels."""
+    first, closed = as_times(start), None
+    if isinstance(first, pd.IntervalIndex) != (stop is None):
+        raise TypeError("give the windows as start and stop, or as intervals without stop")
+    if isinstance(first, pd.IntervalIndex):
+        first, last, closed = interval_ends(first)
+    else:
+        last = as_times(stop)
+    inclusive = closed if inclusive is None else inclusive
+    if not is_dated(first) and not is_dated(last):
+        if to is not None:
+            raise ValueError("to= applies to windows that are given by dates")
+        return first, last + int(bool(inclusive)), None
+    if len(first) != len(last):
+        raise ValueError(f"start has {len(first)} dates, but stop has {len(last)}")
+    if not is_dated(first):
+        raise TypeError("stop holds dates, so start must too")
+    fine = frequency_of_windows(to, with_dates(exog), first)
+    low, high = dated_windows(first, last, inclusive, fine)
+    return low - low.min(), high - low.min(), grid_dates(fine, low.min(), high.max())
 
 
 def _marks_samples(
@@ -222,7 +294,7 @@ def consecutive_windows(
     stamp: str | None,
 ) -> DatedWindows:
     """Windows for `Aggregated`. A stretch that no value covers becomes a missing window."""
-    values, exog = sorted_by_date(values), with_dates(exog)
+    values, exog = _sorted_windows(values), with_dates(exog)
     fine = fine_frequency(to, exog, [values.index])
     found = spans(values.index, fine, how, every, stamp)
     x = dated_values(values, found)
@@ -285,7 +357,7 @@ def joined_windows(
 ) -> JoinedWindows:
     """Windows for `MixedFrequency`, from pieces at any frequencies."""
     dated, exog = with_dates(given), with_dates(exog)
-    pieces = [sorted_by_date(piece) for piece in ([dated] if is_pandas(dated) else dated)]
+    pieces = [_sorted_windows(piece) for piece in ([dated] if is_pandas(dated) else dated)]
     if len({type(piece) for piece in pieces}) != 1:
         raise TypeError("pieces must be one or more Series, or one or more DataFrames")
 

@@ -50,7 +50,7 @@ def is_pandas(value: object, kind: str | None = None) -> bool:
     return pandas is not None and isinstance(value, tuple(getattr(pandas, k) for k in kinds))
 
 
-def _converted(value: Any) -> Any:
+def in_pandas(value: Any) -> Any:
     """A frame or series of polars, Arrow or a like library in pandas. Anything else as it is."""
     library = type(value).__module__.partition(".")[0]
     if library in _ARRAYS or library == "pandas" or is_pandas(value):
@@ -69,7 +69,7 @@ def as_pandas(value: Any) -> Any:
 
     The one column of dates in a frame whose rows are merely numbered becomes its index.
     """
-    value = _converted(value)
+    value = in_pandas(value)
     if not is_pandas(value):
         return value
     index = as_dates(value.index)
@@ -114,7 +114,7 @@ def as_dates(labels: Any, *, text: bool = False) -> "pd.Index":
     """
     import pandas as pd
 
-    labels = _converted(labels)
+    labels = in_pandas(labels)
     index = labels
     if not isinstance(index, pd.Index):
         index = pd.Index(labels if is_pandas(labels) else np.asarray(labels))
@@ -144,7 +144,7 @@ def refuse_categories(name: str, values: Values) -> None:
     for label, column in columns:
         dtype = getattr(column, "dtype", None)
         if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
-            dtype = _converted(column.array.__arrow_array__()).dtype
+            dtype = in_pandas(column.array.__arrow_array__()).dtype
         if not set(getattr(dtype, "categories", ())) <= {0, 1}:
             raise TypeError(
                 f"{name}{f' column {label!r}' * bool(label)} is categorical. Give a column for "

@@ -1,5 +1,6 @@
 """Values over any windows of a fine series."""
 
+import datetime
 import functools
 from collections.abc import Hashable, Sequence
 from types import ModuleType
@@ -14,6 +15,7 @@ from .._arrays import gather
 from .._limits import MAX_GRID, MAX_OVERLAP, check_size
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace
+from .._typing import DateLike
 from ..statespace._overlap import assign_slots
 from ..statespace._windows import Windows, mixed_spans
 from ._base import pad_rows
@@ -47,7 +49,8 @@ class MixedFrequency(AbstractWindowed):
     Args:
         x: The values, NaN where missing; shape `(n,)`, or `(series, n)` for a batch.
         start: The first period of each window; shape `(n,)`, or `(series, n)` if the windows differ
-            between the series of a batch.
+            between the series of a batch. Or dates. Or, without `stop`, an `IntervalIndex`; by
+            default that of `x`.
         stop: The period after the last.
         how: `"sum"`, `"mean"`, `"first"` or `"last"`; or a sequence with one for each value.
         exog: Regressors, one row per fine period from 0. Further rows serve forecasts.
@@ -58,6 +61,8 @@ class MixedFrequency(AbstractWindowed):
         periods: A bound on `stop`, which is needed if the windows are traced.
         overlap: With it, a bound on the number of windows that cover one period; by default 1.
             Traced windows that break either bound make every result NaN.
+        to: For dates, the fine frequency. By default that of `exog`, else that of periods, or days.
+        inclusive: Whether `stop` is a window's last period instead.
 
     Attributes:
         order: The positions of the values, sorted by the end of their windows.
@@ -96,8 +101,8 @@ class MixedFrequency(AbstractWindowed):
     def __init__(
         self,
         x: Values,
-        start: Values,
-        stop: Values,
+        start: Values | Sequence[DateLike] | None = None,
+        stop: Values | Sequence[DateLike] | None = None,
         *,
         how: How | Sequence[How],
         exog: Values | None = None,
@@ -105,10 +110,25 @@ class MixedFrequency(AbstractWindowed):
         tolerance: float | None = None,
         periods: int | None = None,
         overlap: int | None = None,
+        to: FrequencyLike | None = None,
+        inclusive: bool | None = None,
         _dates: Dates | None = None,
     ) -> None:
         require_x64()
         wide = is_pandas(x := as_pandas(x), "DataFrame")
+        if (
+            start is None
+            and stop is None
+            and is_pandas(x)
+            and x.index.dtype.name.startswith("interval")
+        ):
+            start = x.index
+        if start is None:
+            raise TypeError("give start and stop, or values that are indexed by intervals")
+        if stop is None or to is not None or inclusive is not None or _are_dates(start):
+            from ._calendar import positions_of_windows
+
+            start, stop, _dates = positions_of_windows(start, stop, to, exog, inclusive)
         self.names, self.dates, self.log = tuple(x.columns) if wide else None, _dates, bool(log)
         values = as_floats("x", x.T if wide else x)
         if values.ndim not in (1, 2) or values.shape[-1] == 0:
@@ -190,6 +210,7 @@ class MixedFrequency(AbstractWindowed):
     ) -> "MixedFrequency":
         """Join dated pieces of one series, such as its quarters and its later months.
 
+        A piece is indexed by periods, time stamps or intervals of them.
         Frames give a batch, with their columns matched by name. `to`, `exog`, `every` and `stamp`
         are as in `Aggregated.from_pandas`; `how`, `every` and `stamp` may be given per piece. The
         fine frequency defaults to that of `exog`, else to the finest among the pieces.
@@ -268,6 +289,17 @@ class MixedFrequency(AbstractWindowed):
             slots=slots,
             ties=ties,
         )
+
+
+def _are_dates(start: Values | Sequence[DateLike]) -> bool:
+    """Whether the starts are dates or text. Numbers are told without importing pandas."""
+    first = start[0] if isinstance(start, list | tuple) and start else start
+    if isinstance(first, str | datetime.date) or hasattr(first, "freqstr"):
+        return True
+    kind = getattr(getattr(as_pandas(first), "dtype", None), "kind", "i")
+    if kind == "O":
+        return _are_dates(np.asarray(as_pandas(first), object).ravel()[:1].tolist())
+    return kind in "MU"
 
 
 def _check_windows(
