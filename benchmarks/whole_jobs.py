@@ -18,6 +18,8 @@ from benchmarks import cold_start, options, r
 from benchmarks.real_series import competition, spread
 from benchmarks.timing import pin, process_seconds
 
+METERS = 10_000
+
 FIVE_ORDERS = """
 import numpy as np
 samples = np.array({})
@@ -130,6 +132,54 @@ def bills(tg):
     yield "  their smooth()", 5
 
 
+def peak_megabytes():
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def meter_readings(count):
+    """A frame of 24 bills for each meter, of which 1% are lost, and a daily regressor."""
+    import numpy as np
+    import pandas as pd
+
+    rng, days = np.random.default_rng(0), pd.date_range("2022-01-01", periods=900)
+    cold = 8 + 7 * np.cos(2 * np.pi * np.arange(900) / 365.25) + rng.normal(0, 2, 900)
+    edges = np.c_[rng.integers(0, 30, count), rng.integers(28, 35, (count, 24))].cumsum(1)
+    slope, noise = rng.uniform(0.2, 1.0, count), np.zeros(count)
+    total, readings = np.zeros(count), np.zeros(edges.shape)
+    for day in range(900):
+        meter, bill = np.nonzero(edges == day)
+        readings[meter, bill] = total[meter]
+        noise = 0.8 * noise + rng.normal(size=count)
+        total += 10 + slope * cold[day] + noise
+    frame = pd.DataFrame(
+        {
+            "meter": np.repeat([f"meter {i}" for i in range(count)], 24),
+            "from": days[edges[:, :-1].ravel()],
+            "to": days[edges[:, 1:].ravel()],
+            "kwh": np.diff(readings).ravel(),
+        }
+    )
+    return frame[rng.random(len(frame)) > 0.01], pd.Series(cold, days, name="cold")
+
+
+def meters(tg, count):
+    frame, cold = meter_readings(count)
+    yield f"imports, and the bills of {count:,} meters", None
+    start = time.perf_counter()
+    data = tg.from_frame(frame, "kwh", series="meter", start="from", end="to", how="sum", exog=cold)
+    yield "  from_frame", None
+    fits = tg.fit_many(tg.ARIMA((1, 0, 0)), data, progress=True)
+    yield f"  fit_many ({fits.converged.sum():,} converged)", None
+    days = fits.smooth(progress=True)
+    yield "  smooth", None
+    months = days.aggregate("M").to_frame()
+    whole = f"{time.perf_counter() - start:.1f} s from the frame and {peak_megabytes():,} MB"
+    target = " (target 60 s and 2,000 MB)" * (count == METERS)
+    yield f"  {len(months):,} monthly totals, after {whole}{target}; this step", None
+
+
 def summaries(tg):
     chosen = tg.auto_arima([past for past, _ in monthly(12)], period=12)
     yield "auto_arima on 12 M3 series", None
@@ -178,8 +228,6 @@ def factor(tg):
 
 def service(tg):
     """Models and lengths at random, as a process that lives for ever meets them."""
-    import resource
-
     import numpy as np
 
     fits, rng, maps = 10_000, np.random.default_rng(0), Path("/proc/self/maps")
@@ -194,13 +242,13 @@ def service(tg):
             y = tg.Aggregated(y, int(rng.integers(1, 3)), how="sum")
         tg.fit(model, y).forecast(int(rng.integers(1, 40)))
         if done % (fits // 5) == 0:
-            megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+            megabytes = peak_megabytes()
             count = maps.read_text().count("\n") if maps.exists() else 0
             yield f"{done:,} fits and forecasts ({megabytes:,} MB, {count:,} memory maps)", None
 
 
 SCRIPTS = {script.__name__: script for script in (orders, one_fit, one_choice)}
-STEPS = next_month, all_choices, bills, summaries, adjust, var, factor, service
+STEPS = next_month, all_choices, bills, meters, summaries, adjust, var, factor, service
 JOBS = SCRIPTS | {job.__name__: job for job in STEPS}
 
 
@@ -219,7 +267,7 @@ def measure(name, arguments):
 
     jax.monitoring.register_event_duration_secs_listener(count)
     warnings.simplefilter("ignore")
-    for step, target in JOBS[name](tg):
+    for step, target in meters(tg, arguments.meters) if name == "meters" else JOBS[name](tg):
         seconds = time.perf_counter() - start
         line = f"{step}: {seconds:.1f} s, {len(compiled)} programs"
         print(line + f" (target {target} s)" * bool(target), flush=True)
@@ -231,6 +279,7 @@ def main():
     parser = options.parser(__doc__)
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; default: all")
     parser.add_argument("--rounds", type=int, default=3, help="for the scripts with a peer")
+    parser.add_argument("--meters", type=int, default=METERS, help="the size of that job")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = options.parse(parser, jobs=["var"], child=True)
     options.each_in_a_process("whole_jobs", parser, arguments, JOBS, measure)

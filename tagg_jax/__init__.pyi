@@ -88,6 +88,7 @@ from .models._constraints import (
     Stationary as Stationary,
 )
 from .models._projection import Projection as Projection
+from .models._projection_list import ProjectionList as ProjectionList
 from .models.aci._model import ACI as ACI
 from .models.arima._model import ARIMA as ARIMA
 from .models.continuous._clock import Clock as Clock

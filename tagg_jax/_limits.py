@@ -51,3 +51,8 @@ def round_length(length: int) -> int:
     A very long one stays as it is, since padding it would cost more than compiling.
     """
     return length if length > _LONGEST_PADDED else max(bucket(length), 32)
+
+
+def round_closely(length: int) -> int:
+    """Round up by at most a sixteenth, for a batch that pays for its padding many times over."""
+    return length + -length % (1 << max(length.bit_length() - 5, 0))

@@ -40,6 +40,9 @@ ByName: TypeAlias = Mapping[str, Numbers]
 SeriesNumbers: TypeAlias = Numbers | Mapping[Any, Numbers]
 """Numbers for all series, or for each by position or by name."""
 
+Levels: TypeAlias = float | Sequence[float] | np.ndarray
+"""The coverage of an interval, such as 0.95, or of several."""
+
 PathLike: TypeAlias = str | os.PathLike[str]
 
 Executor: TypeAlias = Union["Client", None]

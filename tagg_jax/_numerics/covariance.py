@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._trees import take
+from .._arrays import pad_axis
+from .._trees import replace, take, unchecked
 
 
 class AbstractCovariance(eqx.Module):
@@ -18,6 +19,11 @@ class AbstractCovariance(eqx.Module):
     @abc.abstractmethod
     def size(self) -> int:
         """The number of rows."""
+
+    @property
+    def has_quick_band(self) -> bool:
+        """Whether a band takes one pass, and not one for each row."""
+        return isinstance(self, Chain | OneOf | Widened)
 
     @abc.abstractmethod
     def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
@@ -216,7 +222,7 @@ class Mapped(AbstractCovariance):
 
     def diagonal(self) -> Float[Array, " size"]:
         rows, width = self.matrix.weights.shape
-        if width <= rows and _has_quick_band(self.base):
+        if width <= rows and self.base.has_quick_band:
             return self.matrix.quadratic(self.base.band(width))
 
         def variance(row: Array) -> Array:
@@ -226,6 +232,31 @@ class Mapped(AbstractCovariance):
 
         # Each row takes a column as long as the base, so only some are held at a time.
         return lax.map(variance, jnp.arange(rows), batch_size=min(rows, 64))
+
+
+class Scaled(AbstractCovariance):
+    """`D S D` for the diagonal matrix `D` of `factors`."""
+
+    base: AbstractCovariance
+    factors: Float[Array, " size"]
+
+    @property
+    def size(self) -> int:
+        return self.factors.shape[-1]
+
+    @property
+    def has_quick_band(self) -> bool:
+        return self.base.has_quick_band
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        return self.factors[:, None] * self.base.matmul(self.factors[:, None] * columns)
+
+    def band(self, width: int) -> Float[Array, "size width"]:
+        earlier = jnp.maximum(jnp.arange(self.size)[:, None] - jnp.arange(width), 0)
+        return self.base.band(width) * self.factors[:, None] * jnp.asarray(self.factors)[earlier]
+
+    def diagonal(self) -> Float[Array, " size"]:
+        return self.base.diagonal() * self.factors**2
 
 
 class Slice(AbstractCovariance):
@@ -239,6 +270,10 @@ class Slice(AbstractCovariance):
     def size(self) -> int:
         return self.stop - self.start
 
+    @property
+    def has_quick_band(self) -> bool:
+        return self.base.has_quick_band
+
     def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
         padded = jnp.pad(columns, ((self.start, self.base.size - self.stop), (0, 0)))
         return self.base.matmul(padded)[self.start : self.stop]
@@ -250,8 +285,20 @@ class Slice(AbstractCovariance):
         return self.base.diagonal()[self.start : self.stop]
 
 
-def _has_quick_band(matrix: AbstractCovariance) -> bool:
-    """Whether a band takes one pass, and not one for each row."""
-    if isinstance(matrix, Slice):
-        return _has_quick_band(matrix.base)
-    return isinstance(matrix, Chain | OneOf | Widened)
+def unsliced(matrix: AbstractCovariance) -> tuple[AbstractCovariance, int]:
+    """The matrix that this one was cut from, or else itself, and its first row there."""
+    return (matrix.base, matrix.start) if isinstance(matrix, Slice) else (matrix, 0)
+
+
+def sliced(matrix: AbstractCovariance, start: int, stop: int) -> Slice:
+    """The rows and columns `[start, stop)`, as a single slice of an uncut matrix."""
+    base, first = unsliced(matrix)
+    return unchecked(Slice, base, first + start, first + stop)
+
+
+def scaled(matrix: AbstractCovariance, factors: Float[Array, "*batch size"]) -> AbstractCovariance:
+    """`Scaled` beneath any slice, so that slices of all lengths go on sharing their shapes."""
+    if not isinstance(matrix, Slice):
+        return Scaled(matrix, factors)
+    whole = pad_axis(factors, -1, matrix.start, matrix.base.size - matrix.stop)
+    return replace(matrix, base=Scaled(matrix.base, whole))

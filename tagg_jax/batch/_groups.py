@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._limits import bucket
+from .._limits import bucket, round_closely
 from .._trees import is_traced, replace
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData, round_sizes
@@ -62,8 +62,7 @@ def rounded(model: BatchableModel, batch: AbstractData, series: int) -> Abstract
     sizes = pad(model, [first])[0].sizes
     # A filter may walk the fine periods, which can grow when the rows do not.
     if series * np.subtract(sizes, first.sizes).max() > _FREE_PADDING:
-        steps = (1 << max(size.bit_length() - 5, 0) for size in first.sizes)
-        sizes = tuple(size + -size % step for size, step in zip(first.sizes, steps, strict=True))
+        sizes = tuple(map(round_closely, first.sizes))
     if sizes == first.sizes:
         return batch
     if not isinstance(batch, AbstractWindowed):

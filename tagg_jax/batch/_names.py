@@ -57,17 +57,31 @@ class BySeries(list[T]):
     names: Names = None
 
     @classmethod
+    def holds(cls, kind: type) -> None:
+        """Make this the class of lists of a `kind` of result, so that they have its methods."""
+        if cls not in _lists.values():
+            _register(cls)
+        _lists[kind] = cls
+
+    @classmethod
     def of(cls, results: Iterable[T], names: Names) -> Self:
         """The list with its names."""
-        found = cls(results)
+        listed = list(results)
+        own: Any = cls
+        if cls is BySeries:
+            example = next((one for one in listed if one is not None), None)
+            own = next((_lists[kind] for kind in _lists if isinstance(example, kind)), cls)
+        found = own(listed)
         found.names = names
         return found
 
     @overload
     def __getitem__(self, index: SupportsIndex | str | tuple[Name, ...]) -> T: ...
     @overload
-    def __getitem__(self, index: slice) -> list[T]: ...
-    def __getitem__(self, index: Any) -> T | list[T]:
+    def __getitem__(self, index: slice) -> Self: ...
+    def __getitem__(self, index: Any) -> T | Self:
+        if isinstance(index, slice):
+            return self.of(super().__getitem__(index), self.names and self.names[index])
         return super().__getitem__(
             position_of(index, self.names) if is_name(index, self.names) else index
         )
@@ -77,6 +91,8 @@ class BySeries(list[T]):
         import pandas as pd
 
         results = list[Any](self)
+        if odd := [one for one in results if one is not None and not hasattr(one, "to_frame")]:
+            raise TypeError(f"this is a list of {type(odd[0]).__name__}, which has no frame")
         frames = {
             i: one.to_frame(*args, **options) for i, one in enumerate(results) if one is not None
         }
@@ -84,13 +100,23 @@ class BySeries(list[T]):
             return pd.DataFrame()
         whole = pd.concat(frames)
         positions, *others = map(whole.index.get_level_values, range(whole.index.nlevels))
-        # The frame of a single test numbers its one row as a series.
-        others = [level for level in others if level.name != "series"]
+        # The frame of a test numbers its rows as series. Here they are one, or its variables.
+        if len(whole) == len(frames):
+            others = [level for level in others if level.name != "series"]
+        others = [level.rename("variable") if level.name == "series" else level for level in others]
         names = pd.Index(list(self.names or range(len(self))), name="series", tupleize_cols=False)
         levels = [names.take(np.asarray(positions)), *others]
         return whole.set_axis(pd.MultiIndex.from_arrays(levels) if others else levels[0])
 
 
-jax.tree_util.register_pytree_node(
-    BySeries, lambda own: (list(own), own.names), lambda names, results: BySeries.of(results, names)
-)
+_lists: dict[type, type[BySeries]] = {}
+"""For some kinds of result, the class of their lists."""
+
+
+def _register(kind: type[BySeries]) -> None:
+    jax.tree_util.register_pytree_node(
+        kind, lambda own: (list(own), own.names), lambda names, results: BySeries.of(results, names)
+    )
+
+
+_register(BySeries)

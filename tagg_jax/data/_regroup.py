@@ -40,9 +40,14 @@ class Groups(NamedTuple):
         return low, np.where(np.arange(width) < (high - low)[:, None], scale[:, None], 0.0)
 
 
+def is_frequency(k: object) -> bool:
+    """Whether windows are given as a frequency, such as `"Q"`, and not by their lengths."""
+    return isinstance(k, str) or hasattr(k, "freqstr")
+
+
 def regroup(periods: int, k: Any, dates: Dates | None) -> Groups:
     """Windows over `periods` values, from a length, an array of lengths or a frequency."""
-    if isinstance(k, str) or hasattr(k, "freqstr"):
+    if is_frequency(k):
         from ._calendar import calendar_groups
 
         if dates is None:

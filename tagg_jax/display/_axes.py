@@ -75,3 +75,13 @@ def series_index(names: Sequence[Name] | None, size: int) -> "pd.Index":
     import pandas as pd
 
     return pd.Index(list(names) if names else range(size), name="series", tupleize_cols=False)
+
+
+def batch_index(
+    names: Sequence[Name] | None, batch: Sequence[int], *levels: "pd.Index"
+) -> "pd.Index":
+    """Every combination of `levels`, for each series of a result with the leading axes `batch`."""
+    import pandas as pd
+
+    every = [*(series_index(names, size) for size in batch), *levels]
+    return every[0] if len(every) == 1 else pd.MultiIndex.from_product(every)

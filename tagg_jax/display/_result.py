@@ -1,12 +1,12 @@
 """The one way in which results print, tabulate and plot."""
 
-from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._typing import Name
+from .._typing import Levels, Name
 from ._axes import panels, time_axis
 
 if TYPE_CHECKING:
@@ -14,11 +14,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+T = TypeVar("T")
+
+
 class Text(str):
     """A string that shows as itself at a prompt and in a notebook."""
 
     def __repr__(self) -> str:
         return str(self)
+
+
+class NamesItsSeries:
+    """A result with a static field `names`, which a batch of fits fills with its own."""
 
 
 class Result:
@@ -67,3 +74,16 @@ def frame_of(
     arrays = np.broadcast_arrays(*map(np.ravel, columns.values()))
     index = pd.Index(list(rows or range(len(arrays[0]))), name=label, tupleize_cols=False)
     return pd.DataFrame(dict(zip(columns, arrays, strict=True)), index)
+
+
+def bounds_by_level(interval: Callable[[float], tuple[T, T]], level: Levels) -> dict[str, T]:
+    """The columns `lower` and `upper`; for a list of levels, `lower_80`, `upper_80` and so on."""
+    if not np.ndim(level):
+        return dict(zip(("lower", "upper"), interval(cast(float, level)), strict=True))
+    if np.ndim(level) > 1 or np.asarray(level).dtype.kind not in "iuf":
+        raise ValueError(f"level must be a number such as 0.95, or a list of them; got {level!r}")
+    columns = dict[str, T]()
+    for one in np.asarray(level).tolist():
+        percent = f"{100 * one:.10g}"
+        columns[f"lower_{percent}"], columns[f"upper_{percent}"] = interval(one)
+    return columns

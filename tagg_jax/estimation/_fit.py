@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import array_module, entry_names, is_traced, is_tracing, on_host, replace, take
-from .._typing import Executor, Optimizer, PathLike
+from .._typing import Executor, Levels, Optimizer, PathLike
 from ..batch._batch import Batch, Ragged
 from ..batch._future import FutureExog, batch_with_future
 from ..batch._groups import shared_and_own
@@ -362,9 +362,9 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             rows = on_host(lambda a: array_module(a).moveaxis(a, lead, -1), residuals)
             return function(rows, math.prod(residuals.shape[lead + 1 :]))
 
-        return (
-            BySeries.of(map(apply, found), self.names) if isinstance(found, list) else apply(found)
-        )
+        if isinstance(found, list):
+            return BySeries.of(map(apply, found), self.names)
+        return self._named(apply(found))
 
     @scheduled
     def autocorrelations(
@@ -409,7 +409,7 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
 
         return summarise(self)
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+    def to_frame(self, level: Levels = 0.95) -> "pd.DataFrame":
         """One row per parameter; for a batch, one row per series."""
         from ._summary import fit_frame
 

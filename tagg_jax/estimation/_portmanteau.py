@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, Int
 from .._arrays import namespace, scatter
 from .._limits import MAX_WINDOW, bucket, check_size
 from .._trees import is_traced, on_host
+from ..batch._names import Names
 from ..data._checks import check_integer
-from ..display._result import Result, frame_of
+from ..display._axes import batch_index
+from ..display._result import NamesItsSeries, Result, frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,21 +25,36 @@ class _ChiSquaredTestFields(NamedTuple):
     pvalue: Float[Array, "..."]
 
 
-class ChiSquaredTest(_ChiSquaredTestFields, Result):
+class ChiSquaredTest(_ChiSquaredTestFields, Result, NamesItsSeries):
     """A statistic, its degrees of freedom and its upper-tail probability.
 
     Attributes:
         messages: What speaks against the p-value, in words.
+        names: Labels of the series in a batch, if they had any.
     """
 
     messages: tuple[str, ...] = ()
+    names: Names = None
+
+    def named(self, names: Names) -> "ChiSquaredTest":
+        """The same test, of a batch whose series have these names."""
+        found = ChiSquaredTest(*self)
+        vars(found).update(vars(self), names=names)
+        return found
 
     def _remarks_on_frame(self) -> list[str]:
         return list(self.messages)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each series or variable."""
-        return frame_of("series", **self._asdict())
+        if np.ndim(self.statistic) < 2:
+            return frame_of("series", self.names, **self._asdict())
+        import pandas as pd
+
+        variables = pd.RangeIndex(self.statistic.shape[1], name="variable")
+        index = batch_index(self.names, self.statistic.shape[:1], variables)
+        columns = zip(self._fields, np.broadcast_arrays(*self), strict=True)
+        return frame_of("series", **dict(columns)).set_axis(index)
 
 
 def chi_squared_test(statistic: Float[Array, "..."], df: Int[Array, "..."] | int) -> ChiSquaredTest:

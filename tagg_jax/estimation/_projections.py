@@ -7,11 +7,11 @@ from typing import Any, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._limits import MAX_CELLS, MAX_GRID, check_size, round_length
-from .._numerics.covariance import OneOf
-from .._trees import is_tracing, replace, take
+from .._limits import MAX_CELLS, MAX_GRID, check_size, round_closely, round_length
+from .._numerics.covariance import AbstractCovariance, OneOf
+from .._trees import is_tracing, replace, take, unchecked
 from ..batch._batch import Batch, Ragged
 from ..batch._groups import groups, rounded
 from ..batch._map import map_rows
@@ -22,29 +22,37 @@ from ..data._base import AbstractData
 from ..data._checks import check_integer
 from ..data._dates import Dates, span_of
 from ..data._mixed import MixedFrequency
+from ..display._result import NamesItsSeries
 from ..models._base import AbstractModel
 from ..models._objective import Params
 from ..models._projection import Projection
+from ..models._projection_list import ProjectionList
 from ..models._skew import Law, Skew
 from ..models._totals import added_up
+from ..models.arima._model import ARIMA
 from ..models.linear import _base as linear
 from ..models.linear._base import AbstractLinearModel, check_exog_covers
-from ..models.linear._inputs import Inputs, shared_inputs
+from ..models.linear._inputs import Inputs, Observations, shared_inputs
 from ..statespace._timeline import Grid, checked_grid
+from ._portmanteau import ChiSquaredTest
 
 Tree = TypeVar("Tree")
 R = TypeVar("R")
 
 Windowed: TypeAlias = Aggregated | MixedFrequency
 
-Labels: TypeAlias = dict[str, Dates | int | bool | None]
-"""Some of a projection's `dates`, `origin` and `in_logs`."""
+Labels: TypeAlias = dict[str, Dates | tuple[Dates | None, ...] | int | bool | None]
+"""Some of a projection's `dates`, `_own_dates`, `origin` and `in_logs`."""
 
 Part: TypeAlias = tuple[Int[np.ndarray, " some"], Projection]
 """Positions in a batch, and the projections of those series."""
 
 GroupInputs: TypeAlias = tuple[Int[np.ndarray, " some"], Inputs, int]
 """Positions in a batch, the inputs of those series, and the longest of their grids."""
+
+_MOST_KEPT = 1 << 21
+"""Series times periods times states, beyond which a smoother's covariances are not kept. Each takes
+about five numbers, so this is some 80 MB."""
 
 
 def grouped_inputs(
@@ -102,8 +110,20 @@ def forecast_labels(data: Any, h: int) -> Labels:
     ends = np.unique(np.sum(data.k, -1)).tolist() if hasattr(data, "k") else [data.span()]
     check_exog_covers(data.select(0), 0, ends[-1] + h)
     if len(ends) > 1:
-        return {"dates": None, "origin": None}
+        dates = {end: span_of(data.dates, end, end + h) for end in ends}
+        own = tuple(dates[end] for end in np.sum(data.k, -1).tolist()) if data.dates else None
+        return {"dates": None, "origin": None, "_own_dates": own}
     return {"dates": span_of(data.dates, ends[0], ends[0] + h), "origin": ends[0]}
+
+
+def shared_labels(labels: Sequence[Labels]) -> Labels:
+    """Those of one batch, from those of its series: `None` where they differ, but for dates."""
+    shared = {
+        name: value if all(one[name] == value for one in labels) else None
+        for name, value in labels[0].items()
+    }
+    own = tuple(dates if isinstance(dates := one["dates"], Dates) else None for one in labels)
+    return shared | {"_own_dates": own} if shared["dates"] is None and any(own) else shared
 
 
 def forecasts(parts: Iterable[GroupInputs], h: int) -> Iterator[Part]:
@@ -115,6 +135,58 @@ def forecasts(parts: Iterable[GroupInputs], h: int) -> Iterator[Part]:
         yield positions, found.between(0, h)
 
 
+class RecomputedError(AbstractCovariance):
+    """The error covariance of a smoothed series, which runs the smoother again when it is used.
+
+    Its factors would take several times the memory of the estimates and all their inputs.
+    """
+
+    values: Params
+    data: Windowed | Observations
+    stop: Int[Array, ""]
+    model: ARIMA | None = eqx.field(static=True)
+    grid: Grid = eqx.field(static=True)
+
+    def projection(self) -> Projection:
+        """The smoothed series, with the factors of its covariance."""
+        given = self.model, self.values, self.data, self.grid
+        return linear.smoothed(*given, False, np.asarray(0), self.stop)
+
+    @property
+    def size(self) -> int:
+        return self.grid.periods
+
+    @property
+    def has_quick_band(self) -> bool:
+        return True
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        return self.projection()._error.matmul(columns)
+
+    def band(self, width: int) -> Float[Array, "size width"]:
+        return self.projection()._error.band(width)
+
+    def diagonal(self) -> Float[Array, " size"]:
+        return self.projection()._error.diagonal()
+
+
+def _without_error(smoother: RecomputedError) -> Projection:
+    return replace(smoother.projection(), _error=None)
+
+
+def _smoothed_rows(inputs: Inputs, stop: int) -> Projection:
+    """The smoother of each series, on a grid of at least `stop` periods."""
+    rows, model, overlap = len(inputs.data.x), inputs.model, inputs.data.overlap
+    large = rows * stop * (inputs.size + overlap[0] + 1) > _MOST_KEPT
+    # Any other model may run a user's code, which could give other numbers later.
+    if not large or not (model is None or type(model) is ARIMA):
+        grid = checked_grid(inputs.size, Grid(inputs.room(stop), *overlap))
+        return _on_rows(linear.smoothed, inputs, grid, False, *map(np.asarray, (0, stop)))
+    grid = checked_grid(inputs.size, Grid(round_closely(stop), *overlap))
+    error = unchecked(RecomputedError, inputs.values, inputs.data, np.full(rows, stop), model, grid)
+    return replace(map_rows(_without_error, error), _error=error)
+
+
 def smoothed(
     parts: Iterable[GroupInputs], periods: int | None, logs: Bool[np.ndarray, " series"]
 ) -> Iterator[Part]:
@@ -124,9 +196,7 @@ def smoothed(
     """
     for positions, inputs, span in parts:
         stop = periods or span
-        grid = checked_grid(inputs.size, Grid(inputs.room(stop), *inputs.data.overlap))
-        found = _on_rows(linear.smoothed, inputs, grid, False, *map(np.asarray, (0, stop)))
-        found = found.between(0, stop)
+        found = _smoothed_rows(inputs, stop).between(0, stop)
         yield positions, added_up(found, inputs.data) if logs[positions[0]] else found
 
 
@@ -162,7 +232,9 @@ def _smooth(
         check_exog_covers(one.select(0), 0, span)
         labels.append({"dates": one.dates, "in_logs": one.in_logs})
     logs = np.broadcast_to([one.in_logs for one in series], batch.size)
-    parts = smoothed(grouped_inputs(model, params, batch.data), periods, logs)
+    # The span of padded data may be far beyond that of any series.
+    own, inputs = np.broadcast_to(spans, batch.size), grouped_inputs(model, params, batch.data)
+    parts = smoothed(((at, some, int(own[at].max())) for at, some, _ in inputs), periods, logs)
     if not isinstance(batch.data, Ragged):
         return replace(next(parts)[1], **labels[0]).between(0, spans[0])
     pairs = zip(one_by_one(parts, labels), spans, strict=True)
@@ -211,7 +283,9 @@ def in_groups(
         return None
     batch = batch if ragged else batch._replace(data=jax.device_get(batch.data).broadcast())
     found = verb(model, jax.device_get(params), batch, *args, **options)
-    return BySeries.of(found, batch.names) if ragged else jax.device_put(found)
+    if not ragged:
+        return jax.device_put(found)
+    return (BySeries if name == "residuals" else ProjectionList).of(found, batch.names)
 
 
 def side_by_side(parts: list[Part]) -> Projection:
@@ -236,12 +310,14 @@ def side_by_side(parts: list[Part]) -> Projection:
 
 
 def with_names(found: Tree, names: Names) -> Tree:
-    """A result in which every projection of a batch has these names."""
+    """What a batch of fits gave, with these names on every result in it that shows names."""
 
-    def is_projection(node: Projection | Leaf) -> bool:
-        return isinstance(node, Projection)
+    def takes_names(node: NamesItsSeries | Leaf) -> bool:
+        return isinstance(node, NamesItsSeries)
 
-    def named(node: Projection | Leaf) -> Projection | Leaf:
-        return replace(node, names=names) if isinstance(node, Projection) and node._batch else node
+    def named(node: NamesItsSeries | Leaf) -> NamesItsSeries | Leaf:
+        if not takes_names(node) or (isinstance(node, Projection) and not node._batch):
+            return node
+        return node.named(names) if isinstance(node, ChiSquaredTest) else replace(node, names=names)
 
-    return jax.tree.map(named, found, is_leaf=is_projection)
+    return jax.tree.map(named, found, is_leaf=takes_names)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._trees import flatten
-from ..display._result import Text
+from .._typing import Levels
+from ..display._result import Text, bounds_by_level
 from ..display._text import text_table
 from ..models._hooks import HasResiduals
 from ..models._projection import normal_quantile
@@ -62,14 +63,19 @@ def describe_rival(fit: "Fit") -> str:
     return text
 
 
-def _inference(values: np.ndarray, se: np.ndarray, level: float) -> dict[str, np.ndarray]:
+def _inference(values: np.ndarray, se: np.ndarray, level: Levels) -> dict[str, np.ndarray]:
     se = np.where(se > 0, se, np.nan)
-    z, half = values / se, normal_quantile(level) * se
+    z = values / se
+
+    def interval(level: float) -> tuple[np.ndarray, np.ndarray]:
+        half = float(normal_quantile(level)) * se
+        return values - half, values + half
+
     pvalue = np.array([math.erfc(abs(one) / math.sqrt(2)) for one in z])
-    return {"z": z, "pvalue": pvalue, "lower": values - half, "upper": values + half}
+    return {"z": z, "pvalue": pvalue} | bounds_by_level(interval, level)
 
 
-def fit_frame(fit: "Fit", level: float) -> "pd.DataFrame":
+def fit_frame(fit: "Fit", level: Levels) -> "pd.DataFrame":
     """One row per parameter of a single fit, or per series of a batch."""
     import pandas as pd
 

@@ -10,10 +10,13 @@ from jaxtyping import ArrayLike, Float
 
 from .._arrays import Either
 from .._trees import flatten, replace, take, unflatten
+from .._typing import Levels
 from .._warnings import DataWarning, silenced
+from ..batch._names import position_of
 from ..data._checks import How
 from ..display._result import Result
 from ..models._projection import Projection, normal_quantile
+from ..models._projection_list import ProjectionList
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -158,11 +161,14 @@ class Bands(Result):
         """Leave logs, draw by draw; see `Projection.levels`."""
         return self._then(lambda found: found.levels(unbiased=unbiased))
 
-    def __getitem__(self, index: int) -> "Bands":
-        """One series of a batch, by position."""
+    def __getitem__(self, index: int | str) -> "Bands":
+        """One series of a batch, by name or position."""
         if not self.plain._batch:
             raise TypeError("these are the bands of a single series, not a batch")
-        at = range(self.plain._batch[0])[index]
+        names = self.plain.names
+        at = range(self.plain._batch[0])[
+            position_of(index, names) if isinstance(index, str) else index
+        ]
 
         def blocks() -> Iterator[tuple["Fit", np.ndarray]]:
             first = 0
@@ -171,18 +177,26 @@ class Bands(Result):
                     yield fits[at - first], draws[at - first, None]
                 first += len(draws)
 
-        one = Bands(take(self.plain, at), self._function, blocks)
+        one = Bands(self.plain[at], self._function, blocks)
         one._found = {level: found[at] for level, found in self._found.items()}
         return one
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("dates", "origin", "columns", "in_logs", "names", "_batch", "_shape"):
+        if name in (
+            "dates",
+            "origin",
+            "columns",
+            "in_logs",
+            "names",
+            "_own_dates",
+            "_batch",
+            "_shape",
+        ):
             return getattr(self.plain, name)
         raise AttributeError(f"'Bands' object has no attribute {name!r}")
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+    def to_frame(self, level: Levels = 0.95) -> "pd.DataFrame":
         """A frame of `mean`, `se`, `lower` and `upper`, indexed by date or position."""
-        self._at(level)
         return Projection.to_frame(self, level)  # type: ignore[arg-type]
 
     def plot(
@@ -193,3 +207,6 @@ class Bands(Result):
 
     def __repr__(self) -> str:
         return f"Bands(shape={self.plain.mean.shape}, dates={self.plain.dates})"
+
+
+ProjectionList.holds(Bands)

@@ -10,14 +10,14 @@ from jaxtyping import Int
 
 from .._arrays import Either
 from .._trees import flatten, take, unflatten
-from .._typing import Optimizer
+from .._typing import Levels, Optimizer
 from .._warnings import FitWarning, warn
 from ..batch._monte_carlo import check_reps
 from ..batch._names import BySeries
 from ..batch._scheduler import Scheduler
 from ..batch._trial import check_seed
 from ..display._axes import series_index
-from ..display._result import Result, frame_of
+from ..display._result import Result, bounds_by_level, frame_of
 from ..models._objective import Params
 from ..models._projection import Projection, normal_quantile
 from ._bands import Bands
@@ -210,14 +210,16 @@ class Bootstrap(Result):
         smooth = operator.methodcaller("smooth", **self.fit._smoothing(options))
         return self._bands(smooth, smooth(self.fit))
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+    def to_frame(self, level: Levels = 0.95) -> "pd.DataFrame":
         """`estimate, corrected, lower, upper` of each parameter, and of each series in a batch."""
         import pandas as pd
 
         fit, used = self.fit, np.array(self.fit._used)
-        trees = fit.params, self.params, *self.interval(level)
-        values = (np.asarray(flatten(tree, np.shape(fit.loglik)))[..., used] for tree in trees)
-        columns = dict(zip(("estimate", "corrected", "lower", "upper"), values, strict=True))
+        trees = {"estimate": fit.params, "corrected": self.params}
+        columns = {
+            name: np.asarray(flatten(tree, np.shape(fit.loglik)))[..., used]
+            for name, tree in (trees | bounds_by_level(self.interval, level)).items()
+        }
         index = pd.Index(np.array(fit.entries)[used], name="parameter")
         if fit._batched:
             index = pd.MultiIndex.from_product([series_index(fit.names, len(fit)), index])

@@ -200,4 +200,4 @@ def lr_test(
             "the null lies on a boundary or leaves parameters unidentified, so the chi-squared "
             "p-value may be far off; see reps=",
         )
-    return test
+    return small._named(test)

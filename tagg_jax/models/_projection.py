@@ -1,41 +1,59 @@
 """Estimates of unobserved values, with the covariance of their errors."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import Either
 from .._compile import compiled
 from .._limits import MAX_CELLS, MAX_DENSE, check_size
-from .._numerics.covariance import AbstractCovariance, Banded, Dense, Mapped, Slice, Widened
-from .._trees import array_module, is_traced, on_host, replace, unchecked
-from .._typing import Name, Numbers, Panels
-from ..batch._names import Names
+from .._numerics.covariance import (
+    AbstractCovariance,
+    Banded,
+    Dense,
+    Mapped,
+    Widened,
+    scaled,
+    sliced,
+)
+from .._trees import array_module, is_traced, is_tracing, on_host, replace, unchecked
+from .._typing import Levels, Name, Numbers, Panels
+from .._warnings import DataWarning, silenced
+from ..batch._map import map_rows
+from ..batch._names import Names, is_name, position_of
 from ..data._aggregated import HOWS_AND_GROWTH, HowOrGrowth
 from ..data._checks import as_floats, check_choice, find_variable, refuse_where
 from ..data._dates import Dates, span_of
-from ..data._regroup import regroup
-from ..display._result import Result
+from ..data._regroup import Groups, is_frequency, regroup
+from ..display._result import NamesItsSeries, Result
 from ._skew import Law, Skew, of_sums
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from ._projection_list import ProjectionList
 
 T = TypeVar("T")
 
 _LOOSE = 1e-9
 """A dependence on undetermined values below this, relative to its parts, is rounding error."""
 
+_MOST_AT_ONCE = 1 << 18
+"""A batch with more values goes a few series at a time. A band of their covariances has as many
+again for each period of a window."""
 
-class Projection(eqx.Module, Result):
+
+class Projection(eqx.Module, Result, NamesItsSeries):
     """Conditional means and standard errors, with the parameters taken as known.
 
     What the data cannot determine has a NaN `mean` and an infinite `se`; a combination of such
@@ -64,6 +82,8 @@ class Projection(eqx.Module, Result):
     in_logs: bool = eqx.field(static=True, default=False)
     names: Names = eqx.field(static=True, default=None)
     _skew: Skew | None = None
+    _own_dates: tuple[Dates | None, ...] | None = eqx.field(static=True, default=None)
+    """The dates of each series, where those of a batch differ and `dates` is therefore `None`."""
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -75,8 +95,41 @@ class Projection(eqx.Module, Result):
 
     def _each(self, function: Callable[..., T], *shared: Array | np.ndarray | Banded) -> T:
         """Apply a function of one series' projection across the batch."""
-        bare = replace(self, dates=None, origin=0, columns=None, names=None)
+        bare = replace(self, dates=None, origin=0, columns=None, names=None, _own_dates=None)
+        large = len(self._batch) == 1 and self._centre.size > _MOST_AT_ONCE
+        if large and not is_tracing(bare, shared):
+            return jax.device_put(map_rows(_of_one, bare, shared=(function, shared)))
         return _over_batch(function, bare, shared)
+
+    def __getitem__(self, index: int | str) -> "Projection":
+        """One series of a batch, by name or position."""
+        if not self._batch:
+            raise TypeError("this is the projection of a single series, not a batch")
+        at: Any = position_of(index, self.names) if is_name(index, self.names) else index
+        at = range(self._batch[0])[operator.index(at)]
+        plain = self._rows(0, self._shape[0])
+        one = jax.tree.map(lambda leaf: on_host(operator.itemgetter(at), leaf), plain)
+        dates = self._own_dates[at] if self._own_dates else self.dates
+        return replace(one, dates=dates, names=None, _own_dates=None)
+
+    def _listed(self) -> "ProjectionList":
+        """The series of a batch, each with its own dates."""
+        from ._projection_list import ProjectionList
+
+        whole = replace(self, dates=None, _own_dates=None)._rows(0, self._shape[0])
+        leaves, structure = jax.tree.flatten(jax.device_get(replace(whole, names=None)))
+        series = (
+            replace(structure.unflatten([leaf[i] for leaf in leaves]), dates=dates)
+            for i, dates in enumerate(self._own_dates or [self.dates] * self._batch[0])
+        )
+        return ProjectionList.of(series, self.names)
+
+    def _relabelled(
+        self, change: Callable[[Dates], Dates | None]
+    ) -> tuple[Dates | None, ...] | None:
+        """`_own_dates` after a `change`, which is made once for all series that share theirs."""
+        once = functools.cache(change)
+        return self._own_dates and tuple(dates and once(dates) for dates in self._own_dates)
 
     @property
     def cov(self) -> Float[Array, "*batch entries entries"]:
@@ -124,24 +177,35 @@ class Projection(eqx.Module, Result):
         `k` is a length, an array of lengths, or, with dates, a frequency such as `"Q"`. Periods
         that fill no whole window are left out, with a warning. With `how="growth"` the result
         starts at the second window, since the first has none before it.
+
+        Where the series of a batch differ in their dates, a frequency gives a `ProjectionList`.
         """
-        how = check_choice("how", how, HOWS_AND_GROWTH)
-        if self.in_logs and how == "sum":
+        self._check_aggregation(how)
+        if self._own_dates and is_frequency(k):
+            return cast(Projection, self._listed().aggregate(k, how))
+        first, weights, dates, origin = window_weights(regroup(self._shape[0], k, self.dates), how)
+        with silenced(DataWarning):
+            own = self._relabelled(
+                lambda dates: window_weights(regroup(self._shape[0], k, dates), how).dates
+            )
+        return replace(self.filtered(first, weights), dates=dates, origin=origin, _own_dates=own)
+
+    def _check_aggregation(self, how: HowOrGrowth) -> None:
+        if check_choice("how", how, HOWS_AND_GROWTH) == "sum" and self.in_logs:
             raise ValueError(
                 "this projection is in logs, and a sum of logs is not the log of a total: "
                 "use levels().aggregate(...), or how='mean'"
             )
-        groups = regroup(self._shape[0], k, self.dates)
-        (first, weights), skip = groups.banded(how), int(how == "growth")
-        if skip and (len(first) < 2 or not groups.k.all()):
-            raise ValueError("how='growth' needs at least two windows, and none of length 0")
-        dates = span_of(groups.dates, skip, len(first))
-        return replace(self.filtered(first[skip:], weights[skip:]), dates=dates, origin=skip)
 
     def filtered(self, first: ArrayLike, weights: ArrayLike) -> "Projection":
         """The projection whose row `i` is `sum(weights[i, j] * mean[first[i] + j] for j)`."""
-        result = self._each(_apply_banded, Banded(jnp.asarray(first), jnp.asarray(weights)))
-        return replace(result, columns=self.columns, in_logs=self.in_logs, names=self.names)
+        matrix = banded_rows(first, weights, math.prod(self._shape[1:]))
+        spread = array_module(matrix).broadcast_to
+        error = Mapped(
+            self._error, jax.tree.map(lambda a: spread(a, self._batch + a.shape), matrix)
+        )
+        labels = {"columns": self.columns, "in_logs": self.in_logs, "names": self.names}
+        return replace(self._each(weighted_sums, matrix), _error=error, **labels)
 
     def between(self, start: int, stop: int) -> "Projection":
         """The rows `[start, stop)`."""
@@ -149,6 +213,10 @@ class Projection(eqx.Module, Result):
             raise ValueError(f"[{start}, {stop}) is not a span of the {self._shape[0]} rows")
         if stop - start == self._shape[0] and type(self) is Projection:
             return replace(self, dates=span_of(self.dates, start, stop))
+        return self._rows(start, stop)
+
+    def _rows(self, start: int, stop: int) -> "Projection":
+        """`between`, as a plain `Projection` that may be empty."""
         variables, lead = math.prod(self._shape[1:]), (slice(None),) * len(self._batch)
         rows, entries = slice(start, stop), slice(start * variables, stop * variables)
 
@@ -159,7 +227,7 @@ class Projection(eqx.Module, Result):
             Projection,
             *(part(array, rows) for array in (self.mean, self.se)),
             part(self._centre, entries),
-            unchecked(Slice, self._error, entries.start, entries.stop),
+            sliced(self._error, entries.start, entries.stop),
             *(part(array, entries) for array in (self._loose, self._reach)),
             span_of(self.dates, start, stop),
             None if self.origin is None else self.origin + start,
@@ -167,6 +235,7 @@ class Projection(eqx.Module, Result):
             self.in_logs,
             self.names,
             self._skew and Skew(*(part(array, entries) for array in self._skew)),
+            self._relabelled(lambda dates: dates.span(start, stop)),
         )
 
     def _widened(self, slopes: Float[Array, "entries rank"], cov: Array) -> Self:
@@ -196,7 +265,9 @@ class Projection(eqx.Module, Result):
         )
         labels = self.dates, self.origin, None, self.in_logs, self.names
         skew = self._skew and Skew(*(array[..., at::n] for array in self._skew))
-        return Projection(self.mean[..., at], self.se[..., at], *hidden, *labels, skew)
+        return Projection(
+            self.mean[..., at], self.se[..., at], *hidden, *labels, skew, self._own_dates
+        )
 
     def levels(self, *, unbiased: bool = False) -> "Projection":
         """Leave logs: the median `exp(mean)`, or with `unbiased` the log-normal mean.
@@ -209,7 +280,7 @@ class Projection(eqx.Module, Result):
         # A level that is unknown stays unknown in any sum, since the sum is not linear in logs.
         xp, shape, entries = array_module(self.mean), self._centre.shape, self._centre.shape[-1]
         se = self.se.reshape(shape)
-        unknown, first = xp.isinf(se), np.broadcast_to(np.arange(entries), shape)
+        unknown = xp.isinf(se)
         lift = xp.where(unknown, 0.0, se) ** 2 / 2 + (self._skew.lift if self._skew else 0.0)
         level = xp.exp(xp.where(unknown, 0.0, self._centre + (lift if unbiased else 0)))
         skew = Skew.of(Law.LOG_NORMAL, shape)._replace(lift=lift)
@@ -219,24 +290,61 @@ class Projection(eqx.Module, Result):
         mean, se = (
             a.reshape(self.se.shape) for a in (xp.where(unknown, np.nan, level), level * se)
         )
-        error = Mapped(self._error, Banded(first, level[..., None]))  # type: ignore[arg-type]
+        error = scaled(self._error, level)
         labels = self.dates, self.origin, self.columns, False, self.names
-        return Projection(mean, se, level, error, loose, xp.ones(shape), *labels, skew)
+        return Projection(
+            mean, se, level, error, loose, xp.ones(shape), *labels, skew, self._own_dates
+        )
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """A frame of `mean`, `se`, `lower` and `upper`, indexed by date or position."""
+    def to_frame(self, level: Levels = 0.95) -> "pd.DataFrame":
+        """A frame of `mean`, `se`, `lower` and `upper`, by series and by date or position.
+
+        With a list of levels, such as `[0.8, 0.95]`, the bounds are `lower_80`, `upper_80`,
+        `lower_95` and `upper_95`.
+        """
         from ._projection_display import projection_frame
 
         return projection_frame(self, level)
 
     def plot(self, level: float = 0.95, *, ax: Panels = None, label: str | None = None) -> Any:
-        """Draw the mean and its band, and return the axes."""
+        """Draw the mean and its band, or those of a few series, and return the axes."""
         from ._projection_display import plot_projection
 
         return plot_projection(self, level, ax, label)
 
     def __repr__(self) -> str:
         return f"Projection(shape={self.mean.shape}, dates={self.dates}, in_logs={self.in_logs})"
+
+
+class WindowWeights(NamedTuple):
+    """Windows as the arguments of `Projection.filtered`, with the labels of their rows."""
+
+    first: Int[np.ndarray, " n"]
+    weights: Float[np.ndarray, "n width"]
+    dates: Dates | None
+    origin: int
+
+
+def window_weights(groups: Groups, how: HowOrGrowth) -> WindowWeights:
+    """The weights with which `aggregate` reads some windows."""
+    (first, weights), skip = groups.banded(how), int(how == "growth")
+    if skip and (len(first) < 2 or not groups.k.all()):
+        raise ValueError("how='growth' needs at least two windows, and none of length 0")
+    dates = span_of(groups.dates, skip, len(first))
+    return WindowWeights(first[skip:], weights[skip:], dates, skip)
+
+
+def banded_rows(first: ArrayLike, weights: ArrayLike, variables: int) -> Banded:
+    """The matrix that puts these weights on the periods of each variable, in `mean.ravel()`."""
+    xp = array_module(first, weights)
+    starts, rows = xp.asarray(first), xp.asarray(weights, float)
+    if variables > 1:
+        starts = (starts[..., None] * variables + np.arange(variables)).reshape(
+            *starts.shape[:-1], -1
+        )
+        spaced = (rows[..., None] * np.eye(1, variables)).reshape(*rows.shape[:-1], -1)
+        rows = xp.repeat(spaced, variables, axis=-2)
+    return Banded(starts, rows)
 
 
 def projection(
@@ -279,6 +387,10 @@ def normal_quantile(level: float) -> Array | float:
     return NormalDist().inv_cdf(0.5 + float(level) / 2)
 
 
+def _of_one(function: Callable[..., T], shared: tuple[Either | Banded, ...], one: Projection) -> T:
+    return function(one, *shared)
+
+
 @compiled
 def _over_batch(function: Callable[..., T], whole: Projection, shared: tuple) -> T:
     def one(single: Projection) -> T:
@@ -314,20 +426,16 @@ def _with_skew(
     return replace(sums, _skew=skew)
 
 
-def _apply_banded(p: Projection, matrix: Banded) -> Projection:
-    variables = p._centre.size // p._shape[0]
-    if variables > 1:
-        first = (matrix.first[:, None] * variables + jnp.arange(variables)).ravel()
-        spaced = jnp.kron(matrix.weights, jnp.eye(1, variables))
-        matrix = Banded(first, jnp.repeat(spaced, variables, axis=0))
-    return _mapped(p, matrix, matrix.matmul(p._centre[:, None]).reshape(-1, *p._shape[1:]))
+def weighted_sums(p: Projection, matrix: Banded) -> Projection:
+    """The projection of `matrix @ mean.ravel()`, for one series.
 
-
-def _mapped(p: Projection, matrix: Banded, centre: Array) -> Projection:
+    The caller supplies its `_error`, since a compiled program would return a copy of that of `p`.
+    """
+    centre = matrix.matmul(p._centre[:, None]).reshape(-1, *p._shape[1:])
     absolute = Banded(matrix.first, jnp.abs(matrix.weights))
     reach = absolute.matmul(p._reach[:, None])[:, 0]
     found = projection(centre, Mapped(p._error, matrix), matrix.matmul(p._loose), reach)
-    return _with_skew(found, p, matrix.matmul, absolute.matmul)
+    return replace(_with_skew(found, p, matrix.matmul, absolute.matmul), _error=None)
 
 
 def _widen(p: Projection, slopes: Array, cov: Array) -> Projection:

@@ -34,6 +34,7 @@ from ...estimation._projections import (
     grouped_inputs,
     merged,
     one_by_one,
+    shared_labels,
     side_by_side,
     smoothed,
 )
@@ -264,10 +265,7 @@ class AutoARIMA(eqx.Module, Result):
     def _batch(self, parts: Iterator[Part], labels: list[dict[str, Any]]) -> Projection:
         """The parts as one, with the labels that all series share."""
         whole = side_by_side(list(parts))
-        shared = {
-            name: value if all(one[name] == value for one in labels) else None
-            for name, value in labels[0].items()
-        }
+        shared = shared_labels(labels)
         return replace(jax.tree.map(self._as_given, whole), names=self.names, **shared)
 
     def _series(self, every: bool) -> list[AbstractWindowed]:

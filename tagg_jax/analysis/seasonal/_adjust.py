@@ -140,7 +140,7 @@ def _assemble(
         slopes = slopes[..., :n, :]
         added = (slopes @ cov[..., None, :, :] * slopes).sum(-1)
     mean, se = mean_and_se(centre, variance + added, loose, reach)
-    labels = span_of(data.dates, 0, n), 0, None, data.in_logs, None, None
+    labels = span_of(data.dates, 0, n), 0, None, data.in_logs, None, None, None
     for i, name in enumerate(PARTS):
         own = inputs.filters[..., i, :], inputs.outliers, inputs.shares[..., i, :]
         error = unchecked(ComponentError, grid, *inputs[:2], *own, variance[..., i, :])

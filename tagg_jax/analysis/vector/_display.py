@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..._typing import Name
+from ..._typing import Levels, Name
 from ...data._checks import find_variables
-from ...display._axes import literal, pyplot
+from ...display._axes import batch_index, literal, pyplot
+from ...display._result import bounds_by_level
 
 if TYPE_CHECKING:
     from ._impulse import ImpulseResponse
@@ -17,15 +18,14 @@ _PANELS = 144
 """Twelve variables by twelve shocks. More panels are slow to draw and too small to read."""
 
 
-def response_frame(found: "ImpulseResponse", level: float) -> pd.DataFrame:
+def response_frame(found: "ImpulseResponse", level: Levels) -> pd.DataFrame:
     """One row for each series of a batch, shock, variable and lag."""
     *batch, lags, _, _ = found.response.shape
-    axes = [*map(range, batch), found.shocks, found.variables, range(lags)]
-    names = ["series"] * len(batch) + ["shock", "variable", "lag"]
-    numbers = (found.response, found.se, *found.interval(level))
-    pairs = zip(("response", "se", "lower", "upper"), numbers, strict=True)
-    columns = {name: np.swapaxes(values, -1, -3).ravel() for name, values in pairs}
-    return pd.DataFrame(columns, pd.MultiIndex.from_product(axes, names=names))
+    axes = {"shock": found.shocks, "variable": found.variables, "lag": range(lags)}
+    levels = (pd.Index(labels, name=name, tupleize_cols=False) for name, labels in axes.items())
+    numbers = {"response": found.response, "se": found.se} | bounds_by_level(found.interval, level)
+    columns = {name: np.swapaxes(values, -1, -3).ravel() for name, values in numbers.items()}
+    return pd.DataFrame(columns, batch_index(found.names, batch, *levels))
 
 
 def plot_responses(

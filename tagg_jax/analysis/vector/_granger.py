@@ -69,4 +69,4 @@ def granger_test(
     statistic, pvalue = to_host(
         run(_wald, fit._batched, tested, fit.params, fit.se, fit.cov, fit.converged)
     )
-    return ChiSquaredTest(statistic, len(tested), pvalue)
+    return fit._named(ChiSquaredTest(statistic, len(tested), pvalue))

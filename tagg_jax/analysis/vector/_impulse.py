@@ -19,10 +19,11 @@ from ..._arrays import Either
 from ..._limits import MAX_CELLS, check_size
 from ..._numerics.derivatives import value_and_jacobian
 from ..._trees import flatten, replace, unflatten
-from ..._typing import Executor, Name, PathLike
+from ..._typing import Executor, Levels, Name, PathLike
+from ...batch._names import Names
 from ...batch._scheduler import scheduled
 from ...data._checks import check_integer
-from ...display._result import Result
+from ...display._result import NamesItsSeries, Result
 from ...estimation._fit import Fit
 from ...models._objective import Params
 from ...models._projection import normal_quantile
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class ImpulseResponse(eqx.Module, Result):
+class ImpulseResponse(eqx.Module, Result, NamesItsSeries):
     """How each variable moves after each shock. Results for a batch have a leading axis.
 
     Attributes:
@@ -50,13 +51,14 @@ class ImpulseResponse(eqx.Module, Result):
     se: Float[Array, "*batch lags variables shocks"]
     variables: tuple[Name, ...] = eqx.field(static=True)
     shocks: tuple[Name, ...] = eqx.field(static=True)
+    names: Names = eqx.field(static=True, default=None)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper normal bounds that cover each response with probability `level`."""
         half = normal_quantile(level) * self.se
         return self.response - half, self.response + half
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+    def to_frame(self, level: Levels = 0.95) -> "pd.DataFrame":
         """`response`, `se`, `lower` and `upper`, for each shock, variable and lag."""
         from ._display import response_frame
 
@@ -147,4 +149,6 @@ def impulse_response(
     variables = getattr(data_of_one(fit), "variables", None) or tuple(range(len(loading)))
     kind = "factor" if isinstance(model, DynamicFactor) else "shock"
     shocks = variables if isinstance(model, VAR) else (f"{kind} {j}" for j in range(shock.shape[1]))
-    return ImpulseResponse(*to_host(found), variables=variables, shocks=tuple(shocks))
+    return ImpulseResponse(
+        *to_host(found), variables=variables, shocks=tuple(shocks), names=fit.names
+    )

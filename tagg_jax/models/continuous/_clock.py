@@ -6,14 +6,15 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._typing import Axes
+from ...batch._names import Names
 from ...data._dates import Dates
-from ...display._result import Result
+from ...display._result import NamesItsSeries, Result
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Clock(eqx.Module, Result):
+class Clock(eqx.Module, Result, NamesItsSeries):
     """Operational time against calendar time.
 
     Attributes:
@@ -26,6 +27,7 @@ class Clock(eqx.Module, Result):
     s: Float[Array, "*batch T"]
     speed: Float[Array, "*batch T"]
     dates: Dates | None = eqx.field(static=True, default=None)
+    names: Names = eqx.field(static=True, default=None)
 
     def to_frame(self) -> "pd.DataFrame":
         """A frame of `t`, `s` and `speed`."""

@@ -12,7 +12,7 @@ from ...data._dates import Dates
 from ...data._periods import is_dated
 from ...data._sampled import Sampled
 from ...data._sampled_dates import instants
-from ...display._axes import literal, panels
+from ...display._axes import batch_index, literal, panels
 from ._params import ContinuousParams
 
 if TYPE_CHECKING:
@@ -27,8 +27,7 @@ def clock_frame(clock: "Clock") -> pd.DataFrame:
     """One row per interval, and per series in a batch."""
     *batch, rows = clock.speed.shape
     index = clock.dates.index if clock.dates else pd.RangeIndex(rows)
-    if batch:
-        index = pd.MultiIndex.from_product([pd.RangeIndex(batch[0], name="series"), index])
+    index = batch_index(clock.names, batch, index)
     return pd.DataFrame(
         {name: np.ravel(getattr(clock, name)) for name in ("t", "s", "speed")}, index
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Panels
-from ...display._axes import LEGEND_ABOVE, check_one_series, panels
+from ...display._axes import LEGEND_ABOVE, batch_index, check_one_series, panels
 
 if TYPE_CHECKING:
     from ._mixture import Mixture
@@ -15,8 +15,7 @@ if TYPE_CHECKING:
 def mixture_frame(m: "Mixture") -> pd.DataFrame:
     """One row for each window length (and series)."""
     *batch, size = m.weights.shape
-    levels = [*(pd.RangeIndex(b, name="series") for b in batch), pd.RangeIndex(size, name="k")]
-    index = pd.MultiIndex.from_product(levels) if batch else levels[0]
+    index = batch_index(m.names, batch, pd.RangeIndex(size, name="k"))
     columns = {"probability": m.weights, "mean": m.means, "se": m.ses}
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index=index)
 

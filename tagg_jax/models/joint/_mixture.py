@@ -10,14 +10,15 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._typing import Panels
-from ...display._result import Result
+from ...batch._names import Names
+from ...display._result import NamesItsSeries, Result
 from .._projection import normal_quantile
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Mixture(eqx.Module, Result):
+class Mixture(eqx.Module, Result, NamesItsSeries):
     """A mixture of normal distributions, in which component `j` is a window of `j` periods.
 
     The empty window is a point mass. Results for a batch have a leading axis.
@@ -30,6 +31,7 @@ class Mixture(eqx.Module, Result):
     weights: Float[Array, "*batch lengths"]
     means: Float[Array, "*batch lengths"]
     ses: Float[Array, "*batch lengths"]
+    names: Names = eqx.field(static=True, default=None)
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

@@ -16,11 +16,12 @@ from ..._compile import compiled
 from ..._limits import MAX_GRID, check_size
 from ..._trees import is_traced, on_host, replace, when_known
 from ..._typing import Axes, Panels
+from ...batch._names import Names
 from ...data._aggregated import Aggregated
 from ...data._base import BatchLike, DataLike, first_rows, padded
 from ...data._checks import check_integer, refuse_where
 from ...data._dates import Dates, date_note, span_of
-from ...display._result import Result
+from ...display._result import NamesItsSeries, Result
 from ...filters._kim import RegimeInference
 from ...filters._markov import Transition, stationary_distribution
 from .._base import AbstractModel
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class RegimeProbabilities(eqx.Module, Result):
+class RegimeProbabilities(eqx.Module, Result, NamesItsSeries):
     """The probability of each regime (a column) at each date (a row).
 
     Attributes:
@@ -46,6 +47,7 @@ class RegimeProbabilities(eqx.Module, Result):
     smoothed: Float[Array, "*batch n regimes"]
     labels: tuple[str, ...] = eqx.field(static=True)
     dates: Dates | None = eqx.field(static=True, default=None)
+    names: Names = eqx.field(static=True, default=None)
 
     def to_frame(self, which: str = "smoothed") -> "pd.DataFrame":
         """The `"predicted"`, `"filtered"` or `"smoothed"` probabilities, by date or position."""

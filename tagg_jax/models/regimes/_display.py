@@ -9,7 +9,14 @@ from jaxtyping import Array, Float
 from ..._typing import Axes, Panels
 from ...data._checks import check_choice
 from ...data._dates import span_of
-from ...display._axes import LEGEND_ABOVE, check_one_series, panels, row_index, time_axis
+from ...display._axes import (
+    LEGEND_ABOVE,
+    batch_index,
+    check_one_series,
+    panels,
+    row_index,
+    time_axis,
+)
 
 if TYPE_CHECKING:
     from ._base import RegimeProbabilities
@@ -21,10 +28,7 @@ def probability_frame(p: "RegimeProbabilities", which: str) -> pd.DataFrame:
     values = np.asarray(getattr(p, which))
     *batch, rows, regimes = values.shape
     index = row_index(span_of(p.dates, 0, rows), rows)
-    if batch:
-        index = pd.MultiIndex.from_product(
-            [*(pd.RangeIndex(b, name="series") for b in batch), index]
-        )
+    index = batch_index(p.names, batch, index)
     return pd.DataFrame(values.reshape(-1, regimes), index=index, columns=pd.Index(p.labels))
 
 
