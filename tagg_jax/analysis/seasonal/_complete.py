@@ -136,7 +136,7 @@ def complete_components(
     if (windows := data.windows(np)).weights is not None:
         return None
     seen: Any = spacing(windows, data.response(np))
-    if np.any(((seen.k != 1) | (seen.count <= orders.starts))[fitted]):
+    if np.any(((seen.k != 1) | (seen.nobs <= orders.starts))[fitted]):
         return None
     assert isinstance(orders, Orders)
     memory = bucket(extended) if orders.p + orders.P else orders.q + orders.Q * orders.s + 1
@@ -149,7 +149,7 @@ def complete_components(
     centres, variances = np.full((2, *shape), np.nan)
     innovations = np.full((series, periods, 1), np.nan)
 
-    spans = seen.windows.low[:, :1] + np.outer(seen.count, [0, 1])
+    spans = seen.windows.low[:, :1] + np.outer(seen.nobs, [0, 1])
     for first, stop in np.unique(spans[fitted], axis=0).tolist():
         window = slice(margin + first, margin + stop)
         at = _layout(orders, extended, window, filters if errors else None, memory)
