@@ -301,4 +301,4 @@ def scaled(matrix: AbstractCovariance, factors: Float[Array, "*batch size"]) -> 
     if not isinstance(matrix, Slice):
         return Scaled(matrix, factors)
     whole = pad_axis(factors, -1, matrix.start, matrix.base.size - matrix.stop)
-    return replace(matrix, base=Scaled(matrix.base, whole))
+    return replace(matrix, base=unchecked(Scaled, matrix.base, whole))

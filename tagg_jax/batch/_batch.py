@@ -12,6 +12,7 @@ from ..data._aggregated import Aggregated
 from ..data._base import AbstractData, BatchLike, DataLike
 from ..data._frames import as_series, is_pandas
 from ..data._long import from_long
+from ..data._mixed import MixedFrequency
 from ._names import Names, label, plain_names
 
 
@@ -64,9 +65,16 @@ def stack(series: Sequence[AbstractData]) -> AbstractData:
 
 
 def is_plain(data: Aggregated) -> bool:
-    """Whether this is one series, of which there is nothing to check or report."""
+    """Whether this is one series, without weights or regressors."""
     own = vars(data)
     return own["x"].ndim == own["k"].ndim == 1 and own["weights"] is None and own["exog"] is None
+
+
+def _needs_no_check(data: DataLike) -> bool:
+    """Whether this is one series, without weights and without values that contradict others."""
+    if type(data) is Aggregated:
+        return is_plain(data) or (data.weights is None and data.batch_size is None)
+    return type(data) is MixedFrequency and not data.inexact and data.batch_size is None
 
 
 def with_values(data: AbstractData, values: Either) -> AbstractData:
@@ -78,11 +86,12 @@ def with_values(data: AbstractData, values: Either) -> AbstractData:
 def _prepare_each(model: BatchableModel, data: Sequence[Any], names: Names) -> list[AbstractData]:
     """The containers of a list. Building one takes longer than a small fit, so arrays share it."""
     series, prepare, plain = [], model.prepare_one, None
+    takes_plain = model._takes_plain
     for i, one in enumerate(data):
         bare = type(one) is np.ndarray and one.ndim == 1 and one.size and one.dtype.kind in "iuf"
         if bare and plain is not None:
             series.append(replace(plain, x=one.astype(float), k=np.ones(len(one), plain.k.dtype)))
-        elif type(one) is Aggregated and model._takes_plain and is_plain(one):
+        elif takes_plain and _needs_no_check(one):
             series.append(one)
         elif getattr(one, "shape", ())[:1] == (0,) or (isinstance(one, list | tuple) and not one):
             series.append(None)
@@ -91,7 +100,7 @@ def _prepare_each(model: BatchableModel, data: Sequence[Any], names: Names) -> l
                 series.append(prepare(one))
             except (TypeError, ValueError) as error:
                 raise type(error)(f"series {label(names, i)!r}: {error}") from error
-            plain = series[-1] if bare and model._takes_plain else plain
+            plain = series[-1] if bare and takes_plain else plain
     if all(one is not None for one in series):
         return series
     # No container can be empty, so an empty series gets the windows of another, with no values.

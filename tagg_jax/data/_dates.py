@@ -45,6 +45,8 @@ class Dates:
         from ._spacing import spacing
 
         index = self.index
+        if (start, stop) == (0, len(index)):
+            return self
         if start >= 0 and stop <= len(index):
             return Dates(index[start:stop], self.covers)
         if isinstance(index, pd.RangeIndex):

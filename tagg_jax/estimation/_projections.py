@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -73,6 +73,11 @@ def grouped_inputs(
             data = replace(data, exog=np.where(known[..., None], data.exog, np.nan))
         data = change(data) if change else data
         yield positions, shared_inputs(model, take(params, positions), data, least), data.span()
+
+
+def _span(data: Windowed) -> int:
+    # Equinox takes longer to bind a method than this one takes to run.
+    return cast(Any, type(data)).span(data)
 
 
 def _concatenated(parts: Iterable[tuple]) -> list[tuple]:
@@ -224,21 +229,21 @@ def _forecast(
 def _smooth(
     model: AbstractLinearModel, params: Params, batch: Batch, *, periods: int | None = None
 ) -> Projection | list[Projection]:
-    series, labels = batch.kinds, []
-    spans = [one.span() for one in series]
+    series, labels, ragged = batch.kinds, [], isinstance(batch.data, Ragged)
+    spans = [_span(one) for one in series]
     if periods is not None:
         spans = [periods := check_integer("periods", periods, max(spans))] * len(spans)
     for one, span in zip(series, spans, strict=True):
-        check_exog_covers(one.select(0), 0, span)
+        check_exog_covers(one if ragged else one.select(0), 0, span)
         labels.append({"dates": one.dates, "in_logs": one.in_logs})
     logs = np.broadcast_to([one.in_logs for one in series], batch.size)
     # The span of padded data may be far beyond that of any series.
     own, inputs = np.broadcast_to(spans, batch.size), grouped_inputs(model, params, batch.data)
     parts = smoothed(((at, some, int(own[at].max())) for at, some, _ in inputs), periods, logs)
-    if not isinstance(batch.data, Ragged):
+    if not ragged:
         return replace(next(parts)[1], **labels[0]).between(0, spans[0])
     pairs = zip(one_by_one(parts, labels), spans, strict=True)
-    return [one.between(0, span) for one, span in pairs]
+    return [Projection._rows(one, 0, span) for one, span in pairs]
 
 
 def _residuals(model: AbstractLinearModel, params: Params, batch: Batch) -> Array | list[Array]:
@@ -279,7 +284,7 @@ def in_groups(
         return None
     if ragged := isinstance(batch.data, Ragged):
         batch = batch._replace(data=Ragged(batch.data.series))  # A study may draw them on demand.
-    if not all(isinstance(one, Aggregated | MixedFrequency) and one.span() for one in batch.kinds):
+    if not all(isinstance(one, Aggregated | MixedFrequency) and _span(one) for one in batch.kinds):
         return None
     batch = batch if ragged else batch._replace(data=jax.device_get(batch.data).broadcast())
     found = verb(model, jax.device_get(params), batch, *args, **options)

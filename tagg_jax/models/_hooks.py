@@ -89,7 +89,7 @@ class Checking(eqx.Module, Generic[P, D]):
 
     @property
     def _takes_plain(self) -> bool:
-        """Whether `prepare` has nothing to check in windows without weights or regressors."""
+        """Whether `prepare` has nothing to check in exact windows without weights."""
         return False
 
     def _refresh(self, data: D | None) -> None:

@@ -1,6 +1,5 @@
 """Estimates of unobserved values, with the covariance of their errors."""
 
-import functools
 import math
 import operator
 from collections.abc import Callable
@@ -124,13 +123,6 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         )
         return ProjectionList.of(series, self.names)
 
-    def _relabelled(
-        self, change: Callable[[Dates], Dates | None]
-    ) -> tuple[Dates | None, ...] | None:
-        """`_own_dates` after a `change`, which is made once for all series that share theirs."""
-        once = functools.cache(change)
-        return self._own_dates and tuple(dates and once(dates) for dates in self._own_dates)
-
     @property
     def cov(self) -> Float[Array, "*batch entries entries"]:
         """The error covariance of `mean.ravel()`, formed on each call."""
@@ -185,8 +177,9 @@ class Projection(eqx.Module, Result, NamesItsSeries):
             return cast(Projection, self._listed().aggregate(k, how))
         first, weights, dates, origin = window_weights(regroup(self._shape[0], k, self.dates), how)
         with silenced(DataWarning):
-            own = self._relabelled(
-                lambda dates: window_weights(regroup(self._shape[0], k, dates), how).dates
+            own = _relabelled(
+                self._own_dates,
+                lambda dates: window_weights(regroup(self._shape[0], k, dates), how).dates,
             )
         return replace(self.filtered(first, weights), dates=dates, origin=origin, _own_dates=own)
 
@@ -235,7 +228,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
             self.in_logs,
             self.names,
             self._skew and Skew(*(part(array, entries) for array in self._skew)),
-            self._relabelled(lambda dates: dates.span(start, stop)),
+            _relabelled(self._own_dates, lambda dates: dates.span(start, stop)),
         )
 
     def _widened(self, slopes: Float[Array, "entries rank"], cov: Array) -> Self:
@@ -314,6 +307,17 @@ class Projection(eqx.Module, Result, NamesItsSeries):
 
     def __repr__(self) -> str:
         return f"Projection(shape={self.mean.shape}, dates={self.dates}, in_logs={self.in_logs})"
+
+
+def _relabelled(
+    own: tuple[Dates | None, ...] | None, change: Callable[[Dates], Dates | None]
+) -> tuple[Dates | None, ...] | None:
+    """The dates of each series after a `change`, which is made once for all that share theirs."""
+    if own is None:
+        return None
+    distinct = {id(dates): dates for dates in own}
+    changed = {key: dates and change(dates) for key, dates in distinct.items()}
+    return tuple(changed[id(dates)] for dates in own)
 
 
 class WindowWeights(NamedTuple):

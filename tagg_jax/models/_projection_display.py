@@ -1,5 +1,6 @@
 """A projection as a table or a plot."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -50,7 +51,7 @@ def projection_index(p: "Projection") -> pd.Index:
 
 
 def _columns(p: "Projection", level: Levels) -> dict[str, np.ndarray]:
-    bounds = bounds_by_level(p.interval, level)
+    bounds = bounds_by_level(functools.partial(type(p).interval, p), level)
     return {
         name: np.ravel(values) for name, values in ({"mean": p.mean, "se": p.se} | bounds).items()
     }

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._limits import bucket, round_length
 from .._numerics.covariance import Banded, Mapped, unsliced
-from .._trees import is_tracing, replace
+from .._trees import is_tracing, replace, unchecked
 from .._typing import Levels, Name, Numbers, Panels
 from .._warnings import DataWarning, silenced, warn
 from ..batch._map import map_rows
@@ -106,7 +106,7 @@ class ProjectionList(BySeries[Projection], Result):
             isinstance(one, Projection) for one in present.values()
         ):
             return self._map(lambda one: one.aggregate(k, how))
-        self._map(lambda one: one._check_aggregation(how))
+        self._map(lambda one: Projection._check_aggregation(one, how))
         windows, failed, partial = _windows_of(present, k, how)
         if failed:
             at = min(failed)
@@ -232,7 +232,9 @@ def _aggregated(series: list[Projection], windows: list[WindowWeights]) -> list[
     found = []
     for i, (one, base, own) in enumerate(zip(series, bases, windows, strict=True)):
         sums = structure.unflatten([leaf[i] for leaf in leaves])
-        sums = replace(sums, _error=Mapped(base, Banded(matrix.first[i], matrix.weights[i])))
+        error = unchecked(Mapped, base, unchecked(Banded, matrix.first[i], matrix.weights[i]))
+        # Equinox takes longer to bind a method than this one takes to run.
+        sums = Projection._rows(replace(sums, _error=error), 0, len(own.first))
         labels = {"dates": own.dates, "origin": own.origin, "columns": one.columns}
-        found.append(replace(sums._rows(0, len(own.first)), in_logs=one.in_logs, **labels))
+        found.append(replace(sums, in_logs=one.in_logs, **labels))
     return found
