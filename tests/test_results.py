@@ -94,6 +94,10 @@ CASES = {
     ),
     "Outliers": Case(lambda _: tg.outliers(tg.fit(MODEL, SPIKED), 4, refit=False), "effect"),
     "Projection": Case(lambda fit: fit.forecast(3), "mean"),
+    "ProjectionList": Case(
+        lambda fit: tg.ProjectionList([fit.forecast(3), fit.forecast(2)]),
+        lambda result: np.concatenate(result.mean),
+    ),
     "Reallocation": Case(lambda fit: tg.reallocation(fit, 10, 13), "effect.mean"),
     "RegimeProbabilities": Case(
         lambda _: tg.RegimeProbabilities(np.eye(2), np.eye(2), CHAIN, ("a", "b")), "smoothed"
