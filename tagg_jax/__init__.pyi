@@ -6,6 +6,8 @@ from ._warnings import DataWarning as DataWarning, FitWarning as FitWarning
 from .analysis._regressors import (
     additive_outlier as additive_outlier,
     easter as easter,
+    fourier as fourier,
+    holiday as holiday,
     length_of_month as length_of_month,
     level_shift as level_shift,
     trading_day as trading_day,

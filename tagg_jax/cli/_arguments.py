@@ -29,6 +29,9 @@ class Reading:
     start: str | None
     until: str | None
     finest: bool
+    from_column: str | None
+    to_column: str | None
+    inclusive: bool | None
     sheet: str | None
     header: int | None
     encoding: str | None

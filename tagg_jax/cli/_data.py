@@ -9,6 +9,7 @@ from ..data._checks import How
 from ..data._drivers import Driver
 from ..data._frames import is_dated
 from ..data._frequencies import Multiples, frequency
+from ..data._from_frame import from_frame
 from ..data._mixed import MixedFrequency
 from ..data._sampled import Sampled
 from ._arguments import FitArguments, Observing, Writing
@@ -105,9 +106,25 @@ def _own_rows(frame: pd.DataFrame, every: str | None) -> bool:
 def windowed(o: Observing, inputs: InputTables, default: How) -> Windowed:
     """A batch of windows on a fine grid."""
     data = windowed_by_name(o, inputs, default)
+    if isinstance(data, dict) and inputs.windows is not None:
+        return _one_batch(data)
     if isinstance(data, dict):
         raise ValueError(_SHARED_DATES)
     return data
+
+
+def _one_batch(data: dict[str, Windowed]) -> Windowed:
+    """Series that differ only in their values, side by side."""
+    first = next(iter(data.values()))
+    edges = ("k",) if isinstance(first, Aggregated) else ("start", "stop", "slot")
+    for name, one in data.items():
+        same = all(np.array_equal(getattr(one, edge), getattr(first, edge)) for edge in edges)
+        if not same or one.dates != first.dates:
+            raise ValueError(
+                f"this command needs series that share their windows, but those of {name!r} "
+                "differ; choose with --only, or use tagg fit --smooth"
+            )
+    return replace(first, x=np.stack([one.x for one in data.values()]), names=tuple(data))
 
 
 def windowed_by_name(
@@ -117,6 +134,22 @@ def windowed_by_name(
     how, exog, frame = o.how or default, inputs.exog, inputs.pieces[0]
     if len(inputs.pieces) == 1:
         refuse(o, "to a single file", "tolerance")
+    if inputs.windows is not None:
+        if o.how is None:
+            raise ValueError("say what each value is of its window: give --how sum, mean or last")
+        found = from_frame(
+            inputs.windows,
+            "value",
+            series="series",
+            start="start",
+            end="end",
+            how=how,
+            to=o.to,
+            exog=exog,
+            log=o.log,
+            inclusive=o.inclusive,
+        )
+        return {name: found[name] for name in inputs.names}
     if o.k or o.k_column or not all(is_dated(piece.index) for piece in inputs.pieces):
         if o.to or o.every or o.stamp or len(inputs.pieces) > 1:
             raise ValueError(
@@ -166,6 +199,10 @@ def _by_lengths(o: Observing, inputs: InputTables, how: How) -> Windowed:
 
 
 def _only_piece(inputs: InputTables) -> pd.DataFrame:
+    if inputs.windows is not None:
+        raise ValueError(
+            "this model takes one date for each row, and no windows; name its column with --time"
+        )
     if len(inputs.pieces) > 1:
         raise ValueError("this model takes one file")
     leave_out(inputs.coarser, "since this model takes one frequency")

@@ -16,6 +16,7 @@ from ._arguments import Observing, Reading
 from ._describe import described
 from ._messages import about_regressors, note
 from ._span import within
+from ._windows import described_windows, holds_windows, tidy_windows
 
 _LAYOUT = ("time", "series", "sheet", "header", "columns")
 _SPELLING = ("encoding", "delimiter", "decimal", "date_order", "missing", "empty_rows")
@@ -33,6 +34,8 @@ class InputTables(NamedTuple):
     coarser: list[list[pd.DataFrame]]
     """For each piece, the values that its file has at coarser frequencies."""
     description: str
+    windows: pd.DataFrame | None = None
+    """Rows with a first and a last date, as from `tidy_windows`. The one piece then has no rows."""
 
     @property
     def names(self) -> list[str]:
@@ -131,16 +134,32 @@ def refuse_windows(o: Reading, path: str, frame: pd.DataFrame) -> None:
     if "window" in frame.attrs and not o.time:
         start, end = frame.attrs["window"]
         raise ValueError(
-            f"{path}: each row covers the time from {start!r} to {end!r}, and such windows cannot "
-            f"be read. If each starts where the one before ends, give time={end!r} every='gap'"
+            f"{path}: each row covers the time from {start!r} to {end!r}, which this command "
+            f"cannot use. If each starts where the one before ends, give time={end!r} every='gap'"
         )
 
 
 def _frames(o: Reading, path: str, note: Note, **more: Any) -> list[pd.DataFrame]:
     """A file's frames between `--from` and `--until`, the finest first."""
     given = {name: getattr(o, name) for name in _SPELLING + _LAYOUT}
-    options = ReadOptions(**given | more, frequencies="finest" if o.finest else "all")
-    frames = [within(one, o.start, o.until) for one in read_frames(_source(path), options, note)]
+    if o.from_column or o.to_column:
+        if not (o.from_column and o.to_column) or o.time:
+            raise ValueError("give both --from-column and --to-column, and no --time")
+        if more.get("windows", False) is False:
+            raise ValueError(
+                "--from-column and --to-column do not apply with --k, --every or nowcast"
+            )
+        more["windows"] = o.from_column, o.to_column
+    elif o.inclusive is not None and more.get("windows", False) is None:
+        more["windows"] = True
+    finest = o.finest or more.get("windows")
+    options = ReadOptions(**given | more, frequencies="finest" if finest else "all")
+    frames = [
+        tidy_windows(o, one) if holds_windows(one) else within(one, o.start, o.until)
+        for one in read_frames(_source(path), options, note)
+    ]
+    if o.inclusive is not None and not holds_windows(frames[0]):
+        raise ValueError("--inclusive and --exclusive apply to rows with a first and a last date")
     if not (frames := [frame for frame in frames if len(frame)]):
         raise ValueError(f"{path} has no values between --from and --until")
     return frames
@@ -153,9 +172,9 @@ def _alike(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     return frames if len(frames) == 1 else [frame.reindex(columns=names) for frame in frames]
 
 
-def read_file(o: Reading, path: str, note: Note) -> list[pd.DataFrame]:
-    """A frame for each frequency in a file of values."""
-    return _alike(_frames(o, path, note))
+def read_file(o: Reading, path: str, note: Note, *, windows: bool = False) -> list[pd.DataFrame]:
+    """A frame for each frequency in a file. With `windows`, its rows instead if they have such."""
+    return _alike(_frames(o, path, note, windows=None if windows and not o.time else False))
 
 
 def _regressors(o: Observing, path: str) -> pd.DataFrame:
@@ -175,6 +194,42 @@ def _regressors(o: Observing, path: str) -> pd.DataFrame:
     return fill_skipped(frame, lambda text: note(f"{path}: {text}"))
 
 
+def _window_inputs(o: Observing, files: list[list[pd.DataFrame]]) -> InputTables:
+    """The inputs if the rows have windows of their own."""
+    if len(files) > 1:
+        raise ValueError("rows with a first and a last date must all be in one file")
+    if o.every or o.stamp:
+        raise ValueError("--every and --stamp do not apply to rows with a first and a last date")
+    ((rows,),), exog, refused = files, None, {}
+    read = [described_windows(o.files[0], rows)]
+    if o.exog:
+        exog = _regressors(o, o.exog)
+        read.append(described(o.exog, [exog], "regressor" + "s" * (exog.shape[1] > 1)))
+    names = list(rows["series"].unique())
+    if o.only:
+        names = list(dict.fromkeys(chosen(names, name, "series") for name in o.only))
+        rows = pd.concat([rows.loc[rows["series"] == name] for name in names])
+    if o.log:
+        wrong = rows.loc[rows["value"] <= 0].drop_duplicates("series")
+        refused = {
+            name: f"--log needs positive values, but {value:g} is on {rows.index.name} {line}"
+            for line, name, value in zip(wrong.index, wrong["series"], wrong["value"], strict=True)
+        }
+        _report_refused(refused, len(names))
+        rows = rows.assign(value=rows["value"].mask(rows["series"].isin(list(refused))))
+    piece = pd.DataFrame(columns=pd.Index(names))
+    return InputTables([piece], None, exog, refused, [[]], "; ".join(read), rows)
+
+
+def _report_refused(refused: dict[str, str], count: int) -> None:
+    """Note the series that cannot be used, or raise if that is all `count` of them."""
+    if refused:
+        name, reason = next(iter(refused.items()))
+        if len(refused) == count:
+            raise ValueError(f"{name}: {reason}")
+        note(f"the values of {len(refused)} series were left out; in {name!r}, {reason}")
+
+
 def read_inputs(o: Observing) -> InputTables:
     """Read the tables of values and of regressors."""
     if sum(given is not None for given in (o.to, o.k, o.k_column)) > 1:
@@ -189,10 +244,12 @@ def read_inputs(o: Observing) -> InputTables:
         columns.append(o.k_column)
     # Lengths, or gaps that are windows, already account for all the time between rows.
     more = {"columns": columns, "keep": o.k_column, "fill": not o.k_column and not o.every}
+    if not (o.k or o.k_column or o.time) and o.every in (None, "gap"):
+        # On a finer grid it matters on which day a window starts.
+        more |= {"windows": None, "loose_periods": not (o.to or o.exog)}
     files, k = [_frames(o, path, note, **more) for path in o.files], None
-    if not (o.k or o.k_column) and o.every in (None, "gap"):
-        for frames, path in zip(files, o.files, strict=True):
-            refuse_windows(o, path, frames[0])
+    if any(holds_windows(frames[0]) for frames in files):
+        return _window_inputs(o, files)
     if o.k_column:
         lengths = [_split_lengths(frame, o.k_column) for frame in files[0]]
         files[0], k = [values for values, _ in lengths], lengths[0][1]
@@ -214,11 +271,8 @@ def read_inputs(o: Observing) -> InputTables:
     if k is not None and o.k_column:
         k = _checked_lengths(k.reindex(columns=pieces[0].columns), pieces[0], o.k_column)
     refused = _without_logs(pieces) if o.log else {}
-    if len(refused) == pieces[0].shape[1]:
-        raise ValueError("{}: {}".format(*next(iter(refused.items()))))
+    _report_refused(refused, pieces[0].shape[1])
     if refused:
-        name, reason = next(iter(refused.items()))
-        note(f"the values of {len(refused)} series were left out; in {name!r}, {reason}")
         pieces = [_blanked(piece, refused) for piece in pieces]
         coarser = [[_blanked(piece, refused) for piece in own] for own in coarser]
     return InputTables(pieces, k, exog, refused, coarser, "; ".join(read + regressors))

@@ -251,6 +251,11 @@ def reading() -> list[click.Parameter]:
         "Reading files (all found out if left out)",
         option("-c --column columns", "NAME", "A column of values. Repeatable.", multiple=True),
         option("--time", "NAME", "The column of dates or times, or 'none'."),
+        option("--from-column", "NAME", "The column of each window's first date, as on bills."),
+        option("--to-column", "NAME", "The column of its last date."),
+        option(
+            "--inclusive/--exclusive", bool, "Whether that date is in the window.", default=None
+        ),
         option("--series", "NAME", "In a long table, the column of series names.", multiple=True),
         option("--only", "NAME", "Use only this series. Repeatable.", multiple=True),
         option("--from start", "DATE", "Leave out the values before this date or time."),

@@ -10,6 +10,7 @@ from ._inputs import chosen, read_file
 from ._messages import one_line, printable
 from ._outputs import print_json
 from ._tables import readable
+from ._windows import described_windows, holds_windows, window_summary
 
 
 def _rows(frame: pd.DataFrame) -> pd.DataFrame:
@@ -40,12 +41,21 @@ def run(o: ShowArguments) -> None:
     records, texts = [], []
     for path in o.files:
         notes: list[str] = []
-        frames = read_file(o, path, notes.append)
+        frames = read_file(o, path, notes.append, windows=True)
+        windows = frames[0] if holds_windows(frames[0]) else None
         if o.only:
-            only = [chosen(frames[0].columns, name, "series") for name in o.only]
-            frames = [frame.loc[:, list(dict.fromkeys(only))] for frame in frames]
-        table = pd.concat(map(_rows, frames), ignore_index=True)
-        table = table.loc[(table["values"] > 0) | (len(frames) == 1)]
+            names = frames[0].columns if windows is None else list(windows["series"].unique())
+            only = list(dict.fromkeys(chosen(names, name, "series") for name in o.only))
+            if windows is None:
+                frames = [frame.loc[:, only] for frame in frames]
+            else:
+                windows = windows.loc[windows["series"].isin(only)]
+        if windows is None:
+            table = pd.concat(map(_rows, frames), ignore_index=True)
+            table = table.loc[(table["values"] > 0) | (len(frames) == 1)]
+            title = described(path, frames)
+        else:
+            table, title = window_summary(windows), described_windows(path, windows)
         said = [one_line(text.removeprefix(f"{path}: ")) for text in notes]
         records.append({"file": path, "series": table.to_dict("records"), "notes": said})
         table = table if table["flags"].any() else table.drop(columns="flags")
@@ -53,7 +63,7 @@ def run(o: ShowArguments) -> None:
             **{end: table[end].map("{:.12g}".format, "ignore") for end in ("first", "last")}
         )
         remarks = "\n".join(f"note: {text}" for text in said) or "Nothing was left out or assumed."
-        texts += [described(path, frames), readable(table), remarks]
+        texts += [title, readable(table), remarks]
     if o.json:
         print_json(records)
     else:

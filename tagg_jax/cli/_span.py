@@ -17,7 +17,7 @@ def edges(index: pd.Index) -> tuple[pd.Index, pd.Index]:
     return plain, plain
 
 
-def _bound(text: str, flag: str, index: pd.Index) -> float | pd.Timestamp:
+def bound(text: str, flag: str, index: pd.Index) -> float | pd.Timestamp:
     if index.name is None:
         raise ValueError(f"{flag} needs a column of times; name it with --time")
     try:
@@ -38,7 +38,7 @@ def within(frame: pd.DataFrame, start: str | None, until: str | None) -> pd.Data
         return frame
     (first, last), kept = edges(frame.index), np.ones(len(frame), bool)
     if start:
-        kept &= first >= _bound(start, "--from", frame.index)
+        kept &= first >= bound(start, "--from", frame.index)
     if until:
-        kept &= last <= _bound(until, "--until", frame.index)
+        kept &= last <= bound(until, "--until", frame.index)
     return frame.loc[kept]

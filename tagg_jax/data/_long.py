@@ -92,8 +92,13 @@ def from_long(data: Any) -> Any:
     text = [name for name, column in table.items() if is_text(column)]
     if not is_dated(table.index):
         text = [name for name in text if name != "ds" and not looks_dated(columns[name])]
-    if len(text) == 1 and table.shape[1] > 1 and columns[text[0]].duplicated().any():
+    if len(text) == 1 and table.shape[1] > 1:
         labels = columns[text[0]]
-        if all(isinstance(label, str) for label in labels.dropna()):
+        # In a frame of a single month no name repeats, but the date does.
+        rest, timed = _timed(table.drop(columns=text[0])) if labels.is_unique else (table, False)
+        repeats = not labels.is_unique or (
+            timed and is_dated(rest.index) and rest.index.has_duplicates
+        )
+        if repeats and all(isinstance(label, str) for label in labels.dropna()):
             return _split(table.drop(columns=text[0]), labels)
     return table

@@ -112,7 +112,9 @@ class Rows(NamedTuple):
         """A row by its label, or by its position if the labels are no numbers that tell it."""
         labels, code = self.labels, self.codes[row]
         place = f"the row at position {row}"
-        if labels.dtype.kind in "iu" and labels.name in (None, "line", "row") and labels.is_unique:
+        if labels.dtype.kind in "iu" and (
+            labels.name in ("line", "row") or (labels.name is None and labels.is_unique)
+        ):
             place = f"{labels.name or 'row'} {labels[row]}"
         name = "" if code < 0 or self.names[code] is None else f"{self.names[code]!r}, "
         until = "" if self.end is None else f" to {spelled(self.end, row)}"

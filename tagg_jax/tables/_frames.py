@@ -10,11 +10,18 @@ from ..data._text import lookalikes
 from ._index import Times, fill_skipped, find_times
 from ._numbers import read_numbers
 from ._options import Note, ReadOptions
-from ._series import Labels, all_differ, labels_of, series_columns, value_columns
+from ._series import (
+    Labels,
+    all_differ,
+    labels_of,
+    series_columns,
+    value_columns,
+    window_series_columns,
+)
 from ._sizes import check_cells
 from ._table import Table
 from ._times import Piece
-from ._windows import window_columns
+from ._windows import read_ends, window_columns
 
 _FREQUENCIES = {"Y": "annual", "2Q": "half-yearly", "Q": "quarterly", "M": "monthly", "W": "weekly"}
 
@@ -36,27 +43,36 @@ def frames_of(
     table: Table, o: ReadOptions, delimiter: str | None, note: Note
 ) -> list[pd.DataFrame]:
     """A frame for the finest frequency or, if all are asked for, for each."""
-    times = find_times(table, o, note)
+    said: list[str] = []
+    if isinstance(o.windows, bool | None):
+        times = find_times(table, o, said.append)
+        ends = window_columns(table, times, o)
+    else:
+        ends = table.find(o.windows[0]), table.find(o.windows[1])
+        times = Times([], [], np.flatnonzero(table.dated).tolist())
+    if ends and o.windows is not False:
+        return [_windows(table, ends, times.used + times.unused, o, delimiter, note)]
+    if o.windows:
+        raise ValueError("found no columns of first and last dates; name them in windows=")
+    for text in said:
+        note(text)
     asked = [table.find(name) for name in o.columns]
     keys = [] if table.shape == "turned" else [table.find(name) for name in o.series]
     keys = keys or ([] if table.shape == "turned" else series_columns(table, times, asked))
     labels = labels_of(table, keys) if keys else None
     if labels and (remark := lookalikes(labels.names)):
         note(remark)
-    if window := window_columns(table, times, o):
+    if window := ends and (table.label(ends[0]), table.label(ends[1])):
         note(
             f"each row covers the time from {window[0]!r} to {window[1]!r}, but only "
             f"{table.label(times.used[0])!r} is read"
+            + "; give windows=True for both"
+            * (o.time is None)
         )
     if not asked and (unused := [i for i in times.unused if i not in keys]):
         note(f"left out {table.listed(unused)} as row numbers or further times")
     values = asked or value_columns(table, times.used + times.unused + keys, labels, o, note)
-    names = pd.Index([table.label(i) for i in values])
-    if names.has_duplicates:
-        twice = names[names.duplicated()][0]
-        what = "rows" if table.shape == "turned" else "columns"
-        advice = "" if table.shape == "turned" else ", or give the line of the names as header="
-        raise ValueError(f"two {what} are named {twice!r}; rename one{advice}")
+    names = _names(table, values)
     numbers, flags = _values(table, values, o, delimiter, note)
     lines = table.parsed.lines if table.parsed else table.column(values[0]).line
     frames = []
@@ -80,6 +96,44 @@ def frames_of(
             frame.attrs["flags"] = found
         frames.append(frame)
     return frames
+
+
+def _names(table: Table, columns: list[int]) -> pd.Index:
+    names = pd.Index([table.label(i) for i in columns])
+    if names.has_duplicates:
+        twice = names[names.duplicated()][0]
+        what = "rows" if table.shape == "turned" else "columns"
+        advice = "" if table.shape == "turned" else ", or give the line of the names as header="
+        raise ValueError(f"two {what} are named {twice!r}; rename one{advice}")
+    return names
+
+
+def _windows(
+    table: Table,
+    ends: tuple[int, int],
+    timed: list[int],
+    o: ReadOptions,
+    delimiter: str | None,
+    note: Note,
+) -> pd.DataFrame:
+    """A table of windows as a long frame. `timed` are the columns of times and row numbers."""
+    first, last = read_ends(table, ends, o.date_order, note)
+    asked, unused = [table.find(name) for name in o.columns], sorted(set(timed) - set(ends))
+    keys = [table.find(name) for name in o.series]
+    keys = keys or window_series_columns(table, [*ends, *unused, *asked], first, last)
+    labels = labels_of(table, keys) if keys else None
+    if not asked and (left := [i for i in unused if i not in keys]):
+        note(f"left out {table.listed(left)} as row numbers or further times")
+    values = asked or value_columns(table, [*ends, *unused, *keys], labels, o, note)
+    numbers, _ = _values(table, values, o, delimiter, note)
+    columns = zip(_names(table, [*ends, *values]), [first, last, *numbers.T], strict=True)
+    frame = pd.DataFrame(dict(columns))
+    key = "/".join(map(table.label, keys)) or None
+    if labels:
+        frame.insert(0, key, np.array(labels.names, object)[labels.codes])
+    frame = frame.set_axis(pd.Index(table.column(ends[0]).line, int, name=table.body.unit))
+    frame.attrs = {"ends": (table.label(ends[0]), table.label(ends[1])), "series": key}
+    return frame
 
 
 def _values(

@@ -20,6 +20,8 @@ SERIES_NAME = (
     r"(?:(?:series|unique|item|store|product)[ _]?)?(?:id|name)|series|variable|sku|ticker|symbol"
     r"|(?:pass)?band|filter"
 )
+METER_NAME = r"(?:meter|account|customer|site|zähler|compteur)(?:[ _]?(?:id|no\.?|nr\.?|number))?"
+"""Names the series of a table of bills, often by numbers."""
 CODE_NAME = r".*[ _](?:id|code)|code|vector|coordinate|dguid|(?:series[ _])?key"
 SDMX_VALUE = r"obs[ _]?value"
 FLAG_NAME = r".*(?:flags?|status|footnotes?(?:[ _]codes)?)"

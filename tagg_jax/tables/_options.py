@@ -35,6 +35,10 @@ class ReadOptions:
     fill: bool = True
     frequencies: str = "finest"
     keep: Sequence[str] = ()
+    windows: bool | Sequence[str] | None = False
+    """`None` reads windows if the table has them, unless they are plain calendar periods."""
+    loose_periods: bool = True
+    """Whether windows count as calendar periods that are only as long as those."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -43,6 +47,12 @@ class ReadOptions:
         if self.header is not None and (not isinstance(self.header, int) or self.header < 0):
             raise ValueError(
                 f"header must be a line number from 1, or 0 for none; got {self.header!r}"
+            )
+        if not isinstance(self.windows, bool | None) and np.shape(self.windows) != (2,):
+            raise ValueError(f"windows must be True or two names of columns; got {self.windows!r}")
+        if self.windows and (self.time is not None or self.frequencies == "all"):
+            raise ValueError(
+                "windows= dates the rows, so it goes with neither time= nor frequencies="
             )
         for name in ("series", "columns", "missing", "keep"):
             given = getattr(self, name)

@@ -31,6 +31,7 @@ def read_table(
     empty_rows: Literal["skip", "missing"] | None = None,
     fill: bool = True,
     frequencies: Literal["finest", "all"] = "finest",
+    windows: bool | tuple[str, str] = False,
 ) -> Any:
     """Read series from a CSV, TSV, xlsx or Parquet file, wide or long.
 
@@ -54,11 +55,14 @@ def read_table(
         fill: Whether to add a row of NaN for each period that a regular series skips.
         frequencies: For a file with several, such as years and quarters in one column. `"all"`
             always gives a list of frames, the finest first, as `MixedFrequency.from_pandas` takes.
+        windows: Whether each row has a first and a last date, as bills do; or those two columns.
 
     Returns:
         A column of floats for each series, indexed by periods, time stamps, numbers or position.
         A long table with several columns of values gives two levels: column, then series.
-        `attrs["flags"]` holds any marks that followed values, by series and time.
+        `attrs["flags"]` holds any marks that followed values, by series and time. With
+        `windows`, a long frame for `from_frame` instead, indexed by the file's lines: the column
+        of names, the two dates, and the values.
     """
     options = ReadOptions(
         *(
@@ -73,6 +77,7 @@ def read_table(
             date_order,
         ),
         *(missing, empty_rows, fill, frequencies),
+        windows=windows,
     )
     frames = read_frames(source, options, lambda text: warn(text, DataWarning))
     return frames if frequencies == "all" else frames[0]

@@ -1,5 +1,6 @@
 """Which columns tell the series of a long table apart, and which hold values."""
 
+import functools
 import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +9,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from ..data._zones import start_times
 from ._cells import EMPTY, NUMBER, TEXT, Cells, first_rows, refuse
 from ._index import Times
-from ._names import CODE_NAME, FLAG_NAME, REMARK_NAME, SDMX_VALUE, SERIES_NAME, VALUE_NAME
+from ._names import (
+    CODE_NAME,
+    FLAG_NAME,
+    METER_NAME,
+    REMARK_NAME,
+    SDMX_VALUE,
+    SERIES_NAME,
+    VALUE_NAME,
+)
 from ._options import Note, ReadOptions
 from ._table import Table
 from ._times import DATE
@@ -97,6 +107,8 @@ def series_columns(table: Table, times: Times, asked: list[int]) -> list[int]:
     usable = [i for i in titled + others if not table.column(i).has_blanks]
     groups = {i: _spellings(table.column(i)).codes for i in usable if i in titled}
     single = [i for i in titled if i in groups and 2 * groups[i].max() < rows - 1][:1]
+    if rows == 1:
+        return [i for i in titled if i in groups][:1] * bool(times.pieces)
     moments = _moments(times, rows) if times.pieces else None
     if moments is None or (moments.max() == rows - 1 and not table.named(SDMX_VALUE)):
         return single
@@ -132,7 +144,49 @@ def series_columns(table: Table, times: Times, asked: list[int]) -> list[int]:
     for keys in (*([i] for i in words), words, *([i] for i in varied), varied):
         if separates(keys):
             return _fewest(keys, separates)
+    # A file of one month has as many names as rows. Its times repeat instead.
+    if not words and 2 * (moments.max() + 1) <= rows:
+        named = [i for i in usable if i not in remarks]
+        for keys in (*([i] for i in named), named):
+            if separates(keys):
+                return _fewest(keys, separates)
     return words
+
+
+def window_series_columns(
+    table: Table, spent: list[int], first: pd.Index, last: pd.Index
+) -> list[int]:
+    """The same for rows with windows. Those of one series do not overlap, but need not repeat."""
+    start, end = (start_times(dates).to_numpy("M8[us]") for dates in (first, last))
+    remarks = table.named(REMARK_NAME)
+    titled = [i for i in table.named(f"{SERIES_NAME}|{METER_NAME}") if i not in spent]
+    others = [*np.flatnonzero(~table.numeric).tolist(), *table.named(CODE_NAME)]
+    usable = [i for i in dict.fromkeys(titled + others) if i not in spent + remarks]
+    groups = {
+        i: _spellings(table.column(i)).codes for i in usable if not table.column(i).has_blanks
+    }
+
+    def overlaps(codes: Codes) -> int:
+        order = np.lexsort((start, codes))
+        clash = (start[order[1:]] < end[order[:-1]]) | (np.diff(start[order]) == np.timedelta64(0))
+        return int((clash & (np.diff(codes[order]) == 0)).sum())
+
+    # A few overlaps are mistakes, to be reported. Many mean that there are several series.
+    rows, together = len(start), overlaps(np.zeros(len(start), int))
+    # The number of an invoice also parts all the windows, but says nothing of a series.
+    repeated = [i for i in groups if 2 * groups[i].max() < rows - 1]
+    if 4 * together < rows:
+        return [i for i in repeated if i in titled][:1]
+    repeated = [i for i in repeated if groups[i].max()] or [i for i in groups if groups[i].max()]
+    best = min(repeated, key=lambda i: overlaps(groups[i]), default=None)
+    if best is None or 4 * overlaps(groups[best]) < rows:
+        return [] if best is None else [best]
+    return _fewest(
+        repeated,
+        lambda keys: (
+            bool(keys) and 4 * overlaps(functools.reduce(_joint, (groups[i] for i in keys))) < rows
+        ),
+    )
 
 
 def _fewest(keys: list[int], suffice: Callable[[list[int]], bool]) -> list[int]:

@@ -90,7 +90,8 @@ def test_a_bill_is_not_taken_for_one_day(tagg, call, bills):
     line = "fit bills.csv --order 0,0,0 --how sum --to daily"
     for table in (bills, bills[:8], bills.set_axis(["id", "a", "b", "y"], axis=1).iloc[:, ::-1]):
         table.to_csv("bills.csv", index=False)
-        assert re.search("each row covers the time from '(from|a)' to '(to|b)'", tagg(line).err)
+        lengths = (bills["to"] - bills["from"]).dt.days[:8]
+        assert_array_equal(call(line)[1]["meter0"].k, lengths)
     bills.to_csv("bills.csv", index=False)
     assert "what each sum covers is unclear" in tagg(f"{line} --time to").err
     data = call(f"{line} --time to --every gap")[1]["meter0"]

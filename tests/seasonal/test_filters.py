@@ -102,7 +102,7 @@ def test_calendar_regressors():
         (lambda: tg.x11_weights(12, henderson=8), "odd"),
         (lambda: tg.x11_weights(12, seasonal_ma="3x4"), "seasonal_ma"),
         (lambda: tg.x11_weights(12, component="cycle"), "component"),
-        (lambda: tg.easter(pd.date_range("2020", periods=9)), "months, quarters or years"),
+        (lambda: tg.length_of_month(pd.date_range("2020", periods=9)), "months, quarters or years"),
         (
             lambda: tg.level_shift(pd.period_range("2020", periods=9, freq="M"), "2031-01"),
             "2031-01",
