@@ -58,7 +58,7 @@ def run(o: ShowArguments) -> None:
             table, title = window_summary(windows), described_windows(path, windows)
         said = [one_line(text.removeprefix(f"{path}: ")) for text in notes]
         records.append({"file": path, "series": table.to_dict("records"), "notes": said})
-        table = table if table["flags"].any() else table.drop(columns="flags")
+        table = table if table["flags"].to_numpy().any() else table.drop(columns="flags")
         table = table.assign(
             **{end: table[end].map("{:.12g}".format, "ignore") for end in ("first", "last")}
         )

@@ -32,7 +32,9 @@ def tidy_windows(o: Reading, frame: pd.DataFrame) -> pd.DataFrame:
         kept &= first >= bound(o.start, "--from", first)
     if o.until:
         limit = bound(o.until, "--until", last)
-        starts, ends = (pd.MultiIndex.from_frame(rows[["series", e]]) for e in ("start", "end"))
+        starts, ends = (
+            pd.MultiIndex.from_frame(rows.loc[:, ["series", e]]) for e in ("start", "end")
+        )
         exclusive = ends.isin(starts).any() if o.inclusive is None else not o.inclusive
         # A window that stops at the first moment after the limit lies wholly before it.
         opening = edges(pd.Index(rows["end"]))[0]

@@ -20,6 +20,7 @@ from ._frames import (
     FrequencyLike,
     Labelled,
     Pandas,
+    TimesLike,
     Values,
     is_dated,
     is_pandas,
@@ -226,8 +227,8 @@ def dated_windows(
 
 
 def positions_of_windows(
-    start: Values,
-    stop: Values | None,
+    start: TimesLike,
+    stop: TimesLike | None,
     to: FrequencyLike | None,
     exog: Values | None,
     inclusive: bool | None,

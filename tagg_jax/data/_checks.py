@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 
 from .._trees import is_traced
 from ..statespace._windows import HOWS as HOWS, How as How
-from ._frames import Values, as_pandas, refuse_categories
+from ._frames import TimesLike, Values, as_pandas, refuse_categories
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str | int | None]) -> Any:
@@ -130,7 +130,7 @@ def as_regressors(name: str, values: Values) -> Any:
     return as_floats(name, table)
 
 
-def as_counts(name: str, values: Values, limit: int) -> Any:
+def as_counts(name: str, values: TimesLike, limit: int) -> Any:
     """An int64 array of whole numbers from 0 to `limit`.
 
     Traced entries cannot raise. Invalid ones become -1, which makes every result NaN.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeGuard, TypeVar, U
 
 import numpy as np
 
-from .._typing import ForeignFrame, Numbers
+from .._typing import DateLike, ForeignFrame, Numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +19,9 @@ DatedIndex: TypeAlias = Union["pd.DatetimeIndex", "pd.PeriodIndex"]
 
 Values: TypeAlias = Union[Numbers, "pd.Index", ForeignFrame]
 """Numbers in an array, a list, or a frame or column of any library."""
+
+TimesLike: TypeAlias = Values | Sequence[DateLike]
+"""Numbers or dates."""
 
 Labelled: TypeAlias = Pandas | ForeignFrame
 """A frame or column of any library."""

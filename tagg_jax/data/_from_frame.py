@@ -221,11 +221,11 @@ def _regressors(
         try:
             skipped = _rows_before(index, dates)
         except ValueError as error:
-            raise ValueError(f"{rows.describe(order[cuts[earliest]])}: {error}") from error
+            raise ValueError(f"{rows.describe(int(order[cuts[earliest]]))}: {error}") from error
         if (covered := len(index) - skipped) < len(dates.index):
             raise ValueError(
                 f"exog stops before {dates.index[covered]}, and so does not cover "
-                f"{rows.describe(order[cuts[latest + 1] - 1])}; extend it, or leave that row out"
+                f"{rows.describe(int(order[cuts[latest + 1] - 1]))}; extend it, or leave that row out"
             )
         for table, members in group.values():
             begin, end = first[members].min(), stop[members].max()

@@ -15,7 +15,6 @@ from .._arrays import gather
 from .._limits import MAX_GRID, MAX_OVERLAP, check_size
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace
-from .._typing import DateLike
 from ..statespace._overlap import assign_slots
 from ..statespace._windows import Windows, mixed_spans
 from ._base import pad_rows
@@ -29,7 +28,7 @@ from ._checks import (
     refuse_where,
 )
 from ._dates import Dates, span_of
-from ._frames import FrequencyLike, Labelled, Values, as_pandas, is_pandas
+from ._frames import FrequencyLike, Labelled, TimesLike, Values, as_pandas, is_pandas
 from ._redundancy import drop_redundant, drop_redundant_traced
 from ._traced_windows import arrange
 from ._windowed import AbstractWindowed, check_exog
@@ -101,8 +100,8 @@ class MixedFrequency(AbstractWindowed):
     def __init__(
         self,
         x: Values,
-        start: Values | Sequence[DateLike] | None = None,
-        stop: Values | Sequence[DateLike] | None = None,
+        start: TimesLike | None = None,
+        stop: TimesLike | None = None,
         *,
         how: How | Sequence[How],
         exog: Values | None = None,
@@ -291,7 +290,7 @@ class MixedFrequency(AbstractWindowed):
         )
 
 
-def _are_dates(start: Values | Sequence[DateLike]) -> bool:
+def _are_dates(start: TimesLike) -> bool:
     """Whether the starts are dates or text. Numbers are told without importing pandas."""
     first = start[0] if isinstance(start, list | tuple) and start else start
     if isinstance(first, str | datetime.date) or hasattr(first, "freqstr"):
@@ -303,7 +302,7 @@ def _are_dates(start: Values | Sequence[DateLike]) -> bool:
 
 
 def _check_windows(
-    first: Values, last: Values, how: How | Sequence[How], n: int
+    first: TimesLike, last: TimesLike, how: How | Sequence[How], n: int
 ) -> tuple[Any, Any, Any]:
     start, stop = as_counts("start", first, MAX_GRID), as_counts("stop", last, MAX_GRID)
     hows = [how] * n if isinstance(how, str) or not np.iterable(how) else list(how)

@@ -23,7 +23,7 @@ def check_times(
     how: tuple[str, ...],
     dates: Dates | None,
 ) -> tuple[Float[Either, "..."], Float[Either, "..."]]:
-    """The times and the interval lengths. Times may be NaN in empty rows at the end."""
+    """The times and the interval lengths. TimesLike may be NaN in empty rows at the end."""
     rows = table.shape[-2]
     if t is None:
         return np.arange(1.0, rows + 1), np.ones(rows)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._frames import DatedIndex, Values, as_dates, is_dated
+from ._frames import DatedIndex, TimesLike, as_dates, is_dated
 from ._frequencies import MONTHS
 
 _DAY_OR_MONTH_FIRST = r"\d\d?[-/. ]+\d\d?[-/. ]+\d{2,4}\b.*"
@@ -69,7 +69,7 @@ def looks_dated(labels: pd.Index | pd.Series) -> bool:
     return len(first[0]) > 4 and text_dates(first) is not None
 
 
-def as_times(labels: Values | None) -> pd.Index:
+def as_times(labels: TimesLike | None) -> pd.Index:
     """The times of a long frame as an index that sorts in time: dates, periods or numbers."""
     index = as_dates(labels, text=True)
     if not is_text(index):

@@ -79,7 +79,7 @@ def window_columns(table: Table, times: Times, o: ReadOptions) -> tuple[int, int
             continue
         columns, start, end = (used, other), _moments(own[rows]), _moments(piece.times)
         if (start > end).mean() > 0.5:
-            columns, start, end = columns[::-1], end, start
+            columns, start, end = (other, used), end, start
         named = columns[0] in starts and columns[1] in ends
         if o.windows is True and (named or len(others) == 1):
             return columns
