@@ -223,9 +223,10 @@ def _regressors(
         except ValueError as error:
             raise ValueError(f"{rows.describe(int(order[cuts[earliest]]))}: {error}") from error
         if (covered := len(index) - skipped) < len(dates.index):
+            last = rows.describe(int(order[cuts[latest + 1] - 1]))
             raise ValueError(
                 f"exog stops before {dates.index[covered]}, and so does not cover "
-                f"{rows.describe(int(order[cuts[latest + 1] - 1]))}; extend it, or leave that row out"
+                f"{last}; extend it, or leave that row out"
             )
         for table, members in group.values():
             begin, end = first[members].min(), stop[members].max()
