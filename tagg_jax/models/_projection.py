@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ from .._trees import array_module, is_traced, is_tracing, on_host, replace, unch
 from .._typing import Levels, Name, Numbers, Panels
 from .._warnings import DataWarning, silenced
 from ..batch._map import map_rows
-from ..batch._names import Names, is_name, position_of
+from ..batch._names import BySeries, Names, is_name, position_of
 from ..data._aggregated import HOWS_AND_GROWTH, HowOrGrowth
 from ..data._checks import as_floats, check_choice, find_variable, refuse_where
 from ..data._dates import Dates, span_of
@@ -39,8 +39,6 @@ from ._skew import Law, Skew, of_sums
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from ._projection_list import ProjectionList
 
 T = TypeVar("T")
 
@@ -111,17 +109,15 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         dates = self._own_dates[at] if self._own_dates else self.dates
         return replace(one, dates=dates, names=None, _own_dates=None)
 
-    def _listed(self) -> "ProjectionList":
-        """The series of a batch, each with its own dates."""
-        from ._projection_list import ProjectionList
-
+    def _listed(self) -> Any:
+        """The series of a batch as a `ProjectionList`, each with its own dates."""
         whole = replace(self, dates=None, _own_dates=None)._rows(0, self._shape[0])
         leaves, structure = jax.tree.flatten(jax.device_get(replace(whole, names=None)))
         series = (
             replace(structure.unflatten([leaf[i] for leaf in leaves]), dates=dates)
             for i, dates in enumerate(self._own_dates or [self.dates] * self._batch[0])
         )
-        return ProjectionList.of(series, self.names)
+        return BySeries.of(series, self.names)
 
     @property
     def cov(self) -> Float[Array, "*batch entries entries"]:
@@ -174,7 +170,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         """
         self._check_aggregation(how)
         if self._own_dates and is_frequency(k):
-            return cast(Projection, self._listed().aggregate(k, how))
+            return self._listed().aggregate(k, how)
         first, weights, dates, origin = window_weights(regroup(self._shape[0], k, self.dates), how)
         with silenced(DataWarning):
             own = _relabelled(
