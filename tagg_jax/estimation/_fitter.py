@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from .._trees import is_traced, is_tracing, take
+from .._trees import is_traced, take
 from ..batch._memory import narrowed, within_memory
 from ..batch._tiles import filled
 from ..models._base import AbstractModel
@@ -40,7 +40,7 @@ class Fitter(NamedTuple):
         """An estimate for each row. Those that are not live get arbitrary ones."""
         if not route.recursions:
             return self._by_objective(route, rows)
-        if is_tracing(rows, self.key):
+        if route.traced:
             settings = dataclasses.replace(self.settings, plan=self.model.plan(rows.data))
             return fit_traced((self.model, settings, route), self.key, self.max_steps, rows)
         rows = jax.tree.map(np.asarray, rows)
@@ -49,7 +49,14 @@ class Fitter(NamedTuple):
             some = rows if found is None else take(rows, left)
             width = route.width(recursion, narrowed(route.lanes))
             part, done = fit_arima(
-                cast(ARIMA, self.model), recursion, width, *self[1:], some, envelope=route.envelope
+                cast(ARIMA, self.model),
+                recursion,
+                width,
+                self.settings,
+                self.key,
+                self.max_steps,
+                some,
+                envelope=route.envelope,
             )
             if found is None:
                 found = jax.tree.map(np.array, part)
@@ -62,7 +69,8 @@ class Fitter(NamedTuple):
 
     def _by_objective(self, route: Route, rows: Rows) -> Estimate:
         """One program does all, so the chunk is grown to the shapes that it is compiled for."""
-        count, traced = len(rows.live), is_traced(rows.data, rows.fixed)
+        # Under a caller's `jit` the data may still be constants, which nobody can differentiate.
+        count, traced = len(rows.live), route.traced and is_traced(rows.data, rows.fixed)
         if not traced or route.fits == 1:
             rows = rows._replace(data=shaped(self.model, rows.data, route.fits))
         if not traced and count < (size := narrowed(route.size)):

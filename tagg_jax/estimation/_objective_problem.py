@@ -35,15 +35,15 @@ from ._curvature import (
 from ._problem import (
     AbstractLikelihood,
     AbstractProblem,
+    BestPoint,
     Evaluation,
-    Found,
     Jobs,
     Optimum,
-    Outcome,
     Probe,
     Rival,
+    SearchResult,
 )
-from ._records import Estimate, Rows, conclude, defect_before_search
+from ._records import Estimate, Rows, defect_before_search, to_estimate
 from ._search import minimise, most_starts, scatter_of, search
 from ._settings import Settings
 
@@ -56,7 +56,7 @@ class _Series(eqx.Module):
     objective: AbstractObjective
     coordinates: Coordinates
     defect: Int[Array, ""]
-    hiding: Bool[Array, ""] | None
+    aliasing_possible: Bool[Array, ""] | None
     aliases: Bool[Array, " aliases"] | None = None
     """Which of the last starts are needed."""
     held: Bool[Array, " d"] | None = None
@@ -132,8 +132,8 @@ class ObjectiveLikelihood(AbstractLikelihood):
     def value(self, row: Array, point: Array) -> Array:
         return _value(self._one(row), point)
 
-    def inspect(self, rows: Array, outcomes: Outcome) -> Optimum:
-        def one(row: Array, outcome: Outcome) -> tuple[Array, Array]:
+    def inspect(self, rows: Array, outcomes: BestPoint) -> Optimum:
+        def one(row: Array, outcome: BestPoint) -> tuple[Array, Array]:
             series = self._one(row)
             admissible = series.objective.for_search().admissible(series.params(outcome.params))
             return admissible & jnp.isfinite(outcome.value), series.coordinates.at_bound(
@@ -169,16 +169,16 @@ class ObjectiveProblem(AbstractProblem):
         return self.likelihood.series.held
 
     @property
-    def hiding(self) -> Bool[Array, " series"] | None:
-        return self.likelihood.series.hiding if self.dimension else None
+    def aliasing_possible(self) -> Bool[Array, " series"] | None:
+        return self.likelihood.series.aliasing_possible if self.dimension else None
 
-    def fingerprints(self, params: Float[Array, "series points entries"]) -> Array:
-        return self._run(_fingerprints, params)
+    def dynamics(self, params: Float[Array, "series points entries"]) -> Array:
+        return self._run(_dynamics, params)
 
-    def slowed(self, best: Outcome, wanted: Bool[Array, " series"]) -> Probe | None:
+    def without_aliases(self, best: BestPoint, wanted: Bool[Array, " series"]) -> Probe | None:
         def one(series: _Series, flat: Array) -> Probe | None:
             objective = series.objective.for_search()
-            if (slow := objective.slowed(series.params(flat))) is None:
+            if (slow := objective.without_aliases(series.params(flat))) is None:
                 return None
             slow = objective.profile(slow, stats := objective.filter(slow))
             value = -objective.terms(slow, stats).sum()
@@ -199,15 +199,15 @@ class ObjectiveProblem(AbstractProblem):
         return jax.device_get(_quickly(function)(self.likelihood, *arrays))
 
 
-def _fingerprints(likelihood: ObjectiveLikelihood, params: Array) -> Array:
+def _dynamics(likelihood: ObjectiveLikelihood, params: Array) -> Array:
     def one(series: _Series, points: Array) -> Array:
-        return jax.vmap(lambda flat: series.objective.fingerprint(series.params(flat)))(points)
+        return jax.vmap(lambda flat: series.objective.dynamics(series.params(flat)))(points)
 
     return map_tiles(one, likelihood.width.tile, likelihood.series, params)
 
 
-def _review(likelihood: ObjectiveLikelihood, best: Outcome, others: Array) -> Review:
-    def one(series: _Series, own: Outcome, others: Array) -> Review:
+def _review(likelihood: ObjectiveLikelihood, best: BestPoint, others: Array) -> Review:
+    def one(series: _Series, own: BestPoint, others: Array) -> Review:
         found = series.objective.for_search().review(series.params(own.params), -own.value, -others)
         return Review(*map(jnp.asarray, found, (bool, bool, int)))
 
@@ -254,7 +254,7 @@ def _set_up(model: AbstractModel, settings: Settings, row: Rows) -> _Series:
     space = coordinates(constraints, standard, mask, objective.profiled)
     free = space.size(True) + space.size(False)
     defect = defect_before_search(row.live, objective.defect(), objective.nobs(), free)
-    return _Series(objective, space, defect, objective.hiding())
+    return _Series(objective, space, defect, objective.aliasing_possible())
 
 
 def _starts(
@@ -313,7 +313,7 @@ class _Local(NamedTuple):
 
 
 def _local(
-    settings: Settings, has_terms: bool, series: _Series, found: Found, fixed: Array
+    settings: Settings, has_terms: bool, series: _Series, found: SearchResult, fixed: Array
 ) -> _Local:
     objective, best, mask = series.objective, found.outcome, np.array(settings.mask, bool)
     params, converged = series.params(best.params), best.converged > 0
@@ -347,8 +347,8 @@ def _second_order(
     return *found, None if settings.cov == "hessian" else outer_product(fast, params, plane)
 
 
-def _concluded(
-    settings: Settings, series: _Series, found: Found, at: _Local, second: Any
+def _with_errors(
+    settings: Settings, series: _Series, found: SearchResult, at: _Local, second: Any
 ) -> Estimate:
     if settings.cov is not None:
         precision = errors(settings.cov, Curvature(*second, at.slopes, at.plane.held))  # type: ignore[call-arg]
@@ -360,20 +360,20 @@ def _concluded(
         bound = series.coordinates.at_bound(best.point)
         precision = no_errors(len(settings.mask), best.curvature, bound)
     found = found._replace(rival=at.rival)
-    return conclude(found, at.values, at.loglik, precision, at.boundary, series.defect, at.nobs)
+    return to_estimate(found, at.values, at.loglik, precision, at.boundary, series.defect, at.nobs)
 
 
 def _finish(
-    settings: Settings, has_terms: bool, series: _Series, found: Found, fixed: Array
+    settings: Settings, has_terms: bool, series: _Series, found: SearchResult, fixed: Array
 ) -> Estimate:
     at = _local(settings, has_terms, series, found, fixed)
     second = settings.cov and _second_order(settings, series.objective, at.params, at.plane)
-    return _concluded(settings, series, found, at, second)
+    return _with_errors(settings, series, found, at, second)
 
 
 def _search(
     settings: Settings, has_terms: bool, static: _Series, max_steps: Array, rows: tuple
-) -> Found:
+) -> SearchResult:
     series, starts = eqx.combine(rows[0], static), rows[1]
     count, lanes = len(starts), settings.lanes
     # Within a caller's `vmap` there are more rows than the lanes were chosen for.
@@ -456,7 +456,9 @@ def estimate_quickly(
         exact = _quickly(_second_order)(settings, series.objective, at.params, at.plane)
         second = jax.device_get(exact)
     with np.errstate(all="ignore"):
-        return take(jax.tree.map(np.asarray, _concluded(settings, series, found, at, second)), None)
+        return take(
+            jax.tree.map(np.asarray, _with_errors(settings, series, found, at, second)), None
+        )
 
 
 @compiled
@@ -470,8 +472,8 @@ def estimate_at(model: AbstractModel, settings: Settings, known: Estimate, rows:
         params = units.inward(series.params(known.params))
         point, converged = space.locate(params), (known.code == 0).astype(float)
         numbers = point, flatten(params), jnp.eye(len(point)), known.steps, converged
-        best = Outcome(units.offset - known.loglik, *numbers)
-        found = Found(best, jnp.ones((), bool), space.at_bound(point), Review())
+        best = BestPoint(units.offset - known.loglik, *numbers)
+        found = SearchResult(best, jnp.ones((), bool), space.at_bound(point), Review())
         return _finish(settings, model.has_terms, series, found, row.fixed)
 
     return map_tiles(one, settings.lanes, known, rows)

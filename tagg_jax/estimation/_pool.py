@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._trees import choose, flatten, take, unflatten
 from ..batch._tiles import map_tiles
 from ._bfgs import BFGSState, Transformation, bfgs, newton, regularised
-from ._problem import AbstractLikelihood, Evaluation, Jobs, Outcome
+from ._problem import AbstractLikelihood, BestPoint, Evaluation, Jobs
 
 _GAIN = 1e-10
 """A search has converged when it expects less log-likelihood than this from another step."""
@@ -32,13 +32,13 @@ _DEFAULT = bfgs()
 class _Lane(NamedTuple):
     point: Float[Array, " d"]
     state: PyTree[Array]
-    best: Outcome
+    best: BestPoint
 
 
-def not_run(d: int, entries: int, *batch: int, xp: ModuleType = jnp) -> Outcome:
+def not_run(d: int, entries: int, *batch: int, xp: ModuleType = jnp) -> BestPoint:
     """The outcome of searches that have not started."""
     shapes = ((), (d,), (entries,), (d, d), (), ())
-    blank = Outcome(*(xp.zeros(batch + shape) for shape in shapes))
+    blank = BestPoint(*(xp.zeros(batch + shape) for shape in shapes))
     return blank._replace(value=xp.full(batch, jnp.inf, float))
 
 
@@ -82,7 +82,7 @@ def _iterate(
             ~finite,
             (gain < _NOISY_GAIN / 10) & (found.value < lane.best.value + 1e-6),
         )
-    here = Outcome(found.value, lane.point, found.params, found.curvature, *lane.best[-2:])
+    here = BestPoint(found.value, lane.point, found.params, found.curvature, *lane.best[-2:])
     best = choose(finite & (found.value < lane.best.value), here, lane.best)
     converged &= jnp.isfinite(best.value)
     best = best._replace(steps=best.steps + 1, converged=converged.astype(float))
@@ -96,7 +96,7 @@ def run_pool(
     live: Int[Array, ""],
     optimizer: Transformation | None,
     max_steps: Int[Array, ""],
-) -> Outcome:
+) -> BestPoint:
     """Run the first `live` jobs, whose starts are coordinates."""
     (size, d), lanes, method = jobs.starts.shape, likelihood.width.lanes, optimizer or _DEFAULT
     blank, iterate = (
@@ -113,6 +113,7 @@ def run_pool(
         return map_tiles(lambda start: _Lane(start, method.init(start), blank), lanes, starts)
 
     def body(carry: tuple) -> tuple:
+        """One evaluation in each lane. `places` are the lanes' jobs, and `following` the next."""
         places, following, current, rows = carry
         running, active = jobs_at(places), places < live
         found = likelihood.evaluate(running.rows, current.point, active)

@@ -25,7 +25,7 @@ class Evaluation(NamedTuple):
     nobs: Int[Array, "*lanes"]
 
 
-class Outcome(NamedTuple):
+class BestPoint(NamedTuple):
     """The best point of one search. Every field is a float, so that a row can hold them all."""
 
     value: Float[Array, "*jobs"]
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 class Optimum(NamedTuple):
     """Where a search has ended."""
 
-    outcome: Outcome
+    outcome: BestPoint
     admissible: Bool[Array, "*jobs"]
     at_bound: Bool[Array, "*jobs d"]
 
@@ -60,10 +60,10 @@ class Rival(NamedTuple):
     params: Float[Array, "*series entries"]
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The best search of a series, with the steps of all of them."""
 
-    outcome: Outcome
+    outcome: BestPoint
     admissible: Bool[Array, "*series"]
     at_bound: Bool[Array, "*series d"]
     review: Review
@@ -118,7 +118,7 @@ class AbstractLikelihood(eqx.Module):
         return starts
 
     @abc.abstractmethod
-    def inspect(self, rows: PyTree, outcomes: Outcome) -> Optimum:
+    def inspect(self, rows: PyTree, outcomes: BestPoint) -> Optimum:
         """Say which outcomes are admissible, and which of their coordinates are on a bound."""
 
     def cost(self, rows: PyTree) -> Shaped[Either, " jobs"]:
@@ -165,17 +165,17 @@ class AbstractProblem(eqx.Module):
         return None
 
     @property
-    def hiding(self) -> Bool[Array, " series"] | None:
+    def aliasing_possible(self) -> Bool[Array, " series"] | None:
         """The series whose windows can hide dynamics. With `None`, no rival is looked for."""
         return None
 
-    def fingerprints(
+    def dynamics(
         self, params: Float[Array, "series points entries"]
     ) -> Float[Array, "series points marks"]:
         """Numbers on the scale of AR coefficients that tell rivals apart."""
         raise NotImplementedError
 
-    def slowed(self, best: Outcome, wanted: Bool[Array, " series"]) -> Probe | None:
+    def without_aliases(self, best: BestPoint, wanted: Bool[Array, " series"]) -> Probe | None:
         """The `wanted` estimates without the cycles that their windows hide."""
         return None
 

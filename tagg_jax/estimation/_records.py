@@ -10,7 +10,7 @@ from .._arrays import Either, namespace
 from ..data._base import AbstractData
 from ..models._objective import Defect, first_defect
 from ._covariance import Errors
-from ._problem import Found
+from ._problem import SearchResult
 from ._status import Status
 
 RIVAL_GAP = 2.0
@@ -63,8 +63,8 @@ def defect_before_search(
     )
 
 
-def conclude(
-    found: Found,
+def to_estimate(
+    found: SearchResult,
     values: Float[Array, "*series entries"],
     loglik: Float[Array, "*series"],
     errors: Errors,

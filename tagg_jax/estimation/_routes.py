@@ -118,6 +118,8 @@ class Route:
     """The model's own; `None` if each chunk shows it."""
     on_cpu: bool = True
     envelope: Envelope | None = None
+    traced: bool = False
+    """Whether the call is under `jit`, `grad` or `vmap`. `fit` and `fit_many` decide this once."""
 
     def width(self, recursion: AbstractRecursion, lanes: int) -> Width:
         """The sizes of a recursion's programs, for at most so many `lanes`."""
@@ -258,7 +260,8 @@ def route(
         plan = model.plan(grown)
         size, lanes = chunk_shape(fits, model.workload(grown.select(0), plan), hardware, chunk)
         size, lanes = (1, _LANES_OF_ONE) if fits == 1 else (size, lanes)
-        return Route(chain, fits, size, lanes, 0, plan if complete and not traced else None, on_cpu)
+        plan = plan if complete and not traced else None
+        return Route(chain, fits, size, lanes, 0, plan, on_cpu, traced=traced)
     steps = (data.span() if isinstance(chain[0], ByPeriod) else None) or data.x.shape[1]
     if on_cpu:
         most = max(_room(chain[0]) // (steps + BLOCK), 2 * WIDE)
@@ -269,4 +272,5 @@ def route(
     else:
         values = steps + chain[0].size ** 2 * (not isinstance(chain[0], Differenced))
         size = lanes = wide_chunk(fits, values, hardware.slots, hardware.memory)  # type: ignore[arg-type]
-    return Route(chain, fits, min(chunk or size, fits), lanes, steps + BLOCK, None, on_cpu)
+    size = min(chunk or size, fits)
+    return Route(chain, fits, size, lanes, steps + BLOCK, None, on_cpu, traced=traced)

@@ -16,7 +16,7 @@ from .._trees import take
 from ..models._objective import RETRIES, Review
 from ._bfgs import Transformation
 from ._pool import MARGIN, not_run, run_pool
-from ._problem import AbstractLikelihood, AbstractProblem, Found, Jobs, Optimum, Rival
+from ._problem import AbstractLikelihood, AbstractProblem, Jobs, Optimum, Rival, SearchResult
 from ._records import RIVAL_GAP
 from ._settings import Settings
 from ._tables import run_table
@@ -29,7 +29,11 @@ _SCATTER = 0.7
 """The standard deviation of a random start's coordinates, about those of the first start."""
 
 _DISTINCT = 0.05
-"""Optima whose fingerprints lie closer than this give much the same fine series."""
+"""Optima whose dynamics lie closer than this give much the same fine series."""
+
+
+_Rounds = tuple[Bool[Array, "series starts"], Optimum, SearchResult]
+"""The starts to run next, the optimum of every start so far, and the best of each series."""
 
 
 def most_starts(settings: Settings, retries: int) -> int:
@@ -92,11 +96,13 @@ def _best(problem: AbstractProblem, optima: Optimum) -> Optimum:
 
 
 def _rival(
-    problem: AbstractProblem, optima: Optimum, found: Found, max_steps: Int[Array, ""]
+    problem: AbstractProblem, optima: Optimum, found: SearchResult, max_steps: Int[Array, ""]
 ) -> Rival | None:
-    """The best point with other dynamics, among each series' optima and its `slowed` estimate."""
+    """The best point with other dynamics, among each series' optima and `without_aliases`."""
     xp, own, best, series = namespace(optima), optima.outcome, found.outcome, len(problem.defect)
-    if (hiding := problem.hiding) is None or (xp is np and not hiding.any()):
+    if (aliasing_possible := problem.aliasing_possible) is None or (
+        xp is np and not aliasing_possible.any()
+    ):
         return None
     # A retry that was dropped as hopeless is within `MARGIN` of its optimum, so it counts.
     ended = (own.converged > 0) | (own.steps < max_steps)
@@ -106,17 +112,19 @@ def _rival(
         counts &= found.review.doubtful[:, None] | (np.arange(counts.shape[1])[::-1] > 0)  # type: ignore[index]
     values = xp.where(counts, values, np.inf)
     params = own.params.reshape(*values.shape, -1)
-    if slow := problem.slowed(best, found.admissible & hiding):
+    if slow := problem.without_aliases(best, found.admissible & aliasing_possible):
         pairs = (values, slow.value), (params, slow.params)
         values, params = (xp.concatenate([a, b[:, None]], 1) for a, b in pairs)
-    marks = problem.fingerprints(xp.concatenate([best.params[:, None], params], 1))
-    distinct = hiding[:, None] & (abs(marks[:, 1:] - marks[:, :1]) > _DISTINCT).any(2)
+    marks = problem.dynamics(xp.concatenate([best.params[:, None], params], 1))
+    distinct = aliasing_possible[:, None] & (abs(marks[:, 1:] - marks[:, :1]) > _DISTINCT).any(2)
     values = xp.where(distinct, values, np.inf)
     gap = xp.where(xp.isfinite(least := values.min(1)), least, np.nan) - best.value
     return Rival(gap, params[np.arange(series), values.argmin(1)])
 
 
-def _retries(problem: AbstractProblem, found: Found, settings: Settings) -> Int[Array, " series"]:
+def _retries(
+    problem: AbstractProblem, found: SearchResult, settings: Settings
+) -> Int[Array, " series"]:
     """How many more starts to try, after the first ones ended at `found`."""
     xp, d = namespace(found), problem.searched
     # A boundary may hide a better optimum inside, and more so in more dimensions.
@@ -126,13 +134,14 @@ def _retries(problem: AbstractProblem, found: Found, settings: Settings) -> Int[
     return xp.maximum(more, RETRIES * failed) * (d > 0)
 
 
-def search(problem: AbstractProblem, settings: Settings, max_steps: Int[Array, ""]) -> Found:
+def search(problem: AbstractProblem, settings: Settings, max_steps: Int[Array, ""]) -> SearchResult:
     """Search every series that has no defect: from its first starts, then from more if in doubt."""
     xp, (series, count) = namespace(problem.defect), jax.tree.leaves(problem.starts)[0].shape[:2]
     starts = jax.tree.map(lambda a: a.reshape(series * count, *a.shape[2:]), problem.starts)
     later, aliases = np.arange(count) - settings.starts, problem.aliases & settings.thorough
 
-    def run_round(state: tuple) -> tuple:
+    def run_round(state: _Rounds) -> _Rounds:
+        """Run the wanted starts, and say which to run next."""
         wanted, optima, known = state
         sound = known.admissible & (known.outcome.converged > 0)
         to_beat = xp.where(sound, known.outcome.value, np.inf)
@@ -147,10 +156,11 @@ def search(problem: AbstractProblem, settings: Settings, max_steps: Int[Array, "
         optima = where_rows(wanted.ravel(), new, optima)
         best, searched = _best(problem, optima), wanted.any(1)
         review = problem.review(best, optima.outcome.value.reshape(series, count), searched)
-        found = Found(*best, where_rows(searched, review, known.review))
+        found = SearchResult(*best, where_rows(searched, review, known.review))
         further = (later >= 0) & (later < _retries(problem, found, settings)[:, None])
         if aliases.size:
             further = xp.concatenate([further[:, : -aliases.shape[1]], aliases], 1)
+        # Only the first round runs start 0, so the second round is the last.
         return further & wanted[:, :1], optima, found
 
     def blank(rows: int) -> Optimum:
@@ -159,7 +169,7 @@ def search(problem: AbstractProblem, settings: Settings, max_steps: Int[Array, "
         return Optimum(outcome, no, xp.zeros((rows, d), bool))
 
     no = xp.zeros(series, bool)
-    nothing = Found(*blank(series), Review(no, no, xp.zeros(series, int)))
+    nothing = SearchResult(*blank(series), Review(no, no, xp.zeros(series, int)))
     state = ((problem.defect == 0)[:, None] & (later < 0), blank(series * count), nothing)
     _, optima, found = while_loop(lambda state: state[0].any(), run_round, state)
     return found._replace(rival=_rival(problem, optima, found, max_steps))

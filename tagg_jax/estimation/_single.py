@@ -76,6 +76,7 @@ def fit_one(
 ) -> Fit[P]:
     """`fit` of a prepared series, with every option given and with no warning."""
     call = request(model, data, None, **options)
+    # Below here a single series is a chunk of one row.
     rows = take(Rows(data.unlabelled(), call.fixed, call.init, host_array(True)), None)
     traced = is_tracing(model, rows, call.key)
     hardware = local_hardware() if traced else Hardware(1)
@@ -83,7 +84,7 @@ def fit_one(
         route(model, rows.data, 1, hardware, traced=traced), envelope=envelope
     )
     found = Fitter.of(model, call)(way, rows)
-    found = take(found, 0) if is_traced(found) else jax.tree.map(_first_row, found)
+    found = take(found, 0) if traced else jax.tree.map(_first_row, found)
     return assemble(model, data, call, found)
 
 

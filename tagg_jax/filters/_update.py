@@ -75,7 +75,13 @@ def _conditioned_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def update(
     ahead: Prediction, values: Array, counted: Array, pivot: Array | None
 ) -> tuple[LaneState, Innovation]:
-    """Condition on `values` where they are `counted` or have a `pivot` gain."""
+    """Condition on `values` where they are `counted` or have a `pivot` gain.
+
+    With the innovation `v`, its variance `F` and its covariance `M` with the state, the gain is
+    `K = M / F` and the mean moves by `K v`. A pivot is a value that is used up in finding a diffuse
+    starting value. Its gain is that of the exact diffuse filter, and it adds nothing to the
+    likelihood.
+    """
     (mean, cov), errors = ahead.state, values - ahead.values
     variance = jnp.where(counted > 0, ahead.variance, 1.0)
     gain = ahead.cross * (counted * (1 / variance))

@@ -136,8 +136,8 @@ class AbstractObjective(eqx.Module):
     rests_at_zero: ClassVar[tuple[str, ...]] = ()
     """Leaves whose zeros in the last of the `alias_starts` stay zero, so that no cycle can hide.
 
-    This stands in for `slowed` where nothing is profiled. `review` must call an estimate that has
-    a hidden cycle `doubtful`."""
+    This stands in for `without_aliases` where nothing is profiled. `review` must call an
+    estimate that has a hidden cycle `doubtful`."""
 
     has_score: ClassVar[bool] = False
     """Whether `score` replaces a forward pass for each coordinate. Nothing is then profiled."""
@@ -198,11 +198,11 @@ class AbstractObjective(eqx.Module):
         """Judge the best estimate. `others` has each start's log-likelihood (-inf if not run)."""
         return Review()
 
-    def hiding(self) -> Bool[Array, ""] | None:
+    def aliasing_possible(self) -> Bool[Array, ""] | None:
         """Whether the windows can hide dynamics. With `None`, no rival is looked for."""
         return None
 
-    def fingerprint(self, params: Params) -> Float[Array, " marks"]:
+    def dynamics(self, params: Params) -> Float[Array, " marks"]:
         """Numbers on the scale of AR coefficients that tell an estimate from a rival."""
         raise NotImplementedError
 
@@ -210,7 +210,7 @@ class AbstractObjective(eqx.Module):
         """Starts at roots that windows can alias, given the `first` start; and which are needed."""
         return None
 
-    def slowed(self, params: Params) -> Params | None:
+    def without_aliases(self, params: Params) -> Params | None:
         """`params` without the cycles that the windows hide, but for the `profiled` leaves."""
         return None
 
@@ -258,18 +258,18 @@ class ReplacedObjective(PlainObjective):
             return starts
         return jax.vmap(lambda one: base.profile(one, base.filter(one)))(starts)
 
-    def hiding(self) -> Bool[Array, ""] | None:
-        return self.base.hiding()
+    def aliasing_possible(self) -> Bool[Array, ""] | None:
+        return self.base.aliasing_possible()
 
-    def fingerprint(self, params: Params) -> Float[Array, " marks"]:
-        return self.base.fingerprint(params)
+    def dynamics(self, params: Params) -> Float[Array, " marks"]:
+        return self.base.dynamics(params)
 
     def alias_starts(self, first: Params) -> tuple[Params, Bool[Array, " aliases"]] | None:
         found = self.base.alias_starts(first)
         return found and (self._completed(found[0]), found[1])
 
-    def slowed(self, params: Params) -> Params | None:
-        slow = self.base.slowed(params)
+    def without_aliases(self, params: Params) -> Params | None:
+        slow = self.base.without_aliases(params)
         return None if slow is None else self.base.profile(slow, self.base.filter(slow))
 
     def nobs(self) -> Int[Array, ""]:

@@ -16,14 +16,14 @@ from ...data._windowed import AbstractWindowed
 from ...estimation._arima._likelihood import ARIMALikelihood, Row
 from ...estimation._bfgs import Transformation
 from ...estimation._covariance import no_errors
-from ...estimation._problem import Jobs, Optimum, Outcome
+from ...estimation._problem import BestPoint, Jobs, Optimum
 from ...estimation._records import defect_before_search
 from ...estimation._routes import Route
 from ...estimation._search import minimise
 from ...filters._lanes import Packed, pack
 from ...models.arima._differenced import Differenced
 from ...models.arima._model import ARIMA
-from ...models.arima._recursion import AbstractRecursion, Prepared, Standardised, standardised
+from ...models.arima._recursion import AbstractRecursion, Standardised, SteppedBatch, standardised
 from ...statespace._arima import Orders
 from ._stepwise import FittedCandidate, Job, Verdict, Walk, penalty
 
@@ -90,7 +90,7 @@ class CandidateLikelihood(ARIMALikelihood):
     def locate(self, rows: Row, starts: Any) -> Float[Array, "jobs d"]:
         return starts
 
-    def inspect(self, rows: Row, outcomes: Outcome) -> Optimum:
+    def inspect(self, rows: Row, outcomes: BestPoint) -> Optimum:
         def is_inside(params: Float[Array, " entries"]) -> Bool[Array, ""]:
             factors = zip((1, -1, 1, -1), self.recursion.orders.split(params), strict=True)
             partials = [to_partials(s * c * MARGIN ** np.arange(1, len(c) + 1)) for s, c in factors]
@@ -108,7 +108,7 @@ class _PackedSeries(NamedTuple):
 
 
 def _with_and_without_mean(
-    batch: Prepared, exog: Float[Array, "series periods regressors"] | None
+    batch: SteppedBatch, exog: Float[Array, "series periods regressors"] | None
 ) -> list[Standardised]:
     """The series without and with a mean. In the former the mean's column is zero."""
     given: Any = np.zeros((len(batch.length), batch.columns.shape[-1] - 1))

@@ -23,7 +23,7 @@ from ...models._constraints import AbstractConstraint, Invertible, Mirrored
 from ...models.arima._recursion import AbstractRecursion
 from ...models.arima._structure import factor_constraints
 from .._coordinates import Coordinates, coordinates
-from .._problem import AbstractLikelihood, Evaluation, Jobs, Optimum, Outcome
+from .._problem import AbstractLikelihood, BestPoint, Evaluation, Jobs, Optimum
 from .._tables import by_tiles
 
 
@@ -70,7 +70,12 @@ def _fisher(_: Innovation, slopes: Innovation, weight: Array) -> tuple[Array, Ar
 def _profile(
     free_sigma: bool, found: FilterPass, coefficients: Array, nobs: Array, sigma: Array
 ) -> Evaluation:
-    """One lane's likelihood at the best slopes and sigma, whose derivatives therefore drop out."""
+    """One lane's likelihood at the best slopes and sigma, whose derivatives therefore drop out.
+
+    This is the concentrated likelihood. With innovations `v` of variance `sigma^2 F`, and `S` the
+    least sum of `v^2 / F` over the slopes, `-2 loglik = n log(2 pi sigma^2) + sum log F + S /
+    sigma^2`, which is least at `sigma^2 = S / n`.
+    """
     (gram, logdet), (gram_slopes, logdet_slopes), (predictions, variances), _ = found
     squares, square_slopes, slopes = gram[0, 0], gram_slopes[:, 0, 0], np.zeros(0)
     if len(gram) > 1:
@@ -154,7 +159,7 @@ class ARIMALikelihood(AbstractLikelihood):
             return starts.noise
         return jax.vmap(one)(rows, starts.coefficients) + starts.noise
 
-    def inspect(self, rows: Row, outcomes: Outcome) -> Optimum:
+    def inspect(self, rows: Row, outcomes: BestPoint) -> Optimum:
         def at_bound(row: Row, point: Array) -> Array:
             whole = total(jnp.where(self._slots(row), point[:, None], 0.0))
             return (self._slots(row) & self._space(row.given).at_bound(whole)).any(1)

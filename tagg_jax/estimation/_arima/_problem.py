@@ -20,8 +20,8 @@ from ...models.arima._recursion import AbstractRecursion, Standardised, standard
 from ...models.arima._starts import Starts, further_starts
 from ...statespace._arima import Orders
 from .._covariance import Curvature, Errors, errors, no_errors
-from .._problem import AbstractProblem, Found, Jobs, Optimum, Outcome, Probe
-from .._records import Estimate, Rows, conclude, defect_before_search
+from .._problem import AbstractProblem, BestPoint, Jobs, Optimum, Probe, SearchResult
+from .._records import Estimate, Rows, defect_before_search, to_estimate
 from .._routes import Envelope, enveloped
 from .._search import minimise, most_starts, scatter_of, search
 from .._settings import Settings
@@ -69,10 +69,10 @@ class ARIMAProblem(AbstractProblem):
         return self.needed
 
     @property
-    def hiding(self) -> Bool[Array, " series"] | None:
+    def aliasing_possible(self) -> Bool[Array, " series"] | None:
         return self.coarse if self.searched else None
 
-    def fingerprints(self, params: Float[Array, "series points entries"]) -> Array:
+    def dynamics(self, params: Float[Array, "series points entries"]) -> Array:
         return params[..., : self.likelihood.recursion.orders.count]
 
     def coefficients(self, params: Float[Array, "series entries"]) -> Float[Array, "series count"]:
@@ -102,7 +102,7 @@ class ARIMAProblem(AbstractProblem):
             return Probe(found.value, found.params)
         return Probe(*run_table(values, *run, _TURNS))
 
-    def slowed(self, best: Outcome, wanted: Bool[Array, " series"]) -> Probe | None:
+    def without_aliases(self, best: BestPoint, wanted: Bool[Array, " series"]) -> Probe | None:
         xp, own, free = namespace(best), self.coefficients(best.params), np.array(self.free, bool)
         if (slow := without_hidden_cycles(self.orders, own, free, self.spacing)) is None:
             return None
@@ -257,7 +257,10 @@ def _build_problem(
 
 
 def _finish(
-    problem: ARIMAProblem, series: Standardised, found: Found, fixed: Float[Array, "series entries"]
+    problem: ARIMAProblem,
+    series: Standardised,
+    found: SearchResult,
+    fixed: Float[Array, "series entries"],
 ) -> Estimate:
     """The optima in natural units, with their errors."""
     xp, best, mask = namespace(found), found.outcome, np.array(problem.settings.mask, bool)
@@ -285,7 +288,7 @@ def _finish(
         precision = _errors(problem, found, points, _moves(series, sigma, free, len(mask)))
     natural, loglik = in_natural_units(best.params), series.offset - best.value
     boundary = found.at_bound.any(1)
-    return conclude(found, natural, loglik, precision, boundary, problem.defect, series.nobs)
+    return to_estimate(found, natural, loglik, precision, boundary, problem.defect, series.nobs)
 
 
 @np.errstate(all="ignore")
@@ -319,7 +322,7 @@ def _moves(
     return join([own, regression, (sigma * series.scale[:, None] * eye[-1])[:, None]], 1)
 
 
-def _errors(problem: ARIMAProblem, found: Found, points: Points, moves: Array) -> Errors:
+def _errors(problem: ARIMAProblem, found: SearchResult, points: Points, moves: Array) -> Errors:
     """The covariance at the estimates."""
     likelihood, kind, free = problem.likelihood, problem.settings.cov, np.array(problem.free, bool)
     assert kind is not None

@@ -26,8 +26,8 @@ from ...filters._chandrasekhar import AMPLIFICATION, ARMA, CHANDRASEKHAR
 from ...filters._lanes import Extra, FilterPass, Packed, Width, filter_lanes
 from ...statespace._innovations import Innovations
 from ...statespace._windows import Windows
-from ..linear._profiling import Plain, defect_of_regression
-from ._recursion import AbstractRecursion, Prepared
+from ..linear._profiling import InitialRegression, defect_of_regression
+from ._recursion import AbstractRecursion, SteppedBatch
 
 _CANCELLED = 1e8
 """The limit on `AMPLIFICATION` where an MA root cancels so much of an AR(1)'s variance, but not its
@@ -134,7 +134,7 @@ class Differenced(AbstractRecursion):
         terms = self.size + 1
         return ARMA(None if left is None else resized(left, terms), resized(cov, terms))
 
-    def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> Prepared:
+    def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> SteppedBatch:
         xp, used, norm = namespace(data), sum(self.lags), float(np.linalg.norm(self.weights))
         windows, x = data.windows(xp), data.response(xp)
         regular, (series, n) = spacing(windows, x), x.shape
@@ -155,7 +155,7 @@ class Differenced(AbstractRecursion):
         nobs, steps = xp.maximum(regular.nobs - used, 0), np.arange(columns.shape[1])
         counted = steps < nobs[:, None]
         columns = xp.where(counted[..., None], columns, 0.0)
-        plain = Plain(
+        plain = InitialRegression(
             Innovations(columns, np.ones((1, 1))),  # type: ignore[arg-type]
             counted,
             levels[:, used:, 0],
@@ -164,7 +164,7 @@ class Differenced(AbstractRecursion):
         )
         suited = ((regular.k == self.k) & (regular.summed == self.summed)) | (regular.nobs < 2)
         ends, offset = xp.broadcast_to(self.k * steps, counted.shape), -nobs * xp.log(unit)
-        return Prepared(columns, plain, ends, offset, suited, nobs)
+        return SteppedBatch(columns, plain, ends, offset, suited, nobs)
 
     def filter(
         self, series: Packed, coefficients: Array, directions: Array, extra: Extra, tile: int

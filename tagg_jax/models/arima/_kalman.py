@@ -33,9 +33,9 @@ from ...filters._update import Fields, LaneState, Prediction, kalman_recursion, 
 from ...statespace._arima import Orders
 from ...statespace._innovations import PIVOT, Innovations
 from ...statespace._windows import Windows
-from ..linear._profiling import Plain, defect_of_regression
+from ..linear._profiling import InitialRegression, defect_of_regression
 from ..linear._regression import regression
-from ._recursion import AbstractRecursion, Prepared
+from ._recursion import AbstractRecursion, SteppedBatch
 
 
 def polynomials(orders: Orders, coefficients: Lanes) -> tuple[Lanes | None, Lanes]:
@@ -126,7 +126,7 @@ class AbstractKalman(AbstractRecursion):
         found = program(white_pass, width.quick)(white, width.tile, in_turn, np.asarray(live))
         return unpack(found, series, steps.values.shape[1])
 
-    def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> Prepared:
+    def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> SteppedBatch:
         xp, o = namespace(data), self.orders
         series, x = regression(o, has_mean, data, xp), data.response(xp)
         suited = self.takes(series.windows, series.seen)
@@ -155,11 +155,11 @@ class AbstractKalman(AbstractRecursion):
             white = Innovations(xp.where(counted[..., None], values, 0.0), variances[..., 0])
         response, defect = xp.where(seen, x / norms, 0.0), defect_of_regression(x, series.design)
         plain, offset = (
-            Plain(white, counted, response, 1.0, defect),
+            InitialRegression(white, counted, response, 1.0, defect),
             -(counted * xp.log(norms)).sum(1),
         )
         fields = Fields(layout, spread(counted)[..., None], pivot)
-        return Prepared(columns, plain, windows.high, offset, suited, count, fields, step_of)
+        return SteppedBatch(columns, plain, windows.high, offset, suited, count, fields, step_of)
 
 
 class WhitePass(NamedTuple):

@@ -20,7 +20,7 @@ from ...statespace._innovations import Innovations, Whitener, gaussian_terms
 from ...statespace._timeline import Grid, LengthTable
 from .._constraints import Invertible, Mirrored
 from .._objective import AbstractObjective, AbstractUnits, Constraints, Mask, Review, Scalar
-from ..linear._profiling import Plain, Whitened, standardise
+from ..linear._profiling import InitialRegression, Whitened, standardise
 from ..linear._regression import Regression, regression
 from ._identification import cancelled, hides_sign, review_of, without_hidden_cycles
 from ._starts import Starts, arma_starts, further_starts
@@ -110,7 +110,7 @@ class ARIMAObjective(AbstractObjective):
     def starts(self, key: Array, count: int) -> ARIMAParams:
         return jax.vmap(self._at)(self.candidates.coefficients[:count])
 
-    def hiding(self) -> Bool[Array, ""] | None:
+    def aliasing_possible(self) -> Bool[Array, ""] | None:
         return self.candidates.coarse if any(self.free_coefficients) else None
 
     def alias_starts(
@@ -121,7 +121,7 @@ class ARIMAObjective(AbstractObjective):
             return None
         return jax.vmap(self._at)(own.aliases), own.needed
 
-    def fingerprint(self, params: ARIMAParams) -> Float[Array, " count"]:
+    def dynamics(self, params: ARIMAParams) -> Float[Array, " count"]:
         return coefficients(params)
 
     def _with_coefficients(
@@ -130,7 +130,7 @@ class ARIMAObjective(AbstractObjective):
         names = ("ar", "ma", "sar", "sma")
         return replace(params, **dict(zip(names, self.orders.split(values), strict=True)))
 
-    def slowed(self, params: ARIMAParams) -> ARIMAParams | None:
+    def without_aliases(self, params: ARIMAParams) -> ARIMAParams | None:
         own, free = coefficients(params)[None], np.array(self.free_coefficients, bool)
         slow = without_hidden_cycles(self.orders, own, free, self.candidates.spacing[None])
         return None if slow is None else self._with_coefficients(params, slow[0])
@@ -177,7 +177,9 @@ def arima_objective(
     known, fast, data, given = lax.stop_gradient(
         (series, replace(whitener, forward_only=True), data, slopes(fixed, has_mean))
     )
-    plain = Plain.of(known, _white_innovations(known, fast), fast.counted, data.response())
+    plain = InitialRegression.of(
+        known, _white_innovations(known, fast), fast.counted, data.response()
+    )
     standard, residuals, defect = standardise(plain, data.exog, given, free)
     offset = -fast.counted.sum() * jnp.log(standard.scale)
     units = RegressionUnits(**standard._asdict(), offset=offset, has_mean=has_mean)

@@ -15,16 +15,16 @@ from ..._numerics.linalg import product, times_vector
 from ...data._windowed import AbstractWindowed
 from ...filters._lanes import Extra, FilterPass, Packed, StepInputs, Width
 from ...statespace._arima import Orders
-from ..linear._profiling import Plain, standardise
+from ..linear._profiling import InitialRegression, standardise
 from ._starts import Starts, arma_starts
 
 
-class Prepared(NamedTuple):
+class SteppedBatch(NamedTuple):
     """A batch, with the steps of one recursion."""
 
     columns: Float[Array, "series n 1+slopes"]
     """The response beside the design."""
-    plain: Plain
+    plain: InitialRegression
     ends: Int[Array, "series n"]
     """The period after each row."""
     offset: Float[Array, " series"]
@@ -82,7 +82,7 @@ def _split(columns: Float[Array, "series n c"]) -> list[Float[Array, "series n"]
 
 
 def standardised(
-    batch: Prepared,
+    batch: SteppedBatch,
     exog: Float[Array, "series periods regressors"] | None,
     given: Float[Array, "series slopes"],
     free: Int[np.ndarray, " free"],
@@ -116,7 +116,7 @@ class AbstractRecursion(abc.ABC):
         return self.orders.size
 
     @abc.abstractmethod
-    def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> Prepared:
+    def prepare(self, data: AbstractWindowed, has_mean: bool, width: Width) -> SteppedBatch:
         """Cut a `broadcast` batch into steps, by NumPy if its arrays are NumPy's."""
 
     @abc.abstractmethod

@@ -195,7 +195,7 @@ class ContinuousObjective(AbstractObjective):
     def _can_cycle(self) -> bool:
         return self.order * self.values.shape[1] > 1
 
-    def hiding(self) -> Bool[Array, ""] | None:
+    def aliasing_possible(self) -> Bool[Array, ""] | None:
         return jnp.ones((), bool) if self._can_cycle else None
 
     def alias_starts(
@@ -212,7 +212,7 @@ class ContinuousObjective(AbstractObjective):
     def _frequency(self, params: ContinuousParams) -> Scalar:
         return abscissa(1j * companion(params.A), root_bound(params.A, params.sigma))
 
-    def fingerprint(self, params: ContinuousParams) -> Float[Array, " 1"]:
+    def dynamics(self, params: ContinuousParams) -> Float[Array, " 1"]:
         """The highest frequency over pi. Those that the sampling resolves all count as one."""
         return jnp.maximum(self._frequency(params) / jnp.pi, 0.9)[None]
 

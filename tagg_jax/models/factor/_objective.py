@@ -116,10 +116,13 @@ class FactorObjective(AbstractVectorObjective):
 
         loading = first.loading * (shock(ar) / shock(first.ar))[..., None]
         sigma = first.sigma * seen.shock(rho) / seen.shock(first.rho)
-        needed = join([jnp.full(len(other), coarse), distinct, np.ones(1, bool)]) & seen.hiding
+        needed = (
+            join([jnp.full(len(other), coarse), distinct, np.ones(1, bool)])
+            & seen.aliasing_possible
+        )
         return FactorParams(loading, ar, rho, sigma, 0 * rho), needed
 
-    def fingerprint(self, params: FactorParams) -> Float[Array, " marks"]:
+    def dynamics(self, params: FactorParams) -> Float[Array, " marks"]:
         """Traces, which no rotation changes, and `rho` where there is an own term to have one."""
         traces = jnp.trace(params.ar, axis1=1, axis2=2), (params.ar[0] * params.ar[0].T).sum()[None]
         return jnp.concatenate([traces[0], traces[1] / 2, params.rho * (params.sigma > _FLOOR)])

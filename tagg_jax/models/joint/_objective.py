@@ -66,8 +66,8 @@ class JointObjective(AbstractObjective):
     def _beside(arima: ARIMAParams, aci: ACIParams) -> JointParams:
         return JointParams(arima, jax.tree.map(lambda a: a.repeat(len(arima.sigma), 0), aci))
 
-    def hiding(self) -> Bool[Array, ""] | None:
-        return self.arima.hiding()
+    def aliasing_possible(self) -> Bool[Array, ""] | None:
+        return self.arima.aliasing_possible()
 
     def alias_starts(
         self, first: JointParams
@@ -75,11 +75,11 @@ class JointObjective(AbstractObjective):
         found = self.arima.alias_starts(first.arima)
         return found and (self._beside(found[0], take(first.aci, None)), found[1])
 
-    def fingerprint(self, params: JointParams) -> Float[Array, " marks"]:
-        return self.arima.fingerprint(params.arima)
+    def dynamics(self, params: JointParams) -> Float[Array, " marks"]:
+        return self.arima.dynamics(params.arima)
 
-    def slowed(self, params: JointParams) -> JointParams | None:
-        arima = self.arima.slowed(params.arima)
+    def without_aliases(self, params: JointParams) -> JointParams | None:
+        arima = self.arima.without_aliases(params.arima)
         return None if arima is None else JointParams(arima, params.aci)
 
     def nobs(self) -> Int[Array, ""]:

@@ -41,7 +41,7 @@ class Whitened(NamedTuple):
         return self.response - total(self.design * slopes[:, None])
 
 
-class Plain(NamedTuple):
+class InitialRegression(NamedTuple):
     """A regression under a first guess at its process, for one series or a batch."""
 
     innovations: Innovations
@@ -54,11 +54,13 @@ class Plain(NamedTuple):
     defect: Int[Array, "*batch"]
 
     @staticmethod
-    def of(series: Regression, found: Innovations, counted: Array, observed: Array) -> "Plain":
+    def of(
+        series: Regression, found: Innovations, counted: Array, observed: Array
+    ) -> "InitialRegression":
         """With a row for each window of `series`, whose values were `observed`."""
         values = namespace(observed).where(series.seen, observed, 0.0)
         defect = defect_of_regression(observed, series.design)
-        return Plain(found, counted, values, series.windows.weight_norm(1), defect)
+        return InitialRegression(found, counted, values, series.windows.weight_norm(1), defect)
 
 
 def defect_of_regression(
@@ -99,7 +101,7 @@ def _least_squares(design: Any, target: Any) -> tuple[Any, Any, Any]:
 
 
 def standardise(
-    plain: Plain,
+    plain: InitialRegression,
     exog: Float[Array, "*batch periods regressors"] | None,
     given: Float[Array, "*batch columns"],
     free: Int[np.ndarray, " free"],

@@ -24,7 +24,7 @@ from .._objective import (
     Scalar,
     first_defect,
 )
-from ..linear._profiling import Plain, Whitened, standardise
+from ..linear._profiling import InitialRegression, Whitened, standardise
 from ..linear._regression import OnGrid, Regression, regression
 from ._structure import Structure
 
@@ -202,7 +202,7 @@ def state_space_objective(
     given = structure.form(lax.stop_gradient(jnp.where(held, flatten(fixed), first))).slopes
     plain = fast.innovations(first, join([known.response[:, None], known.design], 1))
     standard, _, defect = standardise(
-        Plain.of(known, plain, fast.counted, data.response()), data.exog, given, free
+        InitialRegression.of(known, plain, fast.counted, data.response()), data.exog, given, free
     )
     valid = [c.contains(a) for c, a in zip(constraints, jax.tree.leaves(start), strict=True)]
     invalid = ~jnp.stack([jnp.isfinite(plain.standardised).all(), *valid]).all()

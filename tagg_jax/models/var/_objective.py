@@ -62,9 +62,9 @@ class VARObjective(AbstractVectorObjective):
         sigma = seen.shock(join([roots, jnp.zeros((len(cyclic) + 1, n))]))[..., None] * np.eye(n)
         needed = join([distinct, jnp.full(len(cyclic), seen.slow[:2].all()), np.ones(1, bool)])
         ar = join([own, cyclic, (first.ar * ~seen.slow[:, None])[None]])
-        return VARParams(ar, sigma, jnp.zeros((len(sigma), n))), needed & seen.hiding
+        return VARParams(ar, sigma, jnp.zeros((len(sigma), n))), needed & seen.aliasing_possible
 
-    def fingerprint(self, params: VARParams) -> Float[Array, " marks"]:
+    def dynamics(self, params: VARParams) -> Float[Array, " marks"]:
         return params.ar.ravel()
 
     def _process(self, params: VARParams) -> VectorProcess:

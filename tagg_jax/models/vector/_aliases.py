@@ -25,7 +25,7 @@ class Sampling(NamedTuple):
     """The number of periods that a value adds up."""
 
     @property
-    def hiding(self) -> Bool[Array, ""]:
+    def aliasing_possible(self) -> Bool[Array, ""]:
         """Whether rivals are looked for.
 
         Quarters beside months are left out. The months show the cycles that they share, and a

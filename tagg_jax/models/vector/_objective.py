@@ -133,7 +133,9 @@ class AbstractVectorObjective(AbstractObjective):
             aliasing &= 2 * jnp.floor(spacing(self.panel).gap.min()) > self.model.shortest_cycle
         notes = aliasing + 2 * trending(self.panel).any() + 4 * self.dependent
         seen = spacing(self.panel)
-        hidden = seen.hiding & too_fast(self.model._roots(params), 2 * seen.gap.max()).any()
+        hidden = (
+            seen.aliasing_possible & too_fast(self.model._roots(params), 2 * seen.gap.max()).any()
+        )
         return Review(mirrored, hidden, notes)
 
     def _process(self, params: Params) -> VectorProcess:
@@ -151,8 +153,8 @@ class AbstractVectorObjective(AbstractObjective):
         (gradient,) = pull(vector_gradient(system, schedule, found, readings=loadings))
         return found.terms(schedule.seen).sum(), gradient, self.information(params, system.start)
 
-    def hiding(self) -> Bool[Array, ""]:
-        return spacing(self.panel).hiding
+    def aliasing_possible(self) -> Bool[Array, ""]:
+        return spacing(self.panel).aliasing_possible
 
     def admissible(self, params: Params) -> Bool[Array, ""] | bool:
         shortest = self.model.shortest_cycle
