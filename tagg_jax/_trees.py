@@ -147,7 +147,7 @@ def flatten(
     return join(rows, -1)
 
 
-def unflatten(like: T, flat: Shaped[Array, "*batch entries"]) -> T:
+def unflatten(like: T, flat: Shaped[Either, "*batch entries"]) -> T:
     """The inverse of `flatten`; the leaves of `like` give the shapes of one series."""
     leaves, structure = jax.tree.flatten(like)
     pieces, at = [], 0

@@ -37,6 +37,12 @@ class Dates:
     def __repr__(self) -> str:
         return f"Dates({self.index[0]} to {self.index[-1]})" if len(self.index) else "Dates()"
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether these are the times `ds` of a long frame, given as consecutive whole numbers."""
+        counts = self.index.name == "ds" and self.index.dtype.kind in "iu" and len(self.index) > 0
+        return counts and bool(np.all(np.diff(self.index) == 1))
+
     def span(self, start: int, stop: int) -> "Dates | None":
         """Labels for positions `[start, stop)`, or `None` if they cannot be continued so far."""
         import pandas as pd
@@ -49,6 +55,9 @@ class Dates:
             return self
         if start >= 0 and stop <= len(index):
             return Dates(index[start:stop], self.covers)
+        if self.is_numbered:
+            first = int(np.asarray(index)[0])
+            return Dates(pd.RangeIndex(first + start, first + stop, name=index.name))
         if isinstance(index, pd.RangeIndex):
             first = index.start + start * index.step
             return Dates(pd.RangeIndex(first, first + (stop - start) * index.step, index.step))

@@ -14,6 +14,7 @@ from ..data._aggregated import Aggregated
 from ..data._base import AbstractData
 from ..data._checks import check_choice
 from ..data._mixed import MixedFrequency
+from ..data._windowed import AbstractWindowed
 from ..models._base import AbstractModel
 from ..models.linear._base import AbstractLinearModel
 from ._fit import Fit
@@ -52,7 +53,7 @@ def as_logged(data: AbstractData) -> MixedFrequency:
     return replace(logged, exog_names=data.exog_names, names=data.names)
 
 
-def is_positive(data: Aggregated | MixedFrequency) -> Bool[np.ndarray, "*series"]:
+def is_positive(data: AbstractWindowed) -> Bool[np.ndarray, "*series"]:
     """Whether each series has a logarithm."""
     unweighted = getattr(data, "weights", None) is None
     return np.asarray(~(np.asarray(data.x) <= 0).any(-1) & unweighted)
@@ -65,7 +66,7 @@ def can_take_logs(data: AbstractData) -> bool:
 
 
 def prefers_logs(
-    data: Aggregated | MixedFrequency,
+    data: AbstractWindowed,
     levels: Float[Either, "*series"],
     logs: Float[Either, "*series"],
     nobs: Int[Either, "*series"],

@@ -150,7 +150,7 @@ def fit_many(
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
     warm = None
     if isinstance(init, Fit):
-        init, some_are_new = earlier_estimates(init, names, series)
+        init, some_are_new = earlier_estimates(init, found)
         warm = "some" if some_are_new else "all"
 
     def quickly_fitted(data: AbstractData | Ragged) -> Fit[P]:

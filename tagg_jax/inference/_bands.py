@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from .._arrays import Either
 from .._trees import flatten, replace, take, unflatten
-from .._typing import Levels
+from .._typing import Levels, Numbers
 from .._warnings import DataWarning, silenced
 from ..batch._names import position_of
 from ..data._checks import How
@@ -149,7 +149,7 @@ class Bands(Result):
         """Sums, means or samples over consecutive windows; see `Projection.aggregate`."""
         return self._then(lambda found: found.aggregate(k, how))
 
-    def apply(self, matrix: ArrayLike) -> "Bands":
+    def apply(self, matrix: Numbers) -> "Bands":
         """The bands of `matrix @ values`."""
         return self._then(lambda found: found.apply(matrix))
 

@@ -21,7 +21,8 @@ def plot_bootstrap(result: "Bootstrap", level: float) -> "list[Axes]":
     fit = result.fit
     check_one_series(fit._batched)
     draws = np.asarray(flatten(result.draws, (result.reps,)))
-    estimate, lower, upper = map(flatten, (fit.params, *result.interval(level)))
+    trees = fit.params, *result.interval(level)
+    estimate, lower, upper = (flatten(tree).tolist() for tree in trees)
     shown = np.flatnonzero(np.array(fit._used) & ~np.array(fit._fixed))[:_MOST_PANELS]
     axes = panels(len(shown), None, sharex=False)
     for ax, j in zip(axes, shown, strict=True):

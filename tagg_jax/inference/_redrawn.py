@@ -70,6 +70,6 @@ class Redrawn(Ragged):
         setattr(self, name, self.series.stacked(name))
         return getattr(self, name)
 
-    def select(self, index: int | slice | np.ndarray) -> "AbstractData | Redrawn":
+    def select(self, index: Any) -> Any:
         numbers = self.series.numbers[index]
         return Redrawn(self.series.trial, numbers) if np.ndim(numbers) else self.series[index]

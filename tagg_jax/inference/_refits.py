@@ -78,10 +78,10 @@ def _as_given(data: AbstractData) -> AbstractData:
 def _refit(
     fitter: Fitter,
     data: AbstractData,
-    live: Bool[np.ndarray, " rows"],
+    live: Bool[Array, " rows"],
     way: Route,
-    fixed: Points,
-    init: Points,
+    fixed: Float[Array, "rows entries"],
+    init: Float[Array, "rows entries"],
 ) -> tuple[Either, Either]:
     """Fit a chunk. A fit that fails is NaN."""
     found = jax.device_get(fitter(way, Rows(data, fixed, init, live)))

@@ -137,7 +137,7 @@ class Study(Result):
         """The estimates, with one row for each replication."""
         return self.fits.to_frame().rename_axis("replication")
 
-    def plot(self) -> "list[Axes]":
+    def plot(self) -> "list[Axes]":  # type: ignore[override]
         """Draw the distribution of each estimate with a line at the truth, and return the axes."""
         from ._study_display import plot_study
 

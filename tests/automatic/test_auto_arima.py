@@ -153,8 +153,7 @@ def test_saving_and_refitting(found, frame, tmp_path):
     again = loaded.refit(newer)
     assert_array_equal(again.order, found.order[[7, 6, 5, 4, 2, 0]])
     assert again.loglik[-1] == pytest.approx(tg.fit(found["a"].model, newer.a).loglik, abs=1e-7)
-    with pytest.raises(ValueError, match="named 'z'"):
-        loaded.refit(newer.assign(z=1.0))
+    assert again.gone == ("b", "d") and not again.searched.any()
 
 
 def test_a_file_of_format_1_opens(found):
@@ -173,16 +172,15 @@ def test_series_that_cannot_be_searched_get_a_plain_model(found, frame):
     assert result[0].status == tg.Status.DEGENERATE and result[0].params.mean == 7
 
 
-def test_refit_does_not_pass_a_stand_in_off_as_a_choice(frame, tmp_path):
+def test_refit_chooses_for_a_series_that_had_a_stand_in(found, frame):
     early = frame.copy()
     early.iloc[:-2, 1] = np.nan
     with pytest.warns(tg.FitWarning, match="no fitted model"):
         result = tg.auto_arima(early, criterion="bic", **SMALL)
-    for _ in range(2):
-        with pytest.warns(tg.FitWarning, match="1 of .* kept a stand-in"):
-            result.refit(frame).save(tmp_path / "refit.npz")
-        result = tg.load(tmp_path / "refit.npz")
-        assert not result.messages[0] and "were not chosen" in result.messages[1][0]
+    result = result.refit(frame)
+    assert result.searched.tolist() == [name == "b" for name in frame]
+    assert_array_equal(result.order, found.order)
+    assert_allclose(result.criterion, found.criterion, atol=1e-6)
 
 
 def test_logs_are_chosen_where_swings_grow_with_the_level(rng):

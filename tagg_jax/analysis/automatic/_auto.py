@@ -9,7 +9,7 @@ from ..._typing import Executor, Optimizer, PathLike
 from ...batch._scheduler import Scheduler
 from ...data._base import BatchLike
 from ...data._checks import check_choice, check_integer
-from ._result import AutoARIMA, choose
+from ._result import AutoARIMA, choose, read
 from ._run import Options, for_period
 
 
@@ -71,4 +71,6 @@ def auto_arima(
     options = Options(0, criterion, most, *spans, log if isinstance(log, str) else bool(log))
     if period is not None:
         options = for_period(options, check_integer("period", period, 1))
-    return choose(data, options, None, chunk, Scheduler(executor, checkpoint, progress), optimizer)
+    return choose(
+        read(data), options, None, chunk, Scheduler(executor, checkpoint, progress), optimizer
+    )

@@ -2,7 +2,8 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -11,21 +12,26 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._precision import require_x64
-from ..._trees import is_traced, replace, take, unflatten
-from ..._typing import Executor, Optimizer, PathLike
+from ..._trees import replace, take, unflatten
+from ..._typing import Executor, Name, Optimizer, PathLike
 from ..._warnings import FitWarning, warn
-from ...batch._batch import Batch, Ragged
+from ...batch._batch import Batch, Ragged, holds_traced
+from ...batch._future import FutureExog, batch_with_future
+from ...batch._map import map_rows
+from ...batch._matching import NEW, check_history, matched_rows, with_common_frequency
+from ...batch._monte_carlo import check_reps
 from ...batch._names import BySeries, Names, is_name, label, position_of
 from ...batch._scheduler import Scheduler, scheduled
+from ...batch._trial import check_seed
 from ...data._aggregated import Aggregated
 from ...data._base import BatchLike
 from ...data._checks import check_integer
 from ...data._dates import span_of
-from ...data._mixed import MixedFrequency
 from ...data._windowed import AbstractWindowed
-from ...display._axes import panels, series_index
 from ...display._result import Result, Text
 from ...estimation._fit import Fit
+from ...estimation._logs import as_logged
+from ...estimation._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
 from ...estimation._projections import (
     GroupInputs,
     Part,
@@ -37,39 +43,38 @@ from ...estimation._projections import (
     shared_labels,
     side_by_side,
     smoothed,
+    with_names,
 )
 from ...estimation._records import without_rival
 from ...estimation._routes import Envelope
 from ...estimation._settings import request
 from ...estimation._single import assemble, fit_one
 from ...estimation._status import Status
+from ...inference._bootstrap import Bootstrap
 from ...models._objective import Defect, Params
 from ...models._projection import Projection
 from ...models.arima._identification import usual_gap
 from ...models.arima._model import ARIMA
 from ...models.arima._shared import SIZES
 from ...models.arima._structure import coefficients
+from ...models.linear._base import innovations
 from ...statespace._arima import Orders
+from .._batches import put
+from ._bootstrap import BootstrapInLevels, BootstrapList
 from ._candidates import ANY
-from ._run import Options, choose_models, windowed
-from ._selection import Choices, in_logs
-from ._stepwise import Verdict
+from ._run import Options, choose_models, positive_series, windowed
+from ._selection import UNCHOSEN, Choices, in_logs
+from ._stepwise import penalty
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 
-_VERDICTS = {
-    Verdict.ADMISSIBLE: "",
-    Verdict.UNIT_ROOT: "a root at the unit circle",
-    Verdict.UNIDENTIFIED: "not identified",
-    Verdict.FAILED: "failed",
-}
 _FITTED = (Status.CONVERGED, Status.OUT_OF_STEPS)
-_UNCHOSEN = (
-    "its orders were not chosen: they stood in when it could not be fitted, and a refit keeps "
-    "them. Choose its orders afresh"
+_STAND_IN = (
+    "its orders were not chosen: they stood in when it could not be fitted. The next refit "
+    "chooses them"
 )
 
 
@@ -95,6 +100,7 @@ class AutoARIMA(eqx.Module, Result):
 
     Attributes:
         names: Labels of the series, if they had any.
+        gone: After `refit`, the names of the earlier series that the new data lacked.
     """
 
     data: Any
@@ -103,7 +109,9 @@ class AutoARIMA(eqx.Module, Result):
     _options: Options
     _found: dict[str, np.ndarray]
     _unchosen: Bool[np.ndarray, " series"] | None = None
-    """After `refit`: the series whose orders no search has chosen."""
+    """The series whose orders a refit must not keep. Files of earlier releases may mark some."""
+    _searched: Bool[np.ndarray, " series"] | None = None
+    gone: tuple[Name, ...] = eqx.field(static=True, default=())
 
     storable: ClassVar[bool] = True
 
@@ -141,9 +149,20 @@ class AutoARIMA(eqx.Module, Result):
         return self._as_given(self._choices.log)
 
     @property
+    def searched(self) -> Bool[np.ndarray, "*series"]:
+        """Whether the orders were searched for this time, and not kept from an earlier result."""
+        searched = np.ones(len(self), bool) if self._searched is None else self._searched
+        return self._as_given(searched)
+
+    @property
     def loglik(self) -> Float[np.ndarray, "*series"]:
         """The log-likelihood, of the logs where they are modelled."""
         return self._as_given(self._choices.loglik)
+
+    @property
+    def nobs(self) -> Int[np.ndarray, "*series"]:
+        """The observations that count: those neither missing nor used up by differencing."""
+        return self._as_given(self._choices.nobs)
 
     @property
     def criterion(self) -> Float[np.ndarray, "*series"]:
@@ -169,7 +188,7 @@ class AutoARIMA(eqx.Module, Result):
         code, defect = self._found["code"][i], int(self._found["defect"][i])
         if code in _FITTED:
             said = ["the search stopped short of an optimum"] * bool(code == Status.OUT_OF_STEPS)
-            return said + [_UNCHOSEN] * bool(self._unchosen is not None and self._unchosen[i])
+            return said + [_STAND_IN] * bool(self._unchosen is not None and self._unchosen[i])
         model = self._model(i)
         why = (
             replace(model, mean=False).describe_defect(defect, self.data.select(i))
@@ -282,6 +301,7 @@ class AutoARIMA(eqx.Module, Result):
         self,
         h: int,
         *,
+        exog: FutureExog | None = None,
         each: bool = False,
         executor: Executor = None,
         checkpoint: PathLike | None = None,
@@ -292,10 +312,14 @@ class AutoARIMA(eqx.Module, Result):
         A series in logs gets its median and a skewed band, as from `Projection.levels`.
 
         Args:
-            each: Give a list instead, where each series has its own dates.
+            exog: The regressors in those periods, as in `Fit.forecast`.
+            each: Give a list instead, with a `Projection` for each series.
             executor, checkpoint, progress: As in `fit_many`.
         """
         h = check_integer("h", h, 1)
+        if exog is not None:
+            data = batch_with_future(Batch(self.data, self.names), exog, h)
+            return replace(self, data=data).forecast(h, each=each)
         labels = [forecast_labels(one, h) for one in self._series(each)]
         return (self._listed if each else self._batch)(self._parts(forecasts, h), labels)
 
@@ -315,81 +339,202 @@ class AutoARIMA(eqx.Module, Result):
         parts = self._parts(smoothed, periods, self._choices.log)
         return (self._listed if each else self._batch)(parts, labels)
 
-    def _matched(self, names: Names, series: int) -> Int[np.ndarray, " series"]:
-        """The rows for new data: by name where both sides have names, or else by position."""
-        if names and self.names and names != self.names:
-            counts = Counter(self.names) | Counter(names)
-            if repeated := [name for name in names if counts[name] > 1]:
-                raise ValueError(
-                    f"several series are named {repeated[0]!r}, so they cannot be matched by name; "
-                    "rename them, or keep all series in their earlier order"
-                )
-            places = {name: i for i, name in enumerate(self.names)}
-            if unknown := [name for name in names if name not in places]:
-                raise ValueError(f"no orders were chosen for a series named {unknown[0]!r}")
-            return np.array([places[name] for name in names])
-        if series != len(self):
-            raise ValueError(f"orders were chosen for {len(self)} series, but there are {series}")
-        return np.arange(series)
+    def _innovations(self) -> tuple[Float[np.ndarray, " series"], Float[np.ndarray, "series n"]]:
+        """Each series' log-likelihood at its estimates, and its residuals, padded with NaN."""
+        longest = max(one.x.shape[-1] for one in windowed(self.data))
+        loglik, residuals = np.zeros(len(self)), np.full((len(self), longest), np.nan)
+        for logs in np.unique(self._choices.log).tolist():
+            for rows, inputs, _ in merged(self._posed(logs)):
+                given = inputs.values, inputs.data, inputs.plan
+                terms, own = map_rows(innovations, *given, shared=(inputs.model,))
+                loglik[rows], residuals[rows, : own.shape[1]] = terms.sum(1), own[:, :longest]
+        stand_in = ~np.isin(self._choices.code, _FITTED)
+        loglik[stand_in] = residuals[stand_in] = np.nan
+        return loglik, residuals
+
+    @scheduled
+    def residuals(
+        self,
+        *,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> Float[np.ndarray, "*series n"] | BySeries:
+        """Standardised innovations, NaN for observations that do not count and for a stand-in.
+
+        Series that differ in their lengths or dates give a list.
+        """
+        rows = self._innovations()[1]
+        if not isinstance(self.data, Ragged):
+            return self._as_given(rows)
+        pairs = zip(rows, windowed(self.data), strict=True)
+        return BySeries.of((row[: len(one.x)] for row, one in pairs), self.names)
+
+    @scheduled
+    def autocorrelations(
+        self,
+        lags: int = 24,
+        *,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> Float[np.ndarray, "*series lags"]:
+        """Autocorrelations of the residuals, at lags of 1 to `lags` observations."""
+        residuals: Any = self._innovations()[1]
+        return self._as_given(autocorrelations(residuals, lags))
+
+    @scheduled
+    def ljung_box(
+        self,
+        lags: int | None = None,
+        *,
+        box_pierce: bool = False,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> ChiSquaredTest:
+        """`Fit.ljung_box` of every series, each with the degrees of freedom of its own model."""
+        residuals: Any = self._innovations()[1]
+        terms, table = self._choices.terms, np.zeros((3, len(self)))
+        for own in np.unique(terms)[::-1].tolist():
+            rows = terms == own
+            test = portmanteau(residuals[rows], own + 10 if lags is None else lags, own, box_pierce)
+            table[:, rows] = np.broadcast_arrays(*test)
+        columns = table[0], table[1].astype(int), table[2]
+        return with_names(ChiSquaredTest(*map(self._as_given, columns)), self.names)
+
+    def bootstrap(
+        self,
+        reps: int = 999,
+        *,
+        seed: int = 0,
+        optimizer: Optimizer = None,
+        executor: Executor = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap | BootstrapList:
+        """`Fit.bootstrap` of each series, with its orders held and the seed `seed + i`.
+
+        A batch gives a list that has `forecast`, `smooth` and `to_frame`, with `None` for a
+        stand-in. Bands are in the data's own units. Each distinct model compiles its own programs.
+        """
+        reps, seed = check_reps(reps, 2), check_seed(seed)
+        scheduler = Scheduler(executor, checkpoint, progress)
+        if self._single:
+            return BootstrapInLevels(self[0], reps, seed, scheduler, optimizer)
+        found = BootstrapList.of([None] * len(self), self.names)
+        fitted = np.flatnonzero(np.isin(self._choices.code, _FITTED)).tolist()
+        with scheduler.bar("series", 0, len(fitted)) as advance:
+            for i in fitted:
+                own = Scheduler(executor, checkpoint and Path(checkpoint, f"choice-{i}"), False)
+                found[i] = BootstrapInLevels(self[i], reps, seed + i, own, optimizer)
+                advance(1)
+        return found
+
+    def _kept(self, batch: Batch, rows: Int[np.ndarray, " series"]) -> Choices:
+        """The choices in these `rows` for the series of `batch`, `UNCHOSEN` where none serves.
+
+        That is so for a new series, a stand-in, and logs of what is no longer positive.
+        """
+        kept = take(self._choices, rows)
+        unchosen = (rows == NEW) | ~np.isin(kept.code, _FITTED)
+        unchosen |= kept.log & ~positive_series(batch.data)
+        unchosen |= self._unchosen is not None and self._unchosen[rows]
+        return kept._replace(code=np.where(unchosen, UNCHOSEN, kept.code))
+
+    def _marked(self, which: Sequence[Name] | np.ndarray) -> Bool[np.ndarray, " series"]:
+        """The `_unchosen` series, with those that some names, positions or a mask pick."""
+        marked = np.zeros(len(self), bool) if self._unchosen is None else self._unchosen.copy()
+        picks: list[Any] = [which] if isinstance(which, str | np.bool_) else list(which)
+        if picks and all(isinstance(one, bool | np.bool_) for one in picks):
+            if len(picks) != len(self):
+                raise ValueError(f"search has {len(picks)} entries for {len(self)} series")
+            return marked | np.array(picks)
+        marked[[self._position(one) for one in picks]] = True
+        return marked
+
+    def _matched(self, batch: Batch) -> Int[np.ndarray, " series"]:
+        """The row of each series of `batch`, or `NEW`."""
+        rows = matched_rows(self.names, len(self), batch.names, batch.size)
+        if (rows == NEW).all():
+            raise ValueError(
+                f"no orders were chosen for a series named {label(batch.names, 0)!r}, or for any "
+                f"other of these; the first earlier name is {label(self.names, 0)!r}"
+            )
+        return rows
+
+    def _continued(self, batch: Batch) -> tuple["AutoARIMA", Float[np.ndarray, "series n"]]:
+        """The same estimates with longer series, which any new ones follow in `batch`.
+
+        Those that have no model get one. The residuals come back too.
+        """
+        batch, rows = with_common_frequency(batch), np.arange(batch.size)
+        kept = self._kept(batch, np.where(rows < len(self), rows, NEW))
+        searched = kept.code == UNCHOSEN
+        if len(at := np.flatnonzero(searched)):
+            if len({one.regressors for one in windowed(batch.data)}) > 1:
+                raise ValueError("every series of a batch must have the same number of regressors")
+            some = batch.data.select(at), tuple(label(batch.names, i) for i in at)
+            _, found = choose_models(*some, self._options, None, None, Scheduler(), None)
+            room = max(kept.scores.shape[1], found.scores.shape[1])
+            kept = put(kept.with_room(room), at, found.with_room(room))
+        result = AutoARIMA(batch.data, batch.names, self._single, self._options, kept._asdict())
+        loglik, residuals = result._innovations()
+        nobs, regressors = (~np.isnan(residuals)).sum(1), batch.data.select(0).regressors
+        parameters = kept.terms + kept.mean + regressors + 1
+        score = penalty(self._options.criterion, parameters, nobs) - 2 * loglik
+        numbers = kept._replace(loglik=loglik, nobs=nobs, score=score)._asdict()
+        result = replace(result, _found=numbers, _searched=searched)
+        result._warn_of_failures(searched & (kept.code != 0))
+        return result, residuals
+
+    def _warn_of_failures(self, failed: Bool[np.ndarray, " series"]) -> None:
+        if failed.any():
+            first = int(failed.argmax())
+            warn(
+                f"{failed.sum()} of {len(self)} series got no fitted model; in series "
+                f"{label(self.names, first)!r}, {'; '.join(self._messages_of(first))}",
+                FitWarning,
+            )
 
     def refit(
         self,
-        data: BatchLike,
+        data: BatchLike | None = None,
         *,
+        search: Sequence[Name] | Bool[np.ndarray, " series"] = (),
         optimizer: Optimizer = None,
         chunk: int | None = None,
         executor: Executor = None,
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> "AutoARIMA":
-        """The same models, estimated again on new data for the same series."""
+        """The same orders, estimated again on the whole history of each series.
+
+        Series are matched by name, in any order. Those that have vanished are dropped, and listed
+        in `gone`. Orders are chosen for new series, for those that had only a stand-in and, with
+        `log="auto"`, for those in logs that are no longer positive; `searched` marks them.
+
+        Args:
+            data: By default this result's own, to which `update` may have added rows.
+            search: Further series whose orders are to be chosen afresh, by name or position, or as
+                a mask such as `chosen.nobs < 36`.
+        """
         scheduler = Scheduler(executor, checkpoint, progress)
-        return choose(data, self._options, self, chunk, scheduler, optimizer)
+        batch = Batch(self.data, self.names, self._single) if data is None else read(data)
+        earlier = replace(self, _unchosen=self._marked(search))
+        return choose(batch, self._options, earlier, chunk, scheduler, optimizer)
 
     def candidates(self, index: int | str = 0) -> "pd.DataFrame":
         """The candidates for one series in the order tried, with why any was passed over."""
-        import pandas as pd
+        from ._display import candidates_frame
 
-        one = take(self._choices, self._position(index))
-        tried = one.tried[one.tried[:, 0] >= 0].astype(int)
-        frame = pd.DataFrame(tried[:, :4], columns=pd.Index(list("pqPQ")))
-        frame = frame.assign(d=one.orders[1], D=one.orders[4])[list("pdqPDQ")]
-        chosen = (frame == one.orders).all(axis=1) & (tried[:, 4] == one.mean) & (one.code == 0)
-        return frame.assign(
-            mean=tried[:, 4] > 0,
-            **{self._options.criterion: one.scores[: len(tried)]},
-            passed_over=[_VERDICTS[Verdict(code)] for code in tried[:, 5]],
-            chosen=chosen,
-        )
+        return candidates_frame(self, index)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each series: its orders, criterion, status and estimates."""
-        import pandas as pd
+        from ._display import choices_frame
 
-        found, index = self._choices, series_index(self.names, len(self))
-        frame = pd.DataFrame(found.orders, index, pd.Index(list("pdqPDQ")))
-        about = {
-            "s": self.period,
-            "log": found.log,
-            "loglik": found.loglik,
-            self._options.criterion: found.score,
-        }
-        about |= {"nobs": found.nobs, "status": [str(Status(code)) for code in found.code.tolist()]}
-        estimates, at = {}, 0
-        for name, orders, most in zip(
-            ("ar", "ma", "sar", "sma"),
-            found.orders.T[[0, 2, 3, 5]],
-            self._options.most,
-            strict=True,
-        ):
-            for j in range(orders.max()):
-                estimates[f"{name}[{j}]"] = np.where(j < orders, found.params[:, at + j], np.nan)
-            at += most
-        example, slopes = self.data.select(0), found.params[:, at + 1 : -1].T
-        estimates["mean"] = np.where(found.mean, found.params[:, at], np.nan)
-        labels = example.exog_names or range(len(slopes))
-        estimates |= {f"beta[{name}]": column for name, column in zip(labels, slopes, strict=True)}
-        return frame.assign(**about, **estimates, sigma=found.params[:, -1])
+        return choices_frame(self)
 
     def describe(self, index: int | str = 0) -> str:
         """One series' model in words, such as `ARIMA(0,1,1) with drift, in logs`."""
@@ -406,24 +551,23 @@ class AutoARIMA(eqx.Module, Result):
         lines = [f"{count:8,}  {model}" for model, count in counts[:10]]
         if rest := counts[10:]:
             lines.append(f"{sum(count for _, count in rest):8,}  {len(rest):,} other models")
-        return Text("\n".join([repr(self), "", *lines]))
+        return Text("\n".join([repr(self), *self._changes(), "", *lines]))
+
+    def _changes(self) -> list[str]:
+        """The lines of a summary that say how the series differ from an earlier result's."""
+        rows = [] if self._searched is None else np.flatnonzero(self._searched)
+        kinds = {"searched afresh": [label(self.names, i) for i in rows], "gone": self.gone}
+        return [
+            f"{len(names):,} {what}: {', '.join(map(str, names[:5]))}{', ...' * (len(names) > 5)}"
+            for what, names in kinds.items()
+            if names
+        ]
 
     def plot(self, index: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the criterion of each candidate for one series, and return the axes."""
-        candidates, criterion = self.candidates(index), self._options.criterion
-        (axes,) = panels(1, ax)
-        passed = candidates.passed_over != ""
-        kinds = (
-            (~passed, "o", "candidate"),
-            (passed, "x", "passed over"),
-            (candidates.chosen, "*", self.describe(index)),
-        )
-        for rows, marker, text in kinds:
-            size = 14 if marker == "*" else 5
-            axes.plot(candidates[criterion][rows], marker, markersize=size, label=text)
-        axes.set(xlabel="candidate", ylabel=criterion)
-        axes.legend(frameon=False)
-        return axes
+        from ._display import plot_candidates
+
+        return plot_candidates(self, index, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the result, with its data, to a file that `load` reads."""
@@ -444,39 +588,35 @@ class AutoARIMA(eqx.Module, Result):
         return f"AutoARIMA({what}; by {name} among {tried:,} candidates)"
 
 
+def read(data: BatchLike) -> Batch:
+    """Whatever was passed, as known series."""
+    require_x64()
+    if holds_traced(data):
+        raise TypeError("auto_arima cannot run under jit, grad or vmap")
+    return with_common_frequency(Batch.of(ANY, data))
+
+
 def choose(
-    data: BatchLike,
+    batch: Batch,
     options: Options,
     earlier: AutoARIMA | None,
     chunk: int | None,
     scheduler: Scheduler,
     optimizer: Optimizer,
 ) -> AutoARIMA:
-    """Run the search, or fit the models of an `earlier` result again, and report failures."""
-    require_x64()
-    if is_traced(data):
-        raise TypeError("auto_arima cannot run under jit, grad or vmap")
-    batch, names, single = given = Batch.of(ANY, data)
-    series = given.size
-    kept = unchosen = None
+    """Run the search, or keep what serves of an `earlier` result's models, and report failures."""
+    (data, names, single), kept, searched, gone = batch, None, None, ()
     if earlier is not None:
-        rows = earlier._matched(names, series)
-        kept = take(earlier._choices, rows)
-        unchosen = ~np.isin(kept.code, _FITTED)
-        unchosen |= earlier._unchosen is not None and earlier._unchosen[rows]
-    options, found = choose_models(batch, names, options, kept, chunk, scheduler, optimizer)
-    result = AutoARIMA(batch, names, single, options, found._asdict(), unchosen)
+        rows = earlier._matched(batch)
+        check_history(Batch(earlier.data), batch, rows)
+        kept = earlier._kept(batch, rows)
+        searched = kept.code == UNCHOSEN
+        gone = tuple(label(earlier.names, i) for i in np.setdiff1d(range(len(earlier)), rows))
+    options, found = choose_models(data, names, options, kept, chunk, scheduler, optimizer)
+    result = AutoARIMA(data, names, single, options, found._asdict(), None, searched, gone)
     if np.all(found.defect >= Defect.MODEL):
         raise ValueError(result._messages_of(0)[0])
-    standing = unchosen is not None and unchosen & (found.code == 0)
-    for what, holds in (("got no fitted model", found.code), ("kept a stand-in model", standing)):
-        if len(troubled := np.flatnonzero(holds)):
-            first = int(troubled[0])
-            warn(
-                f"{len(troubled)} of {series} series {what}; in series "
-                f"{label(names, first)!r}, {'; '.join(result._messages_of(first))}",
-                FitWarning,
-            )
+    result._warn_of_failures(found.code != 0)
     return result
 
 
@@ -484,8 +624,4 @@ def _as_logs(data: AbstractWindowed) -> AbstractWindowed:
     """One series in the container whose projections know their way back to levels."""
     if not isinstance(data, Aggregated):
         return replace(data, log=True)
-    k, stop = np.asarray(data.k), np.cumsum(data.k)
-    x, start, stop = (np.asarray(a)[k > 0] for a in (data.x, stop - k, stop))
-    how: Any = data.how  # Weighted windows, growth rates among them, are never put in logs.
-    found = MixedFrequency(x, start, stop, how=how, exog=data.exog, log=True)
-    return replace(found, dates=data.dates, exog_names=data.exog_names)
+    return as_logged(data)

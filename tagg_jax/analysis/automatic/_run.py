@@ -19,6 +19,7 @@ from ...batch._names import Names
 from ...batch._scheduler import Scheduler
 from ...data._base import AbstractData
 from ...data._windowed import AbstractWindowed
+from ...estimation._logs import is_positive
 from ...estimation._routes import route
 from ...estimation._run_identity import data_digest, optimizer_program
 from ...estimation._settings import as_transformation
@@ -27,7 +28,7 @@ from ...models.arima._differenced import Differenced
 from ...models.arima._model import ARIMA
 from ...statespace._arima import Orders
 from ._candidates import ANY, MANY, SearchSpace
-from ._selection import Choices, Selector, is_positive
+from ._selection import UNCHOSEN, Choices, Selector
 
 _VALUES_A_LANE = 1 << 12
 """Roughly what the search of a large candidate holds, on an accelerator."""
@@ -55,7 +56,7 @@ def windowed(batch: AbstractData | Ragged) -> list[AbstractWindowed]:
     return [one for one in Batch(batch).kinds if isinstance(one, AbstractWindowed)]
 
 
-def _period_of(batch: AbstractWindowed | Ragged) -> int:
+def _period_of(batch: AbstractData | Ragged) -> int:
     """The usual season of the fine dates, or 1."""
     if not (dates := [one.dates for one in windowed(batch) if one.dates is not None]):
         return 1
@@ -70,8 +71,13 @@ def _period_of(batch: AbstractWindowed | Ragged) -> int:
     return min(found, default=1)
 
 
-def _check_logs(batch: AbstractWindowed | Ragged, names: Names, wanted: bool | np.ndarray) -> None:
-    lacking = np.flatnonzero(wanted & ~np.hstack([is_positive(one) for one in windowed(batch)]))
+def positive_series(batch: AbstractData | Ragged) -> Bool[np.ndarray, " series"]:
+    """Which series have a logarithm."""
+    return np.hstack([is_positive(one) for one in windowed(batch)])
+
+
+def _check_logs(batch: AbstractData | Ragged, names: Names, wanted: bool | np.ndarray) -> None:
+    lacking = np.flatnonzero(wanted & ~positive_series(batch))
     if len(lacking):
         name = names[lacking[0]] if names else int(lacking[0])
         raise ValueError(
@@ -104,7 +110,7 @@ def _same_choices(rows: Positions, stored: Leaves, fresh: Leaves) -> Bool[np.nda
 
 
 def choose_models(
-    batch: AbstractWindowed | Ragged,
+    batch: AbstractData | Ragged,
     names: Names,
     options: Options,
     kept: Choices | None,
@@ -112,13 +118,13 @@ def choose_models(
     scheduler: Scheduler,
     optimizer: Optimizer,
 ) -> tuple[Options, Choices]:
-    """Search, or fit the `kept` models again. The options come back with the period settled."""
+    """Search, or fit the `kept` models again; see `Selector`. The period comes back settled."""
     chunk = check_chunk(chunk)
     parts = groups(ANY, batch)
     series = sum(len(part.positions) for part in parts)
     if len({part.data.regressors for part in parts}) > 1:  # type: ignore[attr-defined]
         raise ValueError("every series of a batch must have the same number of regressors")
-    _check_logs(batch, names, options.log is True if kept is None else kept.log)
+    _check_logs(batch, names, options.log is True)
 
     options = options if options.period else for_period(options, _period_of(batch))
     p, q, seasonal_p, seasonal_q = options.most
@@ -127,7 +133,8 @@ def choose_models(
     if hardware.memory is not None:
         lanes = max(wide_chunk(series, _VALUES_A_LANE, hardware.slots, hardware.memory), lanes)
     method = as_transformation(optimizer, largest.count)
-    space = SearchSpace(largest, options.criterion, series if kept is None else 0, lanes, method)
+    searched = series if kept is None else int(np.sum(kept.code == UNCHOSEN))
+    space = SearchSpace(largest, options.criterion, searched, lanes, method)
     selector = Selector(space, range(*options.d), range(*options.seasonal_d), options.log)
 
     def identity() -> Identity:
@@ -144,9 +151,7 @@ def choose_models(
 
     chunks = [one for part in parts for one in _chunks(largest, part, kept, hardware, chunk)]
     found = Choices(*scheduler.run(selector, chunks, unit="series", identity=identity))
-    most = (found.tried[..., 0] >= 0).sum(1).max()
-    tried, scores = found.tried[:, :most].copy(), found.scores[:, :most].copy()
-    return options, found._replace(tried=tried, scores=scores)
+    return options, found.with_room((found.tried[..., 0] >= 0).sum(1).max())
 
 
 def for_period(options: Options, period: int) -> Options:

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from ..._trees import replace, take
 from ...data._aggregated import Aggregated
-from ...data._mixed import MixedFrequency
 from ...data._windowed import AbstractWindowed
+from ...estimation._logs import is_positive, prefers_logs
 from ...estimation._routes import Route
 from ...estimation._status import Status
 from ...models._objective import Defect
@@ -24,8 +24,8 @@ from ._differencing import (
 )
 from ._stepwise import MOST_CANDIDATES, Candidate, FittedCandidate, Job, fresh, only, stepwise
 
-_FOR_LEVELS = 1.0
-"""The log-likelihood by which levels must beat logs, as in X-13ARIMA-SEATS."""
+UNCHOSEN = -1
+"""The `code` of a series, among earlier choices, whose orders are to be searched for."""
 
 
 class Choices(NamedTuple):
@@ -47,6 +47,18 @@ class Choices(NamedTuple):
     """Each `Candidate` with its `Verdict`; -1 in the rows after the last."""
     scores: Float[np.ndarray, "series candidates"]
 
+    @property
+    def terms(self) -> Int[np.ndarray, " series"]:
+        """The number of AR and MA coefficients."""
+        return self.orders[:, [0, 2, 3, 5]].sum(1)
+
+    def with_room(self, candidates: int) -> "Choices":
+        """A copy whose record of the search is cut or padded to so many candidates."""
+        more = (0, max(candidates - self.scores.shape[1], 0))
+        tried = np.pad(self.tried[:, :candidates], ((0, 0), more, (0, 0)), constant_values=-1)
+        scores = np.pad(self.scores[:, :candidates], ((0, 0), more), constant_values=np.nan)
+        return Choices(*map(np.array, self))._replace(tried=tried, scores=scores)
+
 
 def in_logs(data: AbstractWindowed) -> AbstractWindowed:
     """A batch whose windows observe the logarithm, as `MixedFrequency(log=True)` has it."""
@@ -57,21 +69,6 @@ def in_logs(data: AbstractWindowed) -> AbstractWindowed:
     return replace(
         data, x=np.log(np.where(data.k > 0, means, np.nan)), how="mean" if summed else data.how
     )
-
-
-def is_positive(data: AbstractWindowed) -> Bool[np.ndarray, "*series"]:
-    """Whether each series has a logarithm."""
-    positive = ~(np.asarray(data.x) <= 0).any(-1)
-    return np.asarray(positive & (getattr(data, "weights", None) is None))
-
-
-def prefers_logs(
-    data: AbstractWindowed, levels: np.ndarray, logs: np.ndarray, nobs: np.ndarray
-) -> Bool[np.ndarray, " series"]:
-    """Compare the log-likelihoods of the last `nobs` values and of their logs, by the Jacobian."""
-    seen = ~np.isnan(data.response(np))
-    counted = seen & (seen[:, ::-1].cumsum(1)[:, ::-1] <= nobs[:, None])
-    return logs - np.log(np.where(counted, _sorted_values(data), 1.0)).sum(1) > levels - _FOR_LEVELS
 
 
 def _means(data: AbstractWindowed) -> Iterator[WindowMeans]:
@@ -102,12 +99,17 @@ class Selector(NamedTuple):
     log: bool | str
 
     def __call__(self, route: Route, data: AbstractWindowed, kept: Choices | None) -> Choices:
-        """With `kept`, fit those models again instead of searching."""
+        """With `kept`, fit those models again, and search only where they are `UNCHOSEN`."""
         series, count = len(data.x), self.space.largest.count
+        logs = np.zeros(series, bool) if kept is None else kept.log | data.in_logs
+        if len(
+            rows := np.arange(series) if kept is None else np.flatnonzero(kept.code == UNCHOSEN)
+        ):
+            logs[rows] = self._logs(route, take(data, rows))
         found = Choices(
             np.zeros((series, 6), int),
             np.ones(series, bool),
-            self._logs(route, data) if kept is None else kept.log,
+            logs,
             np.zeros((series, count + data.regressors + 2)),
             np.zeros((series, count)),
             np.full(series, np.nan),
@@ -149,7 +151,7 @@ class Selector(NamedTuple):
     ) -> Iterator[tuple[Differencing, FittedCandidate | None, list[FittedCandidate]]]:
         tests, walks, o = [], {}, self.space.largest
         for i, series in enumerate(_means(data)):
-            if kept is None:
+            if kept is None or kept.code[i] == UNCHOSEN:
                 test = choose_differences(series, o.s, self.d, self.seasonal_d)
                 walk = stepwise(self._bounds(series, test))
             else:
@@ -204,10 +206,3 @@ class Selector(NamedTuple):
         row.point[0, : len(best.point)] = best.point
         row.loglik[0], row.nobs[0], row.score[0] = best.loglik, best.nobs, best.score
         row.code[0] = Status.CONVERGED if best.converged else Status.OUT_OF_STEPS
-
-
-def _sorted_values(data: AbstractWindowed) -> Float[np.ndarray, "series n"]:
-    x = np.asarray(data.x)
-    if isinstance(data, MixedFrequency):
-        return np.take_along_axis(x, np.asarray(data.order), -1)
-    return x

@@ -15,13 +15,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._limits import MAX_CELLS, MAX_WINDOW, bucket, check_size
-from ..._trees import take
+from ..._trees import replace, take
+from ..._typing import Optimizer
 from ..._warnings import DataWarning, FitWarning, silenced, warn
 from ...batch._batch import Batch, Ragged, with_values
 from ...batch._groups import groups, rounded
 from ...batch._map import map_rows
 from ...batch._names import label
-from ...batch._scheduler import scheduled
+from ...batch._scheduler import Scheduler, scheduled
 from ...data._base import AbstractData, BatchLike
 from ...data._checks import check_integer
 from ...data._windowed import AbstractWindowed
@@ -32,6 +33,10 @@ from ...models._objective import Params
 from ...models.aci._model import ACI
 from ...models.linear._base import AbstractLinearModel, innovations
 from .._common import check_univariate
+from ..automatic._candidates import ANY
+from ..automatic._result import AutoARIMA
+from ..automatic._run import choose_models
+from ..automatic._selection import Choices
 from ._result import Backtest
 
 _BLOCK = 1 << 22
@@ -72,6 +77,49 @@ def _errors_ahead(
         return z / slope, jnp.where(jnp.isnan(z), jnp.nan, 1 / slope)
 
     return lax.map(ahead, origin + jnp.arange(h))
+
+
+def _refitted_choices(
+    chosen: AutoARIMA,
+    kept: Choices | None,
+    data: AbstractData,
+    *,
+    optimizer: Optimizer = None,
+    chunk: int | None = None,
+) -> AutoARIMA:
+    """The `kept` orders, fitted to a block of series with no warning."""
+    _, found = choose_models(data, None, chosen._options, kept, chunk, Scheduler(), optimizer)
+    return AutoARIMA(data, None, False, chosen._options, found._asdict())
+
+
+def _errors_of_choices(
+    fits: AutoARIMA, place: Int[np.ndarray, "rows n"], origin: Int[np.ndarray, " rows"], h: int
+) -> tuple[Float[np.ndarray, "rows h"], Float[np.ndarray, "rows h"]]:
+    """`_errors_ahead` for every row, by the programs that all orders share.
+
+    An ARIMA's residual is linear in the value, so a finite difference gives the slope exactly.
+    """
+    x, rows = fits.data.x, np.arange(len(origin))
+    step, logs = np.nan_to_num(fits._choices.params[:, -1:]), fits.log[:, None]
+    # A step of one innovation is neither lost in rounding, nor so large as to swamp the residual.
+    moved = np.where(logs, x * np.exp(step * logs), x + step)
+    z = np.full((2, len(rows), h), np.nan)
+    for ahead, (side, values) in itertools.product(range(h), enumerate((x, moved))):
+        at = origin + ahead
+        shown = np.where(place == at[:, None], values, np.where(place < origin[:, None], x, np.nan))
+        inside = rows[at < x.shape[1]]
+        residuals = replace(fits, data=with_values(fits.data, shown))._innovations()[1]
+        z[side, inside, ahead] = residuals[inside, at[inside]]
+    se = step / (z[1] - z[0])
+    return z[0] * se, se
+
+
+def _reader(model: AbstractModel | AutoARIMA) -> AbstractModel:
+    """The model that takes the data."""
+    if isinstance(model, AutoARIMA):
+        return ANY
+    check_model(model)
+    return model
 
 
 def _observed(data: AbstractData) -> tuple[int, int]:
@@ -127,7 +175,7 @@ def _blocks(
 
 @scheduled
 def backtest(
-    model: AbstractModel,
+    model: AbstractModel | AutoARIMA,
     data: BatchLike,
     h: int,
     *,
@@ -141,14 +189,18 @@ def backtest(
     Observations are forecast in their own windows. Each refit is given no value past its origin.
 
     Args:
+        model: A model, or the result of `auto_arima`. Each series then keeps its orders, matched by
+            name; one that has none gets a search at each origin. Orders that were chosen on values
+            after an origin flatter the forecasts, so choose them on the data before the first.
         data: One series, or what `fit_many` takes.
         origins: Numbers of observations; negative ones count from each series' last value. By
             default, the last quarter of each series. An origin that a series lacks gives NaN.
         window: Refit on only this many observations before each origin.
         season: The lag, in observations, of the naive forecast that scales the MASE.
-        options: Those of `fit_many`. `cov` is `None` unless given.
+        options: Those of `fit_many`, where `cov` is `None` unless given; or of `refit`.
     """
-    check_model(model)
+    chosen = model if isinstance(model, AutoARIMA) else None
+    model = _reader(model)
     h, season = check_integer("h", h, 1), check_integer("season", season, 1)
     window = None if window is None else check_integer("window", window, 1)
     if not hasattr(model, "residuals") or not model.ignores_padding or isinstance(model, ACI):
@@ -161,7 +213,8 @@ def backtest(
     if (example := batch.select(0)).values.size != len(example.values):
         raise ValueError("backtest takes series of one variable")
     given, at = _check_origins(origins, found, h)
-    logs = np.resize([getattr(one, "in_logs", False) for one in found.kinds], found.size)
+    kept = chosen._kept(found, chosen._matched(found)) if chosen is not None else None
+    logs = np.zeros(at.shape, bool)
     errors, se, actual = np.full((3, *at.shape, h), np.nan)
     scale, converged = np.full(at.shape, np.nan), np.zeros(at.shape, bool)
     for own, rows, columns in _blocks(model, batch, at > 0):
@@ -169,12 +222,18 @@ def backtest(
         place = _ranks(own, x.shape[1])
         x = np.where(place >= origin - (window or x.shape[1]), x, np.nan)
         past = np.where(place < origin, x, np.nan)
-        with silenced(FitWarning):
-            fits = fit_many(model, with_values(own, past), **{"cov": None} | options)
-        inputs = fits.params, with_values(own, x), place, origin[:, 0]
         # No value lies further ahead than the series is long.
-        reach = min(bucket(h), x.shape[1])
-        ahead = map_rows(_errors_ahead, *inputs, shared=(model, model.plan(own), reach))
+        reach, fitted, whole = min(h, x.shape[1]), with_values(own, past), with_values(own, x)
+        if chosen is None:
+            with silenced(FitWarning):
+                fits = fit_many(model, fitted, **dict[str, Any](cov=None) | options)
+            shared = model, model.plan(own), min(bucket(h), x.shape[1])
+            ahead = map_rows(_errors_ahead, fits.params, whole, place, origin[:, 0], shared=shared)
+            logs[rows, columns] = getattr(own, "in_logs", False)
+        else:
+            fits = _refitted_choices(chosen, take(kept, rows), fitted, **options)
+            ahead = _errors_of_choices(replace(fits, data=whole), place, origin[:, 0], reach)
+            logs[rows, columns] = fits.log
         errors[rows, columns, :reach], se[rows, columns, :reach] = (a[:, :h] for a in ahead)
         converged[rows, columns] = fits.converged
 
@@ -185,7 +244,7 @@ def backtest(
         scale[rows, columns] = np.ma.filled(naive.mean(1), np.nan) if naive.size else np.nan
 
     errors[~converged] = se[~converged] = np.nan
-    z, logs = errors / se, logs[:, None, None]
+    z, logs = errors / se, logs[..., None]
     forecast = np.where(logs, actual * np.exp(-errors * logs), actual - errors)
     errors, se = np.where(logs, actual - forecast, errors), np.where(logs, se * forecast, se)
     if (failed := ~converged & (at > 0)).any():
@@ -196,4 +255,5 @@ def backtest(
             FitWarning,
         )
     arrays = errors, forecast, se, z, scale, converged
-    return Backtest(str(model), given, *(take(arrays, 0) if single else arrays), names)
+    title = str(model) if chosen is None else "chosen orders"
+    return Backtest(title, given, *(take(arrays, 0) if single else arrays), names)

@@ -82,7 +82,7 @@ class Backtest(Result):
         coverage.plot(table["coverage"], "o-")
         coverage.axhline(level, color="grey", linestyle=":")
         coverage.set(xlabel="observations ahead", ylabel=f"share inside the {level:.0%} band")
-        coverage.xaxis.get_major_locator().set_params(integer=True)
+        coverage.locator_params("x", integer=True)
         return axes
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ from ...batch._names import Names
 from ...data._aggregated import Aggregated
 from ...data._base import AbstractData
 from ...data._checks import HOWS, as_floats, refuse_where
-from ...data._dates import date_note, span_of
+from ...data._dates import Dates, date_note, span_of
 from ...data._frames import as_pandas, as_series, is_dated, is_pandas
 from ...data._mixed import MixedFrequency
 from ...data._windowed import check_exog
@@ -55,7 +55,8 @@ def appended(
     data = join(old, added.broadcast(), offset)
     dates = span_of(old.dates, 0, data.span()) if data.span() else None
     ends = data.k.cumsum(-1) if isinstance(data, Aggregated) else data.stop
-    regressors = check_exog(old.exog if exog is None else exog, ends, dates)[0]
+    given: Any = old.exog if exog is None else exog
+    regressors = check_exog(given, ends, dates)[0]
     if regressors is not None and regressors.shape[-1] != old.regressors:
         raise ValueError(f"exog must have {old.regressors} columns; got {regressors.shape[-1]}")
     labels = {"dates": dates, "exog_names": old.exog_names, "names": old.names}
@@ -67,11 +68,14 @@ def _read(old: Aggregated | MixedFrequency, new: Any, k: SeriesNumbers | None) -
     if isinstance(new, AbstractData):
         if not isinstance(new, Aggregated | MixedFrequency) or k is not None:
             raise TypeError("new must be Aggregated or MixedFrequency, and then comes without k")
+        if _are_numbered(old.dates, new.dates):
+            return _New(new, _offset_of_numbers(old, new))
         if not (dated and new.dates and is_dated(new.dates.index)):
             return _New(new, 0 if isinstance(new, MixedFrequency) else None)
-        start, stop = span_of_date("new", new.dates.index[0], old.dates)
-        if len(new.dates.index) > 1:
-            stop = span_of_date("new", new.dates.index[1], old.dates)[0]
+        first, *later = new.dates.index[:2]
+        start, stop = span_of_date("new", first, old.dates)
+        if later:
+            stop = span_of_date("new", later[0], old.dates)[0]
         if stop != start + 1:
             raise ValueError("new must be on the same fine frequency as the data")
         return _New(new, start)
@@ -81,11 +85,33 @@ def _read(old: Aggregated | MixedFrequency, new: Any, k: SeriesNumbers | None) -
     if dated and is_pandas(new) and is_dated(new.index) and k is None:
         fine = calendar("new", old.dates)[0]
         # A few time stamps do not show what they cover, unless the data had one value a period.
-        every = fine if getattr(old, "unit", False) else None
+        every = fine if _has_unit_windows(old) else None
         return _read(old, Aggregated.from_pandas(new, fine, how=how, every=every), None)  # type: ignore[arg-type]
+    if (
+        is_pandas(new)
+        and k is None
+        and _has_unit_windows(old)
+        and _are_numbered(old.dates, Dates(new.index))
+    ):
+        return _read(old, Aggregated(new, how=how), None)  # type: ignore[arg-type]
     x = as_floats("new", new.T if is_pandas(new, "DataFrame") else new)
     x = x[..., None] if x.ndim == (old.batch_size is not None) else x
     return _New(Aggregated(x, _usual_length(old) if k is None else k, how=how), None)  # type: ignore[arg-type]
+
+
+def _has_unit_windows(data: Aggregated | MixedFrequency) -> bool:
+    if isinstance(data, Aggregated):
+        return data.unit
+    return not is_traced(data.start) and bool(np.all(data.stop - data.start == 1))
+
+
+def _are_numbered(old: Dates | None, new: Dates | None) -> bool:
+    return old is not None and new is not None and old.is_numbered and new.is_numbered
+
+
+def _offset_of_numbers(old: Aggregated | MixedFrequency, new: Aggregated | MixedFrequency) -> int:
+    assert old.dates and new.dates
+    return int(np.asarray(new.dates.index)[0] - np.asarray(old.dates.index)[0])
 
 
 def _usual_length(old: Aggregated | MixedFrequency) -> int:
@@ -104,7 +130,10 @@ def _joined_exog(
         return added.exog
     if offset is None or offset > earlier.shape[-2] or added.regressors != old.regressors:
         raise ValueError("the regressors of new do not continue the fit's; give them all as exog=")
-    parts = [earlier[..., :offset, :], added.broadcast().exog]
+    later, ours, theirs = added.broadcast().exog, old.exog_names, added.exog_names
+    if later is not None and ours and theirs and set(ours) == set(theirs):
+        later = later[..., [theirs.index(name) for name in ours]]
+    parts = [earlier[..., :offset, :], later]
     return array_module(parts).concatenate(parts, -2)
 
 

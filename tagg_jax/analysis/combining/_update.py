@@ -1,6 +1,8 @@
 """New and missing observations, at the parameters of a fit (Guerrero and Pena, section 3)."""
 
 import dataclasses
+import functools
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,14 +12,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import Either
 from ..._compile import compiled
-from ..._trees import is_traced, replace
-from ..._typing import Executor, PathLike, SeriesNumbers
-from ...batch._batch import Ragged
+from ..._limits import round_length
+from ..._trees import array_module, is_traced, replace, take, unchecked
+from ..._typing import Executor, Name, PathLike, SeriesNumbers
+from ..._warnings import DataWarning, warn
+from ...batch._batch import Batch, Ragged
+from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
-from ...data._base import BatchLike
+from ...data._aggregated import Aggregated
+from ...data._base import AbstractData, BatchLike, pad_rows
 from ...data._checks import refuse_where
 from ...data._dates import Dates, date_note
-from ...data._frames import is_pandas
 from ...data._multivariate import Multivariate
 from ...data._vintages import check_alike, in_both, on_one_grid, only
 from ...data._windowed import AbstractWindowed
@@ -35,9 +40,13 @@ from ...inference._null import (
     simulated_pvalue,
 )
 from ...models._projection import Projection
-from .._common import by_series, check_fit, extend, for_each, linear_part, to_host
+from ...models._projection_list import ProjectionList
+from .._common import by_series, check_fit, data_of_one, extend, for_each, linear_part, to_host
+from ..automatic._candidates import ANY
+from ..automatic._result import AutoARIMA
 from ._appending import appended
 from ._combine import AbstractTested, compatibility
+from ._new_rows import extended
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,13 +57,15 @@ class Update(eqx.Module, Result):
 
     Attributes:
         fit: The same estimates with all the data. `loglik` and `nobs` count the new values too.
+            For the result of `auto_arima` it is an `AutoARIMA`.
+        df: The number of new values that count; 0 for a series that got none.
     """
 
-    fit: Fit
+    fit: Fit | AutoARIMA
     statistic: Float[Array, "*batch"]
-    df: Int[Array, "*batch"]
-    pvalue: Float[Array, "*batch"]
-    _doubtful: Bool[Array, "*batch"] | None = None
+    df: Int[Either, "*batch"]
+    pvalue: Float[Either, "*batch"]
+    _doubtful: Bool[Either, "*batch"] | None = None
 
     @property
     def messages(self) -> list[str]:
@@ -69,9 +80,34 @@ class Update(eqx.Module, Result):
         test = {name: getattr(self, name) for name in ChiSquaredTest._fields}
         return frame_of("series", self.fit.names, **test)
 
-    def forecast(self, *args: Any, **options: Any) -> Projection:
+    def forecast(self, *args: Any, **options: Any) -> Projection | ProjectionList:
         """The forecast from the end of the new data."""
         return self.fit.forecast(*args, **options)
+
+
+class UpdateList(BySeries[Update | None]):
+    """The `Update` of each of some unlike series, or `None` where the fit failed.
+
+    It also has the members of the `Update` of their batch.
+    """
+
+    _whole: Update
+
+    @classmethod
+    def _of_batch(cls, whole: Update) -> "UpdateList":
+        tests = whole.statistic, whole.df, whole.pvalue, whole._doubtful
+        each = (
+            None if np.isnan(loglik) else unchecked(Update, whole.fit[i], *take(tests, i))
+            for i, loglik in enumerate(whole.fit.loglik)
+        )
+        found = cls.of(each, whole.fit.names)
+        found._whole = whole
+        return found
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("fit", "statistic", "df", "pvalue", "messages", "forecast", "summary"):
+            raise AttributeError(f"'UpdateList' object has no attribute {name!r}")
+        return getattr(self._whole, name)
 
 
 class MissingValues(AbstractTested):
@@ -92,13 +128,83 @@ def _added_squares(whole: Either, part: Either) -> ChiSquaredTest:
     """The test on the residuals that `whole` has beyond those of `part`."""
     squares = jnp.nansum(whole**2, -1) - jnp.nansum(part**2, -1)
     count = (~jnp.isnan(whole)).sum(-1) - (~jnp.isnan(part)).sum(-1)
+    squares = jnp.where(count > 0, squares, 0.0)  # With nothing added, it is rounding error.
     return compatibility(jnp.where(jnp.isnan(whole).all(-1), jnp.nan, squares), count)
 
 
 def _test_of_added(whole: Fit, part: Fit) -> ChiSquaredTest:
     """`_added_squares` for two fits, over all their variables."""
-    batch = np.shape(part.loglik)
-    return _added_squares(*(one.residuals().reshape(*batch, -1) for one in (whole, part)))
+    return _added_squares(*map(_residual_rows, (whole, part)))
+
+
+def _residual_rows(fit: Fit) -> Either:
+    """A row of residuals for each series, padded with NaN."""
+    if not isinstance(found := fit.residuals(), list):
+        return found.reshape(*np.shape(fit.loglik), -1)
+    longest = round_length(max(map(len, found)))
+    return array_module(found).stack([pad_rows(to_host(row), longest, np.nan) for row in found])
+
+
+def _simulated_pvalue(fit: Fit, longer: Fit, observed: Either, reps: int, seed: int) -> Either:
+    """The p-value from series that are drawn from `longer`, and refitted as far as `fit` goes."""
+
+    def statistic(drawn: Replicas) -> Array:
+        old, whole = rows_of(fit, drawn.series), drawn.truth.data
+        names = {"x", "k"} & whole.ranks.keys()
+        earlier = {name: getattr(whole, name)[:, : old.data.x.shape[1]] for name in names}
+        if isinstance(whole, Multivariate):
+            earlier["x"] = np.where(np.isnan(old.data.x), np.nan, earlier["x"])
+        again = refitted(old, replace(old.data, **earlier))
+        return _test_of_added(replace(again, data=whole), again).statistic
+
+    return simulated_pvalue(observed, null_draws(longer, statistic, reps, seed)[..., 0])
+
+
+def _simulated_one_by_one(
+    fits: Fit | AutoARIMA, longer: Fit | AutoARIMA, test: ChiSquaredTest, reps: int, seed: int
+) -> np.ndarray:
+    """`_simulated_pvalue` of each series that has a test."""
+    statistics, pvalue = np.atleast_1d(test.statistic), np.array(test.pvalue, ndmin=1)
+    for i in np.flatnonzero(np.isfinite(statistics) & (np.asarray(test.df) > 0)).tolist():
+        pvalue[i] = _simulated_pvalue(fits[i], longer[i], statistics[i], reps, seed)
+    return pvalue.reshape(np.shape(test.pvalue))
+
+
+def _new_series(chosen: AutoARIMA, rows: dict[Name, Any], exog: Any) -> list[AbstractData]:
+    """The containers of series that an automatic choice has not seen."""
+    plain = all(getattr(one, "unit", False) for one in Batch(chosen.data).kinds)
+    for name, own in rows.items():
+        if isinstance(own, AbstractData):
+            continue
+        if not plain:
+            raise ValueError(
+                f"series {name!r} is new, so its windows are unknown: pass a container"
+            )
+        regressors = exog.get(name) if isinstance(exog, Mapping) else exog
+        rows[name] = Aggregated(own if np.ndim(own) else [own], exog=regressors)
+    return Batch.of(ANY, rows).series
+
+
+def _update_choices(chosen: AutoARIMA, new: Any, k: Any, exog: Any, reps: int, seed: int) -> Update:
+    if chosen._single:
+        one = appended(chosen.data.select(0), new, k, exog, None)
+        batch = Batch(take(one, None), None, True)
+    else:
+        data, unknown = extended(Batch(chosen.data, chosen.names), new, k, exog)
+        batch = Batch(data, chosen.names)
+        if unknown:
+            series = batch.series + _new_series(chosen, unknown, exog)
+            batch = Batch(Ragged(series), (*(chosen.names or ()), *unknown))
+    longer, residuals = chosen._continued(batch)
+    # A series whose model is new has made no forecast that its rows could test.
+    residuals[np.atleast_1d(longer.searched)] = np.nan
+    test = to_host(
+        _added_squares(residuals, pad_rows(chosen._innovations()[1], len(longer), np.nan))
+    )
+    test = test._replace(df=np.maximum(test.df, 0))
+    if reps:
+        test = test._replace(pvalue=_simulated_one_by_one(chosen, longer, test, reps, seed))
+    return Update(longer, *map(longer._as_given, test))
 
 
 def _release(
@@ -122,7 +228,7 @@ def _release(
 
 @scheduled
 def update(
-    fit: Fit,
+    fit: Fit | AutoARIMA,
     new: BatchLike,
     *,
     k: SeriesNumbers | None = None,
@@ -132,61 +238,68 @@ def update(
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Update:
+) -> Update | BySeries:
     """Take in new observations without estimating anything again.
 
     The statistic is the sum of their squared standardised innovations, which is chi-squared if
     they follow the model. For one value it is (3.3) of Guerrero and Pena.
 
     Args:
+        fit: A fit, a batch of them, or the result of `auto_arima`.
         new: Values that follow the data, observed in the same way; a dated `Series`; or a
             container. Undated windows of a `MixedFrequency` count from the start of the fit's data.
             For `Multivariate` data, a later release with its whole history, revised or not.
-            For a batch of fits, a row (or a column of a frame) for each series. If their
-            lengths differ, a list or dict, and the result is a list.
+            For a batch: a long or wide frame or a dict, matched by name; or a row for each series.
+            A series without new rows stays as it is. An automatic choice takes in new series, and
+            chooses orders for them and for its stand-ins; a `Fit` leaves them out, with a warning.
         k: The window lengths of bare values. Needed only if those of the data vary.
         exog: Regressors from the first period on, if the fit's do not reach far enough.
         reps: Series to simulate and refit for a p-value that counts the error in the estimates.
         executor, checkpoint, progress: As in `fit_many`.
     """
-    check_fit(fit, "update")
     reps, seed = check_null(reps, seed)
-    if isinstance(fit.data, Ragged):
-        new = dict(new.items()) if is_pandas(new, "DataFrame") else new
-        new, k, exog = (
-            by_series(name, one, len(fit), fit.names)
-            for name, one in (("new", new), ("k", k), ("exog", exog))
-        )
-
-        def one(fit: Fit, i: int) -> Update:
-            return update(fit, new[i], k=k[i], exog=exog[i], reps=reps, seed=seed)
-
-        return for_each(fit, one, gather=not reps)  # type: ignore[return-value]
-    windowed = isinstance(fit.data, AbstractWindowed | Multivariate)
-    if not windowed or not hasattr(fit.model, "residuals"):
+    if isinstance(fit, AutoARIMA):
+        return _update_choices(fit, new, k, exog, reps, seed)
+    check_fit(fit, "update")
+    example, ragged = data_of_one(fit), isinstance(fit.data, Ragged)
+    if not isinstance(example, AbstractWindowed | Multivariate) or not hasattr(
+        fit.model, "residuals"
+    ):
         raise TypeError("update needs a model with residuals, fitted to windows on a fine grid")
-    if isinstance(fit.data, Multivariate):
+    if isinstance(example, Multivariate) and ragged:
+        each = by_series("new", new, len(fit), fit.names)
+        one = functools.partial(update, k=k, exog=exog, reps=reps, seed=seed)
+        return for_each(fit, lambda own, i: one(own, each[i]), gather=not reps)
+    if isinstance(example, Multivariate):
         fit, longer = (replace(fit, data=data) for data in _release(fit.data, new, k, exog))
+    elif fit._batched:
+        data, unknown = extended(Batch(fit.data, fit.names), new, k, exog)
+        longer = replace(fit, data=data)
+        if unknown:
+            warn(
+                f"{len(unknown)} series of new have no fit and are left out, the first "
+                f"{next(iter(unknown))!r}; fit_many(init=) on the whole history takes them in",
+                DataWarning,
+            )
     else:
-        longer = replace(fit, data=appended(fit.data, new, k, exog, fit.names))
-    test = to_host(_test_of_added(longer, fit))
-    loglik = to_host(longer._call("loglik"))
-    lost = test.statistic + 0 * loglik
-    longer = replace(longer, loglik=loglik, nobs=fit.nobs + test.df)
-
-    def statistic(drawn: Replicas) -> Array:
-        old, whole = rows_of(fit, drawn.series), drawn.truth.data
-        names = {"x", "k"} & whole.ranks.keys()
-        earlier = {name: getattr(whole, name)[:, : old.data.x.shape[1]] for name in names}
-        if isinstance(whole, Multivariate):
-            earlier["x"] = np.where(np.isnan(old.data.x), np.nan, earlier["x"])
-        again = refitted(old, replace(old.data, **earlier))
-        return _test_of_added(replace(again, data=whole), again).statistic
-
-    pvalue = test.pvalue + 0 * loglik
-    if reps:
-        pvalue = simulated_pvalue(lost, null_draws(longer, statistic, reps, seed)[..., 0])
-    return Update(longer, lost, test.df, pvalue, rests_on_few(fit, reps))
+        longer = replace(fit, data=appended(fit.data, new, k, exog, None))
+    test, loglik = to_host(_test_of_added(longer, fit)), to_host(longer._call("loglik"))
+    loglik = array_module(loglik).stack(loglik) if isinstance(loglik, list) else loglik
+    # Where the likelihood is lost, so is the test.
+    test = ChiSquaredTest(test.statistic + 0 * loglik, test.df, test.pvalue + 0 * loglik)
+    longer, pvalue = replace(longer, loglik=loglik, nobs=fit.nobs + test.df), test.pvalue
+    if reps and isinstance(longer.data, Ragged):
+        pvalue = _simulated_one_by_one(fit, longer, test, reps, seed)
+    elif reps:
+        pvalue = _simulated_pvalue(fit, longer, test.statistic, reps, seed)
+    found = Update(
+        longer,
+        test.statistic,
+        array_module(test.df).asarray(test.df),
+        pvalue,
+        rests_on_few(fit, reps),
+    )
+    return UpdateList._of_batch(found) if ragged else found
 
 
 @scheduled

@@ -37,7 +37,7 @@ def for_each_fit(
     if is_traced(fit, given):
         raise TypeError(f"{caller} reads dates and missing values; under jit use fit.smooth()")
 
-    def call(one: Fit, sets: dict[str, Releases]) -> T:
+    def call(one: Fit, sets: dict[str, Any]) -> T:
         found = []
         for name, data in sets.items():
             data = one.data if data is None else check_alike(name, data, one.data)

@@ -1,6 +1,6 @@
 """`structural_change`: whether the model still holds after a date, and if not, what changed."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, cast
 
 import equinox as eqx
 import jax
@@ -37,6 +37,7 @@ from ...models.arima._model import ARIMA
 from ...models.linear._base import beta_of
 from ...statespace._innovations import Whitener
 from ...statespace._kalman import kalman_filter
+from ...statespace._period_steps import PeriodSystem
 from .. import _common
 from .._common import check_alpha, for_each, linear_part, to_host
 from .._locate import locate
@@ -227,7 +228,7 @@ def _examine(
         return ChiSquaredTest(squares / variance, df, upper_tail(squares / variance, df, spare))
 
     def with_noise(added: Array) -> Array:
-        system = whitener.system(form.coefficients)
+        system = cast(PeriodSystem, whitener.system(form.coefficients))
         noisy = Contaminated(
             system=system, steps=(system.steps, added * jnp.repeat(later, layout.grid.ties))
         )
@@ -280,7 +281,7 @@ def structural_change(
     """
     fit, alpha = linear_part(fit, "structural_change"), check_alpha(alpha)
     reps, seed = check_null(reps, seed)
-    series = Batch(fit.data).series if fit._batched else [fit.data]
+    series: list[Any] = Batch(fit.data).series if fit._batched else [fit.data]
     if not refit:
         earlier = fit
     elif fit._batched:

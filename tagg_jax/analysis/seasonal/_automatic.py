@@ -17,12 +17,13 @@ from ..._warnings import FitWarning, silenced
 from ...batch._map import map_rows
 from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
+from ...estimation._logs import is_positive, prefers_logs
 from ...estimation._many import fit_many
 from ...models.arima._model import ARIMA
 from ...models.linear._base import beta_of
 from .._regressors import with_calendar
 from ..automatic._auto import auto_arima
-from ..automatic._selection import in_logs, is_positive, prefers_logs
+from ..automatic._selection import in_logs
 from ._options import OutlierOption, outliers_for, refitted
 
 Effects = tuple[str, ...]

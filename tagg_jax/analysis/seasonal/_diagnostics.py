@@ -171,7 +171,7 @@ def seasonal_diagnostics(
     check_size("the number of origins in all", count * series, MAX_CELLS)
     found = outliers_for(fit, outliers)
     tests = [
-        ChiSquaredTest(np.full(series, np.nan), np.zeros(series, int), np.full(series, np.nan))
+        ChiSquaredTest._make(np.full(series, blank) for blank in (np.nan, 0, np.nan))
         for _ in range(3)
     ]
     levels, changes = np.full((2, series, count), np.nan)

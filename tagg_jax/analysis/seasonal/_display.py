@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..._typing import Panels
 from ...display._axes import panels, row_index, time_axis
 from ...display._result import Text
 from ...display._text import text_table
@@ -88,18 +89,18 @@ def adjustment_frame(result: "SeasonalAdjustment") -> pd.DataFrame:
     return pd.DataFrame(columns, projection_index(result.series))
 
 
-def plot_adjustment(result: "SeasonalAdjustment", level: float) -> "list[Axes]":
+def plot_adjustment(result: "SeasonalAdjustment", level: float, given: Panels) -> "list[Axes]":
     """A panel for each component, the first with the unadjusted series behind it."""
     if result.series._batch:
         raise ValueError("a plot shows one series: adjust one fit of the batch, such as fits[0]")
-    axes, series = panels(4), result.series
+    axes, series = panels(4, given), result.series
     at = time_axis(row_index(series.dates, len(series.mean), series.origin))
     axes[0].plot(at, series.mean, color="0.65", lw=0.8, label="series")
     for ax, name in zip(axes, ("adjusted", "trend", "seasonal", "irregular"), strict=True):
         getattr(result, name).plot(level, ax=ax, label=name)
         ax.set_ylabel(f"log {name}" if series.in_logs else name)
-        if name != "adjusted":
-            ax.get_legend().remove()
+        if name != "adjusted" and (legend := ax.get_legend()):
+            legend.remove()
     if isinstance(result.outliers, Outliers):
         mark_outliers(axes[0], at, result.outliers)
     return axes

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._trees import array_module, replace
+from ..._typing import Panels
 from ...data._windowed import AbstractWindowed
 from ...display._result import Result
 from ...models._projection import Projection
@@ -70,8 +71,8 @@ class SeasonalAdjustment(eqx.Module, Result):
 
         return adjustment_frame(self)
 
-    def plot(self, level: float = 0.95) -> "list[Axes]":
+    def plot(self, level: float = 0.95, *, ax: Panels = None) -> "list[Axes]":
         """Draw the series with its adjustment and outliers, the trend, seasonal and irregular."""
         from ._display import plot_adjustment
 
-        return plot_adjustment(self, level)
+        return plot_adjustment(self, level, ax)

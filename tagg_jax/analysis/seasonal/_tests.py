@@ -12,7 +12,7 @@ def _test(statistic: np.ndarray, df: np.ndarray, enough: np.ndarray) -> ChiSquar
     from scipy.special import chdtrc
 
     statistic = np.where(enough, statistic, np.nan)
-    return ChiSquaredTest(statistic, df, chdtrc(df, statistic))
+    return ChiSquaredTest._make((statistic, df, chdtrc(df, statistic)))
 
 
 @np.errstate(all="ignore")

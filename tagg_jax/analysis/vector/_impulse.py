@@ -64,7 +64,7 @@ class ImpulseResponse(eqx.Module, Result, NamesItsSeries):
 
         return response_frame(self, level)
 
-    def plot(
+    def plot(  # type: ignore[override]
         self,
         level: float = 0.95,
         *,
