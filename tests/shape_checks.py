@@ -52,6 +52,17 @@ def _is_array(value, hint):
         return hasattr(value, "shape")
 
 
+def _is_list(kind):
+    return isinstance(kind, type) and issubclass(kind, list)
+
+
+def _conforms_alone(value, hint, module):
+    from jaxtyping import jaxtyped
+
+    with jaxtyped("context"):
+        return conforms(value, hint, module)
+
+
 def conforms(value, hint, module):
     """Whether a value is what an annotation says. What cannot be checked passes."""
     if isinstance(hint, str | typing.ForwardRef):
@@ -59,6 +70,9 @@ def conforms(value, hint, module):
     kind, parts = typing.get_origin(hint) or hint, typing.get_args(hint)
     if kind in (typing.Union, types.UnionType):
         return any(conforms(value, part, module) for part in parts)
+    if hasattr(value, "names") and isinstance(value, list) and not _is_list(kind):
+        # The result of a ragged batch is a list of what is annotated, in shapes of their own.
+        return all(_conforms_alone(one, hint, module) for one in value[:2] if one is not None)
     if hasattr(hint, "dim_str"):
         return _is_array(value, hint)
     if kind is tuple and isinstance(value, tuple) and parts and ... not in parts:

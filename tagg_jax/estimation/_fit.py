@@ -45,7 +45,9 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
     """Maximum-likelihood estimates. For a batch every leaf has a leading axis; `fits[i]` is one.
 
     Any method of the model that takes `params` and `data` can be called here without them. For a
-    batch, each also takes the `executor`, `checkpoint` and `progress` of `fit_many`.
+    batch, each also takes the `executor`, `checkpoint` and `progress` of `fit_many`. Where its
+    series differ in length or dates, a result is a list with one for each; a list of projections
+    has the methods of one.
 
     Attributes:
         data: What was fitted, in its container; a sequence of them if their shapes differ.

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import host_array
 from .._limits import MAX_CELLS, MAX_GRID, check_size, round_closely, round_length
 from .._numerics.covariance import AbstractCovariance, OneOf
 from .._trees import is_tracing, replace, take, unchecked
@@ -155,7 +156,7 @@ class RecomputedError(AbstractCovariance):
     def projection(self) -> Projection:
         """The smoothed series, with the factors of its covariance."""
         given = self.model, self.values, self.data, self.grid
-        return linear.smoothed(*given, False, np.asarray(0), self.stop)
+        return linear.smoothed(*given, False, host_array(0), self.stop)
 
     @property
     def size(self) -> int:
@@ -186,7 +187,7 @@ def _smoothed_rows(inputs: Inputs, stop: int) -> Projection:
     # Any other model may run a user's code, which could give other numbers later.
     if not large or not (model is None or type(model) is ARIMA):
         grid = checked_grid(inputs.size, Grid(inputs.room(stop), *overlap))
-        return _on_rows(linear.smoothed, inputs, grid, False, *map(np.asarray, (0, stop)))
+        return _on_rows(linear.smoothed, inputs, grid, False, *map(host_array, (0, stop)))
     grid = checked_grid(inputs.size, Grid(round_closely(stop), *overlap))
     error = unchecked(RecomputedError, inputs.values, inputs.data, np.full(rows, stop), model, grid)
     return replace(map_rows(_without_error, error), _error=error)

@@ -145,7 +145,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         shapes = (self.p,), (self.q,), (), (), (), (len(self.k),) * 2
         return unchecked(HiddenKParams, *map(np.zeros, shapes))
 
-    def constraints(self, data: Aggregated) -> Constraints:
+    def constraints(self, data: Aggregated | None) -> Constraints:
         sigma = PositiveFloored(FLOOR)
         noise = sigma if 0 in self.k else NonNegative() if self.noise else Unused()
         each = [Stationary(), Invertible(), Real(), sigma, noise, Stochastic()]
