@@ -3,6 +3,7 @@
 It needs a process of its own, since JAX would reuse what it has traced for the CPU.
 """
 
+import gc
 import json
 import re
 import sys
@@ -77,6 +78,7 @@ def export(function, *args):
 
 
 def main():
+    gc.disable()
     jax.default_backend = lambda: "gpu"
     _devices.device_memory = _workers.device_memory = lambda device: 1 << 30
     report = {"programs": {name: [] for name in RUN}, "loglik": {}, "exported": {}}

@@ -3,6 +3,7 @@
 It needs a process of its own, since the suite turns LLVM's optimiser off and users do not.
 """
 
+import gc
 import json
 import os
 
@@ -64,6 +65,7 @@ def likelihood(name):
 
 
 def main():
+    gc.disable()
     report = {}
     for way, plain in (("hinted", "0"), ("plain", "1")):
         os.environ["TAGG_PLAIN_SCAN"] = plain
