@@ -56,7 +56,7 @@ def _timed(cells: Cells, numeric: np.ndarray, dated: np.ndarray) -> tuple[int, n
     return columns[best], dates[:, best] | parts | years
 
 
-def _header(cells: Cells, first: int, numeric: np.ndarray, used: np.ndarray) -> int | None:
+def _header(cells: Cells, first: int, numeric: np.ndarray, dated: np.ndarray, used: np.ndarray) -> int | None:
     """The row above `first` that looks most like the names of the columns."""
     labelled = cells[first, 0].matches(f"{DATE}|{YEAR}")
 
@@ -66,6 +66,7 @@ def _header(cells: Cells, first: int, numeric: np.ndarray, used: np.ndarray) -> 
         return (
             (kind[numeric] >= NUMBER).mean() > 0.5,
             own.matches(_TIME_NAME).any(),
+            not own[dated].matches(DATE).any(),
             not own[0].matches(METADATA_LABEL) or not labelled,
             not own[numeric].matches(f"{_ALMOST_NUMBER}|{DATE}").any(),
             ((kind[used] >= NUMBER) & own[used].matches(r"(?s).*[\pL\d].*")).sum(),
@@ -156,7 +157,7 @@ def _upright(
         raise ValueError("no column holds numbers in most of its rows")
     first, last = anchors[[0, -1]]
     used = (kind[records] != EMPTY).any(0)
-    top = _header(cells, first, numeric, used) if headed is None else 0 if headed else None
+    top = _header(cells, first, numeric, dated, used) if headed is None else 0 if headed else None
 
     # A row with numbers next to the data is data, even if faulty: it must not vanish as a note.
     counts = records | (numbers > 0)

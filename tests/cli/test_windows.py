@@ -85,6 +85,7 @@ def test_months_from_the_middle_are_not_calendar_months(call):
         ("2020-04-02", "2020-02-20", "line 4 ('north', 2020-02-04 to 2020-03-01) and line 6"),
         ("2020-04-12", "2020-03-12", "line 7 ('south', 2020-03-16 to 2020-03-12) ends before"),
         ("2020-04-12", "2020-04-32", "'2020-04-32' on line 7 is not a date"),
+        ("310", "about 310", "'about 310' on line 2 in column 'kwh' is not a number"),
         ("2020-03-15", "2020-03-16", "give --inclusive if"),
     ],
 )
