@@ -118,6 +118,7 @@ class FitArguments(Observing):
     seed: int
     forecast: int | None
     smooth: bool
+    aggregate: str | None
     probabilities: bool
     level: float
 

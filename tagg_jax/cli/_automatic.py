@@ -10,7 +10,7 @@ from ._inputs import InputTables
 from ._messages import Console, one_line
 from ._models import refuse_others
 from ._outputs import Drawn, Record, Report, first_usable, titled
-from ._projections import draw_paths, joined, path_tables, with_paths
+from ._projections import aggregated, draw_paths, joined, path_tables, with_paths
 from ._results import failure, listing
 
 
@@ -71,6 +71,7 @@ def run(
         paths["smoothed"] = [p.between(0, n) if n < len(p.mean) else p for p, n in whole]
     if o.forecast and usable.any():
         paths["forecast"] = found.forecast(o.forecast, each=True)
+    paths = aggregated(o, paths)
     tables = path_tables(paths, names, o.level)
 
     def summary() -> str:

@@ -142,6 +142,7 @@ def show(**options: Any) -> None:
         "the paths, or else the diagnostics,",
         option("--forecast", COUNT, "Forecast this many fine periods."),
         option("--smooth", bool, "Estimate the fine series over the sample."),
+        option("--aggregate", "FREQ", "Give either by whole months, years, ..., as --how says."),
         option("--probabilities", bool, "Give the smoothed probability of each regime."),
         level(),
         option("--save", "FILE", "Save the fit, for --init or tagg_jax.load."),

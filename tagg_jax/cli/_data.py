@@ -135,8 +135,10 @@ def windowed_by_name(
     if len(inputs.pieces) == 1:
         refuse(o, "to a single file", "tolerance")
     if inputs.windows is not None:
-        if o.how is None:
+        if o.how is None and how == "last":
             raise ValueError("say what each value is of its window: give --how sum, mean or last")
+        if o.how is None:
+            note(f"assumed --how {how}; the choices are sum, mean, first and last")
         found = from_frame(
             inputs.windows,
             "value",

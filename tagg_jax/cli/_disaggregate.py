@@ -55,7 +55,8 @@ def _estimates(result: tg.Disaggregation) -> tuple[dict[str, np.ndarray], dict[s
 
 def run(o: DisaggregateArguments, inputs: InputTables, console: Console) -> Report:
     """Disaggregate every series with the same indicators."""
-    if not (o.to or o.k or o.k_column or o.exog or len(o.files) > 1 or any(inputs.coarser)):
+    coarse = len(o.files) > 1 or any(inputs.coarser) or inputs.windows is not None
+    if not (o.to or o.k or o.k_column or o.exog or coarse):
         raise ValueError("say how fine the result should be: give --indicators, --to or --k")
     options, data, names = _options(o), windowed(o, inputs, "sum"), inputs.names
     if isinstance(data, tg.Aggregated) and np.max(data.k) == 1 and not np.isnan(data.x).any():

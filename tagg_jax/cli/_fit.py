@@ -12,7 +12,7 @@ from ._inputs import InputTables
 from ._messages import Console
 from ._models import choose_model, held, inherit, kind_of, warm_start
 from ._outputs import Drawn, Report, first_usable, titled
-from ._projections import Paths, draw_paths, joined, path_tables, with_paths
+from ._projections import Paths, aggregated, draw_paths, joined, path_tables, with_paths
 from ._results import (
     failure,
     fit_records,
@@ -26,6 +26,10 @@ def run(o: FitArguments, inputs: InputTables, console: Console) -> Report:
     """Fit every series as one batch."""
     if o.probabilities:
         refuse(o, "beside --probabilities; run them in turn", "forecast", "smooth")
+    if o.aggregate:
+        refuse(o, "with --aggregate", "bootstrap")
+        if not (o.smooth or o.forecast):
+            raise ValueError("--aggregate needs --smooth or --forecast")
     if o.bootstrap and o.bootstrap < (needed := least_reps(o.level)):
         raise ValueError(f"--level {o.level} needs --bootstrap {needed} or more")
     saved = tg.load(o.init) if o.init else None
@@ -99,4 +103,4 @@ def _paths(o: FitArguments, fits: tg.Fit, source: tg.Fit | tg.Bootstrap) -> Path
         paths["forecast"] = source.forecast(o.forecast)
     if o.probabilities:
         paths["probabilities"] = fits.probabilities()
-    return paths
+    return aggregated(o, paths)

@@ -17,6 +17,20 @@ Paths = dict[str, tg.Projection | tg.Bands | tg.RegimeProbabilities | list[tg.Pr
 """What was asked for beside the estimates: `smoothed`, `forecast` or `probabilities`."""
 
 
+def aggregated(o: FitArguments, paths: Paths) -> Paths:
+    """The paths in the data's own units over the whole periods of `--aggregate`, if it is given."""
+    if not o.aggregate:
+        return paths
+    if o.how is None:
+        raise ValueError("--aggregate needs --how, to say whether it gives sums, means or samples")
+    found: Paths = {}
+    for kind, path in paths.items():
+        fine = tg.ProjectionList(path) if type(path) is list else path
+        assert isinstance(fine, tg.Projection | tg.ProjectionList)
+        found[kind] = (fine.levels() if fine.in_logs else fine).aggregate(o.aggregate, o.how)
+    return found
+
+
 def path_tables(paths: Paths, names: list[str], level: float) -> dict[str, pd.DataFrame]:
     """A long table for each kind of path."""
     return {
@@ -50,7 +64,7 @@ def draw_paths(o: FitArguments, fit: tg.Fit, paths: Paths, at: int) -> Drawn:
         kind: path[at] if isinstance(path, list | tg.Bands) else take(path, at)
         for kind, path in paths.items()
     }
-    if "smoothed" not in parts and kind_of(fit.model) != "hidden-k":
+    if "smoothed" not in parts and not o.aggregate and kind_of(fit.model) != "hidden-k":
         parts = {"smoothed": fit.smooth(), **parts}
     axes: Any = panels(getattr(fit.model, "dim", 1))
     for kind, part in parts.items():

@@ -110,7 +110,8 @@ def long_table(
 ) -> pd.DataFrame:
     """The frame of a batch's result, or of a list of results, with `series` and `date` columns."""
     if isinstance(result, Sequence):
-        frame = pd.concat(dict(enumerate(map(to_frame, result))))
+        frames = {i: frame for i, frame in enumerate(map(to_frame, result)) if len(frame)}
+        frame, names = pd.concat(frames), [names[i] for i in frames]
     else:
         frame = to_frame(result)
     dated = not pd.api.types.is_numeric_dtype(frame.index.get_level_values(1))

@@ -266,7 +266,7 @@ def _consecutive(
     gaps = np.r_[0, found.start[1:] - found.stop[:-1]]
     gaps[cuts[:-1]] = 0
     lengths = found.stop - found.start
-    check_size("the longest window or gap", int(max(lengths.max(), gaps.max())), MAX_WINDOW)
+    check_size("the longest gap", int(gaps.max()), MAX_WINDOW)
     # A series with a value for each period keeps that form, with a NaN for each one it skips.
     unit = np.maximum.reduceat(lengths, cuts[:-1]) == 1
     by_period = np.repeat(unit, np.diff(cuts))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from .._limits import MAX_WINDOW
 from .._warnings import DataWarning, warn
 from ._calendar import fine_frequency, frequency_of_windows, spans, unclear_windows
 from ._checks import check_choice
@@ -15,7 +16,7 @@ from ._frames import FrequencyLike, Pandas, is_dated
 from ._frequencies import AbstractFrequency, Ordinals
 from ._periods import as_periods
 from ._spacing import is_dense, spacing
-from ._text import as_times, looks_dated
+from ._text import as_times, looks_dated, text_dates
 
 _LARGEST_COUNT = 100_000
 """Whole numbers from here on are more likely dates, such as 202001, than counts of periods."""
@@ -33,12 +34,33 @@ def column_of(table: pd.DataFrame, name: Hashable, argument: str) -> pd.Index:
     )
 
 
-def _times(column: pd.Index) -> pd.Index:
+def _place(labels: pd.Index, row: int) -> str:
+    """A row by its label, or by its position if the labels are no numbers that tell it."""
+    counted = labels.name in ("line", "row") or (labels.name is None and labels.is_unique)
+    if labels.dtype.kind in "iu" and counted:
+        return f"{labels.name or 'row'} {labels[row]}"
+    return f"the row at position {row}"
+
+
+def _times(column: pd.Index, rows: pd.Index) -> pd.Index:
     """Dates, periods, intervals or whole numbers. Text is read once for each spelling."""
     if is_dated(column) or isinstance(column, pd.IntervalIndex):
         return column
     codes, distinct = column.factorize()
-    times = as_times(pd.Index(np.asarray(distinct), name=column.name))
+    if not len(distinct):
+        raise ValueError(f"the column {column.name!r} is empty")
+    labels = pd.Index(np.asarray(distinct), name=column.name)
+    try:
+        times = as_times(labels)
+    except ValueError as error:
+        wrong = (i for i in range(len(labels)) if text_dates(labels[i : i + 1]) is None)
+        if (at := next(wrong, None)) is None:
+            raise
+        raise ValueError(
+            f"{_place(rows, int(np.argmax(codes == at)))} has {labels[at]!r} in {column.name!r}, "
+            "which is no date, or could mean two; correct it, convert the column with "
+            "pandas.to_datetime(..., format=...), or read the file with read_table"
+        ) from error
     if not is_dated(times) and not isinstance(times, pd.IntervalIndex):
         numbers = times.to_numpy() if times.dtype.kind in "iuf" else np.array([0.5])
         if (numbers % 1).any() or (abs(numbers) >= _LARGEST_COUNT).any():
@@ -97,10 +119,11 @@ class Rows(NamedTuple):
             names = distinct.tolist()
         last = closed = None
         if start is not None:
-            first = _times(column_of(table, start, "start"))
-            last = _times(column_of(table, end, "end"))
+            first = _times(column_of(table, start, "start"), table.index)
+            last = _times(column_of(table, end, "end"), table.index)
         else:
-            first = _times(_only_times(table) if time is None else column_of(table, time, "time"))
+            times = _only_times(table) if time is None else column_of(table, time, "time")
+            first = _times(times, table.index)
         if isinstance(first, pd.IntervalIndex):
             first, last, closed = interval_ends(first)
         rows = cls(table.index, codes, list(names), first, last, closed)
@@ -109,13 +132,8 @@ class Rows(NamedTuple):
         return rows
 
     def describe(self, row: int) -> str:
-        """A row by its label, or by its position if the labels are no numbers that tell it."""
-        labels, code = self.labels, self.codes[row]
-        place = f"the row at position {row}"
-        if labels.dtype.kind in "iu" and (
-            labels.name in ("line", "row") or (labels.name is None and labels.is_unique)
-        ):
-            place = f"{labels.name or 'row'} {labels[row]}"
+        """A row, with its series and its dates."""
+        place, code = _place(self.labels, row), self.codes[row]
         name = "" if code < 0 or self.names[code] is None else f"{self.names[code]!r}, "
         until = "" if self.end is None else f" to {spelled(self.end, row)}"
         return f"{place} ({name}{spelled(self.start, row)}{until})"
@@ -157,6 +175,9 @@ def windows_of_rows(
         raise ValueError(f"{rows.describe(int(np.argmax(rows.start.isna())))} has no time")
     else:
         found = _at_times(rows, values, how, to, exog, every, stamp)
+    if (long := found.stop - found.start > MAX_WINDOW).any():
+        row = int(found.rows[np.argmax(long)])
+        raise ValueError(f"{rows.describe(row)} covers more than {MAX_WINDOW:,} fine periods")
     _refuse_overlaps(rows, found.rows, found.start, found.stop)
     return found
 

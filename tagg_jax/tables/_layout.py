@@ -56,7 +56,9 @@ def _timed(cells: Cells, numeric: np.ndarray, dated: np.ndarray) -> tuple[int, n
     return columns[best], dates[:, best] | parts | years
 
 
-def _header(cells: Cells, first: int, numeric: np.ndarray, dated: np.ndarray, used: np.ndarray) -> int | None:
+def _header(
+    cells: Cells, first: int, numeric: np.ndarray, dated: np.ndarray, used: np.ndarray
+) -> int | None:
     """The row above `first` that looks most like the names of the columns."""
     labelled = cells[first, 0].matches(f"{DATE}|{YEAR}")
 

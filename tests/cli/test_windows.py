@@ -73,6 +73,19 @@ def test_options_apply_to_bills(tagg, call):
     assert (shown["end"], shown["values"], shown["gaps"]) == ("2020-04-30", 3, 1)
 
 
+@pytest.mark.parametrize("more", ["", "--log"])
+def test_bills_become_whole_months(tagg, more):
+    # White noise spreads each bill evenly. The east has no whole month.
+    Path("bills.csv").write_text(BILLS.replace("kwh\n", "kwh\neast,A0,2020-01-05,2020-01-20,9\n"))
+    run = tagg(f"{FIT} {more} --smooth --aggregate monthly -o -")
+    months = pd.read_csv(io.StringIO(run.out), index_col=["series", "date"])
+    assert (
+        months.loc["south"].index.tolist() == ["2020-02", "2020-03"] and "east" not in months.index
+    )
+    assert months.loc[("south", "2020-03"), "mean"] == pytest.approx(170 * 15 / 33 + 120 * 16 / 28)
+    assert (months["se"] > 0).all()
+
+
 def test_months_from_the_middle_are_not_calendar_months(call):
     edges = pd.date_range("2020-01-01", periods=9, freq="MS") + pd.Timedelta(days=14)
     pd.DataFrame({"from": edges[:-1], "to": edges[1:], "y": 1.0}).to_csv("bills.csv", index=False)

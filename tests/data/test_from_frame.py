@@ -99,6 +99,11 @@ def test_ends_on_other_grids(start, end, to, k):
         (changed(bills(), 2, "meter", None), {}, "row 2 .* has no name"),
         (changed(bills(), 2, "kwh", 0), {"log": True}, "positive values, but row 2"),
         (bills().iloc[[0, 2]], {}, "row 0 .* could be inclusive or exclusive"),
+        (
+            bills().astype({"to": str}).replace("2020-04-30", "2020-04-31"),
+            {},
+            "row 2 has '2020-04-31'",
+        ),
         (bills(), {"inclusive": True}, "row 0 .* row 1 .* overlap, and so do 1 more"),
         (bills(), {"to": "M"}, "row 1 .* starts inside a period of frequency 'M'"),
         (bills(), {"series": None}, "overlap.* give series="),
