@@ -73,6 +73,7 @@ def test_options_apply_to_bills(tagg, call):
     assert (shown["end"], shown["values"], shown["gaps"]) == ("2020-04-30", 3, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["", "--log"])
 def test_bills_become_whole_months(tagg, more):
     # White noise spreads each bill evenly. The east has no whole month.

@@ -7,6 +7,7 @@ from example_runner import run_example
 import tagg_jax as tg
 
 
+@pytest.mark.slow
 def test_bills_become_months(capsys, tmp_path):
     with pytest.warns(tg.DataWarning, match="no whole window"):
         run_example("bills_to_months", "--out", tmp_path)
