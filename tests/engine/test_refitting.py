@@ -23,7 +23,7 @@ def test_earlier_fits_are_matched_by_name():
     close(warm.loglik, cold.loglik, 1e-7)
     assert warm["a"].steps == 1 < cold["a"].steps and warm["new"].steps == cold["new"].steps
     assert tg.fit(AR1, data["a"], init=before["a"]).steps == 1
-    with pytest.raises(ValueError, match="3 fits for 2 series"):
+    with pytest.raises(ValueError, match="3 series before and there are 2 now"):
         tg.fit_many(AR1, [ar1(0), ar1(1)], init=before)
 
 

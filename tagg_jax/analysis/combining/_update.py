@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -108,6 +109,12 @@ class UpdateList(BySeries[Update | None]):
         if name not in ("fit", "statistic", "df", "pvalue", "messages", "forecast", "summary"):
             raise AttributeError(f"'UpdateList' object has no attribute {name!r}")
         return getattr(self._whole, name)
+
+
+# Under `jit` or `tree.map` it is a plain list by name again.
+jax.tree_util.register_pytree_node(
+    UpdateList, lambda own: (list(own), own.names), lambda names, own: BySeries.of(own, names)
+)
 
 
 class MissingValues(AbstractTested):
