@@ -71,12 +71,20 @@ class Bootstrap(Result):
     """
 
     def __init__(
-        self, fit: "Fit", reps: int, seed: int, scheduler: Scheduler, optimizer: Optimizer = None
+        self,
+        fit: "Fit",
+        reps: int,
+        seed: int,
+        scheduler: Scheduler,
+        optimizer: Optimizer = None,
+        in_levels: bool = False,
     ) -> None:
         check_simulates(fit, "bootstrap")
         self.fit, self.reps, self.seed = fit, check_reps(reps, 2), check_seed(seed)
         self._scheduler, self._fits = scheduler, as_batch_of_fits(fit)
         self._optimizer = optimizer
+        self._in_levels = in_levels
+        """Whether the bands of a series in logs leave them, as an automatic choice's do."""
         self._like = take(self._fits.params, 0)
         self._keeps = len(self._fits) * self.reps * len(fit._fixed) <= KEPT
         self._kept: list[tuple[Int[np.ndarray, " series"], Draws]] = []
@@ -192,7 +200,8 @@ class Bootstrap(Result):
                 for index, draws in self._blocks():
                     yield self.fit[index] if self.fit._batched else self.fit, draws.values
 
-            return Bands(plain, function, blocks)
+            bands = Bands(plain, function, blocks)
+            return bands.levels() if self._in_levels and plain.in_logs else bands
         each = (
             Bands(plain[i], function, lambda pair=(self.fit[i], values[None]): iter([pair]))
             for index, draws in self._blocks()

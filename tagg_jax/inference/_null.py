@@ -87,7 +87,7 @@ def null_draws(
 
 def simulated_pvalue(
     statistic: Either | float, draws: Float[np.ndarray, "*batch reps"]
-) -> Float[np.ndarray, "*batch"]:
+) -> Float[np.ndarray, "..."]:
     """`(1 + draws at or above the statistic) / (1 + draws)`, of which NaNs have failed."""
     good, statistic = np.sum(~np.isnan(draws), -1), np.asarray(statistic)
     pvalue = (1 + np.sum(draws >= statistic[..., None], -1)) / (1 + good)

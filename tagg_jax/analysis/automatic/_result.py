@@ -60,7 +60,7 @@ from ...models.arima._structure import coefficients
 from ...models.linear._base import innovations
 from ...statespace._arima import Orders
 from .._batches import put
-from ._bootstrap import BootstrapInLevels, BootstrapList
+from ._bootstrap import BootstrapList
 from ._candidates import ANY
 from ._run import Options, choose_models, positive_series, windowed
 from ._selection import UNCHOSEN, Choices, in_logs
@@ -421,13 +421,13 @@ class AutoARIMA(eqx.Module, Result):
         reps, seed = check_reps(reps, 2), check_seed(seed)
         scheduler = Scheduler(executor, checkpoint, progress)
         if self._single:
-            return BootstrapInLevels(self[0], reps, seed, scheduler, optimizer)
+            return Bootstrap(self[0], reps, seed, scheduler, optimizer, in_levels=True)
         found = BootstrapList.of([None] * len(self), self.names)
         fitted = np.flatnonzero(np.isin(self._choices.code, _FITTED)).tolist()
         with scheduler.bar("series", 0, len(fitted)) as advance:
             for i in fitted:
                 own = Scheduler(executor, checkpoint and Path(checkpoint, f"choice-{i}"), False)
-                found[i] = BootstrapInLevels(self[i], reps, seed + i, own, optimizer)
+                found[i] = Bootstrap(self[i], reps, seed + i, own, optimizer, in_levels=True)
                 advance(1)
         return found
 
