@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tagg_jax as tg
+from tagg_jax._numerics.covariance import Dense
 from tagg_jax._trees import replace
 from tagg_jax.estimation import _projections
 from tagg_jax.models import _projection
@@ -159,6 +160,22 @@ def test_a_large_batch_is_aggregated_a_few_series_at_a_time(fits, monkeypatch):
     expected = fits.forecast(8).aggregate(2, "growth").to_frame()
     monkeypatch.setattr(_projection, "_MOST_AT_ONCE", 0)
     pd.testing.assert_frame_equal(fits.forecast(8).aggregate(2, "growth").to_frame(), expected)
+
+
+def test_variables_are_aggregated_apart(rng):
+    def pair(n):
+        root = rng.normal(size=(16, 16))
+        whole = _projection.projection(rng.normal(size=(8, 2)), Dense(root @ root.T))
+        return replace(whole, columns=("a", "b")).between(1, 1 + n)
+
+    series = tg.ProjectionList.of([pair(6), pair(4)], ("long", "short"))
+    table = series.aggregate(2).to_frame()
+    assert table.index[-1] == ("short", 1, "b")
+    for name in series.names:
+        one = series[name]
+        W = np.kron(np.kron(np.eye(len(one.mean) // 2), np.ones(2)), np.eye(2))
+        expected = W @ one.mean.ravel(), np.diag(W @ one.cov @ W.T) ** 0.5
+        assert_allclose(table.loc[name, ["mean", "se"]].T, expected)
 
 
 def test_sums_of_levels_count_their_covariances(fits):
