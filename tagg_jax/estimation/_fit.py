@@ -264,7 +264,9 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
     ) -> Projection: ...
     @overload
     def forecast(self, *args: Any, **options: Any) -> Projection: ...
-    def forecast(self, *args: Any, uncertain_params: bool = False, **options: Any) -> Projection:
+    def forecast(
+        self, *args: Any, uncertain_params: bool = False, **options: Any
+    ) -> Projection | Any:
         """The model's forecast at the estimates, such as `fit.forecast(12)`.
 
         Args:
@@ -287,7 +289,7 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             return {"periods": self.data.span()} | options
         return options
 
-    def smooth(self, *, uncertain_params: bool = False, **options: Any) -> Projection:
+    def smooth(self, *, uncertain_params: bool = False, **options: Any) -> Projection | Any:
         """The fine series given all the data. A batch is projected on its longest grid.
 
         Args:

@@ -19,7 +19,7 @@ def log_of(probability: Array) -> Array:
     return jnp.where(zero, NEVER, jnp.log(jnp.where(zero, 1.0, probability)))
 
 
-def log_mix(logs: Float[Array, "n *rest"], weights: Float[Array, "n *rest"]) -> tuple[Array, Array]:
+def log_mix(logs: Float[Array, "n ..."], weights: Float[Array, "n ..."]) -> tuple[Array, Array]:
     """`log(sum(weights * exp(logs)))` over the first axis, and each term's share of the sum.
 
     The weights stay out of the logarithm so that one at zero keeps its derivative.

@@ -82,7 +82,7 @@ class Orders(AbstractProcess):
     def for_pivots(self, coefficients: Coefficients | None) -> Float[Array, " count"]:
         return jnp.zeros(self.count)
 
-    def reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
+    def reach(self, coefficients: Coefficients | None, periods: Array) -> Float[Array, "..."]:
         return (1.0 + periods / self.s ** (self.d == 0)) ** max(self.d + self.D - 1, 0)
 
     def mean_column(self, windows: Windows) -> Float[Array, "*batch n"]:
