@@ -2,10 +2,12 @@ import gc
 import os
 import sys
 from importlib.metadata import version
+from pathlib import Path
 
-import numpy as np
 import pytest
 import shape_checks
+
+TESTS = Path(__file__).parent
 
 # Tests spend their time compiling. These flags change the speed of the code, not what it computes.
 FLAGS = ["--xla_backend_optimization_level=0"]
@@ -20,6 +22,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# When the workers fill the cores, BLAS's threads spin while they wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Tracing makes millions of objects that stay, which the collector would visit again and again.
 gc.set_threshold(100_000, 50, 100)
@@ -41,13 +45,19 @@ def true_annotations():
 
 @pytest.fixture
 def rng():
+    import numpy as np  # Not above, since BLAS reads its number of threads as it loads.
+
     return np.random.default_rng(20)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep each folder in one worker, since its tests share compiled programs."""
+    """Mark the slow tests, and keep each folder in one worker, where its tests share programs."""
+    lines = (TESTS / "quick.txt").read_text(encoding="utf-8").splitlines()
+    quick = {(TESTS / file, test) for file, _, test in (line.partition("::") for line in lines)}
     for item in items:
+        if quick.isdisjoint({(item.path, ""), (item.path, item.originalname)}):
+            item.add_marker(pytest.mark.slow)
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
 

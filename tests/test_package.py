@@ -63,3 +63,12 @@ def test_what_is_imported_is_declared_and_what_is_required_is_imported():
     assert imported - sys.stdlib_module_names - optional - {"tagg_jax"} == modules(
         project["dependencies"]
     )
+
+
+def test_the_quick_tests_exist():
+    tests = Path(__file__).parent
+    for line in (tests / "quick.txt").read_text(encoding="utf-8").splitlines():
+        if line and not line.startswith("#"):
+            file, _, test = line.partition("::")
+            source = (tests / file).read_text(encoding="utf-8")
+            assert not test or f"def {test}(" in source, line
