@@ -16,7 +16,7 @@ import numpy as np
 from .._trees import replace
 from .._typing import DateLike, Position
 from ..data._checks import check_integer
-from ..data._frames import as_dates, as_pandas, is_dated
+from ..data._frames import TimesLike, as_dates, as_pandas, is_dated
 from ..data._windowed import AbstractWindowed
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def _years(first: np.ndarray, after: np.ndarray) -> range:
     return range(first.min().item().year, after.max().item().year + 1)
 
 
-def trading_day(index: "pd.Index", *, combined: bool = False) -> "pd.DataFrame":
+def trading_day(index: TimesLike, *, combined: bool = False) -> "pd.DataFrame":
     """For Monday to Saturday, the number of such days in each period less that of Sundays.
 
     With `combined`, one column: weekdays less 5/2 times Saturdays and Sundays. On days these are
@@ -102,14 +102,14 @@ def trading_day(index: "pd.Index", *, combined: bool = False) -> "pd.DataFrame":
     return _frame({day: counts[i] - counts[6] for i, day in enumerate(_WEEKDAYS)}, index)
 
 
-def length_of_month(index: "pd.Index") -> "pd.DataFrame":
+def length_of_month(index: TimesLike) -> "pd.DataFrame":
     """The days in each period less their long-run mean, 30.4375 a month."""
     first, after = _days(index := as_dates(index), whole_months=True)
     months = (after.astype("datetime64[M]") - first.astype("datetime64[M]")).astype(int)
     return _frame({"length_of_month": (after - first).astype(int) - months * 365.25 / 12}, index)
 
 
-def easter(index: "pd.Index", days: int = 8) -> "pd.DataFrame":
+def easter(index: TimesLike, days: int = 8) -> "pd.DataFrame":
     """The share of the `days` days before Western Easter Sunday that falls in each period.
 
     For months and longer periods, each calendar month's mean share over the years 1600 to 2099 is
@@ -142,7 +142,7 @@ def easter(index: "pd.Index", days: int = 8) -> "pd.DataFrame":
 
 
 def holiday(
-    index: "pd.Index",
+    index: TimesLike,
     dates: "str | Iterable[DateLike] | Mapping[Any, str]",
     *,
     before: int = 0,
@@ -206,7 +206,7 @@ def _country(code: str) -> Mapping[datetime.date, str]:
         raise ValueError(f"the holidays package does not know {code!r}: {error}") from error
 
 
-def fourier(index: "pd.Index | int", period: float, harmonics: int) -> "pd.DataFrame":
+def fourier(index: TimesLike, period: float, harmonics: int) -> "pd.DataFrame":
     """A smooth cycle: `sin(2π j t / period)` and `cos(2π j t / period)` for `j` to `harmonics`.
 
     `t` counts periods from 1970, so the phase depends on the date alone and later dates continue
@@ -262,7 +262,7 @@ def with_calendar(data: AbstractWindowed, effects: Sequence[str]) -> AbstractWin
     return replace(data, exog=exog, exog_names=names)
 
 
-def _as_index(index: "pd.Index | int") -> "pd.Index":
+def _as_index(index: TimesLike) -> "pd.Index":
     """Labels as an index, or so many undated periods."""
     import pandas as pd
 
@@ -270,9 +270,7 @@ def _as_index(index: "pd.Index | int") -> "pd.Index":
     return as_dates(given) if np.ndim(given) else pd.RangeIndex(check_integer("index", given, 1))
 
 
-def _intervention(
-    kind: str, index: "pd.Index | int", at: Position
-) -> "tuple[pd.Index, str, np.ndarray]":
+def _intervention(kind: str, index: TimesLike, at: Position) -> "tuple[pd.Index, str, np.ndarray]":
     """The index, the column's name, and each period's distance from `at`."""
     index = _as_index(index)
     places = np.arange(len(index))
@@ -286,13 +284,13 @@ def _intervention(
     return index, f"{kind} {at}", places - found[0]
 
 
-def additive_outlier(index: "pd.Index | int", at: Position) -> "pd.DataFrame":
+def additive_outlier(index: TimesLike, at: Position) -> "pd.DataFrame":
     """One in the period `at` and zero elsewhere. `index` may be a number of undated periods."""
     periods, name, distance = _intervention("additive_outlier", index, at)
     return _frame({name: distance == 0}, periods)
 
 
-def level_shift(index: "pd.Index | int", at: Position) -> "pd.DataFrame":
+def level_shift(index: TimesLike, at: Position) -> "pd.DataFrame":
     """Zero before the period `at` and one from then on. `index` may be a number of periods."""
     periods, name, distance = _intervention("level_shift", index, at)
     return _frame({name: distance >= 0}, periods)
