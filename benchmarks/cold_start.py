@@ -18,13 +18,13 @@ y = e[:, 1:] + 0.3 * e[:, :-1]
 for t in range(1, 200):
     y[:, t] += 0.7 * y[:, t - 1]
 """
-ONE = "import tagg_jax as tg\nassert tg.fit(tg.ARIMA((1, 0, 1)), y[0]).converged"
+ONE = "import tagg_jax as tg\nfit = tg.fit(tg.ARIMA((1, 0, 1)), y[0])\nassert fit.converged"
 MANY = "import tagg_jax as tg\nassert tg.fit_many(tg.ARIMA((1, 0, 1)), y).converged.all()"
 CACHE = "import tagg_jax as tg\ntg.enable_cache({!r})\n"
 PEER = """
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 for row in y:
-    SARIMAX(row, order=(1, 0, 1), trend="c").fit(disp=False)
+    fit = SARIMAX(row, order=(1, 0, 1), trend="c").fit(disp=False)
 """
 
 

@@ -65,9 +65,11 @@ def in_two_lines(values, indent):
 def main():
     parser = options.parser(__doc__)
     parser.add_argument("--reps", type=int, default=1_000_000)
-    reps = options.parse(parser, reps=200).reps
-    rows = "\n".join(f"    ({in_two_lines(quantiles(n, reps), 5)})," for n in SIZES)
-    print(MODULE.format(reps=reps, sizes=SIZES, tails=in_two_lines(TAILS, 4), rows=rows), end="")
+    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
+    arguments = options.parse(parser, reps=4000, sizes=[5, 40])
+    reps, sizes = arguments.reps, tuple(arguments.sizes)
+    rows = "\n".join(f"    ({in_two_lines(quantiles(n, reps), 5)})," for n in sizes)
+    print(MODULE.format(reps=reps, sizes=sizes, tails=in_two_lines(TAILS, 4), rows=rows), end="")
 
 
 if __name__ == "__main__":

@@ -21,10 +21,10 @@ MEASURE = """
 import json, re, sys, time, {module}
 read = {reader}
 start = time.perf_counter()
-read(sys.argv[1])
+frame = read(sys.argv[1])
 seconds = time.perf_counter() - start
 peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())
-print(json.dumps([seconds, int(peak[1])]))
+print(json.dumps([seconds, int(peak[1]), frame.select_dtypes("number").sum().sum()]))
 """
 
 
@@ -51,8 +51,8 @@ def tables(megabytes):
 def measure(reader, path):
     code = MEASURE.format(module=reader.partition(".")[0], reader=reader)
     done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, check=True)
-    seconds, kilobytes = json.loads(done.stdout)
-    return seconds, kilobytes / 1000
+    seconds, kilobytes, total = json.loads(done.stdout)
+    return seconds, kilobytes / 1000, total
 
 
 def main():
@@ -66,7 +66,8 @@ def main():
             print(
                 f"{name}, {path.stat().st_size / 1e6:.0f} MB: "
                 f"{own[0]:.2f} s ({own[0] / peer[0]:.2f} of pandas), "
-                f"{own[1]:.0f} MB ({own[1] / peer[1]:.2f} of pandas)",
+                f"{own[1]:.0f} MB ({own[1] / peer[1]:.2f} of pandas); "
+                f"the totals differ by {abs(own[2] / peer[2] - 1):.0e}",
                 flush=True,
             )
             if quick:

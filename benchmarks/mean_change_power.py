@@ -17,7 +17,7 @@ def main():
     parser.add_argument("--series", type=int, default=1000)
     parser.add_argument("--reps", type=int, default=39, help="bootstrap refits of each series")
     parser.add_argument("--null", type=int, default=19_999, help="draws for the critical value")
-    arguments = options.parse(parser, series=2, reps=3, null=99)
+    arguments = options.parse(parser, series=8, reps=19, null=199)
     model, like = tg.ARIMA((1, 0, 0)), tg.Aggregated(np.zeros(WINDOWS), K, how="sum")
     step = K * (np.arange(WINDOWS) >= WINDOWS // 2)
     print("  phi  shift  LR known  LR estimated   CUSUM")

@@ -21,7 +21,7 @@ STEPS = [
 
 
 def warm_fit(series, length):
-    """A function that fits a batch of this size, and the peak megabytes once it has."""
+    """A function that fits a batch of this size, the peak megabytes, and the median `ar`."""
     import numpy as np
 
     import tagg_jax as tg
@@ -34,21 +34,21 @@ def warm_fit(series, length):
     def fit():
         return tg.fit_many(tg.ARIMA((1, 0, 1)), data, cov=None, progress=False)
 
-    fit()
+    ar = np.median(fit().params.ar)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return fit, peak / (1e6 if sys.platform == "darwin" else 1e3)
+    return fit, peak / (1e6 if sys.platform == "darwin" else 1e3), ar
 
 
 def measure(step):
     pin()
-    (small, low), (large, high) = warm_fit(*step[:2]), warm_fit(*step[2:])
+    (small, low, _), (large, high, ar) = warm_fit(*step[:2]), warm_fit(*step[2:])
     turns = [timed(fit)[0] for fit in ([small] * 3 + [large]) * 2 + [small] * 3]
     after = mean(turns[3::4])
     before = mean(seconds for i, seconds in enumerate(turns) if i % 4 != 3)
     print(
         "{:,} series of {:,} to {:,} of {:,}: ".format(*step)
         + f"{before:.2f} to {after:.2f} s, {after / before:.1f} times (target 12); "
-        f"peak {low:,.0f} to {high:,.0f} MB"
+        f"peak {low:,.0f} to {high:,.0f} MB; median ar {ar:.2f} (true 0.7)"
     )
 
 

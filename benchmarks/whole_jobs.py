@@ -211,19 +211,21 @@ def several_variables(tg, model):
     *months, last = (common + autoregression(rng, 240) for _ in range(model.dim))
     data = dict(zip("abcdefghij", months, strict=False))
     data["q"] = tg.Aggregated(last.reshape(-1, 3).mean(1), 3, how="mean")
-    tg.fit(model, tg.Multivariate(data)).summary()
+    fit = tg.fit(model, tg.Multivariate(data))
+    fit.summary()
+    return fit.status
 
 
 def var(tg):
     yield "imports", None
-    several_variables(tg, tg.VAR(1, dim=3))
-    yield "  a VAR(1) of 3 variables and its summary", 3
+    status = several_variables(tg, tg.VAR(1, dim=3))
+    yield f"  a VAR(1) of 3 variables ({status}) and its summary", 3
 
 
 def factor(tg):
     yield "imports", None
-    several_variables(tg, tg.DynamicFactor(1, dim=11))
-    yield "  one factor of 11 variables and its summary", 6
+    status = several_variables(tg, tg.DynamicFactor(1, dim=11))
+    yield f"  one factor of 11 variables ({status}) and its summary", 6
 
 
 def service(tg):
