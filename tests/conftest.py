@@ -4,8 +4,10 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import pytest
 import shape_checks
+import threadpoolctl
 
 TESTS = Path(__file__).parent
 
@@ -22,8 +24,10 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# When the workers fill the cores, BLAS's threads spin while they wait for each other.
+# When the workers fill the cores, BLAS's threads spin while they wait for each other. The variable
+# reaches the libraries and processes that are still to start, and the call those that have.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpoolctl.threadpool_limits(1, "blas")
 
 # Tracing makes millions of objects that stay, which the collector would visit again and again.
 gc.set_threshold(100_000, 50, 100)
@@ -45,8 +49,6 @@ def true_annotations():
 
 @pytest.fixture
 def rng():
-    import numpy as np  # Not above, since BLAS reads its number of threads as it loads.
-
     return np.random.default_rng(20)
 
 
