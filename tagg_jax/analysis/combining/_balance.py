@@ -1,29 +1,27 @@
 """`balance`: several series made to satisfy accounting identities and temporal totals."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..._arrays import Either
-from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._precision import require_x64
 from ..._trees import array_module, is_traced, replace
 from ..._typing import ForeignFrame, Name, Numbers, SeriesNumbers
+from ..._warnings import DataWarning, warn
 from ...data._aggregated import Aggregated
 from ...data._checks import How, as_floats, refuse_where
 from ...data._dates import Dates, date_note
 from ...data._frames import as_pandas, is_dated, is_pandas
-from ...models._projection import projection
+from ...models._skew import Law, Skew
 from .._common import extend, to_host
 from .._locate import calendar, span_of_date
-from ._combine import AbstractTested, check_covariance, compatibility
-from ._reconciliation import Discrepancies, RunningTotals, reconcile
+from ._accounts import Accounts, BalancedAccounts, balance_accounts
+from ._combine import AbstractTested, check_covariance
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,66 +35,41 @@ class Balanced(AbstractTested):
 
     Attributes:
         statistic: The test that the discrepancies are no larger than `se` leads one to expect.
-            It is NaN without `se`.
+            It is NaN unless every series has an `se`.
         df: The number of constraints that are not redundant.
         adjustment: What was added to the preliminary values.
+        missed: The most by which a constraint is missed, as `tolerance` allows.
+        raised: The values that would have been negative without `positive`.
     """
 
     _: dataclasses.KW_ONLY
     adjustment: Float[Array, "periods series"]
+    missed: Float[Array, ""] | None = None
+    raised: Bool[Array, "periods series"] | None = None
+
+    @property
+    def messages(self) -> list[str]:
+        """What gave way, in words."""
+        said = []
+        if self.missed is not None and np.any(self.missed):
+            said.append(
+                f"constraints that disagree are missed by at most {np.max(self.missed):.6g}"
+            )
+        if self.raised is not None and np.any(self.raised):
+            said.append(
+                f"{np.sum(self.raised)} of {self.raised.size} values were kept from falling below "
+                "zero; se and the test are those of the unrestricted ones"
+            )
+        return said
+
+    def _remarks_on_frame(self) -> list[str]:
+        return super()._remarks_on_frame() + self.messages
 
     def to_wide(self) -> "pd.DataFrame":
         """The balanced values, laid out as the preliminary ones were."""
         from ._display import wide_frame
 
         return wide_frame(self)
-
-
-def _running(
-    totals: Aggregated, values: Array, se: Array, offset: Array
-) -> tuple[RunningTotals, Discrepancies]:
-    """The running total of one series, and its discrepancy at the end of each window."""
-    windows, x, periods = totals.windows().shifted(offset), totals.response(), len(values)
-    _, weight, opens = windows.layout(periods, 1)
-    size = windows._replace(weights=None if totals.weights is None else jnp.abs(totals.weights))
-    sums = size.observe(jnp.column_stack([jnp.abs(values), se]))
-    gap = x - windows.observe(values[:, None])[:, 0]
-    ends = jnp.where(jnp.isnan(x), periods, windows.stop - 1)
-
-    def at_ends(rows: Array) -> Array:
-        return jnp.zeros(periods, rows.dtype).at[ends].set(rows, mode="drop")
-
-    # A window past the end, which only traced lengths can cause, must not pass for missing.
-    fault = jnp.where((~jnp.isnan(x) & (windows.stop > periods)).any(), jnp.nan, 0.0)
-    gaps = Discrepancies(at_ends(gap) + fault, at_ends(sums[:, 0]), at_ends(sums[:, 1]))
-    return RunningTotals(1.0 - opens[:, 0], weight[:, 0], at_ends(~jnp.isnan(x))), gaps
-
-
-@compiled
-def _balance(
-    values: Array,
-    errors: tuple[Array | None, Array, Array],
-    identities: Array,
-    equals: Array,
-    totals: Aggregated | None,
-    offset: Int[Array, ""],
-) -> tuple[Balanced, Array]:
-    given, rho, correlation = errors
-    se = jnp.sqrt(jnp.abs(values) + (values == 0)) * (values != 0) if given is None else given
-    weights, running = jnp.abs(identities).T, None
-    magnitude = jnp.abs(equals) + jnp.abs(values) @ weights
-    gaps = Discrepancies(equals - values @ identities.T, magnitude, se @ weights)
-    if totals is not None:
-        running, more = jax.vmap(_running, (0, 1, 1, None), 1)(totals, values, se, offset)
-        gaps = jax.tree.map(lambda *parts: jnp.hstack(parts), gaps, more)
-    found = reconcile(se, rho, correlation, identities, running, gaps)
-    usable = jnp.where((found.conflict != 0).any(), jnp.nan, 1.0)
-    statistic, df, error = usable * found.squares.sum(), found.rank.sum(), found.error
-    if given is None:
-        error, statistic = error.scaled(jnp.sqrt(statistic / df)), jnp.full((), jnp.nan)
-    change, test = usable * found.change, compatibility(statistic, df)._asdict()
-    result = extend(Balanced, projection(values + change, error), adjustment=change, **test)
-    return result, found.conflict
 
 
 def _identity_rows(identities: Any, names: tuple[Name, ...]) -> tuple[Either, list[str]]:
@@ -136,6 +109,87 @@ def _by_name(argument: str, given: Any, names: tuple[Name, ...], shape: tuple[in
     return _spread(argument, given, shape)
 
 
+def _standard_errors(given: Any, names: tuple[Name, ...], periods: int) -> tuple[Array, bool]:
+    """`se` for every value, with NaN for the series that it leaves out; and whether it has all."""
+    shape = periods, len(names)
+    if given is None:
+        return array_module().full(shape, np.nan), False
+    given = as_pandas(given) if hasattr(given, "columns") else given
+    stated = names
+    if isinstance(given, Mapping) or is_pandas(given):
+        stated = tuple(name for name in names if name in given)
+        # Beside a series that is left out, a name too many is probably its misspelling.
+        if len(stated) < len(names):
+            _check_names("se", given.keys(), names)
+    se = _by_name("se", given, stated, (periods, len(stated)))
+    refuse_where(se < 0, "se", se, "not be negative")
+    xp, places = array_module(se), {name: i for i, name in enumerate(stated)}
+    return xp.pad(se, ((0, 0), (0, 1)), constant_values=np.nan)[
+        :, np.array([places.get(name, -1) for name in names])
+    ], stated == names
+
+
+def _check_names(argument: str, given: Iterable[Name], names: tuple[Name, ...]) -> None:
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"{argument} has {unknown[0]!r}, which is not a column of values")
+
+
+def _bounded(
+    positive: bool | Collection[Name], values: Array, names: tuple[Name, ...]
+) -> Bool[Array, " n"] | None:
+    """Which series `positive` applies to, or `None` if it is off."""
+    if isinstance(positive, bool | np.bool_):
+        return (values >= 0).all(0) if positive else None
+    if not isinstance(positive, Collection) or isinstance(positive, Mapping):
+        raise TypeError(f"positive must be True, False or a list of series; got {positive!r}")
+    wanted = [positive] if isinstance(positive, str) else list(positive)
+    if any(isinstance(one, bool | np.bool_) for one in wanted):
+        raise TypeError("positive lists the series by name or position, and is not a mask")
+    _check_names("positive", wanted, names)
+    return array_module().array([name in wanted for name in names]) if wanted else None
+
+
+def _report(
+    accounts: Accounts,
+    found: BalancedAccounts,
+    labels: list[str],
+    names: tuple[Name, ...],
+    dates: Dates | None,
+) -> None:
+    """Raise if there is no solution, and warn of negative values. The numbers must be known."""
+
+    def place(entry: int) -> str:
+        t, column = divmod(entry, len(names))
+        return f"{names[column]!r} in period {t}{date_note(dates, t)}"
+
+    if found.conflict.any():
+        t, row = (int(i) for i in np.argwhere(found.conflict)[0])
+        label = [*labels, *(f"the total of {name!r}" for name in names)][row]
+        advice = "if that is rounding, give tolerance="
+        if accounts.tolerance is not None:
+            needed = np.abs(found.missed).max()
+            advice = f"to accept all, give tolerance={needed:.7g}"
+        raise ValueError(
+            f"in period {t}{date_note(dates, t)}, {label} is off by {found.conflict[t, row]:.6g} "
+            f"from what the other constraints and the fixed values imply; {advice}"
+        )
+    if found.stuck >= 0:
+        raise ValueError(
+            "found no values that meet the constraints and are not negative; start with "
+            f"{place(int(found.stuck))}"
+        )
+    mean = found.estimate.mean
+    # A zero comes back as a rounding error of either sign.
+    negative = (accounts.values >= 0).all(0) & (mean < -1e-12 * np.abs(mean).max())
+    if accounts.positive is None and negative.any():
+        lowest = int(np.argmin(np.where(negative, mean, 0.0)))
+        warn(
+            f"{negative.sum()} of {mean.size} values became negative in series that had none, down "
+            f"to {mean.ravel()[lowest]:.3g} for {place(lowest)}; see positive=True",
+            DataWarning,
+        )
+
+
 def _spread(name: str, given: Numbers, shape: tuple[int, ...]) -> Array:
     values = as_floats(name, given)
     if values.shape != shape[len(shape) - values.ndim :]:
@@ -159,8 +213,7 @@ def _totals(
     if totals.how == "growth":
         raise ValueError("totals must be levels, not growth rates")
     if totals.names:
-        if unknown := [name for name in totals.names if name not in names]:
-            raise ValueError(f"totals has {unknown[0]!r}, which is not a column of values")
+        _check_names("totals", totals.names, names)
         rows, none = dict(zip(totals.names, totals.x, strict=True)), np.nan * totals.x[0]
         totals = replace(totals, x=np.array([rows.get(name, none) for name in names]))
     if totals.batch_size != len(names):
@@ -168,7 +221,7 @@ def _totals(
     refuse_where(abs(totals.x) == np.inf, "totals", totals.x, "be finite or NaN")
     offset = 0
     if totals.dates and dates and is_dated(totals.dates.index) and is_dated(dates.index):
-        offset = span_of_date("totals", totals.dates.index[0], dates)[0]
+        offset = span_of_date("totals", next(iter(totals.dates.index)), dates)[0]
     if offset < 0 or offset + (totals.span() or 0) > periods:
         edge = offset if offset < 0 else offset + (totals.span() or 0) - 1
         raise ValueError(f"totals cover period {edge}{date_note(dates, edge)}, but values do not")
@@ -185,6 +238,8 @@ def balance(
     se: SeriesNumbers | None = None,
     rho: SeriesNumbers | None = None,
     correlation: Numbers | None = None,
+    positive: bool | Collection[Name] = False,
+    tolerance: float | None = None,
 ) -> Balanced:
     """Adjust preliminary series by least squares until `identities @ values[t] = equals[t]`.
 
@@ -202,11 +257,17 @@ def balance(
             `Aggregated` batch with a row for each series and NaN where there is none.
         how: What the totals in a frame are.
         se: The standard errors of the preliminary values: a number, one for each series, or one
-            for each value. Zero holds a value fixed. By default variances are proportional to the
-            values, by a factor that is estimated, which leaves no test.
+            for each value. Zero holds a value fixed. By default, and for the series that a
+            mapping leaves out, variances are proportional to the values. Their factor is
+            estimated, which leaves no test.
         rho: The errors' autocorrelation, for all series or for each. By default it is 0.9 with
             `totals`, which avoids steps between their windows, and otherwise 0.
         correlation: The correlation matrix of the errors' innovations across series.
+        positive: Keep values from falling below zero, by the same criterion and with every
+            constraint met. `True` is for all series with no negative preliminary value; or list
+            the series.
+        tolerance: How far a constraint may be missed where they contradict each other, as rounded
+            totals do: 0.5 for whole numbers. They share the difference, totals before identities.
     """
     require_x64()
     table = as_pandas(values)
@@ -231,21 +292,36 @@ def balance(
     equals, offset = _spread("equals", right, (periods, len(rows))), 0
     rho = _by_name("rho", 0.9 * (totals is not None) if rho is None else rho, names, (n,))
     refuse_where(abs(rho) >= 1, "rho", rho, "lie strictly between -1 and 1")
-    if se is not None:
-        se = _by_name("se", se, names, (periods, n))
-        refuse_where(se < 0, "se", se, "not be negative")
+    errors, stated = _standard_errors(se, names, periods)
     correlation = check_covariance("correlation", 1.0 if correlation is None else correlation, n)
     unit = correlation.diagonal()
     refuse_where(abs(unit - 1) > 1e-8, "the diagonal of correlation", unit, "be 1")
     if totals is not None:
         totals, offset = _totals(totals, how, names, dates, periods)
-    errors = (se, rho, correlation)
-    result, conflict = to_host(_balance(array, errors, rows, equals, totals, xp.asarray(offset)))
-    if not is_traced(conflict) and conflict.any():
-        t, row = (int(i) for i in np.argwhere(conflict)[0])
-        label = [*labels, *(f"the total of {name!r}" for name in names)][row]
-        raise ValueError(
-            f"in period {t}{date_note(dates, t)}, {label} is off by {conflict[t, row]:.6g} from "
-            "what the other constraints and the fixed values imply"
-        )
-    return replace(result, dates=dates, columns=names if frame else None)
+    allowed = None if tolerance is None else _spread("tolerance", tolerance, ())
+    if allowed is not None:
+        refuse_where(allowed < 0, "tolerance", allowed, "not be negative")
+    bounded = _bounded(positive, array, names)
+    accounts = Accounts(
+        array, errors, rho, correlation, rows, equals, totals, xp.asarray(offset), allowed, bounded
+    )
+    search = not stated and (is_traced(errors) or bool((errors > 0).any()))
+    found = to_host(balance_accounts(accounts, stated, search))
+    if not is_traced(found):
+        _report(accounts, found, labels, names, dates)
+    skew = None
+    if bounded is not None:
+        skew = Skew.of(Law.NORMAL, (periods * n,))
+        laws = array_module(bounded).tile(bounded, periods) * int(Law.POSITIVE)
+        skew = skew._replace(law=laws.astype(np.int8))
+    return extend(
+        Balanced,
+        found.estimate,
+        adjustment=found.adjustment,
+        missed=abs(found.missed).max(),
+        raised=found.raised,
+        dates=dates,
+        columns=names if frame else None,
+        _skew=skew,
+        **found.test._asdict(),
+    )

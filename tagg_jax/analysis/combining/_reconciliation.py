@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.covariance import AbstractLinks, Chain
-from ._conditioning import eliminate
+from ..._numerics.linalg import solve_positive
+from ._conditioning import Elimination, eliminate
 
 
 class RunningTotals(NamedTuple):
@@ -40,6 +41,10 @@ class Reconciled(NamedTuple):
     error: Chain
     squares: Float[Array, " periods"]
     rank: Int[Array, " periods"]
+    log_det: Float[Array, " periods"]
+    """Of the covariance of the gaps that count, given the earlier ones."""
+    missed: Float[Array, "periods rows"]
+    """What was taken off each gap so that all agree; zero unless `relax` is given."""
     conflict: Float[Array, "periods rows"]
     """By how much a redundant row disagrees with the others; zero if it does not."""
 
@@ -70,6 +75,21 @@ class PeriodLinks(AbstractLinks):
         return lax.cond(t % self.width == 0, move, lambda: columns)
 
 
+def _inconsistency(found: Elimination, gap: Float[Array, " rows"], identities: int) -> Array:
+    """The least change of the gaps, in squares, after which redundant rows agree with the others.
+
+    Identities give way only to each other, so they stay exact wherever a total can give way.
+    """
+    change, first = jnp.zeros(len(gap)), jnp.arange(len(gap)) < identities
+    for block in (first, ~first)[: 1 + (identities < len(gap))]:
+        redundant = block & (found.precision == 0)
+        contrasts = found.contrasts * redundant[:, None]
+        own = contrasts * block
+        gram = own @ own.T + jnp.diag(1.0 - redundant)
+        change += solve_positive(gram, (contrasts @ (gap - change))[:, None])[:, 0] @ own
+    return change
+
+
 def reconcile(
     se: Float[Array, "periods n"],
     rho: Float[Array, " n"],
@@ -77,15 +97,19 @@ def reconcile(
     identities: Float[Array, "r n"],
     totals: RunningTotals | None,
     gaps: Discrepancies,
+    relax: bool = False,
 ) -> Reconciled:
-    """Smooth the errors given every gap. `correlation` is that of the innovations of `u`."""
+    """Smooth the errors given every gap. `correlation` is that of the innovations of `u`.
+
+    With `relax`, rows that contradict each other share the difference.
+    """
     periods, n = se.shape
     m = n if totals is None else 2 * n
     shock = correlation * jnp.outer(jnp.sqrt(1 - rho**2), jnp.sqrt(1 - rho**2))
 
     def forward(
         state: tuple[Array, Array], at: tuple[Array, RunningTotals | None, Discrepancies]
-    ) -> tuple[tuple[Array, Array], tuple[_FilterStep, Array, Array]]:
+    ) -> tuple[tuple[Array, Array], tuple[_FilterStep, tuple[Array, ...]]]:
         se, totals, (gap, magnitude, size) = at
         enter, move, rows = jnp.eye(n), jnp.diag(rho), identities * se
         if totals is not None:
@@ -95,16 +119,18 @@ def reconcile(
             rows = jnp.vstack([jnp.pad(rows, ((0, 0), (0, n))), read])
         mean, cov = move @ state[0], move @ state[1] @ move.T + enter @ shock @ enter.T
         found, gap = eliminate(rows @ cov @ rows.T, size), gap - rows @ mean
-        rows, white = found.root @ rows, found.root @ gap
+        missed = _inconsistency(found, gap, len(identities)) if relax else jnp.zeros(len(gap))
+        rows, white = found.root @ rows, found.root @ (gap - missed)
         factor = cov @ rows.T
         mean, cov = mean + factor @ white, cov - factor @ factor.T
         conflict = jnp.where(found.contradicted(gap, magnitude), found.contrasts @ gap, 0.0)
         loading = rows @ move
         kept = _FilterStep(mean[:n], cov[:n], move - factor @ loading, loading, white)
-        return (mean, (cov + cov.T) / 2), (kept, found.rank, conflict)
+        log_det = -2 * jnp.log(jnp.where(found.precision > 0, found.precision, 1.0)).sum()
+        return (mean, (cov + cov.T) / 2), (kept, (found.rank, log_det, missed, conflict))
 
     init = (jnp.zeros(m), jnp.pad(shock / (1 - jnp.outer(rho, rho)), (0, m - n)))
-    kept, rank, conflict = lax.scan(forward, init, (se, totals, gaps))[1]
+    kept, by_period = lax.scan(forward, init, (se, totals, gaps))[1]
 
     def backward(
         later: tuple[Array, Array], at: _FilterStep
@@ -119,4 +145,4 @@ def reconcile(
     mean, left = lax.scan(backward, (jnp.zeros(m), jnp.zeros((m, m))), kept, reverse=True)[1]
     left, right = ((se[..., None] * part).reshape(periods * n, m) for part in (left, kept.cov))
     error = Chain(left, right, PeriodLinks(kept.link, n), jnp.zeros((periods * n, 0)))
-    return Reconciled(se * mean, error, (kept.white**2).sum(1), rank, conflict)
+    return Reconciled(se * mean, error, (kept.white**2).sum(1), *by_period)
