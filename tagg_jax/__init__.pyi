@@ -30,6 +30,7 @@ from .analysis.combining._update import (
     update as update,
 )
 from .analysis.deformation._clock_test import ClockTest as ClockTest, clock_test as clock_test
+from .analysis.disaggregation._by_name import DisaggregationList as DisaggregationList
 from .analysis.disaggregation._disaggregate import disaggregate as disaggregate
 from .analysis.disaggregation._result import Disaggregation as Disaggregation
 from .analysis.mean_change._cusum import mean_change_cusum as mean_change_cusum

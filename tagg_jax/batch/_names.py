@@ -70,7 +70,7 @@ class BySeries(list[T]):
         own: Any = cls
         if cls is BySeries:
             example = next((one for one in listed if one is not None), None)
-            own = next((_lists[kind] for kind in _lists if isinstance(example, kind)), cls)
+            own = next((_lists[kind] for kind in type(example).__mro__ if kind in _lists), cls)
         found = own(listed)
         found.names = names
         return found

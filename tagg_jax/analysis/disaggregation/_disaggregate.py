@@ -1,6 +1,7 @@
 """`disaggregate`: its arguments, and the choice of a method."""
 
-from typing import Any, Literal, get_args
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, get_args, overload
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,10 +12,10 @@ from ..._typing import Executor, PathLike, SeriesNumbers
 from ..._warnings import DataWarning, FitWarning, warn
 from ...batch._batch import Batch, Ragged
 from ...batch._map import map_series
-from ...batch._names import BySeries, label
+from ...batch._names import label
 from ...batch._scheduler import scheduled
 from ...data._aggregated import as_aggregated
-from ...data._base import AbstractData, BatchLike
+from ...data._base import AbstractData, BatchLike, DataLike
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._dates import date_note
 from ...data._windowed import AbstractWindowed
@@ -23,7 +24,8 @@ from ...inference._null import check_null
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel
 from .._common import by_series
-from ._finish import finish, report
+from ._by_name import DisaggregationList, Indicators, indicators_by_name, with_indicators
+from ._finish import finish, report, report_remarks
 from ._gls import RHO_LIMIT
 from ._guerrero import guerrero_method
 from ._least_squares import NOISY_METHODS, MethodSpec, least_squares_method
@@ -52,11 +54,69 @@ _USERS = {
 }
 
 
+class _MethodOptions(NamedTuple):
+    """The arguments of `disaggregate` that go to a method."""
+
+    rho: Any
+    intercept: bool
+    criterion: str
+    h: int
+    rho_min: float
+    positive: bool
+    model: AbstractLinearModel | Fit | None
+    regress: bool | None
+    sigma: Any
+    periods: int | None
+    noise: Any
+    uncertain: bool
+    reps: int
+    seed: int
+
+
+class _Keywords(TypedDict, total=False):
+    """The keywords of `disaggregate`, for its overloads."""
+
+    rho: SeriesNumbers | None
+    intercept: bool
+    criterion: Literal["proportional", "additive"]
+    h: int
+    rho_min: float
+    positive: bool
+    model: AbstractLinearModel | Fit | None
+    regress: bool | None
+    sigma: SeriesNumbers | None
+    periods: int | None
+    noise: SeriesNumbers | Literal["largest"] | None
+    uncertain_params: bool
+    reps: int
+    seed: int
+    executor: Executor
+    checkpoint: PathLike | None
+    progress: bool | None
+
+
+@overload
+def disaggregate(
+    data: DataLike | Fit,
+    method: Method = ...,
+    *,
+    indicators: None = None,
+    **options: Unpack[_Keywords],
+) -> Disaggregation: ...
+@overload
+def disaggregate(
+    data: BatchLike, method: Method = ..., *, indicators: Indicators, **options: Unpack[_Keywords]
+) -> DisaggregationList: ...
+@overload
+def disaggregate(
+    data: BatchLike, method: Method = ..., *, indicators: None = None, **options: Unpack[_Keywords]
+) -> Disaggregation | DisaggregationList: ...
 @scheduled
 def disaggregate(
     data: BatchLike | Fit,
     method: Method = "chow-lin",
     *,
+    indicators: Indicators | None = None,
     rho: SeriesNumbers | None = None,
     intercept: bool = True,
     criterion: Literal["proportional", "additive"] = "proportional",
@@ -74,7 +134,7 @@ def disaggregate(
     executor: Executor = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-) -> Disaggregation:
+) -> Disaggregation | DisaggregationList:
     """Estimate the fine series behind `data`, so that it reproduces every observation.
 
     The indicators are `data.exog`, and the result reaches as far as they do. Time and memory are
@@ -82,13 +142,18 @@ def disaggregate(
 
     Args:
         data: Windows, for one series or a batch; with `"arima"`, also a fit. A list or dict of
-            series of unequal lengths gives a list, with `None` for one that fails.
+            series that differ in their windows or indicators, as from `from_frame`, gives a
+            `DisaggregationList`.
         method: `"denton"` and `"denton-cholette"` follow the movements of one indicator (without
             one, the latter is Boot-Feibes-Lisman). `"chow-lin"`, `"fernandez"` and `"litterman"`
             regress on the indicators, with AR(1), random-walk and ARIMA(1,1,0) residuals.
             `"guerrero"` corrects a preliminary series. `"wei-stram"` fits an ARIMA model to the
             observations alone, and `"arima"` does so with the indicators as regressors.
-        rho: The autoregressive coefficient of the residuals; by default it is estimated.
+        indicators: For named series, each one's own: a mapping from its name to a dated series or
+            frame, or to `None` for none; or a frame whose columns have the series' names. Each
+            series then runs from its first value to the end of its indicators.
+        rho: The autoregressive coefficient of the residuals; by default it is estimated. Like
+            `sigma` and `noise`, it may be given for each series, by position or name.
         intercept: Whether a regression on the indicators has one.
         criterion: For Denton: smooth the ratio to the indicator, or the difference from it.
         h: For Denton: the order of the differences that are kept small; 0, 1 or 2.
@@ -123,16 +188,53 @@ def disaggregate(
             raise ValueError("a fit is disaggregated by its own model: use method='arima' alone")
         model = data
     source: BatchLike = data.data if isinstance(data, Fit) else data
-    if _is_collection(source):
+    options = _MethodOptions(
+        rho,
+        intercept,
+        criterion,
+        h,
+        rho_min,
+        bool(positive),
+        model,
+        regress,
+        sigma,
+        periods,
+        noise,
+        uncertain,
+        reps,
+        seed,
+    )
+    if indicators is not None or _is_collection(source):
         reader: Any = ARIMA((0, 0, 0)) if model is None else getattr(model, "model", model)
         batch = Batch.of(reader, source)
-        if isinstance(batch.data, Ragged) or not isinstance(batch.data, AbstractWindowed):
+        if indicators is not None or not isinstance(batch.data, AbstractWindowed):
             names = getattr(model, "names", None) or batch.names
-            same = {"intercept": intercept, "criterion": criterion, "h": h, "rho_min": rho_min}
-            same |= {"positive": positive, "periods": periods, "uncertain_params": uncertain}
-            options = same | given | {"model": model, "reps": reps, "seed": seed}
-            return _one_by_one(batch._replace(names=names), method, options)  # type: ignore[return-value]
+            return _one_by_one(batch._replace(names=names), method, options, indicators)
         source = replace(batch.data, names=batch.names)
+    result = _disaggregated(source, method, options)
+    if not is_traced(result):
+        report(result)
+    return result
+
+
+def _disaggregated(source: BatchLike, method: Method, options: _MethodOptions) -> Disaggregation:
+    """One series or a regular batch, with no report on it."""
+    (
+        rho,
+        intercept,
+        criterion,
+        h,
+        rho_min,
+        positive,
+        model,
+        regress,
+        sigma,
+        periods,
+        noise,
+        uncertain,
+        reps,
+        seed,
+    ) = options
     data = _checked_data(source, positive)
     if method not in ("wei-stram", "arima"):
         data.require_exact()
@@ -177,10 +279,7 @@ def disaggregate(
                 ~((noise >= 0) & (noise <= 1e4)), "noise", noise, "lie between 0 and 10,000"
             )
         result = least_squares_method(data, method, form, periods, rho, floor, noise, uncertain)
-    result = finish(result, bool(positive))
-    if not is_traced(result):
-        report(result)
-    return result
+    return finish(result, positive)
 
 
 def _is_collection(data: BatchLike) -> bool:
@@ -188,27 +287,47 @@ def _is_collection(data: BatchLike) -> bool:
     return listed or isinstance(data, dict | Ragged)
 
 
-def _one_by_one(batch: Batch, method: Method, options: dict[str, Any]) -> BySeries:
-    """Series of unequal lengths. One that fails is `None`, unless all do."""
-    numbers = ("rho", "sigma", "noise")
-    each = {name: by_series(name, options[name], batch.size, batch.names) for name in numbers}
-    model = options["model"]
+def _one_by_one(
+    batch: Batch, method: Method, options: _MethodOptions, indicators: Indicators | None
+) -> DisaggregationList:
+    """Series with their own lengths or indicators. One that fails is `None`, unless all do."""
+    names, numbers = batch.names, ("rho", "sigma", "noise")
+    each = {name: by_series(name, getattr(options, name), batch.size, names) for name in numbers}
+    tables, model = (
+        None if indicators is None else indicators_by_name(indicators, names),
+        options.model,
+    )
+    if isinstance(model, Fit) and model._batched and indicators is not None:
+        raise ValueError("fits have their indicators already; leave out indicators=")
 
-    def one(i: int) -> Disaggregation | ValueError:
-        own = {name: values[i] for name, values in each.items()}
-        own["model"] = model[i] if getattr(model, "_batched", False) else model
+    def one(i: int) -> Disaggregation | str:
+        own = options._replace(**{name: values[i] for name, values in each.items()})
+        if isinstance(model, Fit) and model._batched:
+            own = own._replace(model=model[i])
+        data: Any = batch.data.select(i)
         try:
-            return disaggregate(batch.data.select(i), method, **options | own)
+            if tables is not None:
+                if label(names, i) not in tables:
+                    return "there are no indicators for it"
+                data = with_indicators(data, tables[label(names, i)])
+            result = _disaggregated(data, method, own)
         except ValueError as error:
-            return error
+            return str(error)
+        return result if is_traced(result) or result.ok else f"{method}: {result.messages[0]}"
 
     found = map_series(one, range(batch.size), gather=method not in _USERS["model"])
-    if failed := [i for i, result in enumerate(found) if isinstance(result, ValueError)]:
-        text = f"in series {label(batch.names, failed[0])!r}, {found[failed[0]]}"
-        if len(failed) == batch.size:
+    failures = {label(names, i): why for i, why in enumerate(found) if isinstance(why, str)}
+    results = DisaggregationList.of((None if isinstance(r, str) else r for r in found), names)
+    results._failures = failures
+    if failures:
+        text = "in series {!r}, {}".format(*next(iter(failures.items())))
+        if not results.ok.any():
             raise ValueError(text)
-        warn(f"{len(failed)} of {batch.size} series failed; {text}", FitWarning)
-    return BySeries.of((None if isinstance(r, ValueError) else r for r in found), batch.names)
+        warn(f"{(~results.ok).sum()} of {batch.size} series failed; {text}", FitWarning)
+    if not is_traced(results):
+        remarks = np.array([0 if one is None else one._remarks for one in results._results()])
+        report_remarks(method, remarks, names)
+    return results
 
 
 def _checked_data(data: BatchLike, positive: bool) -> AbstractWindowed:
@@ -248,6 +367,8 @@ def _length(data: AbstractWindowed, periods: int | None) -> int:
 
 
 def _per_series(name: str, value: SeriesNumbers, data: AbstractWindowed) -> Float[Array, "*batch"]:
+    if isinstance(value, Mapping):
+        value = by_series(name, value, data.batch_size or 1, data.names)
     found = as_floats(name, value)
     if found.shape not in ((), (data.batch_size,)):
         raise ValueError(

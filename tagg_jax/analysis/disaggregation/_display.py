@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._typing import Panels
+from ...batch._names import label
 from ...data._windowed import AbstractWindowed
 from ...display._axes import panels, row_index, time_axis
 from ...display._result import Text
@@ -16,7 +17,11 @@ from ...models._projection_display import plot_projection
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from ._by_name import DisaggregationList
     from ._result import Disaggregation
+
+_LISTED = 24
+"""The rows of a summary, as of any other result's."""
 
 
 def summarise_disaggregation(result: "Disaggregation") -> str:
@@ -40,6 +45,34 @@ def summarise_disaggregation(result: "Disaggregation") -> str:
     if result.test:
         lines.append("compatibility: chi-squared {:.4g} on {} df, p = {:.3g}".format(*result.test))
     return _with_notes(lines, result.messages)
+
+
+def summarise_list(results: "DisaggregationList") -> str:
+    """A row for each series that has a result, and the remarks on the first few."""
+    rows, method = [], ""
+    for i, one in enumerate(results._results()):
+        if one is not None:
+            index, method = row_index(one.dates, len(one.mean)), one.method
+            numbers = ["" if v is None else f"{v:.6g}" for v in (one.rho, one.sigma)]
+            names = one.data.exog_names or map(str, range(one.data.regressors))
+            rows.append(
+                [
+                    str(label(results.names, i)),
+                    f"{index[0]} to {index[-1]}",
+                    ", ".join(names),
+                    *numbers,
+                ]
+            )
+    lines = [f"{method}: {len(rows):,} of {len(results):,} series have a result"]
+    lines += text_table(["series", "periods", "indicators", "rho", "sigma"], rows[:_LISTED])
+    lines += [f"and {len(rows) - _LISTED:,} more"] * (len(rows) > _LISTED)
+    notes = [
+        f"in {label(results.names, i)!r}, {text}"
+        for i, own in enumerate(results.messages)
+        for text in own
+    ]
+    more = [f"see messages for {len(notes) - _LISTED:,} more"] * (len(notes) > _LISTED)
+    return _with_notes(lines, notes[:_LISTED] + more)
 
 
 def _with_notes(lines: list[str], notes: list[str]) -> str:

@@ -1,12 +1,12 @@
 """What follows every method: positivity, labels, and saying what went wrong."""
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from ..._numerics.covariance import Chain
 from ..._trees import array_module, is_traced, replace
 from ..._warnings import DataWarning, FitWarning, warn
-from ...batch._names import plain_names
+from ...batch._names import Names, label, plain_names
 from ...data._dates import date_note, span_of
 from ...data._windowed import AbstractWindowed
 from ...models._skew import Law, Skew
@@ -58,27 +58,34 @@ def finish(result: Disaggregation, positive: bool) -> Disaggregation:
     return result
 
 
+def _among(holds: Array | np.ndarray, names: Names) -> str:
+    name = label(names, int(np.argmax(holds)))
+    return f"in {np.sum(holds)} of {len(holds)} series, such as {name!r}, "
+
+
+def report_remarks(
+    method: str, remarks: Int[Array | np.ndarray, "*batch"], names: Names, lowest: str = ""
+) -> None:
+    """Warn once of each remark. `lowest` says where a single series is most negative."""
+    for remark, text in REMARKS.items():
+        holds = remarks & int(remark) > 0
+        if remark not in (Remark.RAISED, Remark.DOUBTFUL) and holds.any():
+            text = _among(holds, names) + text if holds.ndim else text
+            text += lowest * (remark == Remark.NEGATIVE)
+            warn(f"{method}: {text}", _CATEGORIES.get(remark, FitWarning))
+
+
 def report(result: Disaggregation) -> None:
     """Raise if a single series failed, and warn of all else. The values must be known."""
-
-    def among(holds: Array) -> str:
-        first = int(np.argmax(holds))
-        name = result.data.names[first] if result.data.names else first
-        return f"in {np.sum(holds)} of {len(holds)} series, such as {name!r}, "
-
     if not result._batch and not result.ok:
         raise ValueError(f"{result.method}: {result.messages[0]}")
     if not result.ok.all():
         cause = result._messages(np.argmin(result.ok))[0]
-        warn(f"{result.method} failed: {among(~result.ok)}{cause}", FitWarning)
-    for remark, text in REMARKS.items():
-        holds = result._remarks & int(remark) > 0
-        if remark in (Remark.RAISED, Remark.DOUBTFUL) or not holds.any():
-            continue
-        if result._batch:
-            text = among(holds) + text
-        elif remark == Remark.NEGATIVE:
-            at = int(np.argmin(result.mean))
-            text += f". The lowest is {result.mean[at]:.3g} in period {at}"
-            text += date_note(result.dates, at)
-        warn(f"{result.method}: {text}", _CATEGORIES.get(remark, FitWarning))
+        warn(f"{result.method} failed: {_among(~result.ok, result.names)}{cause}", FitWarning)
+    lowest = ""
+    if not result._batch and result._remarks & int(Remark.NEGATIVE):
+        at = int(np.argmin(result.mean))
+        lowest = (
+            f". The lowest is {result.mean[at]:.3g} in period {at}{date_note(result.dates, at)}"
+        )
+    report_remarks(result.method, result._remarks, result.names, lowest)
