@@ -54,6 +54,10 @@ from .analysis.seasonal._diagnostics import (
     SeasonalDiagnostics as SeasonalDiagnostics,
     seasonal_diagnostics as seasonal_diagnostics,
 )
+from .analysis.seasonal._models import (
+    SeasonalModels as SeasonalModels,
+    seasonal_models as seasonal_models,
+)
 from .analysis.seasonal._result import SeasonalAdjustment as SeasonalAdjustment
 from .analysis.seasonal._x11 import x11_weights as x11_weights
 from .analysis.vector._granger import granger_test as granger_test

@@ -76,6 +76,12 @@ CASES = {
     "Disaggregation": Case(
         lambda _: tg.disaggregate(tg.Aggregated(X[:8], 4, how="sum"), "denton-cholette"), "mean"
     ),
+    "DisaggregationList": Case(
+        lambda _: tg.disaggregate(
+            {"a": tg.Aggregated(X[:8], 4, how="sum")}, "denton-cholette", indicators={"a": None}
+        ),
+        lambda result: result["a"].mean,
+    ),
     "Fit": Case(lambda fit: fit, "params.ar"),
     "ImpliedARMA": Case(lambda _: tg.aggregate_arma([0.5], [], 1.0, [1, 2, 3], "sum"), "sigma"),
     "ImpulseResponse": Case(
@@ -107,13 +113,21 @@ CASES = {
     "SeasonalDiagnostics": Case(
         lambda fit: tg.seasonal_diagnostics(fit, origins=2), "ljung_box.statistic"
     ),
+    "SeasonalModels": Case(
+        lambda _: tg.seasonal_models(SERIES, MODEL, log=False, calendar=(), outliers=False),
+        lambda result: result.to_frame()["loglik"],
+    ),
     "StructuralChange": Case(lambda fit: tg.structural_change(fit, 20, refit=False), "statistic"),
     "Study": Case(lambda fit: tg.study(MODEL, fit.params, SERIES, 8), "fits.params.ar"),
     "Update": Case(lambda fit: tg.update(fit, [0.5]), "statistic"),
 }
 
 # These summarise in other terms than their frame's.
-SUMMARISED = {"Disaggregation": "sigma", "Study": lambda study: study.fits.params.ar.mean()}
+SUMMARISED = {
+    "DisaggregationList": lambda result: result[0].sigma,
+    "Disaggregation": "sigma",
+    "Study": lambda study: study.fits.params.ar.mean(),
+}
 
 
 @pytest.fixture(scope="module")

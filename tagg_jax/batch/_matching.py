@@ -93,7 +93,9 @@ def _lacks_history(old: _Extent, new: _Extent) -> str | None:
     return None
 
 
-def check_history(earlier: Batch, later: Batch, rows: Int[np.ndarray, " series"]) -> None:
+def check_history(
+    earlier: Batch, later: Batch, rows: Int[np.ndarray, " series"], *, updates: bool = True
+) -> None:
     """Refuse new rows that are passed as whole series. If only a few look so, warn of those."""
     old, signs = list(_extents(earlier)), {}
     for i, (row, new) in enumerate(zip(rows.tolist(), _extents(later), strict=True)):
@@ -106,7 +108,8 @@ def check_history(earlier: Batch, later: Batch, rows: Int[np.ndarray, " series"]
         f"series {label(later.names, short[0])!r} {signs[short[0]]}"
     )
     if 2 * len(short) > len(signs):
-        raise ValueError(f"{text}. Pass the whole history, or append new rows with update")
+        other = ", or append new rows with update" * updates
+        raise ValueError(f"{text}. Pass the whole history{other}")
     warn(text, DataWarning)
 
 

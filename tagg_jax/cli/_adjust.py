@@ -1,29 +1,32 @@
 """`tagg adjust`."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 import tagg_jax as tg
 
 from .._trees import replace, take
-from .._warnings import FitWarning, silenced, warn
-from ..analysis._regressors import with_calendar
-from ..analysis.automatic._selection import in_logs
 from ..analysis.outliers._signatures import MODEL_FREE
-from ..analysis.seasonal._automatic import Specification, specify
-from ..analysis.seasonal._options import filter_bank, refitted
+from ..analysis.seasonal._automatic import Specification
+from ..analysis.seasonal._models import SeasonalGroup, SeasonalOptions, seasonal_options
 from ..data._season import periods_in_year
 from ._arguments import AdjustArguments
 from ._data import Windowed, refuse, windowed
-from ._inputs import InputTables
-from ._messages import Console, note
-from ._outliers import Given, given, outlier_records, outlier_table, with_status
+from ._inputs import InputTables, for_logs
+from ._messages import Console, note, one_line
+from ._outliers import given, outlier_records, outlier_table
 from ._outputs import Drawn, Record, Report, first_usable, readable, rows_by_series, titled
-from ._results import LISTED, failure, fit_records, fit_text, listing, long_table, messages
+from ._results import LISTED, failure, fit_records, fit_text, listing, long_table
+from ._saved import inherit_windows, matched_names
+
+_SPECIFYING = (
+    *("auto", "auto_log", "order", "seasonal", "mean", "shortest_cycle", "period", "seasonal_ma"),
+    *("henderson", "calendar", "outliers", "at"),
+)
+"""The options that saved models hold."""
 
 
 class _AdjustedGroup(NamedTuple):
@@ -34,15 +37,6 @@ class _AdjustedGroup(NamedTuple):
     parts: tg.SeasonalAdjustment
     said: list[list[str]]
     table: pd.DataFrame
-    checked: tg.SeasonalDiagnostics | None
-
-
-class _Filter(TypedDict):
-    """The keywords that choose an X-11 filter."""
-
-    period: int
-    seasonal_ma: str | tuple[str, ...]
-    henderson: int | None
 
 
 def _year(o: AdjustArguments, data: Windowed) -> int:
@@ -54,20 +48,38 @@ def _year(o: AdjustArguments, data: Windowed) -> int:
     )
 
 
-def _calendar(o: AdjustArguments, data: Windowed) -> tuple[str, ...]:
+def _options(o: AdjustArguments, data: Windowed) -> SeasonalOptions:
+    """What the command line asks of `seasonal_models`."""
+    if o.at:
+        refuse(o, "with --outlier, which names them all", "outliers")
+    if o.auto:
+        refuse(o, "with --auto", "shortest_cycle")
+    year, model = _year(o, data), None
     if o.calendar and (data.dates is None or not isinstance(data.dates.index, pd.PeriodIndex)):
         raise ValueError("--calendar needs dates")
     if {"trading-day", "weekday"} <= set(o.calendar):
         raise ValueError("--calendar trading-day includes weekday; give one of them")
-    return tuple(dict.fromkeys(o.calendar))
-
-
-def _filter_options(o: AdjustArguments, year: int) -> _Filter:
-    averages = [one.strip().lower() for one in o.seasonal_ma.split(",")]
-    seasonal_ma = averages[0] if len(averages) == 1 else tuple(averages)
-    options = _Filter(period=year, seasonal_ma=seasonal_ma, henderson=o.henderson)
-    tg.x11_weights(**options)  # A mistaken filter is refused before the fitting.
-    return options
+    if not o.auto or o.order or o.seasonal or o.mean is not None:
+        seasonal = o.seasonal or (0, 1, 1, year)
+        model = tg.ARIMA(
+            o.order or (0, 1, 1), seasonal, mean=o.mean, shortest_cycle=o.shortest_cycle
+        )
+    # A saved file holds dates as text.
+    at = {
+        key if isinstance(key, int) else str(key): kinds
+        for key, kinds in (given(o.at, data, MODEL_FREE) or {}).items()
+    }
+    averages = [one.strip().lower() for one in (o.seasonal_ma or "3x3,3x5").split(",")]
+    return seasonal_options(
+        periods_in_year(data.dates),
+        model,
+        "auto" if o.auto or o.auto_log else False,
+        o.calendar or ("auto" if o.auto else ()),
+        at or o.outliers or o.auto,
+        year,
+        averages[0] if len(averages) == 1 else averages,
+        o.henderson,
+    )
 
 
 def _last_observed(data: Windowed) -> np.ndarray:
@@ -77,12 +89,10 @@ def _last_observed(data: Windowed) -> np.ndarray:
     return np.where(np.isnan(data.x), 0, stop).max(1) - 1
 
 
-def _components(parts: tg.SeasonalAdjustment, data: Windowed) -> pd.DataFrame:
+def _components(parts: tg.SeasonalAdjustment, data: Windowed, names: Sequence[str]) -> pd.DataFrame:
     """The long table. Past its last observation, a series' values stand under `forecast`."""
     renamed = {"series": "unadjusted", "series_se": "unadjusted_se"}
-    table = long_table(
-        parts, data.names or (), lambda parts: parts.to_frame().rename(columns=renamed)
-    )
+    table = long_table(parts, names, lambda parts: parts.to_frame().rename(columns=renamed))
     beyond = np.arange(parts.series.mean.shape[1]) > _last_observed(data)[:, None]
     if (beyond := beyond.ravel() & table["unadjusted"].notna()).any():
         for end in ("", "_se"):
@@ -91,35 +101,14 @@ def _components(parts: tg.SeasonalAdjustment, data: Windowed) -> pd.DataFrame:
     return table
 
 
-def _adjust(
-    o: AdjustArguments,
-    data: Windowed,
-    chosen: Specification,
-    options: _Filter,
-    wanted: bool | Given,
-    inputs: InputTables,
-    console: Console,
+def _adjusted(
+    group: SeasonalGroup, options: SeasonalOptions, refused: dict[str, str]
 ) -> _AdjustedGroup:
-    names = tuple(map(str, data.names or ()))
-    data = with_calendar(in_logs(data) if chosen.log else data, chosen.calendar)
-    console.status(f"fitting {chosen.model} to {len(names):,} series")
-    fits = tg.fit_many(chosen.model, data, progress=console.progress)
-    console.status("adjusting")
-    parts = tg.seasonal_adjust(fits, outliers=wanted, **options)
-    found, checked = parts.outliers, None
-    if o.diagnostics:
-        console.status("testing the adjustment")
-        checked = tg.seasonal_diagnostics(fits, outliers=found, **options)
-    if chosen.log:
-        logs = {name: replace(part, in_logs=True) for name, part in parts._parts().items()}
-        bank = filter_bank(**options)
-        parts = replace(parts, **logs)._added_up(data, bank).levels()
-    fits = refitted(fits, found)
-    if found:
-        fits = replace(fits, data=replace(fits.data, x=found._values(data)))
-    said = messages(fits, inputs.refused)
-    said = with_status(said, found) if found else said
-    return _AdjustedGroup(names, fits, parts, said, _components(parts, data), checked)
+    names, parts = tuple(map(str, group.fits.names or ())), group.adjusted(options)
+    pairs = zip(names, group.messages(), strict=True)
+    said = [[refused[name]] if name in refused else [*map(one_line, own)] for name, own in pairs]
+    table = _components(parts, group.fits.data, names)
+    return _AdjustedGroup(names, group.final_fits(), parts, said, table)
 
 
 def _as_options(chosen: Specification) -> str:
@@ -137,13 +126,10 @@ def _choice_record(chosen: Specification) -> Record:
     return {"log": chosen.log, **model, "calendar": chosen.calendar, "options": _as_options(chosen)}
 
 
-def _diagnostics_text(groups: list[_AdjustedGroup], names: list[str], filed: bool) -> str:
-    each = [replace(group.checked, names=None) for group in groups]
-    order = pd.Index([name for group in groups for name in group.names]).get_indexer(names)
-    checked = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *each)
-    if len(names) == 1:
-        return take(checked, 0).summary()
-    table = replace(checked, names=tuple(names)).to_frame().reset_index()
+def _diagnostics_text(checked: tg.SeasonalDiagnostics, count: int, filed: bool) -> str:
+    if count == 1:
+        return take(replace(checked, names=None), 0).summary()
+    table = checked.to_frame().reset_index()
     return "\n\n".join([*listing(table, [[]] * len(table), filed), checked.summary()])
 
 
@@ -151,15 +137,19 @@ def _records(group: _AdjustedGroup) -> list[Record]:
     each, found = fit_records(group.fits, group.said), group.parts.outliers
     if found:
         each = outlier_records(each, found, outlier_table(found, group.names))
-    if group.checked:
-        tests = group.checked.to_frame().to_dict("records")
-        each = [one | {"diagnostics": own} for one, own in zip(each, tests, strict=True)]
     return each
 
 
 def _report(
-    o: AdjustArguments, names: list[str], groups: list[_AdjustedGroup], chosen: list[Specification]
+    o: AdjustArguments, inputs: InputTables, fitted: tg.SeasonalModels, console: Console
 ) -> Report:
+    names, options, checked = inputs.names, fitted._options, None
+    console.status("adjusting")
+    groups = [_adjusted(group, options, inputs.refused) for group in fitted._groups]
+    if o.diagnostics:
+        console.status("testing the adjustment")
+        checked = fitted.diagnostics()
+    chosen, auto = fitted._specifications, options.chooses
     places = {name: (group, i) for group in groups for i, name in enumerate(group.names)}
     each, filed = [places[name] for name in names], bool(o.output)
     said = [group.said[i] for group, i in each]
@@ -168,25 +158,28 @@ def _report(
     table, listed = pd.concat([group.table for group in groups]), outlier_table(found, names)
     position = pd.Index(names).get_indexer(table["series"].to_numpy())
     table = table.iloc[np.argsort(position, kind="stable")].reset_index(drop=True)
-    choices = [_as_options(one) if ok else None for one, ok in zip(chosen, usable, strict=True)]
-    if o.auto:
-        table["log"] = np.array([one.log for one in chosen])[np.sort(position)]
-        if troubled := [f"{n!r}, {'; '.join(s)}" for n, s in zip(names, said, strict=True) if s]:
-            count = f"{len(troubled)} of {len(names)}"
-            warn(f"{count} series need a look; in {troubled[0]}", FitWarning)
+    choices = [one and _as_options(one) for one in chosen]
+    if auto:
+        table["log"] = fitted.to_frame()["log"].to_numpy()[np.sort(position)]
         if o.output == "-":
-            for name, choice in zip(names, choices, strict=True):
-                note(f"for {name!r}, chose {choice or 'nothing'}")
+            for name, choice, new in zip(names, choices, fitted.searched, strict=True):
+                note(f"for {name!r}, {'chose' if new else 'kept'} {choice or 'nothing'}")
 
     def models() -> list[str]:
-        if not o.auto:
+        if not auto:
             return [fit_text(groups[0].fits, said, filed)]
         if len(names) == 1:
-            return [f"chose {choices[0]}", fit_text(groups[0].fits, said, filed)]
+            return [
+                f"{'chose' if fitted.searched[0] else 'kept'} {choices[0]}",
+                fit_text(groups[0].fits, said, filed),
+            ]
         counts = pd.array([None if one is None else len(one) for one in found], "Int64")
         width = max(len(one or "") for one in choices)
         shown = [(one or "-").ljust(width) for one in choices]
-        rows = pd.DataFrame({"series": names, "outliers": counts, "chose".ljust(width): shown})
+        rows = pd.DataFrame({"series": names} | ({"outliers": counts} if found else {}))
+        if o.init:
+            rows["model"] = np.where(fitted.searched, "new", "kept")
+        rows[("options" if o.init else "chose").ljust(width)] = shown
         return listing(rows, said, False)
 
     def summary() -> str:
@@ -195,15 +188,20 @@ def _report(
             count = f"outliers kept out of the filter: {len(listed):,}"
             shown = len(listed) and not (filed and len(listed) > LISTED)
             blocks.append(f"{count}\n{readable(listed)}" if shown else count)
-        if o.diagnostics:
-            blocks.append(_diagnostics_text(groups, names, filed))
+        if checked:
+            blocks.append(_diagnostics_text(checked, len(names), filed))
         return "\n\n".join(blocks)
 
     def records() -> list[Record]:
         own = {one["name"]: one for group in groups for one in _records(group)}
-        if o.auto:
-            for name, one, ok in zip(names, chosen, usable, strict=True):
-                own[name]["chosen"] = _choice_record(one) if ok else None
+        if checked:
+            for name, tests in zip(names, checked.to_frame().to_dict("records"), strict=True):
+                own[name]["diagnostics"] = tests
+        for name, one, new in zip(names, chosen, fitted.searched.tolist(), strict=True):
+            if auto:
+                own[name]["chosen"] = _choice_record(one) if one else None
+            if o.init:
+                own[name]["new"] = new
         rows = rows_by_series(table)
         return [own[name] | {"components": rows[name]} for name in names]
 
@@ -211,44 +209,48 @@ def _report(
         group, i = each[at := first_usable(names, usable)]
         return titled(take(group.parts, i).plot(o.level), names[at])
 
-    return Report(summary, table, records, draw, True, failure(names, usable, said))
+    return Report(summary, table, records, draw, True, failure(names, usable, said), fitted.save)
+
+
+def _refitted(
+    o: AdjustArguments, path: str, inputs: InputTables, console: Console
+) -> tuple[tg.SeasonalModels, InputTables]:
+    """The saved models on the new values."""
+    if not isinstance(saved := tg.load(path), tg.SeasonalModels):
+        raise ValueError(f"{path} was not written by tagg adjust --save")
+    inherit_windows(o, saved.data.select(0), path)
+    inputs = for_logs(inputs) if o.log else inputs
+    data = windowed(o, inputs, "sum")
+    specified = o.mean is not None or any(getattr(o, name) for name in _SPECIFYING)
+    if specified and _options(o, data) != saved._options:
+        raise ValueError(
+            f"{path} was saved with other options for the model and filter; leave these out to "
+            "keep those, or leave out --init to start afresh"
+        )
+    if o.log and not saved.data.select(0).in_logs:
+        raise ValueError(f"{path} was saved without --log; leave out either that or --init")
+    names = matched_names(saved.names, len(saved), inputs.names, path, "get models of their own")
+    console.status(f"fitting the saved models to {len(inputs.names):,} series")
+    saved = replace(saved, names=names)
+    return saved.refit(data, progress=console.progress), inputs
 
 
 def run(o: AdjustArguments, inputs: InputTables, console: Console) -> Report:
     """Fit a model to every series, by default the airline one, and apply the X-11 filter."""
-    if o.at:
-        refuse(o, "with --outlier, which names them all", "outliers")
-    data, names = windowed(o, inputs, "sum"), inputs.names
-    year, calendar = _year(o, data), _calendar(o, data)
-    model = tg.ARIMA(
-        o.order or (0, 1, 1),
-        o.seasonal or (0, 1, 1, year),
-        mean=o.mean,
-        shortest_cycle=o.shortest_cycle,
-    )
-    wanted = given(o.at, data, MODEL_FREE) or o.outliers or o.auto
-    options = _filter_options(o, year)
-    if not o.auto:
-        chosen = [Specification(o.log, calendar, model)] * len(names)
-        return _report(
-            o, names, [_adjust(o, data, chosen[0], options, wanted, inputs, console)], chosen
-        )
-
-    refuse(o, "with --auto", "shortest_cycle")
-    console.status(f"choosing models for {len(names):,} series")
-    chosen = specify(
+    if o.init:
+        fitted, inputs = _refitted(o, o.init, inputs, console)
+        return _report(o, inputs, fitted, console)
+    data = windowed(o, inputs, "sum")
+    options = _options(o, data)
+    doing = "choosing models for" if options.chooses else f"fitting {options.model} to"
+    console.status(f"{doing} {len(inputs.names):,} series")
+    fitted = tg.seasonal_models(
         data,
-        model,
-        year,
-        orders=o.order is None and o.seasonal is None and o.mean is None,
-        calendar=None if periods_in_year(data.dates) and not calendar else calendar,
-        outliers=wanted,
+        None if options.choose_orders else options.model,
+        log=options.log,
+        calendar="auto" if options.calendar is None else options.calendar,
+        outliers=options.outliers,
         progress=console.progress,
+        **options.filter,
     )
-    keys, groups = np.array(list(map(_as_options, chosen))), []
-    with silenced(FitWarning):
-        for key in dict.fromkeys(keys):
-            rows = np.flatnonzero(keys == key)
-            own = replace(data.select(rows), names=tuple(names[i] for i in rows))
-            groups.append(_adjust(o, own, chosen[rows[0]], options, wanted, inputs, console))
-    return _report(o, names, groups, chosen)
+    return _report(o, inputs, fitted, console)

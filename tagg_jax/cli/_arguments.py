@@ -74,6 +74,8 @@ class Observing(Reading, Writing):
     exog_sheet: str | None
     exog_header: int | None
     log: bool
+    auto_log: bool = False
+    """Whether `--log auto` was given. `log` is then false."""
     tolerance: float | None
     order: tuple[int, ...] | None
     seasonal: tuple[int, ...] | None
@@ -128,6 +130,8 @@ class DisaggregateArguments(Observing):
     """Those of `tagg disaggregate`."""
 
     method: "Method"
+    by_name: bool
+    indicator_for: tuple[str, ...]
     rho: float | None
     intercept: bool
     criterion: Literal["proportional", "additive"] | None
@@ -146,7 +150,8 @@ class AdjustArguments(Observing):
 
     auto: bool
     period: int | None
-    seasonal_ma: str
+    init: str | None
+    seasonal_ma: str | None
     henderson: int | None
     calendar: tuple[str, ...]
     outliers: bool
@@ -195,6 +200,28 @@ class NowcastArguments(Reading, Writing):
     to: str | None
     level: float
     estimates: bool
+
+
+@dataclass(kw_only=True)
+class BalanceArguments(Reading, Writing):
+    """Those of `tagg balance`."""
+
+    identity: tuple[str, ...]
+    identities: str | None
+    totals: str | None
+    how: "How | None"
+    k: int | None
+    tolerance: float | None
+    positive: bool
+    keep_positive: tuple[str, ...]
+    se: PerSeries
+    rho: PerSeries
+    totals_columns: tuple[str, ...]
+    totals_time: str | None
+    totals_series: tuple[str, ...]
+    totals_sheet: str | None
+    totals_header: int | None
+    level: float
 
 
 @dataclass(kw_only=True)

@@ -4,6 +4,7 @@ import numpy as np
 
 import tagg_jax as tg
 
+from .._trees import replace
 from ._arguments import FitArguments
 from ._data import Windowed, refuse, windowed_by_name
 from ._inputs import InputTables
@@ -12,6 +13,7 @@ from ._models import refuse_others
 from ._outputs import Drawn, Record, Report, first_usable, titled
 from ._projections import aggregated, draw_paths, joined, path_tables, with_paths
 from ._results import failure, listing
+from ._saved import matched_names
 
 
 def _chosen(
@@ -22,7 +24,13 @@ def _chosen(
 ) -> tg.AutoARIMA:
     if saved is None:
         criterion = o.criterion or "aicc"
-        return tg.auto_arima(data, period=o.period, criterion=criterion, progress=console.progress)
+        return tg.auto_arima(
+            data,
+            period=o.period,
+            criterion=criterion,
+            log="auto" if o.auto_log else False,
+            progress=console.progress,
+        )
     return saved.refit(data, progress=console.progress)
 
 
@@ -53,6 +61,11 @@ def run(
         if o.auto:
             raise ValueError(f"--order does not apply {reason}")
         refuse(o, reason, "order", "period", "criterion")
+        if o.auto_log and saved._options.log != "auto":
+            raise ValueError(f"--log auto does not apply {reason}")
+        fate = "get orders of their own"
+        known = matched_names(saved.names, len(saved), inputs.names, str(o.init), fate)
+        saved = replace(saved, names=known)
     data = windowed_by_name(o, inputs, "last")
     names = list(data) if isinstance(data, dict) else inputs.names
     console.status(f"choosing orders for {len(names):,} series")

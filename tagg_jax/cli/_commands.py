@@ -52,6 +52,7 @@ def tagg() -> None:
 
 def _run(name: str, o: given.Writing) -> None:
     """Check the outputs and read the files before JAX loads, so that mistakes cost little."""
+    from ._account_tables import read_accounts
     from ._inputs import read_inputs
     from ._outputs import check_targets, deliver
     from ._variables import read_variables
@@ -64,6 +65,8 @@ def _run(name: str, o: given.Writing) -> None:
             inputs = read_inputs(o)
         elif isinstance(o, given.NowcastArguments):
             inputs = read_variables(o)
+        elif isinstance(o, given.BalanceArguments):
+            inputs = read_accounts(o)
         if inputs:
             console.announce(inputs.description)
 
@@ -122,7 +125,7 @@ def show(**options: Any) -> None:
                "joint: the orders of the lengths.", metavar="p,q"),
         option("--link", ("level", "log1p"), "aci, joint: how past lengths enter."),
     ),
-    *observing("last"),
+    *observing("last", auto_log=True),
     *section(
         "Estimation",
         option("--init", "FILE", "Start from a saved fit, and by default use its model."),
@@ -168,6 +171,9 @@ def fit(order: tuple[int, ...] | Literal["auto"] | None, **options: Any) -> None
     *section(
         "Method",
         option("--method", METHODS, "How to spread the values.", default="chow-lin"),
+        option("--by-name", bool, "Each series takes the indicators that have its name."),
+        option("--indicator-for", "SERIES=NAME", "The same, but this series takes this one, or "
+               "with no NAME none. Repeatable.", multiple=True),
         option("--rho", float, "The residuals' autocorrelation; by default it is estimated."),
         option("--intercept/--no-intercept", bool, "In the regression.", default=True),
         option("--criterion", ("proportional", "additive"), "denton: what is kept smooth."),
@@ -192,6 +198,7 @@ def disaggregate(**options: Any) -> None:
 
     \b
       tagg disaggregate annual.csv --indicators monthly.csv --method chow-lin -o out.csv
+      tagg disaggregate annual.csv --indicators quarterly.csv --by-name --method denton-cholette
       tagg disaggregate annual.csv --to quarterly --method denton-cholette
     """
     _run("disaggregate", given.DisaggregateArguments(**options))
@@ -201,15 +208,61 @@ def disaggregate(**options: Any) -> None:
     tagg,
     files(),
     *section(
+        "Constraints",
+        option("--identity", "TEXT", "One that holds in every period, such as "
+               "'gdp = c + i + x - m'. Repeatable.", multiple=True),
+        option("--identities", "FILE", "A text file with one on each line."),
+        option("--totals", "FILE", "A table of coarser values that some series must keep."),
+        option("--how", HOW, "What each of those is of its window.  [default: sum]"),
+        option("--k", COUNT, "Instead of dates: periods in each window, from the first."),
+        option("--tolerance", click.FloatRange(min=0), "How far rounded constraints that disagree "
+               "may each be missed.", metavar="SIZE"),
+        option("--positive", bool, "Keep positive every series that has no negative value."),
+        option("--keep-positive", "NAME", "Keep this one positive. Repeatable.", multiple=True),
+    ),
+    *section(
+        "Errors of the values (for all series, or with NAME= for one; repeatable)",
+        option("--se", ForSeriesType(), "Their standard error; 0 holds a series fixed.  "
+               "[default: pro rata]", multiple=True, metavar="[NAME=]SIZE"),
+        option("--rho", ForSeriesType(), "Their autocorrelation.  [default: 0.9 with totals, "
+               "else 0]", multiple=True, metavar="[NAME=]RHO"),
+    ),
+    *reading(),
+    *section(
+        "Reading the totals",
+        option("--totals-column totals_columns", "NAME", "--column for that table.", multiple=True),
+        option("--totals-time", "NAME", "--time for that table."),
+        option("--totals-series", "NAME", "--series for that table.", multiple=True),
+        option("--totals-sheet", "NAME", "--sheet for that table."),
+        option("--totals-header", click.IntRange(min=0), "--header for that table."),
+    ),
+    *writing("the balanced series", "the series that changed most", level()),
+)  # fmt: skip
+def balance(**options: Any) -> None:
+    """Make series add up, across each other and over time.
+
+    \b
+      tagg balance accounts.csv --identity "gdp = c + i" --se gdp=0
+      tagg balance quarterly.csv --identities rules.txt --totals annual.csv --positive -o out.csv
+    """
+    _run("balance", given.BalanceArguments(**options))
+
+
+@command(
+    tagg,
+    files(),
+    *section(
         "Model and filter",
         option("--auto", bool, "For each series, choose what is not given: logs, orders, calendar "
                "effects and outliers."),
+        option("--init", "FILE", "Keep the models and options that --save wrote; new series get "
+               "their own."),
         option("--order", ORDER, "The fine series' orders.  [default: 0,1,1]", metavar="p,d,q"),
         seasonal("Seasonal orders and period.  [default: 0,1,1 and a year]"),
         mean(),
         shortest_cycle(),
         option("--period", click.IntRange(min=2), "Fine periods in a year, if no dates say so."),
-        option("--seasonal-ma", "A,B", "The seasonal moving averages.", default="3x3,3x5"),
+        option("--seasonal-ma", "A,B", "The seasonal moving averages.  [default: 3x3,3x5]"),
         option("--henderson", COUNT, "The length of the trend filter."),
         option("--calendar", ("trading-day", "weekday", "easter", "length-of-month"),
                "Also remove this effect. Repeatable.", multiple=True),
@@ -217,10 +270,11 @@ def disaggregate(**options: Any) -> None:
         option("--outlier at", "DATE[=KIND]", "Instead, keep out this one. Repeatable.",
                multiple=True),
     ),
-    *observing("sum"),
+    *observing("sum", auto_log=True),
     *reading(),
     *writing("the components", "the components", level(),
-             option("--diagnostics", bool, "Test the adjustment, and measure its revisions.")),
+             option("--diagnostics", bool, "Test the adjustment, and measure its revisions."),
+             option("--save", "FILE", "Save the models, for --init or tagg_jax.load.")),
 )  # fmt: skip
 def adjust(**options: Any) -> None:
     """Seasonally adjust series seen at any frequencies.
@@ -228,7 +282,8 @@ def adjust(**options: Any) -> None:
     \b
       tagg adjust quarterly.csv monthly.csv --how sum --log --plot adjusted.png
       tagg adjust sales.csv --log --outliers --diagnostics -o adjusted.csv
-      tagg adjust sales.csv --auto -o adjusted.csv
+      tagg adjust sales.csv --auto --save models.npz -o adjusted.csv
+      tagg adjust sales.csv --init models.npz --save models.npz -o adjusted.csv
     """
     _run("adjust", given.AdjustArguments(**options))
 

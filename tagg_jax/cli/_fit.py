@@ -8,9 +8,9 @@ from ..inference._bootstrap import least_reps
 from ._arguments import FitArguments
 from ._bootstrap import bootstrap_table, bootstrap_text, with_limits
 from ._data import plain, refuse, sampled, windowed_by_name
-from ._inputs import InputTables
-from ._messages import Console
-from ._models import choose_model, held, inherit, kind_of, warm_start
+from ._inputs import InputTables, for_logs
+from ._messages import Console, note
+from ._models import choose_model, held, kind_of
 from ._outputs import Drawn, Report, first_usable, titled
 from ._projections import Paths, aggregated, draw_paths, joined, path_tables, with_paths
 from ._results import (
@@ -20,6 +20,7 @@ from ._results import (
     fit_text,
     messages,
 )
+from ._saved import inherit, warm_start
 
 
 def run(o: FitArguments, inputs: InputTables, console: Console) -> Report:
@@ -33,8 +34,11 @@ def run(o: FitArguments, inputs: InputTables, console: Console) -> Report:
     if o.bootstrap and o.bootstrap < (needed := least_reps(o.level)):
         raise ValueError(f"--level {o.level} needs --bootstrap {needed} or more")
     saved = tg.load(o.init) if o.init else None
+    if isinstance(saved, tg.SeasonalModels):
+        raise ValueError(f"{o.init} holds models for tagg adjust")
     if saved:
         inherit(o, saved)
+        inputs = for_logs(inputs) if o.log else inputs
     if isinstance(saved, tg.Fit) and o.auto:
         raise ValueError(f"{o.init} holds fixed orders; leave out either --init or --order auto")
     if isinstance(saved, tg.AutoARIMA) or (saved is None and o.auto):
@@ -59,12 +63,18 @@ def run(o: FitArguments, inputs: InputTables, console: Console) -> Report:
         data,
         init=init,
         fixed=fixed,
+        log="auto" if o.auto_log else False,
         starts=o.starts,
         max_steps=o.max_steps,
         cov=None if o.cov == "none" else o.cov,
         progress=console.progress,
     )
     said, usable = messages(fits, inputs.refused), np.isfinite(fits.loglik)
+    logs = [fits.data.select(i).in_logs for i in range(len(names))] if o.auto_log else None
+    if logs and len(names) > 1:
+        note(f"chose logs for {sum(logs):,} of {len(names):,} series")
+    elif logs:
+        note(f"chose {'logs' if logs[0] else 'levels'}")
     boot = None
     if o.bootstrap and usable.any():
         console.status(f"bootstrapping with {o.bootstrap:,} replications")
@@ -82,11 +92,12 @@ def run(o: FitArguments, inputs: InputTables, console: Console) -> Report:
 
     return Report(
         summary=lambda: "\n\n".join(
-            [fit_text(fits, said, bool(o.output)), *bootstrap_text(boot, limits, o)]
+            [fit_text(fits, said, bool(o.output), logs), *bootstrap_text(boot, limits, o)]
         ),
-        table=joined(tables, names) if tables else with_limits(fit_table(fits, said), limits),
+        table=joined(tables, names) if tables else with_limits(fit_table(fits, said, logs), limits),
         records=lambda: with_paths(
-            fit_records(fits, said), tables | ({} if limits is None else {"bootstrap": limits})
+            fit_records(fits, said, logs),
+            tables | ({} if limits is None else {"bootstrap": limits}),
         ),
         draw=draw,
         shown=bool(tables),

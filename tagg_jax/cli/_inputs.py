@@ -200,7 +200,7 @@ def _window_inputs(o: Observing, files: list[list[pd.DataFrame]]) -> InputTables
         raise ValueError("rows with a first and a last date must all be in one file")
     if o.every or o.stamp:
         raise ValueError("--every and --stamp do not apply to rows with a first and a last date")
-    ((rows,),), exog, refused = files, None, {}
+    ((rows,),), exog = files, None
     read = [described_windows(o.files[0], rows)]
     if o.exog:
         exog = _regressors(o, o.exog)
@@ -209,16 +209,30 @@ def _window_inputs(o: Observing, files: list[list[pd.DataFrame]]) -> InputTables
     if o.only:
         names = list(dict.fromkeys(chosen(names, name, "series") for name in o.only))
         rows = pd.concat([rows.loc[rows["series"] == name] for name in names])
-    if o.log:
+    piece = pd.DataFrame(columns=pd.Index(names))
+    inputs = InputTables([piece], None, exog, {}, [[]], "; ".join(read), rows)
+    return for_logs(inputs) if o.log else inputs
+
+
+def for_logs(inputs: InputTables) -> InputTables:
+    """The inputs without the values of series that have no logarithm."""
+    if (rows := inputs.windows) is not None:
         wrong = rows.loc[rows["value"] <= 0].drop_duplicates("series")
         refused = {
             name: f"--log needs positive values, but {value:g} is on {rows.index.name} {line}"
             for line, name, value in zip(wrong.index, wrong["series"], wrong["value"], strict=True)
         }
-        _report_refused(refused, len(names))
+    else:
+        refused = _without_logs(inputs.pieces)
+    _report_refused(refused, len(inputs.names))
+    if not refused:
+        return inputs
+    if rows is not None:
         rows = rows.assign(value=rows["value"].mask(rows["series"].isin(list(refused))))
-    piece = pd.DataFrame(columns=pd.Index(names))
-    return InputTables([piece], None, exog, refused, [[]], "; ".join(read), rows)
+        return inputs._replace(windows=rows, refused=refused)
+    pieces = [_blanked(piece, refused) for piece in inputs.pieces]
+    coarser = [[_blanked(piece, refused) for piece in own] for own in inputs.coarser]
+    return inputs._replace(pieces=pieces, coarser=coarser, refused=refused)
 
 
 def _report_refused(refused: dict[str, str], count: int) -> None:
@@ -270,9 +284,5 @@ def read_inputs(o: Observing) -> InputTables:
     pieces, coarser = [frames[0] for frames in files], [frames[1:] for frames in files]
     if k is not None and o.k_column:
         k = _checked_lengths(k.reindex(columns=pieces[0].columns), pieces[0], o.k_column)
-    refused = _without_logs(pieces) if o.log else {}
-    _report_refused(refused, pieces[0].shape[1])
-    if refused:
-        pieces = [_blanked(piece, refused) for piece in pieces]
-        coarser = [[_blanked(piece, refused) for piece in own] for own in coarser]
-    return InputTables(pieces, k, exog, refused, coarser, "; ".join(read + regressors))
+    inputs = InputTables(pieces, k, exog, {}, coarser, "; ".join(read + regressors))
+    return for_logs(inputs) if o.log else inputs

@@ -24,7 +24,9 @@ _FLAGS = {"columns": "column", "fixed": "fix"} | {
         *("criterion", "link", "regimes", "depth", "reps", "shortest_cycle"),
     )
 }
-_KEYWORD = re.compile(rf"(?<![\w'/-])({'|'.join(_FLAGS)})=(?:'([^']*)'|(\d+)|True)?")
+_KEYWORD = re.compile(
+    rf"(?<![\w'/-])({'|'.join(_FLAGS)})=(?:'([^']*)'|(\d+(?:\.\d+)?(?:e[-+]\d+)?)|True)?"
+)
 # Advice that only a Python caller could follow, and what the command says instead.
 _TERMS = {
     r"give from_pandas a pandas CustomBusinessDay as to=": "leave out --to",
@@ -37,6 +39,8 @@ _TERMS = {
     r"inclusive=False": "--exclusive",
     r"; give windows=True for both": "",
     r"name them in windows=": "name them with --from-column and --to-column",
+    r"log='auto' keeps": "--log auto keeps",
+    r"Pass the whole history(, or append new rows with update)?": "Give the earlier files too",
     r"give init=": "give more starts=",
     r"see model= with reps=": "give --order, such as 1,0,0",
     r"; see bootstrap\(\)": "",
@@ -60,7 +64,7 @@ def one_line(text: str) -> str:
 
     def option(found: re.Match[str]) -> str:
         value = found[2] or found[3] or ""
-        shown = value if re.fullmatch(r"[\w-]*", value) else f"'{value}'"
+        shown = value if re.fullmatch(r"[\w.+-]*", value) else f"'{value}'"
         return f"--{_FLAGS[found[1]]} {shown}".strip()
 
     for pattern, term in _TERMS.items():

@@ -1,20 +1,15 @@
 """The model that `tagg fit` is asked for, the parameters it holds, and its warm start."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 import tagg_jax as tg
 
 from .._trees import leaf_names
-from ..data._frequencies import Multiples
-from ..data._periods import grid_periods
 from ..models._base import AbstractModel
 from ..models._objective import Params
 from ._arguments import FitArguments, Observing
 from ._data import refuse
-from ._messages import note
 
 _CLASSES = {
     "ARIMA": "arima",
@@ -71,6 +66,8 @@ def _orders(o: FitArguments, kind: str, default: tuple[int, ...]) -> tuple[int, 
 
 def refuse_others(o: FitArguments, kind: str) -> None:
     """Raise if an option of another kind of model was given."""
+    if o.auto_log and kind != "arima":
+        raise ValueError(f"--log does not apply to --model {kind}")
     allowed = _STRUCTURE[kind] + _USE[kind]
     others = [name for name in _all(_STRUCTURE) + _all(_USE) if name not in allowed]
     refuse(o, f"to --model {kind}", *others)
@@ -109,67 +106,6 @@ def choose_model(o: FitArguments, variables: int, saved: tg.Fit | None) -> Abstr
             return tg.ACI(*_orders(o, kind, (1, 1)), link=link)
         case _:
             return tg.Joint(arima(o), tg.ACI(*(o.aci_order or (1, 1)), link=link))
-
-
-def inherit(o: FitArguments, saved: tg.Fit | tg.AutoARIMA) -> None:
-    """Observe the new values as the saved ones were, unless the options say otherwise."""
-    data: Any = (
-        saved.data.select(0)
-        if np.ndim(saved.loglik) or not isinstance(saved, tg.Fit)
-        else saved.data
-    )
-    model: Any = getattr(saved, "model", None)
-    kind = "arima" if model is None else kind_of(model)
-    if o.model not in (None, kind):
-        raise ValueError(f"{o.init} holds a fit of {model or 'ARIMA'}, not of --model {o.model}")
-    if kind == "continuous":
-        o.vector = o.vector or getattr(model, "dim", 1) > 1
-        o.how = o.how or data.how[0]
-        own = sum(len(driver.lags) for driver in data.drivers)
-        if own and not o.driver:
-            given = (f"--driver {d.kind}:{','.join(map(str, d.lags))}" for d in data.drivers)
-            raise ValueError(f"{o.init} was fitted with drivers; give {' '.join(given)}")
-        if data.z is not None and data.z.shape[-1] > own and not o.exog:
-            raise ValueError(f"{o.init} was fitted with a table of drivers; give --exog")
-    elif kind in ("arima", "joint", "aci"):
-        o.how = o.how or (data.how if np.ndim(data.how) == 0 else None)
-        o.log = o.log or data.in_logs
-        if not (o.to or o.k or o.k_column):
-            o.to = getattr(data.dates and data.dates.index, "freqstr", None)
-            # No alias says with which month a run of months starts.
-            if (grid := grid_periods(data.dates)) and isinstance(grid.frequency, Multiples):
-                o.to = grid.frequency
-            if o.to is None and np.any(np.asarray(getattr(data, "k", 1)) != 1):
-                raise ValueError(f"{o.init} was fitted to longer windows; give --k or --k-column")
-        if data.exog is not None and not o.exog:
-            raise ValueError(f"{o.init} was fitted with regressors; give --exog")
-
-
-def warm_start(saved: tg.Fit, model: AbstractModel, names: list[str], path: str) -> Params:
-    """The saved estimates of each series, matched by name; NaN for one that has none."""
-    if saved.model != model:
-        raise ValueError(
-            f"{path} holds a fit of {saved.model}, which differs from this {model}; leave out "
-            "--order and the other model options to use the saved model"
-        )
-    if not np.ndim(saved.loglik):
-        return saved.params
-    if len(saved) == 1 == len(names) or (saved.names is None and len(saved) == len(names)):
-        rows = np.arange(len(names))
-    else:
-        places = {str(name): i for i, name in enumerate(saved.names or ())}
-        places = {name.casefold(): i for name, i in places.items()} | places
-        rows = np.array([places.get(name, places.get(name.casefold(), -1)) for name in names])
-    if (rows < 0).all():
-        raise ValueError(f"{path} holds none of these series, such as {names[0]!r}")
-    if (rows < 0).any():
-        new = names[np.argmax(rows < 0)]
-        note(f"{np.sum(rows < 0)} series, such as {new!r}, are not in {path} and start afresh")
-
-    def pick(leaf: np.ndarray) -> np.ndarray:
-        return np.concatenate([leaf, np.full((1, *leaf.shape[1:]), np.nan)])[rows]
-
-    return jax.tree.map(pick, saved.params)
 
 
 def held(specs: tuple[str, ...], template: Params) -> dict[str, np.ndarray] | None:

@@ -116,6 +116,34 @@ class NoiseType(click.ParamType):
         return "largest" if largest else click.FloatRange(min=0).convert(value, param, ctx)
 
 
+class LogType(click.ParamType):
+    """`yes`, which `Command` puts after a bare `--log`, or `auto`."""
+
+    name = "auto"
+
+    def convert(self, value: str, param: Parameter | None, ctx: Context | None) -> str:
+        if value.lower() not in ("yes", "auto"):
+            self.fail(f"give it alone, or with 'auto'; got {value!r}", param, ctx)
+        return value.lower()
+
+
+def _split_log(ctx: Context, param: Parameter, value: str | None) -> bool:
+    if value == "auto" and not param.metavar:
+        ctx.fail("--log auto applies to fit and adjust only; give --log, or leave it out")
+    ctx.params["auto_log"] = value == "auto"
+    return value == "yes"
+
+
+def _with_log_value(args: list[str]) -> list[str]:
+    """click would take any word after `--log` for its value, the name of a file too."""
+    end = args.index("--") if "--" in args else len(args)
+    pairs = zip(args[:end], [*args[1:end], ""], strict=False)
+    bare = [
+        "--log=yes" if arg == "--log" and after.lower() != "auto" else arg for arg, after in pairs
+    ]
+    return bare + args[end:]
+
+
 ORDER = NumbersType(int, "p,d,q", "1,0,1", 3)
 COEFFICIENTS = NumbersType(float, "numbers", "0.5,-0.2")
 
@@ -143,6 +171,8 @@ class Command(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # click keeps the last of a repeated option, so twins that keep them all parse first.
         options = [one for one in self.get_params(ctx) if isinstance(one, click.Option)]
+        if any(isinstance(one.type, LogType) for one in options):
+            args = _with_log_value(args)
         twins = list(map(copy.copy, options))
         for twin in twins:
             twin.multiple = True
@@ -222,7 +252,9 @@ def seed() -> Option:
     return option("--seed", click.IntRange(min=0), "Seed of the simulations.", default=0)
 
 
-def observing(how: str, regressors: str = "--exog") -> list[click.Parameter]:
+def observing(
+    how: str, regressors: str = "--exog", *, auto_log: bool = False
+) -> list[click.Parameter]:
     """How the values were observed. `how` is the command's default."""
     own = regressors.removesuffix("s")
     return section(
@@ -240,7 +272,9 @@ def observing(how: str, regressors: str = "--exog") -> list[click.Parameter]:
         option(f"{own}-series exog_series", "NAME", "--series for that table.", multiple=True),
         option(f"{own}-sheet exog_sheet", "NAME", "--sheet for that table."),
         option(f"{own}-header exog_header", click.IntRange(min=0), "--header for that table."),
-        option("--log", bool, "Model the logarithm; results come back in levels."),
+        option("--log", LogType(), "Model the logarithm; results come back in levels."
+               + " 'auto' chooses for each series." * auto_log, callback=_split_log,
+               metavar="[auto]" if auto_log else ""),
         option("--tolerance", float, "How far overlapping files may disagree."),
     )  # fmt: skip
 

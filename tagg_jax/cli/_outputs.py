@@ -68,7 +68,7 @@ def check_targets(o: Writing) -> None:
     if o.json and o.output == "-":
         raise ValueError("--json and -o - both write to standard output; give one")
     read = [path for name in ("files", "old") for path in getattr(o, name, ())]
-    read += [getattr(o, name, None) for name in ("exog", "load")]
+    read += [getattr(o, name, None) for name in ("exog", "load", "totals", "identities")]
     taken = {os.path.realpath(path): "an input" for path in read if path}
     for option, suffixes in _SUFFIXES.items():
         path = getattr(o, option)

@@ -45,14 +45,16 @@ def failure(names: list[str], usable: np.ndarray, said: list[list[str]]) -> str 
     return f"{every}{names[0]}: {'; '.join(said[0]) or 'no result'}"
 
 
-def fit_table(fits: Fit, said: list[list[str]]) -> pd.DataFrame:
-    """One row per series."""
+def fit_table(fits: Fit, said: list[list[str]], logs: list[bool] | None = None) -> pd.DataFrame:
+    """One row per series. `logs` says which are in logs, if that was chosen."""
     table = fits.to_frame().reset_index()
     table.insert(1, "status", table.pop("status"))
+    if logs:
+        table.insert(2, "log", np.array(logs))
     return table.assign(messages=["; ".join(one) for one in said])
 
 
-def fit_records(fits: Fit, said: list[list[str]]) -> list[Record]:
+def fit_records(fits: Fit, said: list[list[str]], logs: list[bool] | None = None) -> list[Record]:
     """One object per series, with the parameters that the model has."""
     flat: Any = np.array(fits._used)
     used = jax.tree.leaves(unflatten(fits[0].params, flat))
@@ -63,6 +65,7 @@ def fit_records(fits: Fit, said: list[list[str]]) -> list[Record]:
 
     params, se = by_name(fits.params), by_name(fits.se)
     more = {name: getattr(fits, name).tolist() for name in ("aic", "bic", "nobs", "steps")}
+    more |= {"log": logs} if logs else {}
     return [
         {
             "name": str(name),
@@ -86,15 +89,15 @@ def listing(table: pd.DataFrame, said: list[list[str]], filed: bool) -> list[str
     return [readable(table), *([remarks] if remarks else [])]
 
 
-def fit_text(fits: Fit, said: list[list[str]], filed: bool) -> str:
+def fit_text(fits: Fit, said: list[list[str]], filed: bool, logs: list[bool] | None = None) -> str:
     """The summary of one fit, or a row for each of many."""
     if len(fits) == 1:
         lines = fits[0].summary().splitlines()
         lines = [one_line(line) if "=" in line and " = " not in line else line for line in lines]
         return "\n".join([*(fits.names or ()), *lines])
-    table, summary = fit_table(fits, said), fits.summary()
+    table, summary = fit_table(fits, said, logs), fits.summary()
     labels = [name for name in table if f"se({name})" in table]
-    columns = ["series", "status", "nobs", "loglik"]
+    columns = ["series", "status", *["log"] * bool(logs), "nobs", "loglik"]
     columns += [name for label in labels for name in (label, f"se({label})")]
     title = summary if len(fits) > LISTED else summary.partition("\n")[0]
     return "\n\n".join([*listing(table.reindex(columns=columns), said, filed), title])

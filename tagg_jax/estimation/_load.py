@@ -81,7 +81,7 @@ class _Reader:
 
 
 def load(path: PathLike, *, types: Sequence[Any] = ()) -> Any:
-    """Read a fit that `Fit.save` or `AutoARIMA.save` wrote. No code in the file is run.
+    """Read what the `save` of a `Fit`, `AutoARIMA` or `SeasonalModels` wrote. No code is run.
 
     Args:
         types: Your own classes that the fit holds, such as a model and its parameters. For a

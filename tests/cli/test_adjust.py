@@ -81,7 +81,54 @@ def test_auto_sees_through_a_collapse_and_says_what_it_chose(tagg):
 
     tagg(f"adjust all.csv --how mean --only linear --outliers {linear['options']} -o own.csv")
     assert_allclose(pd.read_csv("own.csv").trend_se, table.trend_se["linear"], 1e-4)
-    assert growing["options"] in tagg("adjust all.csv --how mean --auto -o auto.csv").out
+
+    # A quarter earlier, one series had no model and another was not there.
+    before = pd.DataFrame(series, QUARTERS).assign(cycle=1.0).rename(columns={"flat": "old"})
+    before[:-1].to_csv("before.csv")
+    said = tagg("adjust before.csv --how mean --auto --save models.npz -o before-out.csv").out
+    later = pd.DataFrame(series, QUARTERS).iloc[:, ::-1]
+    later.rename(columns={"linear": "LINEAR"}).to_csv("later.csv")
+    run = tagg("adjust later.csv --init models.npz --json -o later-out.csv")
+    assert [one["new"] for one in run.json] == [True, False, True, False]
+    assert [one["chosen"] for one in run.json[:3]] == [cycle, linear, None]
+    kept = run.json[3]["chosen"]["options"]
+    assert kept in said and kept != growing["options"]
+    assert "such as 'old', are not among these" in run.err
+    with pytest.warns(tg.FitWarning, match="'flat'"):
+        models = tg.load("models.npz").refit(tg.Aggregated(later, how="mean"))
+    found = models.adjust()
+    assert models.gone == ("old",) and found["flat"] is None
+    written = pd.read_csv("later-out.csv", index_col=[0, 1]).rename(str.lower, level=0)
+    for name in ("linear", "cycle"):
+        assert_allclose(written.adjusted[name], table.adjusted[name], 1e-6)
+    assert_allclose(found.to_frame().adjusted["growing"], written.adjusted["growing"], 1e-10)
+    assert "other options" in tagg("adjust later.csv --init models.npz --henderson 7").err
+    later[-2:].to_csv("new.csv")
+    assert "Give the earlier files too" in tagg("adjust new.csv --init models.npz").err
+
+
+def test_log_auto_chooses_for_each_series(tagg):
+    time = np.arange(N)
+    series = {
+        "growing": np.exp(0.03 * airline(1) + 0.04 * time),
+        "linear": airline(2) + 4 * time - 80,
+    }
+    frame = pd.DataFrame(series, QUARTERS)
+    frame.to_csv("two.csv")
+    assert [one["chosen"]["log"] for one in tagg("adjust two.csv --log auto --json").json] == [
+        True,
+        False,
+    ]
+    line = "two.csv --order 0,1,1 --seasonal 0,1,1,4 --forecast 2 --json"
+    chosen, logs = (
+        tagg(f"fit --log auto {line} --save fit.npz").json,
+        tagg(f"fit --log {line}").json,
+    )
+    assert [one["log"] for one in chosen] == [True, False]
+    assert chosen[0]["forecast"][1]["upper"] == pytest.approx(logs[0]["forecast"][1]["upper"], 1e-5)
+    again = tagg("fit two.csv --init fit.npz --json").json
+    assert_allclose([one["loglik"] for one in again], [one["loglik"] for one in chosen], 1e-7)
+    assert "fit and adjust only" in tagg("outliers two.csv --log auto").err
 
 
 @pytest.mark.parametrize(

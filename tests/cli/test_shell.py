@@ -23,7 +23,7 @@ def test_help_and_the_reader_load_no_jax(tagg):
     script = """
 import runpy, sys
 from tagg_jax.cli import main
-for name in ("show", "fit", "disaggregate", "adjust", "outliers", "change", "nowcast", "study"):
+for name in "show fit disaggregate balance adjust outliers change nowcast study".split():
     assert main([name, "--help"]) == 0
 assert not {"jax", "pandas", "numpy"} & set(sys.modules)
 import tagg_jax

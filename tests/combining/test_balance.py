@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from combining_reference import close, consecutive, rule
+from scipy import optimize
 
 import tagg_jax as tg
 
@@ -86,6 +87,70 @@ def test_twenty_series_of_four_hundred_periods(rng):
     close(np.mean(((found.mean - true) / found.se) ** 2), 1, 0.1)
 
 
+def test_rounded_totals_share_their_difference():
+    rounded, gdp = ANNUAL.round() + 2 * np.eye(3, k=2), {"gdp": ["c", "i"]}
+    gap = rounded.to_numpy() @ IDENTITY.T
+    found = tg.balance(FRAME, gdp, totals=rounded, se=1.0, tolerance=0.7)
+    close(found.mean @ IDENTITY.T, 0)
+    close(YEARS @ found.mean, rounded - gap * IDENTITY / 3)
+    close(found.missed, abs(gap).max() / 3)
+    assert "missed by at most" in found.summary()
+    with pytest.raises(ValueError, match=r"2020Q4.*give tolerance=0\.[36]"):
+        tg.balance(FRAME, gdp, totals=rounded, se=1.0, tolerance=0.1)
+
+
+def test_series_without_se_get_the_most_likely_scale():
+    gap, parts = VALUES @ IDENTITY[0], VALUES[:, :2].sum(1)
+
+    def deviance(factor):
+        return np.sum(np.log(0.5**2 + factor * parts) + gap**2 / (0.5**2 + factor * parts))
+
+    factor = optimize.minimize_scalar(deviance, bounds=(0, 1), options={"xatol": 1e-10}).x
+    variances = np.c_[factor * VALUES[:, :2], np.full(T, 0.5**2)]
+    found = tg.balance(FRAME, {"gdp": ["c", "i"]}, se={"gdp": 0.5})
+    close(found.adjustment, -IDENTITY * variances * (gap / variances.sum(1))[:, None], 1e-4)
+    assert np.isnan(found.pvalue)
+    fixed = tg.balance(FRAME, {"gdp": ["c", "i"]}, se={"gdp": 0})
+    close(fixed.mean, np.c_[VALUES[:, :2] * (VALUES[:, 2] / parts)[:, None], VALUES[:, 2]])
+
+
+def test_positive_values_solve_the_quadratic_programme():
+    true = TRUE[:, :2] * [1, 0.01] @ [[1, 0, 1], [0, 1, 1]]
+    values, se = true + (VALUES - TRUE) * [3, 0.1, 0], np.array([1.0, 1, 0])
+
+    def balanced(totals, **options):
+        totals = tg.Aggregated(totals.T, 4, how="sum")
+        return tg.balance(values, IDENTITY, totals=totals, se=se, **options)
+
+    with pytest.warns(tg.DataWarning, match="became negative"):
+        plain = balanced(YEARS @ true)
+    found, small = balanced(YEARS @ true, positive=True), plain.mean[:, 1]
+    # The small series decides the others, so the criterion is its distance from `plain`.
+    inverse = np.linalg.pinv(plain.cov[1::3, 1::3], 1e-10)
+    floor = np.where(small > 0, np.minimum(0.01 * values[:, 1], small / 2), 0.01 * values[:, 1])
+    best = optimize.minimize(
+        lambda y: ((y - small) @ inverse @ (y - small), 2 * inverse @ (y - small)),
+        true[:, 1],
+        jac=True,
+        method="SLSQP",
+        bounds=optimize.Bounds(floor),
+        constraints=optimize.LinearConstraint(YEARS, YEARS @ small, YEARS @ small),
+        tol=1e-12,
+    )
+    close(found.mean[:, 1], best.x, 1e-5)
+    close(found.mean @ IDENTITY.T, 0)
+    close(YEARS @ found.mean, YEARS @ true)
+    assert (found.raised == (plain.mean < 0)).all() and found.interval()[0].min() == 0
+
+    totals = YEARS @ true
+    totals[0, :2] = totals[0, 2], 0
+    zeros = balanced(totals, positive=True).mean
+    close(YEARS @ zeros, totals)
+    assert zeros.min() >= 0
+    with pytest.raises(ValueError, match=r"are not negative; start with 1 in period [0-3]"):
+        balanced(totals + np.outer([1, 0, 0], [1, -1, 0]), positive=True)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -94,7 +159,10 @@ def test_twenty_series_of_four_hundred_periods(rng):
         ({"identities": {"gdp": ["c", "x"]}}, "names 'x'"),
         ({"identities": np.ones(4)}, "3 columns"),
         ({"identities": None}, "nothing to balance"),
-        ({"se": {"c": 1.0}}, "nothing for the series 'i'"),
+        ({"se": {"C": 1.0}}, "se has 'C'"),
+        ({"rho": {"c": 0.5}}, "nothing for the series 'i'"),
+        ({"positive": ["x"]}, "positive has 'x'"),
+        ({"tolerance": -1}, "not be negative"),
         ({"se": [1.0, -1.0, 1.0]}, "not be negative"),
         ({"rho": 1.0}, "strictly between"),
         ({"values": FRAME.shift(1)}, "2020Q1"),

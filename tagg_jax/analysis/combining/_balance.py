@@ -72,6 +72,11 @@ class Balanced(AbstractTested):
         return wide_frame(self)
 
 
+def default_rho(has_totals: bool) -> float:
+    """Errors that persist avoid steps between the windows of totals."""
+    return 0.9 if has_totals else 0.0
+
+
 def _identity_rows(identities: Any, names: tuple[Name, ...]) -> tuple[Either, list[str]]:
     """The identities as a matrix with a column for each series, and a label for each row."""
     if identities is None:
@@ -290,7 +295,7 @@ def balance(
     right = as_floats("equals", equals)
     right = right[:, None] if len(rows) == 1 and right.shape == (periods,) else right
     equals, offset = _spread("equals", right, (periods, len(rows))), 0
-    rho = _by_name("rho", 0.9 * (totals is not None) if rho is None else rho, names, (n,))
+    rho = _by_name("rho", default_rho(totals is not None) if rho is None else rho, names, (n,))
     refuse_where(abs(rho) >= 1, "rho", rho, "lie strictly between -1 and 1")
     errors, stated = _standard_errors(se, names, periods)
     correlation = check_covariance("correlation", 1.0 if correlation is None else correlation, n)

@@ -146,16 +146,17 @@ def _screen(
                 continue
             raise
         found = outliers_for(fits, wanted)
-        assert found is not None
-        fits, x = refitted(fits, found), found._values(own)
+        fits, x = refitted(fits, found), np.asarray(own.x) if found is None else found._values(own)
         beta = np.array(beta_of(fits.params))
         choices = [(offered, slopes, 0.0) for slopes in beta]
         if tested:
             choices = _test_calendar(fits, replace(data.select(rows), x=x), offered)
-        for i, (row, one, best) in enumerate(zip(rows, found, choices, strict=True)):
-            if best and one is not None and (not tested or one.status in _USABLE):
+        for i, (row, best) in enumerate(zip(rows, choices, strict=True)):
+            one = None if found is None else found[i]
+            usable = found is None if one is None else not tested or one.status in _USABLE
+            if best and usable and np.isfinite(fits.loglik[i]):
                 result.calendar[row], beta[i], loss = best
-                loss += len(one) * (one.threshold or 0.0) ** 2 / 2
+                loss += 0.0 if one is None else len(one) * (one.threshold or 0.0) ** 2 / 2
                 result.score[row], result.nobs[row] = fits.loglik[i] - loss, fits.nobs[i]
         if own.regressors:
             own = replace(own, x=x).unlabelled().broadcast()
@@ -185,6 +186,7 @@ def specify(
     period: int,
     *,
     orders: bool = True,
+    try_logs: bool = True,
     calendar: Sequence[str] | None = None,
     outliers: OutlierOption = True,
     progress: bool | None = None,
@@ -195,6 +197,7 @@ def specify(
         data: A batch. If it is in logs already, it stays so.
         model: The reference model.
         orders: Whether to look for a better one.
+        try_logs: Whether to try logarithms.
         calendar: Effects that are given; by default they are tested.
         outliers: As in `seasonal_adjust`.
     """
@@ -203,7 +206,9 @@ def specify(
     with silenced(FitWarning):
         found, logs = _screen(model, data, offers, outliers), np.full(len(data.x), data.in_logs)
         versions = [(np.arange(len(logs)), data, found)]
-        if len(rows := np.flatnonzero(is_positive(data) & ~logs & ~np.isnan(found.score))):
+        if len(
+            rows := np.flatnonzero(try_logs & is_positive(data) & ~logs & ~np.isnan(found.score))
+        ):
             logged = in_logs(positive := data.select(rows))
             other = _screen(model, logged, offers, outliers)
             logs[rows] = prefers_logs(positive, found.score[rows], other.score, other.nobs)
