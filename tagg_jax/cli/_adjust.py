@@ -12,6 +12,7 @@ from .._trees import replace, take
 from ..analysis.outliers._signatures import MODEL_FREE
 from ..analysis.seasonal._automatic import Specification
 from ..analysis.seasonal._models import SeasonalGroup, SeasonalOptions, seasonal_options
+from ..batch._batch import Batch
 from ..data._season import periods_in_year
 from ._arguments import AdjustArguments
 from ._data import Windowed, refuse, windowed
@@ -35,6 +36,7 @@ class _AdjustedGroup(NamedTuple):
     names: Sequence[str]
     fits: tg.Fit
     parts: tg.SeasonalAdjustment
+    found: tg.OutlierList | None
     said: list[list[str]]
     table: pd.DataFrame
 
@@ -108,7 +110,7 @@ def _adjusted(
     pairs = zip(names, group.messages(), strict=True)
     said = [[refused[name]] if name in refused else [*map(one_line, own)] for name, own in pairs]
     table = _components(parts, group.fits.data, names)
-    return _AdjustedGroup(names, group.final_fits(), parts, said, table)
+    return _AdjustedGroup(names, group.final_fits(), parts, group.outliers, said, table)
 
 
 def _as_options(chosen: Specification) -> str:
@@ -134,7 +136,7 @@ def _diagnostics_text(checked: tg.SeasonalDiagnostics, count: int, filed: bool) 
 
 
 def _records(group: _AdjustedGroup) -> list[Record]:
-    each, found = fit_records(group.fits, group.said), group.parts.outliers
+    each, found = fit_records(group.fits, group.said), group.found
     if found:
         each = outlier_records(each, found, outlier_table(found, group.names))
     return each
@@ -154,7 +156,7 @@ def _report(
     each, filed = [places[name] for name in names], bool(o.output)
     said = [group.said[i] for group, i in each]
     usable = np.array([np.isfinite(group.fits.loglik[i]) for group, i in each])
-    found = [group.parts.outliers[i] for group, i in each if group.parts.outliers]
+    found = [group.found[i] for group, i in each if group.found]
     table, listed = pd.concat([group.table for group in groups]), outlier_table(found, names)
     position = pd.Index(names).get_indexer(table["series"].to_numpy())
     table = table.iloc[np.argsort(position, kind="stable")].reset_index(drop=True)
@@ -227,7 +229,7 @@ def _refitted(
             f"{path} was saved with other options for the model and filter; leave these out to "
             "keep those, or leave out --init to start afresh"
         )
-    if o.log and not saved.data.select(0).in_logs:
+    if o.log and not Batch(saved.data).kinds[0].in_logs:
         raise ValueError(f"{path} was saved without --log; leave out either that or --init")
     names = matched_names(saved.names, len(saved), inputs.names, path, "get models of their own")
     console.status(f"fitting the saved models to {len(inputs.names):,} series")

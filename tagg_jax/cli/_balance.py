@@ -48,7 +48,7 @@ def run(o: BalanceArguments, tables: AccountTables, console: Console) -> Report:
     totals, rho = _totals(o, tables), _numbers("--rho", o.rho, names)
     positive = [chosen(names, name, "series") for name in o.keep_positive]
     if o.positive:
-        positive += [name for name in names if values[name].min() >= 0]
+        positive += [name for name in names if values[name].to_numpy().min() >= 0]
     console.status(f"balancing {len(names):,} series")
     result = tg.balance(
         values,

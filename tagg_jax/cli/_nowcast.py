@@ -86,13 +86,13 @@ def _fit(o: NowcastArguments, data: tg.Multivariate, console: Console) -> tg.Fit
         raise ValueError("a nowcast needs at least two series; for one, use tagg fit --forecast")
     if o.model == "var":
         refuse(o, "to --model var", "factors")
-        model: tg.AbstractModel = tg.VAR(o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle)
+        model: Any = tg.VAR(o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle)
     else:
         model = tg.DynamicFactor(
             o.factors or 1, o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle
         )
     console.status(f"fitting {model}")
-    fit = tg.fit(model, data, cov="hessian" if o.save or o.estimates else None)
+    fit: tg.Fit = tg.fit(model, data, cov="hessian" if o.save or o.estimates else None)
     if np.isnan(fit.loglik):
         raise ValueError(one_line(fit.messages[0]))
     return fit
@@ -122,6 +122,7 @@ def run(o: NowcastArguments, inputs: Variables, console: Console) -> Report:
     table = found.to_frame(o.level).rename_axis("date").reset_index()
     table.insert(0, "series", target)
     news = tg.news(fit, target, data, old=old, at=window) if old else None
+    assert not isinstance(news, list)
     impacts: Any = news and news.to_frame().reset_index().rename(columns={"variable": "series"})
 
     def summary() -> str:

@@ -93,6 +93,7 @@ def run(o: OutliersArguments, inputs: InputTables, console: Console) -> Report:
     fits = tg.fit_many(model, data, progress=console.progress)
     console.status("measuring" if at else "searching")
     found = tg.outliers(fits, at, **options)
+    assert isinstance(found, OutlierList)
     fits, table = refitted(fits, found), outlier_table(found, names)
     said = with_status(messages(fits, inputs.refused), found)
     usable = ~np.isin(found.status, (NOT_FITTED, "too short", "hidden"))

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -207,7 +206,7 @@ def _kept_positive(
         without_negative_zeros(mean),
         jnp.where(negative.any(), 0, -1).astype(int),
     )
-    result, stuck = lax.scan(attempt, start, np.array(_FLOORS))[0]
+    result, stuck = lax.scan(attempt, start, jnp.array(_FLOORS))[0]
     return result, negative, stuck
 
 

@@ -10,15 +10,11 @@ from ...display._axes import row_index
 from ...models._projection_display import plot_projection
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from ._balance import Balanced
     from ._restrict import Restricted
 
 
-def plot_restricted(
-    result: "Restricted", level: float, ax: Panels, label: str | None
-) -> "Axes | list[Axes]":
+def plot_restricted(result: "Restricted", level: float, ax: Panels, label: str | None) -> Panels:
     """Both forecasts with their bands. With a `label`, the restricted one alone."""
     if label is not None:
         return plot_projection(result, level, ax, label)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._compile import compiled
 from ..._trees import array_module, is_traced, replace
-from ..._typing import Executor, Numbers, Panels, PathLike, Position
+from ..._typing import Executor, Numbers, Panels, PathLike
 from ..._warnings import FitWarning, warn
 from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
@@ -57,7 +57,6 @@ from ._structural_changes import ChangeEstimates
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
 
 Targets: TypeAlias = Union[Mapping[Any, Numbers], "pd.Series"]
 """Values by date, by position, or by a pair of positions."""
@@ -106,9 +105,7 @@ class Restricted(AbstractTested):
         """How far the restrictions moved the forecast."""
         return self.mean - self.unrestricted.mean
 
-    def plot(
-        self, level: float = 0.95, *, ax: Panels = None, label: str | None = None
-    ) -> "Axes | list[Axes]":
+    def plot(self, level: float = 0.95, *, ax: Panels = None, label: str | None = None) -> Panels:
         """Draw the forecast with and without the restrictions, and return the axes."""
         from ._display import plot_restricted
 
@@ -123,9 +120,7 @@ class _TargetRows(NamedTuple):
     """How many periods before the forecast the rows of `C` begin."""
 
 
-def _target_span(
-    label: Position | range | tuple[int, int], data: AbstractData, h: int
-) -> tuple[int, int]:
+def _target_span(label: Any, data: AbstractData, h: int) -> tuple[int, int]:
     """A target's periods, counted from the first forecast."""
     if isinstance(label, range) and label.step == 1:
         label = label.start, label.stop

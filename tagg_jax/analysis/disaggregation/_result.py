@@ -66,7 +66,7 @@ REMARKS = {
         "the bands assume no noise within a window, which the data cannot tell from enough noise "
         "to make them much wider; see noise="
     ),
-    Remark.DOUBTFUL: doubts(True)[0],
+    Remark.DOUBTFUL: doubts(np.array(True))[0],
 }
 
 

@@ -149,7 +149,7 @@ class MeanChange(eqx.Module, Result):
 
         return change_frame(self)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None) -> "Axes":  # type: ignore[override]
         """Draw the path, or those of a batch, with the peak and the critical value."""
         from ._display import plot_change
 

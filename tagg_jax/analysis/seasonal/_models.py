@@ -16,10 +16,9 @@ from ...batch._batch import Batch, Ragged, form_of, holds_traced, stack
 from ...batch._matching import NEW, check_history, matched_rows
 from ...batch._names import BySeries, Names, label
 from ...batch._scheduler import scheduled
-from ...data._aggregated import Aggregated
 from ...data._base import BatchLike
 from ...data._checks import check_choice, check_integer
-from ...data._mixed import MixedFrequency
+from ...data._windowed import AbstractWindowed
 from ...display._axes import series_index
 from ...display._result import Result
 from ...estimation._fit import Fit
@@ -39,8 +38,6 @@ from ._result import SeasonalAdjustment
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Windowed = Aggregated | MixedFrequency
 
 
 class SeasonalOptions(NamedTuple):
@@ -128,7 +125,7 @@ class SeasonalModels(eqx.Module, Result):
         gone: After `refit`, the series that are no longer in the data.
     """
 
-    data: Windowed | Ragged
+    data: AbstractWindowed | Ragged
     names: Names = eqx.field(static=True)
     searched: Bool[np.ndarray, " series"]
     _single: bool = eqx.field(static=True)
@@ -296,7 +293,7 @@ def _dated_year(batch: Batch) -> int | None:
     return years.pop() if years else None
 
 
-def _sharing_dates(batch: Batch) -> Iterator[tuple[np.ndarray, Windowed]]:
+def _sharing_dates(batch: Batch) -> Iterator[tuple[np.ndarray, Any]]:
     """The series as regular batches, with their positions."""
     if not isinstance(batch.data, Ragged):
         yield np.arange(batch.size), batch.data
@@ -309,7 +306,7 @@ def _sharing_dates(batch: Batch) -> Iterator[tuple[np.ndarray, Windowed]]:
 
 
 def _specified(
-    data: Windowed, options: SeasonalOptions, progress: bool | None
+    data: AbstractWindowed, options: SeasonalOptions, progress: bool | None
 ) -> list[Specification]:
     """What the options give, or else a choice, for each series."""
     data = in_logs(data) if options.log is True else data
