@@ -337,6 +337,8 @@ def _fitted(
     """Choose for the series that have no `earlier` specification, and fit all."""
     names: list[Name] = [label(batch.names, i) for i in range(batch.size)]
     new, groups = np.zeros(batch.size, bool), []
+    # Where there can be several groups, one warning below speaks for them all.
+    several = options.chooses or isinstance(batch.data, Ragged)
     for positions, data in _sharing_dates(batch):
         positive, chosen = is_positive(data), [earlier[i] for i in positions]
         if options.log is True and not positive.all():
@@ -355,8 +357,7 @@ def _fitted(
             rows = np.flatnonzero([own == one for own in chosen])
             own = replace(data.select(rows), names=tuple(names[i] for i in positions[rows]))
             own = with_calendar(in_logs(own) if one.log else own, one.calendar)
-            # One warning below speaks for all the groups.
-            with silenced(*[FitWarning] * options.chooses):
+            with silenced(*[FitWarning] * several):
                 fits = fit_many(one.model, own, progress=progress)
                 found = outliers_for(fits, options.outliers)
             groups.append(
@@ -374,7 +375,7 @@ def _fitted(
     if batch.single and result._specifications[0] is None:
         raise ValueError(f"the series cannot be fitted: {result.messages[0][0]}")
     troubled = [(name, said) for name, said in zip(names, result.messages, strict=True) if said]
-    if troubled and options.chooses:
+    if troubled and several:
         name, said = troubled[0]
         warn(
             f"{len(troubled)} of {batch.size} series need a look; in {name!r}, {'; '.join(said)}",
