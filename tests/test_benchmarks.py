@@ -73,14 +73,18 @@ def test_a_job_finds_the_optimum_of_its_peer(job, run, tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
-def test_auto_arima(printed):
+def naive_errors(series, h):
+    """The MASE of repeating the last year, for an even sample of the competition's series."""
     real = benchmark("real_series")
     pairs = real.competition()
-    naive = [
-        np.abs(future - np.resize(past[-12:], 18)).mean() / np.abs(past[12:] - past[:-12]).mean()
-        for past, future in (pairs[i] for i in real.spread(len(pairs), 5))
+    return [
+        np.abs(future[:h] - np.resize(past[-12:], h)).mean() / np.abs(past[12:] - past[:-12]).mean()
+        for past, future in (pairs[i] for i in real.spread(len(pairs), series))
     ]
-    assert 0.3 < read(printed, "each; MASE #") < np.mean(naive)
+
+
+def test_auto_arima(printed):
+    assert 0.3 < read(printed, "each; MASE #") < np.mean(naive_errors(5, 18))
 
 
 def test_calibration(printed):
@@ -129,6 +133,12 @@ def test_mean_change_power(printed):
 
 def test_mean_change_tables(printed):
     assert 0.5 < read(printed, "differ by # standard errors") < 1.5
+
+
+def test_monthly_run(printed):
+    first, second = read(printed, "tagg_jax, month .: 3 series .*MASE #, and on 2 shared series #")
+    assert 0.2 < first[0] < np.mean(naive_errors(4, 12)[1:])
+    assert abs(np.log(second[1] / first[1])) < 0.5
 
 
 def test_multivariate(printed):

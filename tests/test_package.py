@@ -59,7 +59,7 @@ def test_what_is_imported_is_declared_and_what_is_required_is_imported():
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.partition(".")[0])
     extras = project["optional-dependencies"]
-    optional = modules(extras["plot"] + extras["cluster"]) | {"distributed"}
+    optional = modules(extras["plot"] + extras["cluster"] + extras["holidays"]) | {"distributed"}
     assert imported - sys.stdlib_module_names - optional - {"tagg_jax"} == modules(
         project["dependencies"]
     )
