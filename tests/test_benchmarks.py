@@ -87,6 +87,19 @@ def test_auto_arima(printed):
     assert 0.3 < read(printed, "each; MASE #") < np.mean(naive_errors(5, 18))
 
 
+def test_monthly_run(printed):
+    monthly = benchmark("monthly_run")
+    figures = read(printed, "tagg_jax, month #: # series in # s; MASE #")
+    for month, (_, series, _, mase) in enumerate(figures):
+        frame, truth = monthly.tables(monthly.spread(1428, 4), month)
+        history = dict(list(frame.sort_values("ds").groupby("unique_id").y))
+        naive = [
+            np.abs(future - history[name].to_numpy()[-12:]).mean() / scale
+            for name, (future, scale) in truth.items()
+        ]
+        assert series == 3 and 0.3 < mase < np.mean(naive)
+
+
 def test_calibration(printed):
     intervals, tests = printed.split("update: 16 series")
     assert read(intervals, "refits of 16 series +failed #") == 0

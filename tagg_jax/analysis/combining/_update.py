@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from ..._trees import array_module, is_traced, replace, take, unchecked
 from ..._typing import Executor, Name, PathLike, SeriesNumbers
 from ..._warnings import DataWarning, warn
 from ...batch._batch import Batch, Ragged
-from ...batch._names import BySeries
+from ...batch._names import BySeries, Names
 from ...batch._scheduler import scheduled
 from ...data._aggregated import Aggregated
 from ...data._base import AbstractData, BatchLike, pad_rows
@@ -111,10 +111,12 @@ class UpdateList(BySeries[Update | None]):
         return getattr(self._whole, name)
 
 
-# Under `jit` or `tree.map` it is a plain list by name again.
-jax.tree_util.register_pytree_node(
-    UpdateList, lambda own: (list(own), own.names), lambda names, own: BySeries.of(own, names)
-)
+def _as_plain_list(names: Names, updates: Iterable[Update | None]) -> Any:
+    """What `jit` or `tree.map` makes of an `UpdateList`."""
+    return BySeries.of(updates, names)
+
+
+jax.tree_util.register_pytree_node(UpdateList, lambda own: (list(own), own.names), _as_plain_list)
 
 
 class MissingValues(AbstractTested):
