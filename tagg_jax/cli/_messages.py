@@ -64,7 +64,7 @@ def one_line(text: str) -> str:
 
     def option(found: re.Match[str]) -> str:
         value = found[2] or found[3] or ""
-        shown = value if re.fullmatch(r"[\w.+-]*", value) else f"'{value}'"
+        shown = value if found[3] or re.fullmatch(r"[\w-]*", value) else f"'{value}'"
         return f"--{_FLAGS[found[1]]} {shown}".strip()
 
     for pattern, term in _TERMS.items():

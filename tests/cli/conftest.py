@@ -75,5 +75,8 @@ def call(tagg, monkeypatch):
         return reached.value.args
 
     monkeypatch.setattr(tg, "fit_many", stop)
+    monkeypatch.setattr(
+        tg, "seasonal_models", lambda data, model, **more: stop(model, data, **more)
+    )
     monkeypatch.setattr(tg, "disaggregate", lambda data, method, **more: stop(method, data, **more))
     return run
