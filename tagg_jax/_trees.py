@@ -31,6 +31,12 @@ def is_tracing(*trees: Any) -> bool:
     return is_traced(trees, jax.device_put(0))
 
 
+def require_known(*trees: Any, because: str) -> None:
+    """Refuse traced values, at the entry of a function that needs to read them."""
+    if is_traced(trees):
+        raise TypeError(because)
+
+
 def when_known(check: Callable[Q, None]) -> Callable[Q, None]:
     """A check of values, which is skipped while any of its arguments is traced."""
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import Either
 from .._limits import MAX_CELLS, MAX_WINDOW, check_size
 from .._precision import require_x64
-from .._trees import array_module, is_traced, replace
+from .._trees import array_module, is_traced, replace, require_known
 from .._warnings import DataWarning, warn
 from ..statespace._growth import growth_weights, growth_windows
 from ..statespace._windows import Windows, consecutive
@@ -218,8 +218,9 @@ def _window_lengths(k: Values, n: int) -> Any:
 
 def _growth_weights(k: Int[Array, "*batch n"]) -> Float[Either, "*batch n width"]:
     """The weights of growth rates, each from the second period of the window before."""
-    if is_traced(k):
-        raise TypeError("with how='growth', k sets the size of the filter and cannot be traced")
+    require_known(
+        k, because="with how='growth', k sets the size of the filter and cannot be traced"
+    )
     width = max(2 * int(k.max()) - 1, 1)
     check_size("the number of windows times the longest", k.size * width, MAX_CELLS)
     return growth_weights(k, width)[1]

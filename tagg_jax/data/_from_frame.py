@@ -16,7 +16,7 @@ from ._calendar import grid_dates
 from ._checks import HOWS, How, as_floats, as_regressors, check_choice
 from ._dates import Dates
 from ._frames import FrequencyLike, Labelled, Pandas, in_pandas, is_dated, is_pandas, with_dates
-from ._long_rows import Rows, RowWindows, column_of, windows_of_rows
+from ._long_rows import LongRows, RowWindows, column_of, windows_of_rows
 from ._mixed import MixedFrequency
 from ._text import as_times, lookalikes
 
@@ -83,7 +83,7 @@ def from_frame(
 ) -> Container | dict[Hashable, Container]:
     """Turn a long table, such as one of bills, into data by name, which every batch verb takes.
 
-    Rows may come in any order. Each series starts with its own first window, and time that no row
+    LongRows may come in any order. Each series starts with its own first window, and time that no row
     covers, such as a lost bill, is missing. Windows that overlap are an error that names the rows.
 
     Args:
@@ -112,7 +112,7 @@ def from_frame(
     if not is_pandas(table, "DataFrame") or not len(table):
         raise TypeError("frame must be a frame of pandas, polars or Arrow, with at least one row")
     kind = check_choice("how", how or "last", HOWS)
-    rows = Rows.of(table, series, time, start, end)
+    rows = LongRows.of(table, series, time, start, end)
     values = _values(column_of(table, value, "value"), rows, log)
     tables = _exog_by_series(exog, series, rows.names)
     found = windows_of_rows(rows, values, kind, to, tables[0], inclusive, every, stamp)
@@ -140,7 +140,7 @@ def from_frame(
     return data[0] if series is None else dict(zip(rows.names, data, strict=True))
 
 
-def _values(column: pd.Index, rows: Rows, log: bool) -> Float[np.ndarray, " rows"]:
+def _values(column: pd.Index, rows: LongRows, log: bool) -> Float[np.ndarray, " rows"]:
     try:
         values = as_floats(f"the column {column.name!r}", column)
     except TypeError as error:
@@ -196,7 +196,7 @@ def _regressors(
     grid: Dates,
     first: Int[np.ndarray, " series"],
     stop: Int[np.ndarray, " series"],
-    rows: Rows,
+    rows: LongRows,
     order: np.ndarray,
     cuts: np.ndarray,
 ) -> list[_Regressors]:

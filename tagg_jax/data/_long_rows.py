@@ -92,7 +92,7 @@ def _only_times(table: pd.DataFrame) -> pd.Index:
     return found[0]
 
 
-class Rows(NamedTuple):
+class LongRows(NamedTuple):
     """What says where each row of a table belongs."""
 
     labels: pd.Index
@@ -109,7 +109,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(
         cls, table: pd.DataFrame, series: Hashable, time: Hashable, start: Hashable, end: Hashable
-    ) -> "Rows":
+    ) -> "LongRows":
         """Read the columns that these arguments of `from_frame` name."""
         if (start is None) != (end is None) or (time is not None and start is not None):
             raise TypeError("give time=, or both start= and end=")
@@ -152,7 +152,7 @@ class RowWindows(NamedTuple):
 
 
 def windows_of_rows(
-    rows: Rows,
+    rows: LongRows,
     values: Float[np.ndarray, " rows"],
     how: str,
     to: FrequencyLike | None,
@@ -182,7 +182,7 @@ def windows_of_rows(
     return found
 
 
-def _refuse_overlaps(rows: Rows, order: np.ndarray, start: Ordinals, stop: Ordinals) -> None:
+def _refuse_overlaps(rows: LongRows, order: np.ndarray, start: Ordinals, stop: Ordinals) -> None:
     clash = _follows(rows, order) & (start[1:] < stop[:-1])
     if clash.any():
         at, count = int(np.argmax(clash)), int(clash.sum())
@@ -192,13 +192,13 @@ def _refuse_overlaps(rows: Rows, order: np.ndarray, start: Ordinals, stop: Ordin
         raise ValueError(f"{one} and {other} overlap{more}; correct or remove one{several}")
 
 
-def _follows(rows: Rows, order: np.ndarray) -> np.ndarray:
+def _follows(rows: LongRows, order: np.ndarray) -> np.ndarray:
     """Whether each sorted row but the first is of the same series as the one before."""
     return np.diff(rows.codes[order]) == 0
 
 
 def _between_ends(
-    rows: Rows,
+    rows: LongRows,
     end: pd.Index,
     values: np.ndarray,
     to: FrequencyLike | None,
@@ -229,7 +229,7 @@ def _between_ends(
 
 
 def _at_times(
-    rows: Rows,
+    rows: LongRows,
     values: np.ndarray,
     how: str,
     to: FrequencyLike | None,
@@ -277,7 +277,7 @@ def _at_times(
     return RowWindows(order, values, first[codes], stop[codes], fine)
 
 
-def _refuse_sparse(rows: Rows, order: np.ndarray, places: np.ndarray, how: str) -> None:
+def _refuse_sparse(rows: LongRows, order: np.ndarray, places: np.ndarray, how: str) -> None:
     """Refuse flows that are far apart in their own series, whatever the others fill in.
 
     The dates of many meters' bills together fill every day, but no bill covers just one.
@@ -292,7 +292,7 @@ def _refuse_sparse(rows: Rows, order: np.ndarray, places: np.ndarray, how: str) 
         raise unclear_windows(f"the times of {rows.names[int(np.argmax(sparse))]!r}", how)
 
 
-def _since_the_last(rows: Rows, at: RowWindows, how: str, stamp: str | None) -> RowWindows:
+def _since_the_last(rows: LongRows, at: RowWindows, how: str, stamp: str | None) -> RowWindows:
     """From the fine period of each row, windows that reach to its neighbour in the series."""
     follows = _follows(rows, at.rows)
     # Two rows in one fine period keep it, so that they are found to overlap.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import Either
 from .._limits import MAX_CELLS, check_size
-from .._trees import array_module, is_traced, replace
+from .._trees import array_module, is_traced, replace, require_known
 from ._aggregated import Aggregated
 from ._base import AbstractData, DataLike
 from ._checks import HOWS
@@ -67,8 +67,10 @@ def as_part(name: Hashable, part: DataLike) -> Part:
             raise ValueError("it has regressors; make them variables of their own")
         if part.in_logs:
             raise ValueError("it has log=True; give the logs of its means, with how='mean'")
-        if is_traced(replace(part, x=None)):
-            raise TypeError("its windows set the size of the filter, so they cannot be traced")
+        require_known(
+            replace(part, x=None),
+            because="its windows set the size of the filter, so they cannot be traced",
+        )
         part.require_exact()
     except (TypeError, ValueError) as error:
         raise type(error)(f"variable {name!r}: {error}") from error

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._limits import MAX_CELLS, MAX_WINDOW, check_size
-from .._trees import array_module, is_traced, replace
+from .._trees import array_module, is_traced, replace, require_known
 from .._warnings import DataWarning, warn
 from ..statespace._growth import growth_weights
 from ..statespace._windows import consecutive, weighted_span
@@ -54,8 +54,7 @@ def regroup(periods: int, k: Any, dates: Dates | None) -> Groups:
             raise ValueError(f"k={k!r} is a frequency, which needs data with dates")
         groups = Groups(*calendar_groups(dates, k))
     else:
-        if is_traced(k):
-            raise TypeError("k sets the shape of the result, so it cannot be traced here")
+        require_known(k, because="k sets the shape of the result, so it cannot be traced here")
         k = as_counts("k", k, MAX_WINDOW)
         if k.ndim > 1 or k.sum() == 0:
             raise ValueError(f"k must be a positive number or a vector of lengths; got {k}")

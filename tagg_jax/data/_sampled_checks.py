@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Either
 from .._limits import MAX_WINDOW
-from .._trees import array_module, is_traced
+from .._trees import array_module, is_traced, require_known
 from ._checks import as_counts, as_regressors, per_column, position, refuse_where
 from ._dates import Dates, date_note
 from ._frames import Values, as_pandas, is_pandas
@@ -66,8 +66,9 @@ def check_spans(
     columns: tuple[Hashable, ...] | None,
 ) -> Int[np.ndarray, "T n"]:
     """The number of intervals behind each value."""
-    if is_traced(span):
-        raise TypeError("span sets the size of the filter, so it must be known when compiling")
+    require_known(
+        span, because="span sets the size of the filter, so it must be known when compiling"
+    )
     given = per_column("span", span, 1, len(how), columns) if isinstance(span, Mapping) else span
     counts = as_counts("span", given, MAX_WINDOW)
     refuse_where(counts < 1, "span", counts, "be at least 1")

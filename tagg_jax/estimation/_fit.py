@@ -242,6 +242,15 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         """Standardised innovations, NaN for observations that do not count."""
         return self._call("residuals", **options)
 
+    def residual_frame(self, **options: Any) -> "pd.DataFrame":
+        """The `residuals` as one frame by date, and by series for a batch."""
+        from ._summary import residual_frame
+
+        found = self.residuals(**options)
+        if self._batched:
+            return residual_frame(Batch(self.data, self.names), found)
+        return residual_frame(Batch(Ragged([self.data]), None, True), [found])
+
     @scheduled
     def _project(self, name: str, uncertain_params: bool, *args: Any, **options: Any) -> Any:
         if not uncertain_params:
@@ -264,9 +273,7 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
     ) -> Projection: ...
     @overload
     def forecast(self, *args: Any, **options: Any) -> Projection: ...
-    def forecast(
-        self, *args: Any, uncertain_params: bool = False, **options: Any
-    ) -> Projection | Any:
+    def forecast(self, *args: Any, uncertain_params: bool = False, **options: Any) -> Projection:
         """The model's forecast at the estimates, such as `fit.forecast(12)`.
 
         Args:
@@ -289,7 +296,7 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             return {"periods": self.data.span()} | options
         return options
 
-    def smooth(self, *, uncertain_params: bool = False, **options: Any) -> Projection | Any:
+    def smooth(self, *, uncertain_params: bool = False, **options: Any) -> Projection:
         """The fine series given all the data. A batch is projected on its longest grid.
 
         Args:

@@ -18,7 +18,7 @@ import numpy as np
 from jax.stages import Wrapped
 
 from .._files import atomic_write
-from .._trees import is_traced
+from .._trees import require_known
 from .._typing import PathLike
 from ..batch._batch import Ragged
 from ..data._dates import Dates
@@ -85,8 +85,9 @@ def _field_names(kind: type) -> list[str]:
 
 def save(fit: eqx.Module, path: PathLike) -> None:
     """Write `fit` to exactly `path`, atomically."""
-    if is_traced(fit):
-        raise TypeError("a fit cannot be saved under jit, grad or vmap; return it and save it then")
+    require_known(
+        fit, because="a fit cannot be saved under jit, grad or vmap; return it and save it then"
+    )
     writer = _Writer()
     header = json.dumps({"format": FORMAT, "version": VERSION, "fit": writer.node(fit)})
     vectors: dict[str, Any] = {name: np.concatenate(parts) for name, parts in writer.pieces.items()}

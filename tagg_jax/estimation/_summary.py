@@ -2,13 +2,16 @@
 
 import math
 import textwrap
+from collections.abc import Iterable
 from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from .._trees import flatten
 from .._typing import Levels
+from ..batch._batch import Batch
 from ..display._result import Text, bounds_by_level
 from ..display._text import text_table
 from ..models._hooks import HasResiduals
@@ -94,6 +97,25 @@ def fit_frame(fit: "Fit", level: Levels) -> "pd.DataFrame":
         columns["rival_loglik"] = np.asarray(fit.rival_loglik)
     names = fit.names or range(len(fit))
     return pd.DataFrame(columns, index=pd.Index(list(names), name="series", tupleize_cols=False))
+
+
+def residual_frame(batch: Batch, residuals: Iterable[Array | np.ndarray]) -> "pd.DataFrame":
+    """Each series' residuals, at the last fine period of their windows or else by position."""
+    import pandas as pd
+
+    from ..display._axes import series_index
+
+    frames = []
+    for data, own in zip(batch.series, residuals, strict=True):
+        rows, index = np.asarray(own), data.observation_index()
+        index = pd.RangeIndex(len(rows), name="observation") if index is None else index
+        columns = ["residual"] if rows.ndim == 1 else getattr(data, "column_names", None)
+        frames.append(pd.DataFrame(rows, index[len(index) - len(rows) :], columns or None))
+    if batch.single:
+        return frames[0]
+    names = series_index(batch.names, len(frames)).repeat([len(frame) for frame in frames])
+    whole = pd.concat(frames)
+    return whole.set_axis(pd.MultiIndex.from_arrays([names, whole.index]))
 
 
 def _digits(value: float, se: float) -> str:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._compile import compiled
 from .._limits import MAX_GRID
-from .._trees import array_module, flatten, is_traced, take
+from .._trees import array_module, flatten, is_traced, require_known, take
 from .._typing import Numbers
 from ..statespace._innovations import gaussian_terms, whitener_with
 from ..statespace._linear_gaussian import LinearGaussian, SystemProcess
@@ -86,8 +86,12 @@ def sorted_windows(
     variables: int,
 ) -> tuple[Windows, np.ndarray]:
     """Checked windows in the order of their ends, and that order."""
-    if is_traced(start, stop, variable):
-        raise TypeError("start, stop and variable set the size of the filter and cannot be traced")
+    require_known(
+        start,
+        stop,
+        variable,
+        because="start, stop and variable set the size of the filter and cannot be traced",
+    )
     start, stop = as_indices("start", start, n, MAX_GRID), as_indices("stop", stop, n, MAX_GRID)
     if (stop <= start).any():
         raise ValueError(f"stop[{np.argmax(stop <= start)}] must be greater than start")

@@ -34,7 +34,7 @@ from .._limits import MAX_WINDOW
 from .._numerics.derivatives import by_jacobian, largest_in_batch
 from .._numerics.kernel import as_one_kernel
 from .._numerics.linalg import UNROLL, matmul, outer, total
-from .._trees import choose, is_traced
+from .._trees import choose, is_traced, require_known
 from .._typing import Numbers
 from ..statespace._arima import Orders
 from ..statespace._innovations import Whitener, whitener_with
@@ -81,8 +81,9 @@ def variable_k_filter(
 def _by_column(
     system: LinearGaussian, x: Float[Array, "n variables"], k: Int[Array, " n"], how: str
 ) -> KalmanFiltered:
-    if is_traced(k):
-        raise TypeError("with several columns, k sets the size of the filter and cannot be traced")
+    require_known(
+        k, because="with several columns, k sets the size of the filter and cannot be traced"
+    )
     row, variable = np.indices(x.shape).reshape(2, -1)
     start = (k.cumsum() - k)[row]
     values = jnp.where(k[:, None] == 0, jnp.nan, x).ravel()

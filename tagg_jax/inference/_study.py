@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._compile import compiled
 from .._precision import require_x64
-from .._trees import entry_names, flatten, is_traced, take
+from .._trees import entry_names, flatten, require_known, take
 from .._typing import ByName, Executor, Optimizer, PathLike
 from ..batch._chunks import check_chunk
 from ..batch._devices import map_shape
@@ -183,8 +183,7 @@ def study(
     require_x64()
     if not hasattr(model, "simulate"):
         raise TypeError(f"model must have a simulate method, which {type(model).__name__} lacks")
-    if is_traced(params, like):
-        raise TypeError("study cannot run under jit, grad or vmap")
+    require_known(params, like, because="study cannot run under jit, grad or vmap")
     params = model.as_params(params)
     reps, seed, chunk = check_reps(reps), check_seed(seed), check_chunk(chunk)
     scheduler = Scheduler(executor, checkpoint, progress)

@@ -159,7 +159,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
 
     def aggregate(
         self, k: "Numbers | str | pd.DateOffset", how: HowOrGrowth = "sum"
-    ) -> "Projection | Any":
+    ) -> "Projection":
         """Sums, means or samples over consecutive windows, with the covariances counted.
 
         `k` is a length, an array of lengths, or, with dates, a frequency such as `"Q"`. Periods

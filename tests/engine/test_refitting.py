@@ -39,6 +39,10 @@ def test_logs_and_the_choice_of_them():
     both = tg.fit_many(AR1, wide, log=True)
     close(both["y"].params.mean, logs.params.mean + np.log(3), 1e-5)
     assert both["y"].forecast(2).to_frame().index[0] == MONTHS[100]
+    table = both.residual_frame()
+    close(table.loc[("y", MONTHS[7]), "residual"], logs.residuals()[7], 1e-5)
+    close(both["y"].residual_frame(), table.loc["y"], 1e-9)
+    assert fits.residual_frame().groupby("series", sort=False).size().tolist() == [100, 80, 100]
     with pytest.raises(ValueError, match=r"series 'signed'.*positive"):
         tg.fit_many(AR1, data, log=True)
     with pytest.raises(ValueError, match="takes no log="):

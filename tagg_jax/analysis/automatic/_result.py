@@ -370,6 +370,15 @@ class AutoARIMA(eqx.Module, Result):
         pairs = zip(rows, windowed(self.data), strict=True)
         return BySeries.of((row[: len(one.x)] for row, one in pairs), self.names)
 
+    def residual_frame(self) -> "pd.DataFrame":
+        """The `residuals` as one frame by date, and by series for a batch."""
+        from ...estimation._summary import residual_frame
+
+        found = self.residuals()
+        return residual_frame(
+            Batch(self.data, self.names, self._single), [found] if self._single else found
+        )
+
     @scheduled
     def autocorrelations(
         self,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import Either
 from ..._compile import compiled
 from ..._limits import round_length
-from ..._trees import array_module, is_traced, replace, take, unchecked
+from ..._trees import array_module, replace, require_known, take, unchecked
 from ..._typing import Executor, Name, PathLike, SeriesNumbers
 from ..._warnings import DataWarning, warn
 from ...batch._batch import Batch, Ragged
@@ -331,8 +331,9 @@ def missing_values(
     fit = linear_part(fit, "missing_values")
     if fit._batched:
         return for_each(fit, lambda one, _: _missing_values(one))
-    if is_traced(fit.data):
-        raise TypeError("which values are missing sets a shape; use fit.smooth() on traced data")
+    require_known(
+        fit.data, because="which values are missing sets a shape; use fit.smooth() on traced data"
+    )
     if (found := _missing_values(fit)) is None:
         raise ValueError("no value is missing from these data")
     return found

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
-from ..._trees import is_traced, replace
+from ..._trees import replace, require_known
 from ..._typing import Executor, Name, PathLike, Position
 from ...batch._batch import Ragged
 from ...batch._groups import pad
@@ -34,8 +34,9 @@ def for_each_fit(
 ) -> T | BySeries:
     """`function(fit, *data sets)`, where `None` stands for the fit's data. A batch gives a list."""
     check_multivariate(fit, caller)
-    if is_traced(fit, given):
-        raise TypeError(f"{caller} reads dates and missing values; under jit use fit.smooth()")
+    require_known(
+        fit, given, because=f"{caller} reads dates and missing values; under jit use fit.smooth()"
+    )
 
     def call(one: Fit, sets: dict[str, Any]) -> T:
         found = []

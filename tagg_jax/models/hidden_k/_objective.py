@@ -137,7 +137,8 @@ class HiddenKObjective(AbstractObjective):
         tilt = np.resize([0.0, -1.5, 1.5, 0.0, 2.5, -2.5], count)
         stay = np.resize([0.5, 0.1, 0.7, 0.3, 0.85], count)
         wobble = (index >= 6) * jax.random.normal(key, (count,))
-        return jax.vmap(self._guess)(*map(host_array, (tilt + wobble, stay, flips, index % 3 != 1)))
+        others = map(host_array, (stay, flips, index % 3 != 1))
+        return jax.vmap(self._guess)(wobble + tilt, *others)
 
     def admissible(self, params: HiddenKParams) -> Bool[Array, ""]:
         pinned = self.noise and 0 in self.scheme.lengths

@@ -14,7 +14,14 @@ from jaxtyping import Array, PyTree
 
 from ..._limits import MAX_VECTOR_STATE, check_size
 from ..._precision import require_x64
-from ..._trees import array_module, flatten, is_traced, leaf_names, replace, when_known
+from ..._trees import (
+    array_module,
+    flatten,
+    leaf_names,
+    replace,
+    require_known,
+    when_known,
+)
 from ..._typing import Numbers
 from ...data._base import BatchLike, DataLike
 from ...data._checks import as_floats, refuse_where
@@ -117,8 +124,9 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
         if _is_start_function(start, system):
             self.start_function, self.start_values = start, None
             return
-        if is_traced(start):
-            raise TypeError("start is part of the model and cannot be traced; give fit an init=")
+        require_known(
+            start, because="start is part of the model and cannot be traced; give fit an init="
+        )
         start = _as_params(start)
         self.start_function, self.start_values = None, frozen(start)
         self._refresh(None)
