@@ -83,7 +83,7 @@ def from_frame(
 ) -> Container | dict[Hashable, Container]:
     """Turn a long table, such as one of bills, into data by name, which every batch verb takes.
 
-    LongRows may come in any order. Each series starts with its own first window, and time that no row
+    Rows may come in any order. Each series starts with its own first window, and time that no row
     covers, such as a lost bill, is missing. Windows that overlap are an error that names the rows.
 
     Args:
