@@ -41,9 +41,6 @@ def true_annotations():
     yield
     found = sorted(shape_checks.mismatches)
     shape_checks.mismatches.clear()
-    if log := os.environ.get("SHAPES_LOG"):
-        with open(log, "a") as file:
-            return file.writelines(f"{line}\n" for line in found)
     assert not found, "\n".join(found)
 
 
