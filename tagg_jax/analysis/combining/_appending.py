@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ..._arrays import Either
 from ..._trees import array_module, is_traced, replace
 from ..._typing import SeriesNumbers
+from ...batch._batch import is_plain
 from ...batch._names import Names
 from ...data._aggregated import Aggregated
 from ...data._base import AbstractData
@@ -35,6 +36,8 @@ def appended(
     if not isinstance(old, Aggregated | MixedFrequency):
         raise TypeError(f"new values cannot be added to {type(old).__name__}")
     new = as_series(new) if old.batch_size is None else as_pandas(new)
+    if k is None and exog is None and (longer := _continued_at_once(old, new)) is not None:
+        return longer
     if is_pandas(new, "DataFrame") and names:
         if absent := [name for name in names if name not in new.columns]:
             raise ValueError(f"new has no column for the series {absent[0]!r}")
@@ -61,6 +64,25 @@ def appended(
         raise ValueError(f"exog must have {old.regressors} columns; got {regressors.shape[-1]}")
     labels = {"dates": dates, "exog_names": old.exog_names, "names": old.names}
     return replace(data, exog=regressors, **labels).broadcast()
+
+
+def _continued_at_once(old: Aggregated | MixedFrequency, new: Any) -> Aggregated | None:
+    """A plain series with finite values for its very next dates; `None` in any other case.
+
+    This is the usual case in a batch, and the general reading of dates takes several times as long.
+    """
+    if not (isinstance(old, Aggregated) and old.unit and old.dates and is_plain(old)):
+        return None
+    if not is_pandas(new, "Series") or not is_dated(new.index) or is_traced(old):
+        return None
+    n, values = len(old.x), new.to_numpy()
+    if values.dtype.kind not in "iuf" or not len(values) or not np.isfinite(values).all():
+        return None
+    dates = old.dates.span(0, n + len(values))
+    if dates is None or not dates.index[n:].equals(new.index):
+        return None
+    x, k = np.r_[old.x, values], np.ones(n + len(values), old.k.dtype)
+    return replace(old, x=x, k=k, dates=dates)
 
 
 def _read(old: Aggregated | MixedFrequency, new: Any, k: SeriesNumbers | None) -> _New:
