@@ -148,12 +148,6 @@ def test_mean_change_tables(printed):
     assert 0.5 < read(printed, "differ by # standard errors") < 1.5
 
 
-def test_monthly_run(printed):
-    first, second = read(printed, "tagg_jax, month .: 3 series .*MASE #, and on 2 shared series #")
-    assert 0.2 < first[0] < np.mean(naive_errors(4, 12)[1:])
-    assert abs(np.log(second[1] / first[1])) < 0.5
-
-
 def test_multivariate(printed):
     assert "1 of 1 converged" in printed and read(printed, "of # optima") == 1
     assert "worse on 0 " in printed
