@@ -46,6 +46,8 @@ def _is_array(value, hint):
 
     if isinstance(value, bool | int | float):
         return not hint.dim_str or isinstance(np.asarray(value), _of_any_library(hint))
+    if isinstance(value, np.ndarray) and value.dtype.char == "q":
+        value = value.view(np.int64)  # pandas gives C's `long long`, a name that jaxtyping lacks.
     try:
         return isinstance(value, _of_any_library(hint))
     except AnnotationError:  # An axis such as "n+1", where no argument has an "n".

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 from typing_extensions import TypeVar
 
 from ..._arrays import Either, host_array
@@ -57,7 +57,7 @@ class Estimated(NamedTuple):
         return Estimated(free, fitted, bool(scale), len(free) - bool(holds_scale and scale))
 
 
-def beta_of(params: Params) -> Float[Either, "*batch regressors"]:
+def beta_of(params: Params) -> Shaped[Either, "*batch regressors"]:
     """The coefficients of the regressors; empty if there are none."""
     leaves = dict(zip(leaf_names(params), jax.tree.leaves(params), strict=True))
     return leaves.get("beta", np.zeros(0))

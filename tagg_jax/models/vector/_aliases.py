@@ -38,7 +38,7 @@ class Sampling(NamedTuple):
         """That of a root which lasts from one value to the next."""
         return _KEPT ** (1 / self.gap)
 
-    def shock(self, root: Float[Array, "*starts n"]) -> Float[Array, "*starts n"]:
+    def shock(self, root: Float[Array, "*starts #n"]) -> Float[Array, "*starts n"]:
         """Roughly the `sigma` with which an AR(1) gives the variance of standardised values.
 
         That is `length^1.5`. A sum's is the less of `length sigma^2 / (1 - root)^2` and
