@@ -122,7 +122,7 @@ def run(o: NowcastArguments, inputs: Variables, console: Console) -> Report:
     table = found.to_frame(o.level).rename_axis("date").reset_index()
     table.insert(0, "series", target)
     news = tg.news(fit, target, data, old=old, at=window) if old else None
-    assert not isinstance(news, list)
+    assert not isinstance(news, list) and not isinstance(found, list)
     impacts: Any = news and news.to_frame().reset_index().rename(columns={"variable": "series"})
 
     def summary() -> str:

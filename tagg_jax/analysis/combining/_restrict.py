@@ -122,10 +122,11 @@ class _TargetRows(NamedTuple):
 
 def _target_span(label: Any, data: AbstractData, h: int) -> tuple[int, int]:
     """A target's periods, counted from the first forecast."""
-    if isinstance(label, range) and label.step == 1:
-        label = label.start, label.stop
-    if isinstance(label, tuple) and len(label) == 2:
-        start, stop = (check_integer("a target's edge", edge, -(10**9)) for edge in label)
+    pair = label
+    if isinstance(pair, range) and pair.step == 1:
+        pair = pair.start, pair.stop
+    if isinstance(pair, tuple) and len(pair) == 2:
+        start, stop = (check_integer("a target's edge", edge, -(10**9)) for edge in pair)
     elif is_position(label):
         start = check_integer("a target's position", label)
         stop = start + 1
