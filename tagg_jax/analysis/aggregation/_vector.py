@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from ...data._checks import How
 from ._algebra import RANK, finite, reading_lags, window_weights
 
-Matrices = Float[np.ndarray, "lags n n"]
+Matrices = Float[np.ndarray, "_lags n n"]
 
 _DOUBLINGS = 60
 """Convergence is quadratic, except that beside a unit root each step only halves the error."""

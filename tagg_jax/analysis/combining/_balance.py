@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 Identities: TypeAlias = Numbers | Mapping[Any, str | Sequence[Name] | Mapping[Any, float]]
 """A matrix; or each total with its parts, which may have weights."""
+
+Totals: TypeAlias = Union[Aggregated, "pd.DataFrame", "pd.Series", ForeignFrame]
 
 
 class Balanced(AbstractTested):
@@ -77,11 +79,11 @@ def default_rho(has_totals: bool) -> float:
     return 0.9 if has_totals else 0.0
 
 
-def _identity_rows(identities: Any, names: tuple[Name, ...]) -> tuple[Either, list[str]]:
+def _identity_rows(given: Identities | None, names: tuple[Name, ...]) -> tuple[Either, list[str]]:
     """The identities as a matrix with a column for each series, and a label for each row."""
-    if identities is None:
+    if given is None:
         return np.zeros((1, len(names))), [""]
-    if is_pandas(identities := as_pandas(identities), "DataFrame"):
+    if is_pandas(identities := as_pandas(given), "DataFrame"):
         terms = {f"identity {i!r}": row.dropna().items() for i, row in identities.iterrows()}
     elif isinstance(identities, Mapping):
         terms = {}
@@ -207,10 +209,10 @@ def _spread(name: str, given: Numbers, shape: tuple[int, ...]) -> Array:
 
 
 def _totals(
-    totals: Any, how: How, names: tuple[Name, ...], dates: Dates | None, periods: int
+    given: Totals, how: How, names: tuple[Name, ...], dates: Dates | None, periods: int
 ) -> tuple[Aggregated, int]:
     """Totals with a row for every series, and the period at which their first window starts."""
-    if is_pandas(totals := as_pandas(totals)):
+    if is_pandas(totals := as_pandas(given)):
         frame = totals.to_frame() if is_pandas(totals, "Series") else totals
         totals = Aggregated.from_pandas(frame, calendar("each total", dates)[0], how=how)
     if not isinstance(totals, Aggregated):
@@ -238,7 +240,7 @@ def balance(
     identities: Identities | None = None,
     equals: Numbers = 0.0,
     *,
-    totals: "Aggregated | pd.DataFrame | pd.Series | ForeignFrame | None" = None,
+    totals: Totals | None = None,
     how: How = "sum",
     se: SeriesNumbers | None = None,
     rho: SeriesNumbers | None = None,
