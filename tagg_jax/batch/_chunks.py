@@ -7,6 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from .._limits import MAX_CELLS, check_size
 from ..data._checks import check_integer
@@ -60,7 +61,7 @@ class Results:
         ours, theirs = ([leaf.shape[1:] for leaf in side] for side in (self.leaves, leaves))
         return not ours or ours == theirs
 
-    def put(self, rows: Positions, leaves: Leaves) -> tuple[Positions, Leaves]:
+    def put(self, rows: Positions, leaves: Leaves) -> tuple[Int[np.ndarray, " new"], Leaves]:
         """Take in the rows that the run has and still lacks, and return them."""
         count = len(self.done)
         if not self.leaves:

@@ -23,7 +23,7 @@ def report_of(script, *arguments, **variables):
 
 @pytest.fixture(scope="module")
 def wide(tmp_path_factory):
-    return report_of(as_accelerator, tmp_path_factory.mktemp("cache"), JAX_NUM_CPU_DEVICES="2")
+    return report_of(as_accelerator, tmp_path_factory.mktemp("cache"), JAX_NUM_CPU_DEVICES="3")
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def scans():
 
 
 @pytest.mark.parametrize("name", as_accelerator.RUN)
-def test_wide_chunks_on_two_devices_give_the_fits_of_the_cpu(wide, name):
+def test_wide_chunks_on_three_devices_give_the_fits_of_the_cpu(wide, name):
     devices, lanes = map(set, zip(*wide["programs"][name], strict=True))
     assert len(devices) > 1 and lanes == {8 if name == "short of memory" else 16}
     assert_allclose(wide["loglik"][name], tg.fit_many(*as_accelerator.RUN[name]).loglik, rtol=1e-8)
