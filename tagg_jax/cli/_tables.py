@@ -51,7 +51,8 @@ def without_rounding_error(table: pd.DataFrame) -> pd.DataFrame:
         spread = np.fmax(values.groupby(paths).transform("std"), se.groupby(paths).transform("max"))
         known = (se <= _ROUNDING * spread).to_numpy()
         # Beside the spread, 1e-14 is an observed zero.
-        snapped = values[known].mask(values[known].abs() < 1e-12 * spread[known], 0.0)
+        exact = values.to_numpy()[known]
+        snapped = np.where(abs(exact) < 1e-12 * np.asarray(spread)[known], 0.0, exact)
         shown = [float(f"{value:.12g}") for value in snapped]
         for column in [name, *({"lower", "upper"} & set(table) if name == "mean" else ())]:
             table.loc[known, column] = shown

@@ -374,7 +374,7 @@ class AutoARIMA(eqx.Module, Result):
         """The `residuals` as one frame by date, and by series for a batch."""
         from ...estimation._summary import residual_frame
 
-        found = self.residuals()
+        found: Any = self.residuals()
         return residual_frame(
             Batch(self.data, self.names, self._single), [found] if self._single else found
         )

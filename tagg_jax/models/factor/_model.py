@@ -126,6 +126,6 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
         return min(map(plan, options), key=lambda one: self._state_size(data, one))
 
     def objective(
-        self, data: Multivariate, fixed: FactorParams, mask: Mask, plan: Any
+        self, data: Multivariate, fixed: FactorParams | None, mask: Mask, plan: Any
     ) -> FactorObjective:
         return factor_objective(self, data, plan, mask)

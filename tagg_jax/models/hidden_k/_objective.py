@@ -138,7 +138,7 @@ class HiddenKObjective(AbstractObjective):
         stay = np.resize([0.5, 0.1, 0.7, 0.3, 0.85], count)
         wobble = (index >= 6) * jax.random.normal(key, (count,))
         others = map(host_array, (stay, flips, index % 3 != 1))
-        return jax.vmap(self._guess)(wobble + tilt, *others)
+        return jax.vmap(self._guess)(host_array(tilt) + wobble, *others)
 
     def admissible(self, params: HiddenKParams) -> Bool[Array, ""]:
         pinned = self.noise and 0 in self.scheme.lengths

@@ -110,7 +110,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
     def loglik_terms(self, params: P, data: DataLike) -> Float[Array, " n"]:
         return on_host(lambda terms: terms.ravel(), self._innovations(params, data, 0))
 
-    def residuals(self, params: P, data: DataLike) -> Float[Array, " n"]:
+    def residuals(self, params: P, data: DataLike) -> Float[Array, "n *columns"]:
         """Standardised innovations; NaN where a value is missing or used up by the start."""
         return self._innovations(params, data, 1)
 

@@ -88,6 +88,6 @@ class VAR(AbstractVectorModel[VARParams]):
         return StatePlan(self.p)
 
     def objective(
-        self, data: Multivariate, fixed: VARParams, mask: Mask, plan: Any
+        self, data: Multivariate, fixed: VARParams | None, mask: Mask, plan: Any
     ) -> VARObjective:
         return var_objective(self, data, plan, fixed, mask)
