@@ -26,7 +26,7 @@ SECTIONS = {
 }
 HOOKS = """
     ranks at_bound check_params default_starts describe describe_defect entry_labels given
-    as_params describe_note fitted_dynamics has_terms in_logs require_exact
+    as_params describe_note fitted_dynamics has_terms ignores_padding in_logs require_exact
     objective observation_index overlap padded plan prepare prepare_one regressor_name regressors
     response sizes span template unlabelled used windows with_response workload
 """.split()  # noqa: SIM905
