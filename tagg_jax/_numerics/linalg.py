@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._arrays import Either, namespace
 
@@ -51,7 +51,7 @@ def add_up(values: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, values)
 
 
-def matmul(a: Float[Array, "n m"], b: Float[Array, "m c"]) -> Float[Array, "n c"]:
+def matmul(a: Inexact[Array, "n m"], b: Inexact[Array, "m c"]) -> Inexact[Array, "n c"]:
     """`a @ b`."""
     (n, m), c = a.shape, b.shape[1]
     if n * m * c == 0:
