@@ -168,7 +168,7 @@ class Aggregated(AbstractWindowed, metaclass=_SkipFieldChecks):
             x = xp.where(growth_weights(self.k, 1)[0] < 0, np.nan, x)
         return xp.where(self.k < 0, np.inf, x)
 
-    def with_response(self, values: Float[Array, " n"]) -> Self:
+    def with_response(self, values: Float[Array, "*batch n"]) -> Self:
         return replace(self, x=values)
 
     def span(self) -> int | None:

@@ -66,7 +66,7 @@ class AbstractWindowed(AbstractData):
         """What the windows observe: NaN for an empty window, infinity for an invalid one."""
 
     @abc.abstractmethod
-    def with_response(self, values: Float[Array, " n"]) -> Self:
+    def with_response(self, values: Float[Array, "*batch n"]) -> Self:
         """The same windows with another response."""
 
     @abc.abstractmethod
