@@ -64,6 +64,12 @@ def stack(series: Sequence[AbstractData]) -> AbstractData:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *series)
 
 
+def stack_if_alike(series: Sequence[AbstractData]) -> AbstractData | Ragged:
+    """`stack` for series of one form; any others stay apart."""
+    form = form_of(series[0])
+    return stack(series) if all(form_of(one) == form for one in series) else Ragged(series)
+
+
 def is_plain(data: Aggregated) -> bool:
     """Whether this is one series, without weights or regressors."""
     own = vars(data)
@@ -150,10 +156,7 @@ class Batch(NamedTuple):
         if names is None and all(is_pandas(one, "Series") and one.name is not None for one in data):
             names = tuple(one.name for one in data)
         series = _prepare_each(model, data, names := plain_names(names))
-        form = form_of(series[0])
-        return cls(
-            stack(series) if all(form_of(s) == form for s in series) else Ragged(series), names
-        )
+        return cls(stack_if_alike(series), names)
 
     @property
     def size(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._trees import replace
+from .._typing import Name
 from .._warnings import DataWarning, warn
 from ..data._aggregated import Aggregated
 from ..data._dates import Dates
@@ -45,6 +46,11 @@ def matched_rows(earlier: Names, count: int, names: Names, size: int) -> Int[np.
             "both need names to be matched"
         )
     return np.arange(size)
+
+
+def vanished(earlier: Names, count: int, rows: Int[np.ndarray, " series"]) -> tuple[Name, ...]:
+    """The labels of those of `count` earlier series that are in none of the matched `rows`."""
+    return tuple(label(earlier, i) for i in np.setdiff1d(range(count), rows))
 
 
 class _Extent(NamedTuple):

@@ -10,8 +10,11 @@ from ._periods import Periods, check_order, grid_periods, zone_of
 from ._zones import local_times, start_times
 
 
-def align_exog(given: Pandas, dates: Dates | None) -> pd.DataFrame:
-    """Regressors as a frame. If they and the data are dated, row 0 is the data's first period."""
+def align_exog(given: Pandas, dates: Dates | None, *, ahead: bool = False) -> pd.DataFrame:
+    """Regressors as a frame. If they and the data are dated, row 0 is the data's first period.
+
+    With `ahead`, the `dates` are those of a forecast, and an error says so.
+    """
     exog = given.to_frame() if isinstance(given, pd.Series) else given
     if is_dated(exog.index):
         check_order(exog.index, "exog")
@@ -27,9 +30,11 @@ def align_exog(given: Pandas, dates: Dates | None) -> pd.DataFrame:
     index = dates.index
     hint = _calendar_hint(dates, exog.index)
     if index[0] not in exog.index:
+        what = "the forecast" if ahead else "the first window"
+        advice = "extend exog" if ahead else "shorten the data or extend exog"
         raise ValueError(
-            f"exog must cover the first window, which starts at {index[0]}, but it runs from "
-            f"{exog.index[0]} to {exog.index[-1]}; shorten the data or extend exog{hint}"
+            f"exog must cover {what}, which starts at {index[0]}, but it runs from "
+            f"{exog.index[0]} to {exog.index[-1]}; {advice}{hint}"
         )
     exog = exog.loc[index[0] :]
     complete = np.flatnonzero(exog.notna().all(axis=1))

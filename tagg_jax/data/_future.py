@@ -32,11 +32,7 @@ def future_rows(
         from ._alignment import align_exog
 
         if dates and is_dated(dates.index) and is_dated((table := with_dates(table)).index):
-            try:
-                table = align_exog(table, dates).iloc[:h]
-            except ValueError as error:
-                problem = str(error).replace("the first window", "the forecast")
-                raise ValueError(problem.replace("shorten the data or ", "")) from None
+            table = align_exog(table, dates, ahead=True).iloc[:h]
             if len(table) < h:
                 raise ValueError(f"exog must reach {dates.index[-1]}; it ends at {table.index[-1]}")
         # Columns that are merely numbered have no names to match.

@@ -409,8 +409,7 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         fitted = self.model.fitted_dynamics(self.entries, self._fixed, data)
 
         def test(rows: Array, columns: int) -> ChiSquaredTest:
-            own = fitted // columns
-            return portmanteau(rows, own + 10 if lags is None else lags, own, box_pierce)
+            return portmanteau(rows, lags, fitted // columns, box_pierce)
 
         return self._of_residuals(test)
 

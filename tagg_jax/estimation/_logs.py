@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._arrays import Either
 from .._trees import replace
-from ..batch._batch import Batch, Ragged, form_of, stack
+from ..batch._batch import Batch, Ragged, stack_if_alike
 from ..batch._names import label
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData
@@ -39,9 +39,9 @@ def as_logged(data: AbstractData) -> MixedFrequency:
     """One series, or a batch with common windows, as `MixedFrequency(log=True)` has it."""
     how: Any
     if isinstance(data, MixedFrequency):
-        windows, how = (data.x, data.start, data.stop), np.array(data.how).tolist()
         if data.log:
             return data
+        windows, how = (data.x, data.start, data.stop), np.array(data.how).tolist()
     elif isinstance(data, Aggregated) and data.weights is None:
         how = data.how
         k = np.asarray(data.k).reshape(-1, data.k.shape[-1])[0]
@@ -94,7 +94,7 @@ def batch_in_logs(batch: Batch, wanted: Bool[np.ndarray, " series"]) -> Abstract
         except ValueError as error:
             advice = "; log='auto' keeps such a series in levels"
             raise ValueError(f"series {label(batch.names, i)!r}: {error}{advice}") from None
-    return stack(series) if len(set(map(form_of, series))) == 1 else Ragged(series)
+    return stack_if_alike(series)
 
 
 def choose_logs(

@@ -93,9 +93,13 @@ def autocorrelations(rows: Float[Array, "*batch n"], lags: int) -> Float[Array, 
 
 
 def portmanteau(
-    rows: Float[Array, "*batch n"], lags: int, fitted: int, box_pierce: bool
+    rows: Float[Array, "*batch n"], lags: int | None, fitted: int, box_pierce: bool
 ) -> ChiSquaredTest:
-    """The Ljung-Box or Box-Pierce test of each row. NaN with fewer values than lags."""
+    """The Ljung-Box or Box-Pierce test of each row. NaN with fewer values than lags.
+
+    By default `lags` leaves ten degrees of freedom.
+    """
+    lags = fitted + 10 if lags is None else lags
     if check_integer("lags", lags, 1) <= fitted:
         raise ValueError(f"lags must exceed the {fitted} fitted dynamic parameters; got {lags}")
     check_size("lags", lags, MAX_WINDOW)

@@ -126,16 +126,21 @@ def fit(
     series, warm = model.prepare_one(data), None
     if isinstance(init, Fit):
         init, warm = init.params, "all"
-    if check_log(model, log) == "auto":
-        if is_tracing(series):
-            raise TypeError("log='auto' needs known data; under jit or vmap, say True or False")
-        log = can_take_logs(series)
-        if log:
-            both = series, as_logged(series)
-            levels, logs = (fit_one(model, one, init=None, **options) for one in both)
-            log = bool(prefers_logs(series, levels.loglik, logs.loglik, logs.nobs))
-    series = as_logged(series) if log else series
-    result = fit_one(model, series, init=init, warm=warm, **options)
+    if check_log(model, log) != "auto":
+        result = fit_one(
+            model, as_logged(series) if log else series, init=init, warm=warm, **options
+        )
+    elif is_tracing(series):
+        raise TypeError("log='auto' needs known data; under jit or vmap, say True or False")
+    elif not can_take_logs(series):
+        result = fit_one(model, series, init=init, warm=warm, **options)
+    else:
+        # A start suits only one of the two scales, so the comparison does without it.
+        both = series, as_logged(series)
+        levels, logs = (fit_one(model, one, init=None, **options) for one in both)
+        result = logs if prefers_logs(series, levels.loglik, logs.loglik, logs.nobs) else levels
+        if init is not None:
+            result = fit_one(model, result.data, init=init, warm=warm, **options)
     if is_traced(result.loglik):
         return result
     if result._defect >= Defect.MODEL:

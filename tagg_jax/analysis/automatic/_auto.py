@@ -2,13 +2,13 @@
 
 from typing import Literal
 
-import numpy as np
-
 from ..._limits import MAX_STATE, check_size
 from ..._typing import Executor, Optimizer, PathLike
 from ...batch._scheduler import Scheduler
 from ...data._base import BatchLike
 from ...data._checks import check_choice, check_integer
+from ...estimation._logs import check_log
+from ._candidates import ANY
 from ._result import AutoARIMA, choose, read
 from ._run import Options, for_period
 
@@ -64,8 +64,7 @@ def auto_arima(
         max_p: A bound on that order, as are the other `max_` options.
     """
     check_choice("criterion", criterion, ("aicc", "aic", "bic"))
-    if not isinstance(log, bool | np.bool_):
-        check_choice("log", log, (True, False, "auto"))
+    log = check_log(ANY, log)
     most = _bound("p", max_p), _bound("q", max_q), _bound("P", max_P), _bound("Q", max_Q)
     spans = _span("d", d, max_d, 3), _span("D", D, max_D, 1)
     options = Options(0, criterion, most, *spans, log if isinstance(log, str) else bool(log))

@@ -18,7 +18,7 @@ from ..._warnings import FitWarning, warn
 from ...batch._batch import Batch, Ragged, holds_traced
 from ...batch._future import FutureExog, batch_with_future
 from ...batch._map import map_rows
-from ...batch._matching import NEW, check_history, matched_rows, with_common_frequency
+from ...batch._matching import NEW, check_history, matched_rows, vanished, with_common_frequency
 from ...batch._monte_carlo import check_reps
 from ...batch._names import BySeries, Names, is_name, label, position_of
 from ...batch._scheduler import Scheduler, scheduled
@@ -407,7 +407,7 @@ class AutoARIMA(eqx.Module, Result):
         terms, table = self._choices.terms, np.zeros((3, len(self)))
         for own in np.unique(terms)[::-1].tolist():
             rows = terms == own
-            test = portmanteau(residuals[rows], own + 10 if lags is None else lags, own, box_pierce)
+            test = portmanteau(residuals[rows], lags, own, box_pierce)
             table[:, rows] = np.broadcast_arrays(*test)
         columns = table[0], table[1].astype(int), table[2]
         return with_names(ChiSquaredTest(*map(self._as_given, columns)), self.names)
@@ -620,7 +620,7 @@ def choose(
         check_history(Batch(earlier.data), batch, rows)
         kept = earlier._kept(batch, rows)
         searched = kept.code == UNCHOSEN
-        gone = tuple(label(earlier.names, i) for i in np.setdiff1d(range(len(earlier)), rows))
+        gone = vanished(earlier.names, len(earlier), rows)
     options, found = choose_models(data, names, options, kept, chunk, scheduler, optimizer)
     result = AutoARIMA(data, names, single, options, found._asdict(), None, searched, gone)
     if np.all(found.defect >= Defect.MODEL):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._trees import is_traced, replace
 from ..._typing import Name
-from ...batch._batch import Batch, Ragged, form_of, stack
+from ...batch._batch import Batch, Ragged, stack_if_alike
 from ...batch._matching import NEW, matched_rows, with_common_frequency
 from ...batch._names import Names, label, plain_names
 from ...data._base import AbstractData
@@ -113,10 +113,10 @@ def extended(batch: Batch, new: Any, k: Any, exog: Any) -> Extended:
             series[i] = appended(series[i], own, lengths[i], regressors[i], None)
         except (TypeError, ValueError) as error:
             raise type(error)(f"series {label(names, i)!r}: {error}") from None
-    form = form_of(series[0])
-    if ragged or any(form_of(one) != form for one in series):
-        return Extended(Ragged(series), unknown)
-    return Extended(replace(stack(series), names=batch.data.names), unknown)
+    data = Ragged(series) if ragged else stack_if_alike(series)
+    if not isinstance(data, Ragged):
+        data = replace(data, names=batch.data.names)
+    return Extended(data, unknown)
 
 
 def _in_order(new: Any, names: Names) -> list[Any]:

@@ -189,20 +189,20 @@ def disaggregate(
         model = data
     source: BatchLike = data.data if isinstance(data, Fit) else data
     options = _MethodOptions(
-        rho,
-        intercept,
-        criterion,
-        h,
-        rho_min,
-        bool(positive),
-        model,
-        regress,
-        sigma,
-        periods,
-        noise,
-        uncertain,
-        reps,
-        seed,
+        rho=rho,
+        intercept=intercept,
+        criterion=criterion,
+        h=h,
+        rho_min=rho_min,
+        positive=bool(positive),
+        model=model,
+        regress=regress,
+        sigma=sigma,
+        periods=periods,
+        noise=noise,
+        uncertain=uncertain,
+        reps=reps,
+        seed=seed,
     )
     if indicators is not None or _is_collection(source):
         reader: Any = ARIMA((0, 0, 0)) if model is None else getattr(model, "model", model)
@@ -217,34 +217,21 @@ def disaggregate(
     return result
 
 
-def _disaggregated(source: BatchLike, method: Method, options: _MethodOptions) -> Disaggregation:
+def _disaggregated(source: BatchLike, method: Method, o: _MethodOptions) -> Disaggregation:
     """One series or a regular batch, with no report on it."""
-    (
-        rho,
-        intercept,
-        criterion,
-        h,
-        rho_min,
-        positive,
-        model,
-        regress,
-        sigma,
-        periods,
-        noise,
-        uncertain,
-        reps,
-        seed,
-    ) = options
-    data = _checked_data(source, positive)
+    rho, model, regress, sigma, noise = o.rho, o.model, o.regress, o.sigma, o.noise
+    data = _checked_data(source, o.positive)
     if method not in ("wei-stram", "arima"):
         data.require_exact()
-    periods = _length(data, periods)
+    periods = _length(data, o.periods)
     if rho is not None:
         rho = _per_series("rho", rho, data)
         refuse_where(~(abs(rho) < 1), "rho", rho, "lie strictly between -1 and 1")
 
     if method in ("denton", "denton-cholette"):
-        form = _denton(data, criterion, h, periods)._replace(diffuse=method == "denton-cholette")
+        form = _denton(data, o.criterion, o.h, periods)._replace(
+            diffuse=method == "denton-cholette"
+        )
         result = least_squares_method(data, method, form, periods, None, None)
     elif method == "guerrero":
         regress = data.regressors > 1 if regress is None else regress
@@ -256,21 +243,23 @@ def _disaggregated(source: BatchLike, method: Method, options: _MethodOptions) -
         if sigma is not None:
             sigma = _per_series("sigma", sigma, data)
             refuse_where(~(sigma > 0), "sigma", sigma, "be positive")
-        form = MethodSpec(intercept=bool(intercept), regress=bool(regress))
+        form = MethodSpec(intercept=bool(o.intercept), regress=bool(regress))
         model = ARIMA((1, 1, 0), mean=True) if model is None else model
-        result = guerrero_method(data, model, periods, form, rho, sigma, uncertain, (reps, seed))
+        result = guerrero_method(
+            data, model, periods, form, rho, sigma, o.uncertain, (o.reps, o.seed)
+        )
     elif method in ("wei-stram", "arima"):
         if method == "wei-stram" and data.regressors:
             warn("wei-stram leaves the indicators out; method='arima' uses them", DataWarning)
             data = replace(data, exog=None, exog_names=None)
         model = ARIMA((1, 1, 0)) if model is None else model
-        result = arima_method(data, method, model, periods, uncertain)
+        result = arima_method(data, method, model, periods, o.uncertain)
     else:
-        floor = float(as_parameter("rho_min", rho_min, ()))
+        floor = float(as_parameter("rho_min", o.rho_min, ()))
         if not -1 <= floor < RHO_LIMIT:
-            raise ValueError(f"rho_min must be at least -1 and below {RHO_LIMIT}; got {rho_min}")
+            raise ValueError(f"rho_min must be at least -1 and below {RHO_LIMIT}; got {o.rho_min}")
         floor = max(floor, -RHO_LIMIT) if rho is None and method != "fernandez" else None
-        form = MethodSpec(int(method != "chow-lin"), method == "chow-lin", bool(intercept))
+        form = MethodSpec(int(method != "chow-lin"), method == "chow-lin", bool(o.intercept))
         if isinstance(noise, str):
             check_choice("noise", noise, ("largest",))
         elif noise is not None or method != "litterman":
@@ -278,8 +267,8 @@ def _disaggregated(source: BatchLike, method: Method, options: _MethodOptions) -
             refuse_where(
                 ~((noise >= 0) & (noise <= 1e4)), "noise", noise, "lie between 0 and 10,000"
             )
-        result = least_squares_method(data, method, form, periods, rho, floor, noise, uncertain)
-    return finish(result, positive)
+        result = least_squares_method(data, method, form, periods, rho, floor, noise, o.uncertain)
+    return finish(result, o.positive)
 
 
 def _is_collection(data: BatchLike) -> bool:

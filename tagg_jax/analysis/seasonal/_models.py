@@ -13,7 +13,7 @@ from ..._trees import replace, take
 from ..._typing import Executor, Name, PathLike
 from ..._warnings import FitWarning, silenced, warn
 from ...batch._batch import Batch, Ragged, form_of, holds_traced, stack
-from ...batch._matching import NEW, check_history, matched_rows
+from ...batch._matching import NEW, check_history, matched_rows, vanished
 from ...batch._names import BySeries, Names, label
 from ...batch._scheduler import scheduled
 from ...data._base import BatchLike
@@ -196,7 +196,7 @@ class SeasonalModels(eqx.Module, Result):
             )
         check_history(Batch(self.data), batch, rows, updates=False)
         earlier = [None if row == NEW else kept[row] for row in rows]
-        gone = tuple(label(self.names, i) for i in np.setdiff1d(range(len(self)), rows))
+        gone = vanished(self.names, len(self), rows)
         batch = batch._replace(names=batch.names or self.names)
         return replace(_fitted(batch, self._options, earlier, progress), gone=gone)
 
@@ -374,8 +374,10 @@ def _fitted(
     )
     if batch.single and result._specifications[0] is None:
         raise ValueError(f"the series cannot be fitted: {result.messages[0][0]}")
+    if not several:
+        return result
     troubled = [(name, said) for name, said in zip(names, result.messages, strict=True) if said]
-    if troubled and several:
+    if troubled:
         name, said = troubled[0]
         warn(
             f"{len(troubled)} of {batch.size} series need a look; in {name!r}, {'; '.join(said)}",
