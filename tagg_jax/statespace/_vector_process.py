@@ -22,8 +22,12 @@ from jaxtyping import Array, Float
 
 from .._numerics.linalg import cholesky, matmul
 from .._numerics.lyapunov import solve_lyapunov
+from .._shocks import Shocks, draw_shocks
 from ._panel import Panel, at_rows, total_slots
 from ._vector_filter import Matrices, Schedule
+
+Noise = tuple[Float[Array, "periods r"], Float[Array, "periods n"] | None]
+"""The shocks of the factors, and those of any own terms."""
 
 
 class StatePlan(NamedTuple):
@@ -74,21 +78,30 @@ class VectorProcess(eqx.Module):
         """Which variables have an own term that is not in the state."""
         return ~np.isin(np.arange(len(self.mean)), plan.carried) & (self.rho is not None)
 
-    def draw(self, key: Array, periods: int) -> Float[Array, "periods n"]:
-        """A fine path from the stationary distribution."""
+    def noise(self, key: Array, periods: int, shocks: Shocks = None) -> Noise:
+        """The standardised shocks that `draw` takes."""
+        keys, (n, r) = jax.random.split(key, 4), self.loading.shape
+        own = None if self.rho is None else draw_shocks(shocks, keys[3], (periods, n))
+        return draw_shocks(shocks, keys[1], (periods, r)), own
+
+    def draw(
+        self, key: Array, periods: int, noise: Noise | None = None
+    ) -> Float[Array, "periods n"]:
+        """A fine path, whose start is normal with the stationary covariance."""
         (p, r, _), n, keys = self.ar.shape, len(self.mean), jax.random.split(key, 4)
         move = companion(self.ar, p)
         first = cholesky(stationary_cov(self.ar, self.shock, p))[0] @ jax.random.normal(
             keys[0], (p * r,)
         )
-        shocks = jax.random.normal(keys[1], (periods, r)) @ self.shock.T
-        path = _recur(lambda s: move @ s, jnp.pad(shocks, ((0, 0), (0, (p - 1) * r))), first)
+        common, own = noise or self.noise(key, periods)
+        common = common @ self.shock.T
+        path = _recur(lambda s: move @ s, jnp.pad(common, ((0, 0), (0, (p - 1) * r))), first)
         fine = self.mean + path[:, :r] @ self.loading.T
         if (rho := self.rho) is None:
             return fine
         first = jnp.sqrt(self.own_variance) * jax.random.normal(keys[2], (n,))
-        shocks = jax.random.normal(keys[3], (periods, n)) * jnp.asarray(self.sigma)
-        return fine + _recur(lambda u: rho * u, shocks, first)
+        own = jnp.asarray(own) * jnp.asarray(self.sigma)
+        return fine + _recur(lambda u: rho * u, own, first)
 
     def covariances(
         self, on_y: Float[Array, "periods n"], on_f: Float[Array, "periods r"]

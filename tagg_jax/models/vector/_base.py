@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_PARAMETERS, MAX_VARIABLES, MAX_VECTOR_STATE, check_size
 from ..._numerics.roots import var_roots
+from ..._shocks import Shocks
 from ..._trees import is_traced, on_host, replace, take, when_known
 from ...data._base import DataLike, first_rows, padded
 from ...data._checks import check_integer
@@ -20,7 +21,7 @@ from ...data._dates import span_of
 from ...data._multivariate import Multivariate, as_multivariate
 from ...statespace._panel import Panel, total_slots
 from ...statespace._vector_filter import vector_filter
-from ...statespace._vector_process import StatePlan, VectorProcess, system_of
+from ...statespace._vector_process import Noise, StatePlan, VectorProcess, system_of
 from .._base import AbstractModel
 from .._constraints import AbstractConstraint
 from .._cycles import SlowCycles, describe_excluded, too_fast
@@ -160,10 +161,23 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
         """
         return self._innovations(params, data)[1]
 
-    def simulate(self, key: Array, params: P, like: DataLike) -> Multivariate:
-        """New data with the windows and missing values of `like`, from a stationary start."""
+    def simulate(
+        self, key: Array, params: P, like: DataLike, *, shocks: Shocks = None
+    ) -> Multivariate:
+        """New data with the windows and missing values of `like`, from a stationary start.
+
+        Args:
+            shocks: `shocks(key, shape)` draws every shock of the process, in place of standard
+                normal ones. The start stays normal.
+        """
         like = self._checked(params, like)
-        return replace(like, x=_draw(self, key, params, like.unlabelled()))
+        # The function is called here: a compiled program would keep what it read when traced.
+        drawn = (
+            self._process(params).noise(key, like.lead + like.span(), shocks)
+            if shocks is not None
+            else None
+        )
+        return replace(like, x=_draw(self, key, params, like.unlabelled(), drawn))
 
     def smooth(self, params: P, data: DataLike, *, before: int = 0, after: int = 0) -> Projection:
         """Every variable in every fine period, from `before` the data to `after` them."""
@@ -270,9 +284,11 @@ def _terms(
 
 
 @compiled
-def _draw(model: AbstractVectorModel, key: Array, params: Params, like: Multivariate) -> Array:
+def _draw(
+    model: AbstractVectorModel, key: Array, params: Params, like: Multivariate, noise: Noise | None
+) -> Array:
     panel = like._panel()
-    values = panel.observe(model._well_conditioned(params).draw(key, len(panel.x)))
+    values = panel.observe(model._well_conditioned(params).draw(key, len(panel.x), noise))
     return jnp.where(panel.seen, values, jnp.nan)[like.lead :]
 
 
