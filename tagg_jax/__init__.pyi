@@ -84,6 +84,7 @@ from .estimation._status import Status as Status
 from .inference._bands import Bands as Bands
 from .inference._bootstrap import Bootstrap as Bootstrap
 from .inference._compare import lr_test as lr_test
+from .inference._experiment import Experiment as Experiment, experiment as experiment
 from .inference._study import Study as Study, study as study
 from .models._base import AbstractModel as AbstractModel
 from .models._constraints import (

@@ -82,6 +82,10 @@ CASES = {
         ),
         lambda result: result["a"].mean,
     ),
+    "Experiment": Case(
+        lambda fit: tg.experiment(MODEL, {"fitted": fit.params}, {"months": SERIES}, 8),
+        lambda result: result.studies["fitted", "months", "exact"].fits.params.ar,
+    ),
     "Fit": Case(lambda fit: fit, "params.ar"),
     "ImpliedARMA": Case(lambda _: tg.aggregate_arma([0.5], [], 1.0, [1, 2, 3], "sum"), "sigma"),
     "ImpulseResponse": Case(
@@ -126,6 +130,7 @@ CASES = {
 SUMMARISED = {
     "DisaggregationList": lambda result: result[0].sigma,
     "Disaggregation": "sigma",
+    "Experiment": lambda result: result.to_frame()["ar[0]"].mean(),
     "Study": lambda study: study.fits.params.ar.mean(),
 }
 

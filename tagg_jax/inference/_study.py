@@ -1,23 +1,22 @@
 """`study`: the sampling distribution of an estimator, by simulating and fitting."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._compile import compiled
-from .._precision import require_x64
-from .._trees import entry_names, flatten, require_known, take
+from .._shocks import Shocks
+from .._trees import entry_names, take
 from .._typing import ByName, Executor, Optimizer, PathLike
 from ..batch._chunks import check_chunk
 from ..batch._devices import map_shape
 from ..batch._monte_carlo import check_reps, run_trial
 from ..batch._scheduler import Scheduler
 from ..batch._trial import Trial, check_seed
-from ..data._base import AbstractData, DataLike
+from ..data._base import AbstractData
 from ..display._result import Result
 from ..estimation._fit import Fit
 from ..estimation._fitter import Fitter
@@ -32,6 +31,8 @@ from ..models._base import AbstractModel
 from ..models._objective import Params
 from ._redrawn import Redrawn
 from ._replications import ReplicationSet, replicate
+from ._sampling import BRIEF, SamplingDistribution, check_labels
+from ._simulation import Design, Simulation, true_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,17 +42,8 @@ _KEPT_VALUES = 1 << 24
 """Up to this many simulated numbers stay in memory. Beyond it a series is drawn when asked for."""
 
 
-def _draw(
-    model: Any,
-    params: Params,
-    like: DataLike | Callable[[Array], DataLike],
-    fit_as: AbstractModel,
-    key: Array,
-) -> AbstractData:
-    if callable(like):
-        layout, key = jax.random.split(key)
-        like = like(layout)
-    return fit_as.prepare_one(model.simulate(key, params, like))
+def _draw(simulation: Simulation, fit_as: AbstractModel, key: Array) -> AbstractData:
+    return fit_as.prepare_one(simulation(key))
 
 
 def _fit(
@@ -65,30 +57,11 @@ def _fit(
     return fitter(way, chunk_rows(call, data, numbers)._replace(live=live))
 
 
-@compiled
-def _canonical(model: AbstractModel, params: Params, data: AbstractData, plan: Hashable) -> Params:
-    """The parameters as a fit would report them, with regimes in their order."""
-    free = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), params)
-    objective = model.objective(data, params, free, plan)
-    return objective.units.outward(objective.canonical(objective.units.inward(params)))
-
-
-def _true_values(model: AbstractModel, params: Params, fits: Fit) -> dict[str, float]:
+def _truth_by_label(params: Params, fits: Fit) -> dict[str, float]:
     """The true value of each entry of `fits` that the simulated model has under the same name."""
-    example, values = fits.data.select(0), flatten(jax.device_get(params))
     same = jax.tree.map(np.shape, params) == jax.tree.map(np.shape, fits[0].params)
-    if same and not any(fits._fixed):
-        bare = example.unlabelled()
-        ordered = flatten(
-            jax.device_get(_canonical(fits.model, params, bare, fits.model.plan(bare)))
-        )
-        # Values come back from standard units with rounding error, so take the nearest true ones.
-        if np.isfinite(ordered).all() and not np.allclose(ordered, values, rtol=1e-9, atol=0):
-            nearest = values[np.abs(ordered[:, None] - values).argmin(1)]
-            values = np.where(np.isclose(ordered, nearest, rtol=1e-9, atol=1e-12), nearest, ordered)
-    known = dict(zip(entry_names(params), values.tolist(), strict=True))
-    short = [name.rpartition(".")[2] for name in known]
-    known |= {s: v for s, v in zip(short, list(known.values()), strict=True) if short.count(s) == 1}
+    ordered = same and not any(fits._fixed)
+    known = true_values(params, (fits.model, fits.data.select(0)) if ordered else None)
     pairs = zip(fits.entries, entry_names(fits[0].params), strict=True)
     return {label: known[name] for label, name in pairs if name in known}
 
@@ -129,9 +102,11 @@ class Study(Result):
             full: Add `sd`, `median_se`, `rmse_mcse`, `coverage_mcse`, `converged` and `failed`.
             truth: Other true values by label, as for parameters that only `fit_as` has.
         """
-        from ._study_display import study_frame
-
-        return study_frame(self, level, full, truth or {})
+        found = SamplingDistribution.of(self.fits, self.truth)
+        check_labels("truth", truth or {}, found.labels)
+        frame = found.table(level, truth or {})
+        frame.attrs.update(self.counts.items())
+        return frame if full else frame.filter(BRIEF)
 
     def to_frame(self) -> "pd.DataFrame":
         """The estimates, with one row for each replication."""
@@ -148,13 +123,59 @@ class Study(Result):
         return f"Study({self.fits.model}, {len(self.fits):,} replications: {counts})"
 
 
+def planned_study(
+    simulation: Simulation,
+    fit_as: AbstractModel,
+    reps: int,
+    seed: int,
+    chunk: int | None,
+    scheduler: Scheduler,
+    options: dict[str, Any],
+    keep: bool = True,
+) -> Callable[[], Study]:
+    """Check a study's arguments, and return the function that runs it.
+
+    Args:
+        options: Those of `fit`, by name.
+        keep: Whether to keep the simulated series if they are few enough.
+    """
+    check_model(fit_as)
+    reps, seed, chunk = check_reps(reps), check_seed(seed), check_chunk(chunk)
+    trial = Trial(functools.partial(_draw, simulation, fit_as), seed)
+
+    # The size of a chunk rests on the first series, whose windows may be random.
+    first, given = trial.drawn([0]).unlabelled(), options | {"key": None}
+    call = request(fit_as, take(first, 0), None, **given)
+    way = route(fit_as, first, reps, scheduler.hardware, chunk, complete=False)
+    size, tile = way.size, map_shape(trial.cost, way.size, scheduler.hardware, way.size)[1]
+    simulate = functools.partial(trial.drawn, tile=tile)
+    fit = functools.partial(_fit, Fitter.of(fit_as, call), call, way)
+    layout = simulation.like.unlabelled() if isinstance(simulation.like, AbstractData) else None
+    truth = simulation.model, simulation.params, layout
+    identity = functools.partial(study_identity, trial, truth, fit_as, call, given)
+    design = ReplicationSet(np.arange(reps), size, lambda numbers: ((numbers,), (numbers,)))
+
+    def run() -> Study:
+        found = Estimate._make(replicate(simulate, fit, [design], scheduler, identity, "fits"))
+        if keep and reps * trial.cost.outputs <= _KEPT_VALUES:
+            data = run_trial(trial, reps, Scheduler(progress=False), size)
+        else:
+            data = Redrawn(trial, np.arange(reps))
+        fits = assemble(fit_as, data, call, found)
+        report(fits, "replication")
+        return Study(fits, _truth_by_label(simulation.params, fits))
+
+    return run
+
+
 def study(
     model: AbstractModel,
     params: Params,
-    like: DataLike | Callable[[Array], DataLike],
+    like: Design,
     reps: int,
     *,
     fit_as: AbstractModel | None = None,
+    shocks: Shocks = None,
     seed: int = 0,
     init: Params | ByName | None = None,
     fixed: ByName | None = None,
@@ -176,36 +197,14 @@ def study(
         like: Data that show how to observe the process, or a function from a key to such data.
             The function gets the first half of the split key, and `simulate` the second.
         fit_as: The model to fit, if it is not `model`.
+        shocks: A function `shocks(key, shape)` whose draws replace the standard normal shocks.
+            Give them a variance of 1, so that `sigma` keeps its meaning.
     """
-    fit_as = model if fit_as is None else fit_as
-    check_model(model)
-    check_model(fit_as)
-    require_x64()
-    if not hasattr(model, "simulate"):
-        raise TypeError(f"model must have a simulate method, which {type(model).__name__} lacks")
-    require_known(params, like, because="study cannot run under jit, grad or vmap")
-    params = model.as_params(params)
-    reps, seed, chunk = check_reps(reps), check_seed(seed), check_chunk(chunk)
-    scheduler = Scheduler(executor, checkpoint, progress)
-    trial = Trial(functools.partial(_draw, model, params, like, fit_as), seed)
-
-    # The size of a chunk rests on the first series, whose windows may be random.
-    first = trial.drawn([0]).unlabelled()
-    options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
-    call = request(fit_as, take(first, 0), None, init=init, fixed=fixed, key=None, **options)
-    way = route(fit_as, first, reps, scheduler.hardware, chunk, complete=False)
-    size, tile = way.size, map_shape(trial.cost, way.size, scheduler.hardware, way.size)[1]
-    simulate = functools.partial(trial.drawn, tile=tile)
-    fit = functools.partial(_fit, Fitter.of(fit_as, call), call, way)
-    layout = like.unlabelled() if isinstance(like, AbstractData) else None
-    truth, given = (model, params, layout), options | {"key": None}
-    identity = functools.partial(study_identity, trial, truth, fit_as, call, given)
-    design = ReplicationSet(np.arange(reps), size, lambda numbers: ((numbers,), (numbers,)))
-    found = Estimate(*replicate(simulate, fit, [design], scheduler, identity, "fits"))  # type: ignore[arg-type]
-    if reps * trial.cost.outputs <= _KEPT_VALUES:
-        data = run_trial(trial, reps, Scheduler(progress=False), size)
-    else:
-        data = Redrawn(trial, np.arange(reps))
-    fits = assemble(fit_as, data, call, found)
-    report(fits, "replication")
-    return Study(fits, _true_values(model, params, fits))
+    simulation = Simulation.checked("study", model, params, like, shocks)
+    options = {"init": init, "fixed": fixed, "optimizer": optimizer, "starts": starts}
+    options |= {"cov": cov, "max_steps": max_steps}
+    fit_as, scheduler = (
+        model if fit_as is None else fit_as,
+        Scheduler(executor, checkpoint, progress),
+    )
+    return planned_study(simulation, fit_as, reps, seed, chunk, scheduler, options)()

@@ -1,12 +1,12 @@
-"""The table and the plot of a simulation study."""
+"""The plots of studies and experiments."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..data._checks import check_choice
+from ..display._axes import literal, pyplot
 from ..estimation._summary import estimates
-from ..models._projection import normal_quantile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,42 +14,8 @@ if TYPE_CHECKING:
 
     from ._study import Study
 
-_BRIEF = ["truth", "mean", "bias", "rmse", "coverage", "mcse"]
-
-
-def study_frame(
-    study: "Study", level: float, full: bool, given: Mapping[str, float]
-) -> "pd.DataFrame":
-    """One row per parameter. The frame's `attrs` hold the counts of the fits' outcomes."""
-    import pandas as pd
-
-    labels, values, se, fixed = estimates(study.fits)
-    if unknown := [label for label in given if label not in labels]:
-        raise ValueError(f"truth names {unknown[0]!r}, but the parameters are {', '.join(labels)}")
-    good, index = np.asarray(study.fits.converged), pd.Index(labels, name="parameter")
-    values, se = (pd.DataFrame(array[good], columns=index) for array in (values, se))
-    truth = pd.Series({**study.truth, **given}, dtype=float).reindex(index)
-    errors, count = values - truth, max(len(values), 1)
-    rmse = (errors**2).mean() ** 0.5
-    has_intervals = truth.notna() & ~fixed & (study.fits._cov_kind is not None)
-    coverage = (errors.abs() <= normal_quantile(level) * se).mean().where(has_intervals)
-    columns = {
-        "truth": truth,
-        "mean": values.mean(),
-        "bias": errors.mean(),
-        "rmse": rmse,
-        "coverage": coverage,
-        "mcse": values.sem(),
-        "sd": values.std(),
-        "median_se": se.median(),
-        "rmse_mcse": (errors**2).sem() / (2 * rmse.where(rmse != 0, 1.0)),
-        "coverage_mcse": (coverage * (1 - coverage) / count) ** 0.5,
-        "converged": len(values),
-        "failed": study.failed,
-    }
-    frame = pd.DataFrame(columns, index=index)
-    frame.attrs.update(study.counts.items())
-    return frame if full else frame.filter(_BRIEF)
+_ERRORS = {"mean": "mcse", "bias": "mcse", "rmse": "rmse_mcse", "coverage": "coverage_mcse"}
+"""The statistics that can be drawn, and the columns of their Monte Carlo errors."""
 
 
 def plot_study(study: "Study") -> "list[Axes]":
@@ -60,4 +26,41 @@ def plot_study(study: "Study") -> "list[Axes]":
     axes = fits.plot(truth=np.array([study.truth.get(label, np.nan) for label in free]))
     failed = f", {study.failed:,} failed" if study.failed else ""
     axes[0].figure.suptitle(f"{fits.model}: {len(fits):,} replications{failed}")
+    return axes
+
+
+def plot_experiment(
+    table: "pd.DataFrame", parameter: str, statistic: str, level: float
+) -> "list[Axes]":
+    """A panel for each truth, with the designs along it and a line for each estimator."""
+    check_choice("statistic", statistic, tuple(_ERRORS))
+    truths, designs, estimators = (list(table.index.unique(i)) for i in range(3))
+    cells = {
+        key[:3]: row
+        for key, row in zip(table.index, table.to_dict("records"), strict=True)
+        if key[3] == parameter
+    }
+    columns = min(len(truths), 3)
+    rows = -(-len(truths) // columns)
+    figure = pyplot().figure(figsize=(9, 0.8 + 3 * rows), layout="constrained")
+    axes: list[Axes] = []
+    for i, truth in enumerate(truths):
+        ax = figure.add_subplot(rows, columns, i + 1, sharey=axes[0] if axes else None)
+        for estimator in estimators:
+            own = [cells.get((truth, design, estimator), {}) for design in designs]
+            values, errors = (
+                np.array([cell.get(name, np.nan) for cell in own])
+                for name in (statistic, _ERRORS[statistic])
+            )
+            label = literal(estimator)
+            ax.errorbar(range(len(own)), values, 2 * errors, fmt="o-", lw=1, ms=3, label=label)
+        if statistic in ("bias", "coverage"):
+            ax.axhline(level if statistic == "coverage" else 0, color="0.4", lw=0.8, ls="--")
+        ax.set_xticks(range(len(designs)), map(literal, designs), rotation=45 * (len(designs) > 3))
+        ax.set_title(f"truth {literal(truth)}", loc="left")
+        ax.set_xlabel("design")
+        ax.spines[["top", "right"]].set_visible(False)
+        axes.append(ax)
+    axes[0].set_ylabel(f"{statistic} of {parameter}, ± 2 Monte Carlo errors")
+    axes[0].legend(frameon=False)
     return axes
