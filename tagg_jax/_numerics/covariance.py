@@ -1,6 +1,7 @@
-"""Covariance matrices that are never formed: products and bands in time linear in their size."""
+"""Covariance matrices that are never formed: products, bands and draws in linear time."""
 
 import abc
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,7 +10,29 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays import pad_axis
+from .._limits import MAX_DENSE, check_size
 from .._trees import replace, take, unchecked
+from .linalg import matmul, safe_sqrt, semidefinite_factor
+
+_KNOWN = 1e-24
+"""A variance below this share of the largest is rounding error, and so are its covariances."""
+
+
+def covariance_root(cov: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """A factor `F F' = cov` of a computed covariance, which may be singular."""
+    variances = jnp.diagonal(cov)
+    known = variances <= _KNOWN * variances.max()
+    return semidefinite_factor(jnp.where(known[:, None] | known, 0.0, cov))
+
+
+def factor_draws(key: Array, factor: Float[Array, "size rank"], n: int) -> Float[Array, "size n"]:
+    """Normal draws with the covariance `factor @ factor.T`."""
+    return matmul(factor, jax.random.normal(key, (factor.shape[1], n)))
+
+
+def normal_draws(key: Array, cov: Float[Array, "size size"], n: int) -> Float[Array, "size n"]:
+    """Normal draws with a small covariance, which may be singular."""
+    return factor_draws(key, covariance_root(cov), n)
 
 
 class AbstractCovariance(eqx.Module):
@@ -38,6 +61,25 @@ class AbstractCovariance(eqx.Module):
         """The variances."""
         return self.band(1)[:, 0]
 
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        """Independent draws of the errors whose covariance this is. Most forms know their law."""
+        raise TypeError(
+            "these errors are not normal, so their mean and covariance do not determine a draw; "
+            "use the model's simulate, or its draws of the regimes"
+        )
+
+    def widened(
+        self, slopes: Float[Array, "size rank"], inner: Float[Array, "rank rank"]
+    ) -> "AbstractCovariance":
+        """With an independent normal error `slopes @ u` added, where `u` has covariance `inner`."""
+        return Widened(self, slopes, inner)
+
+
+def dense_draws(key: Array, error: AbstractCovariance, n: int) -> Float[Array, "size n"]:
+    """Normal draws by way of the whole matrix, in time cubic in its size."""
+    check_size("the number of values to draw from a dense covariance", error.size, MAX_DENSE)
+    return normal_draws(key, error.matmul(jnp.eye(error.size)), n)
+
 
 class Dense(AbstractCovariance):
     """A matrix that is held in full."""
@@ -53,6 +95,19 @@ class Dense(AbstractCovariance):
 
     def diagonal(self) -> Float[Array, " size"]:
         return jnp.diagonal(self.matrix)
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        return normal_draws(key, self.matrix, n)
+
+
+class Combined(Dense):
+    """That of `rows @ errors`, whose draws combine those of the errors, normal or not."""
+
+    base: AbstractCovariance
+    rows: Float[Array, "size entries"]
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        return self.rows @ self.base.draw(key, n)
 
 
 class OneOf(AbstractCovariance):
@@ -73,6 +128,9 @@ class OneOf(AbstractCovariance):
 
     def diagonal(self) -> Float[Array, " size"]:
         return jnp.stack([one.diagonal() for one in self.options])[self.which]
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        return jnp.stack([one.draw(key, n) for one in self.options])[self.which]
 
 
 class AbstractLinks(eqx.Module):
@@ -136,9 +194,9 @@ class Chain(AbstractCovariance):
     def diagonal(self) -> Float[Array, " size"]:
         return (self.left * self.right).sum(1) + (self.factor**2).sum(1)
 
-    def scaled(self, sigma: Float[Array, ""] | float) -> "Chain":
+    def scaled(self, sigma: Float[Array, ""] | float) -> Self:
         """The covariance of `sigma` times the errors."""
-        return Chain(self.left, self.right * sigma**2, self.links, self.factor * sigma)
+        return replace(self, right=self.right * sigma**2, factor=self.factor * sigma)
 
 
 class Widened(AbstractCovariance):
@@ -162,6 +220,13 @@ class Widened(AbstractCovariance):
 
     def diagonal(self) -> Float[Array, " size"]:
         return self.base.diagonal() + (self.slopes @ self.inner * self.slopes).sum(1)
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        # The entries of `u` may differ in their units by any factor.
+        size = safe_sqrt(jnp.diagonal(self.inner))
+        unit = jnp.where(size == 0, 1.0, size)
+        own = normal_draws(jax.random.fold_in(key, 2**31), self.inner / unit / unit[:, None], n)
+        return self.base.draw(key, n) + (self.slopes * size) @ own
 
 
 class Banded(eqx.Module):
@@ -233,12 +298,17 @@ class Mapped(AbstractCovariance):
         # Each row takes a column as long as the base, so only some are held at a time.
         return lax.map(variance, jnp.arange(rows), batch_size=min(rows, 64))
 
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        return self.matrix.matmul(self.base.draw(key, n))
+
 
 class Scaled(AbstractCovariance):
     """`D S D` for the diagonal matrix `D` of `factors`."""
 
     base: AbstractCovariance
     factors: Float[Array, " size"]
+    medians: Float[Array, " size"] | None = None
+    """If given, the errors are `medians * exp(e) - factors`, of which this is the first order."""
 
     @property
     def size(self) -> int:
@@ -257,6 +327,13 @@ class Scaled(AbstractCovariance):
 
     def diagonal(self) -> Float[Array, " size"]:
         return self.base.diagonal() * self.factors**2
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        errors = self.base.draw(key, n)
+        if self.medians is None:
+            return self.factors[:, None] * errors
+        medians = self.medians[:, None]
+        return medians * jnp.exp(jnp.where(medians == 0, 0.0, errors)) - self.factors[:, None]
 
 
 class Slice(AbstractCovariance):
@@ -284,6 +361,18 @@ class Slice(AbstractCovariance):
     def diagonal(self) -> Float[Array, " size"]:
         return self.base.diagonal()[self.start : self.stop]
 
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        return self.base.draw(key, n)[self.start : self.stop]
+
+    def widened(
+        self, slopes: Float[Array, "size rank"], inner: Float[Array, "rank rank"]
+    ) -> AbstractCovariance:
+        return replace(self, base=self.base.widened(self.uncut(slopes, 0), inner))
+
+    def uncut(self, values: Array, axis: int = -1) -> Array:
+        """Values for these rows, with zeros for the other rows of `base`."""
+        return pad_axis(values, axis, self.start, self.base.size - self.stop)
+
 
 def unsliced(matrix: AbstractCovariance) -> tuple[AbstractCovariance, int]:
     """The matrix that this one was cut from, or else itself, and its first row there."""
@@ -296,9 +385,13 @@ def sliced(matrix: AbstractCovariance, start: int, stop: int) -> Slice:
     return unchecked(Slice, base, first + start, first + stop)
 
 
-def scaled(matrix: AbstractCovariance, factors: Float[Array, "*batch size"]) -> AbstractCovariance:
+def scaled(
+    matrix: AbstractCovariance,
+    factors: Float[Array, "*batch size"],
+    medians: Float[Array, "*batch size"] | None = None,
+) -> AbstractCovariance:
     """`Scaled` beneath any slice, so that slices of all lengths go on sharing their shapes."""
     if not isinstance(matrix, Slice):
-        return Scaled(matrix, factors)
-    whole = pad_axis(factors, -1, matrix.start, matrix.base.size - matrix.stop)
-    return replace(matrix, base=unchecked(Scaled, matrix.base, whole))
+        return Scaled(matrix, factors, medians)
+    whole = jax.tree.map(matrix.uncut, (factors, medians))
+    return replace(matrix, base=unchecked(Scaled, matrix.base, *whole))

@@ -157,14 +157,27 @@ def weighted_regression(
 
 def semidefinite_factor(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A lower Cholesky factor, with a zero column where the earlier ones leave no variance."""
-    rest, columns, below = covariance, [], np.tri(len(covariance))
-    for j in range(len(covariance)):
+    n = len(covariance)
+
+    def eliminate(rest: Array, j: Array | int) -> tuple[Array, Array]:
         # What is left below this share of a variance is the rounding error of the subtractions.
-        spent = rest[j, j] <= 1e-14 * covariance[j, j]
+        spent = rest[j, j] <= 1e-14 * jnp.asarray(covariance)[j, j]
         scale = jnp.where(spent, 0.0, 1 / jnp.sqrt(jnp.where(spent, 1.0, rest[j, j])))
-        columns.append(rest[:, j] * scale * below[:, j])
-        rest = rest - jnp.outer(columns[-1], columns[-1])
+        column = rest[:, j] * scale * (np.arange(n) >= j)
+        return rest - jnp.outer(column, column), column
+
+    if n > 2 * UNROLL:
+        return lax.scan(eliminate, jnp.asarray(covariance), jnp.arange(n))[1].T
+    rest, columns = covariance, []
+    for j in range(n):
+        rest, column = eliminate(rest, j)
+        columns.append(column)
     return jnp.stack(columns, 1)
+
+
+def safe_sqrt(variance: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with a derivative of zero where the variance is none."""
+    return jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.where(variance <= 0, 1.0, variance)))
 
 
 def least_squares(

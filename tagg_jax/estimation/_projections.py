@@ -175,6 +175,9 @@ class RecomputedError(AbstractCovariance):
     def diagonal(self) -> Float[Array, " size"]:
         return self.projection()._error.diagonal()
 
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        return self.projection()._error.draw(key, n)
+
 
 def _without_error(smoother: RecomputedError) -> Projection:
     return replace(smoother.projection(), _error=None)

@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
 from .._arrays import Either
 from .._compile import compiled
+from .._cost import is_key
 from .._limits import MAX_CELLS, MAX_DENSE, check_size
 from .._numerics.covariance import (
     AbstractCovariance,
     Banded,
+    Combined,
     Dense,
     Mapped,
-    Widened,
     scaled,
     sliced,
 )
@@ -31,7 +32,7 @@ from .._warnings import DataWarning, silenced
 from ..batch._map import map_rows
 from ..batch._names import BySeries, Names, is_name, position_of
 from ..data._aggregated import HOWS_AND_GROWTH, HowOrGrowth
-from ..data._checks import as_floats, check_choice, find_variable, refuse_where
+from ..data._checks import as_floats, check_choice, check_integer, find_variable, refuse_where
 from ..data._dates import Dates, span_of
 from ..data._regroup import Groups, is_frequency, regroup
 from ..display._result import NamesItsSeries, Result
@@ -146,6 +147,28 @@ class Projection(eqx.Module, Result, NamesItsSeries):
 
         return on_host(bounds, self.mean, self.se, normal_quantile(level), *skew)
 
+    def sample(self, key: Array, n: int = 1) -> Float[Array, "..."]:
+        """Joint draws of the values given the data, with shape `(n, *mean.shape)`.
+
+        For a batch the shape is `(series, n, ...)`, and the series are independent. This is the
+        simulation smoother of Durbin and Koopman (2002), in time and memory linear in length. Every
+        draw reproduces the observations that have no error. Draws of `levels` are the exponentials
+        of those in logs. What the data cannot determine is NaN.
+
+        Args:
+            key: A JAX key. With the same one, the draws of `aggregate`, `apply`, `between` or
+                `column` are those functions of these draws.
+            n: The number of draws; one by default.
+        """
+        n = check_draws(key, n, self._centre.size)
+        if not self._batch:
+            return draws_of(n, self.mean, self._error, key)
+        if len(self._batch) > 1:
+            keys = jax.random.split(key, self._batch[0])
+            return jax.vmap(lambda one, key: Projection.sample(one, key, n))(self, keys)
+        keys = key_rows(key, self._batch[0])
+        return jax.device_put(map_rows(draws_of, self.mean, self._error, keys, shared=(n,)))
+
     def apply(self, matrix: Numbers) -> "Projection":
         """The projection of `matrix @ mean.ravel()`. A vector counts as one row."""
         given, size = as_floats("matrix", matrix), self._error.size
@@ -155,7 +178,10 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         check_size("the number of rows of matrix", len(rows), MAX_DENSE)
         if not is_traced(rows):
             refuse_where(~np.isfinite(rows), "matrix", rows, "be finite")
-        return replace(self._each(_apply_dense, rows), in_logs=self.in_logs, names=self.names)
+        found, cov = self._each(_apply_dense, rows)
+        each = array_module(rows).broadcast_to(rows, self._batch + rows.shape)
+        error = Combined(cov, self._error, each)
+        return replace(found, _error=error, in_logs=self.in_logs, names=self.names)
 
     def aggregate(
         self, k: "Numbers | str | pd.DateOffset", how: HowOrGrowth = "sum"
@@ -279,7 +305,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         mean, se = (
             a.reshape(self.se.shape) for a in (xp.where(unknown, np.nan, level), level * se)
         )
-        error = scaled(self._error, level)
+        error = scaled(self._error, level, xp.exp(xp.where(unknown, -np.inf, self._centre)))
         labels = self.dates, self.origin, self.columns, False, self.names
         return Projection(
             mean, se, level, error, loose, xp.ones(shape), *labels, skew, self._own_dates
@@ -407,10 +433,36 @@ def _dense_cov(p: Projection) -> Array:
     return jnp.where(known[:, None] & known, (cov + cov.T) / 2, unknown)
 
 
-def _apply_dense(p: Projection, rows: Array) -> Projection:
-    error = Dense(rows @ p._error.matmul(rows.T))
-    found = projection(rows @ p._centre, error, rows @ p._loose, jnp.abs(rows) @ p._reach)
-    return _with_skew(found, p, rows.__matmul__, jnp.abs(rows).__matmul__)
+def _apply_dense(p: Projection, rows: Array) -> tuple[Projection, Array]:
+    """The sums, and their covariance, which the caller makes their `_error` of."""
+    cov = rows @ p._error.matmul(rows.T)
+    found = projection(rows @ p._centre, Dense(cov), rows @ p._loose, jnp.abs(rows) @ p._reach)
+    return replace(
+        _with_skew(found, p, rows.__matmul__, jnp.abs(rows).__matmul__), _error=None
+    ), cov
+
+
+def check_draws(key: Array, n: int, values: int) -> int:
+    """The number of draws of so many `values`, if it and the key are valid."""
+    raw = getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
+    if not (key.ndim == 0 if is_key(key) else raw):
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}")
+    n = check_integer("n", n, 1)
+    check_size("n times the number of values", n * values, MAX_CELLS // 4, "Draw them in parts.")
+    return n
+
+
+def key_rows(key: Array, count: int) -> Shaped[Array, "count words"]:
+    """`jax.random.split` as plain numbers, which a batch can cut and send."""
+    return jax.random.key_data(jax.random.split(key, count))
+
+
+@compiled
+def draws_of(
+    n: int, mean: Float[Array, "*shape"], error: AbstractCovariance, key: Array
+) -> Float[Array, "n *shape"]:
+    """The draws of one series."""
+    return mean + error.draw(key, n).T.reshape(n, *mean.shape)
 
 
 def _with_skew(
@@ -439,5 +491,5 @@ def weighted_sums(p: Projection, matrix: Banded) -> Projection:
 
 
 def _widen(p: Projection, slopes: Array, cov: Array) -> Projection:
-    error = Widened(p._error, slopes, cov)
+    error = p._error.widened(slopes, cov)
     return projection(p._centre.reshape(p._shape), error, p._loose, p._reach)

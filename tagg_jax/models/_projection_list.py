@@ -19,7 +19,16 @@ from ..batch._names import BySeries, label
 from ..data._aggregated import HowOrGrowth
 from ..data._regroup import Groups, is_frequency, regroup
 from ..display._result import Result
-from ._projection import Projection, WindowWeights, banded_rows, weighted_sums, window_weights
+from ._projection import (
+    Projection,
+    WindowWeights,
+    banded_rows,
+    check_draws,
+    draws_of,
+    key_rows,
+    weighted_sums,
+    window_weights,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,6 +79,25 @@ class ProjectionList(BySeries[Projection], Result):
         pairs = self._map(lambda one: one.interval(level))
         lower, upper = ([pair and pair[side] for pair in pairs] for side in (0, 1))
         return BySeries.of(lower, self.names), BySeries.of(upper, self.names)
+
+    def sample(self, key: Array, n: int = 1) -> BySeries[Array]:
+        """`n` draws of each series, independent of the others; see `Projection.sample`."""
+        present = {i: one for i, one in enumerate(self) if one is not None}
+        if odd := [one for one in present.values() if not isinstance(one, Projection)]:
+            raise TypeError(f"this is a list of {type(odd[0]).__name__}, which has no draws")
+        n = check_draws(key, n, sum(one.mean.size for one in present.values()))
+        keys, found = key_rows(key, len(self)), list[Any]([None] * len(self))
+        traced = is_tracing(key, list(present.values()))
+        for positions in [[i] for i in present] if traced else _alike(present):
+            own = [present[i] for i in positions]
+            draws = (
+                [Projection.sample(own[0], keys[positions[0]], n)]
+                if traced
+                else _sampled(own, np.asarray(keys)[positions], n)
+            )
+            for i, one in zip(positions, draws, strict=True):
+                found[i] = one
+        return BySeries.of(found, self.names)
 
     def apply(self, matrix: Numbers) -> "ProjectionList":
         """`Projection.apply`, for series that have as many values as `matrix` has columns."""
@@ -202,6 +230,18 @@ def _stacked(arrays: Sequence[ArrayLike], starts: Sequence[int], *shape: int) ->
     for row, array, start in zip(rows, map(np.asarray, arrays), starts, strict=True):
         row[start:][tuple(map(slice, array.shape))] = array
     return rows
+
+
+def _sampled(series: list[Projection], keys: np.ndarray, n: int) -> list[Array]:
+    """The draws of series that are `_alike`, by one program whatever their lengths."""
+    bases, starts = zip(*(unsliced(one._error) for one in series), strict=True)
+    means = _stacked([np.ravel(one.mean) for one in series], starts, bases[0].size)
+    errors = jax.tree.map(lambda *leaves: np.stack(leaves), *bases)
+    rows = zip(map_rows(draws_of, means, errors, keys, shared=(n,)), series, starts, strict=True)
+    return [
+        draws[:, start : start + one.mean.size].reshape(n, *one.mean.shape)
+        for draws, one, start in rows
+    ]
 
 
 def _aggregated(series: list[Projection], windows: list[WindowWeights]) -> list[Projection]:

@@ -8,6 +8,7 @@ import functools
 import operator
 from typing import TYPE_CHECKING, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import gather
 from .._compile import compiled
-from .._trees import array_module, is_traced, on_host, replace
+from .._numerics.covariance import AbstractCovariance, Slice
+from .._trees import array_module, is_traced, on_host, replace, unchecked
 from .._warnings import DataWarning, warn
 from ..data._windowed import AbstractWindowed
 from ..statespace._windows import Windows
@@ -103,6 +105,48 @@ def _shift(
     return xp.where(met, shift, 0.0)
 
 
+class AddedUp(AbstractCovariance):
+    """The errors in some `logs`, each draw of which is scaled back as the estimates were."""
+
+    base: AbstractCovariance
+    logs: Float[Array, " size"]
+    known: Float[Array, " size"]
+    """One where the data determine the value, and else zero."""
+    windows: Windows
+    x: Float[Array, " n"]
+    held: Bool[Array, " n"]
+    slots: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.base.size
+
+    @property
+    def has_quick_band(self) -> bool:
+        return self.base.has_quick_band
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        return self.base.matmul(columns)
+
+    def band(self, width: int) -> Float[Array, "size width"]:
+        return self.base.band(width)
+
+    def diagonal(self) -> Float[Array, " size"]:
+        return self.base.diagonal()
+
+    def widened(
+        self, slopes: Float[Array, "size rank"], inner: Float[Array, "rank rank"]
+    ) -> AbstractCovariance:
+        return replace(self, base=self.base.widened(slopes, inner))
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        def moved(errors: Array) -> Array:
+            logs = jnp.where(self.known > 0, self.logs + errors, 0.0)
+            return errors + _shift(logs, self.windows, self.x, self.held, self.slots)
+
+        return jax.vmap(moved, 1, 1)(self.base.draw(key, n))
+
+
 def added_up(found: P, data: "AbstractWindowed | Observations", before: int = 0) -> P:
     """A projection in logs, moved so that its levels reproduce every observation without error.
 
@@ -129,4 +173,11 @@ def added_up(found: P, data: "AbstractWindowed | Observations", before: int = 0)
     lift = _shift(expected, windows, x, held, slots)
     skew = Skew.of(Law.NORMAL, centre.shape)._replace(lift=lift)
     mean, centre = (on_host(operator.add, old, shift) for old in (found.mean, found._centre))
-    return replace(found, mean=mean, _centre=centre, _skew=skew)
+    error, fine = found._error, (logs + shift, 1.0 * known)
+    if isinstance(error, Slice):
+        # Beneath the slice, series of all lengths go on sharing their shapes.
+        own = *map(error.uncut, fine), windows.shifted(error.start), x, held, slots
+        error = replace(error, base=unchecked(AddedUp, error.base, *own))
+    else:
+        error = unchecked(AddedUp, error, *fine, windows, x, held, slots)
+    return replace(found, mean=mean, _centre=centre, _error=error, _skew=skew)

@@ -64,6 +64,11 @@ class Whitener(eqx.Module):
         """The state before the first step."""
         return self._with_totals(self.process.prior_cov(coefficients), columns)
 
+    def augmented_start(self, coefficients: Coefficients, columns: int) -> State:
+        """The same, where the columns after the first follow the effects of the starting values."""
+        start, basis = self.start(coefficients, columns), _start_basis(self.process, self.timeline)
+        return State(start.mean.at[:, 1 : 1 + basis.shape[1]].set(basis), start.cov)
+
     def _with_totals(self, cov: Array, columns: int) -> State:
         cov = jnp.pad(cov, (0, self.timeline.totals)) if self.timeline.totals else cov
         return State(jnp.zeros((len(cov), columns)), cov)
@@ -143,6 +148,8 @@ def whitener_on(
     coefficients: Coefficients | None = None,
 ) -> Whitener:
     """The whitener of a timeline whose clock starts at period 0 of `windows`."""
+    if own := process.whitener(timeline, windows, seen, coefficients):
+        return own
     at_steps = timeline.spread(seen)
     if not process.starts:
         return Whitener(process, timeline, at_steps, None, seen)

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import namespace
+from .._numerics.covariance import covariance_root
 from .._numerics.derivatives import largest_in_batch
 from .._numerics.kernel import scan
 from .._numerics.linalg import matmul, matvec, outer, total
@@ -52,6 +53,10 @@ class AbstractSystem(eqx.Module, Generic[StepT]):
     @abc.abstractmethod
     def noise(self, step: StepT) -> Float[Array, "m+1 m+1"]:
         """`W`."""
+
+    def shock(self, step: StepT) -> Float[Array, "m+1 shocks"]:
+        """A factor of `W`, from which the noise is drawn."""
+        return covariance_root(self.noise(step))
 
     def entry(self, step: StepT) -> tuple[Bool[Array, " m"], Float[Array, ""]] | None:
         """If `x` is one entry of the state plus an error: that entry, and the error's variance."""

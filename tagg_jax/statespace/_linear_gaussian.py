@@ -206,6 +206,10 @@ class SystemProcess(AbstractProcess):
         return cov + variance * np.diag(self.diffuse)
 
     def reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
+        loading = self.system(lax.stop_gradient(coefficients)).loading if self.starts else 1.0
+        return jnp.abs(loading).max() * self.state_reach(coefficients, periods)
+
+    def state_reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
         if not self.starts:
             return jnp.ones(jnp.shape(periods))
         system, at = self.system(lax.stop_gradient(coefficients)), np.flatnonzero(self.diffuse)
@@ -215,8 +219,7 @@ class SystemProcess(AbstractProcess):
 
         sizes = lax.scan(square, system.transition[np.ix_(at, at)], length=MAX_GRID.bit_length())[1]
         doublings = jnp.log2(jnp.maximum(periods, 1)).astype(int)
-        growth = lax.cummax(jnp.maximum(sizes, 1.0)).at[doublings].get(mode="clip")
-        return jnp.abs(system.loading).max() * growth
+        return lax.cummax(jnp.maximum(sizes, 1.0)).at[doublings].get(mode="clip")
 
 
 def _itself(system: LinearGaussian) -> LinearGaussian:

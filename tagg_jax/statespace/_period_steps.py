@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.linalg import matmul, outer, total
+from .._numerics.linalg import matmul, outer, safe_sqrt, total
 from ._arima import Companion
 from ._kalman import AbstractSystem
 from ._process import AbstractDynamics, AbstractProcess, Coefficients
@@ -70,15 +70,26 @@ class PeriodSystem(AbstractSystem[Cumulator]):
         own += jnp.pad(total(step.weight[:, None] * totals)[None], ((0, m - 1), (0, 0)))
         return jnp.concatenate([own, step.keep[:, None] * totals])
 
-    def noise(self, step: Cumulator) -> Float[Array, "m+1 m+1"]:
-        shock = jnp.where(step.advance, self.dynamics.shock, 0.0)
+    def _sources(self, step: Cumulator) -> tuple[Array, Array, Array | None]:
+        """The shocks' effects on the state and on the rest; the variance of the value's error."""
+        shock, error = jnp.where(step.advance, self.dynamics.shock, 0.0), self.dynamics.noise
         rest = step.observed(step.weight[:, None] * step.by_slot(self.dynamics.impact))
+        if error is not None:
+            error = total(step.read[:, None] * step.by_slot(error[:, None]))[None]
+        return shock, rest, error
+
+    def noise(self, step: Cumulator) -> Float[Array, "m+1 m+1"]:
+        shock, rest, error = self._sources(step)
         top = jnp.hstack([jnp.where(step.advance, self.shock_cov, 0.0), matmul(shock, rest.T)])
         cov = jnp.vstack([top, matmul(rest, jnp.concatenate([shock, rest]).T)])
-        if self.dynamics.noise is None:
-            return cov
-        error = total(step.read[:, None] * step.by_slot(self.dynamics.noise[:, None]))
-        return cov + jnp.pad(error[None], (len(cov) - 1, 0))
+        return cov if error is None else cov + jnp.pad(error, (len(cov) - 1, 0))
+
+    def shock(self, step: Cumulator) -> Float[Array, "m+1 shocks"]:
+        shock, rest, error = self._sources(step)
+        factor = jnp.concatenate([shock, rest])
+        if error is None:
+            return factor
+        return jnp.hstack([factor, jnp.pad(safe_sqrt(error), ((len(factor) - 1, 0), (0, 0)))])
 
 
 class PeriodTimeline(AbstractTimeline):

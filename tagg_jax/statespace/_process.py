@@ -1,6 +1,7 @@
 """What the filters need to know of a linear Gaussian process on the fine clock."""
 
 import abc
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,6 +11,10 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import Either
 from .._numerics.linalg import matmul
 from ._windows import Windows
+
+if TYPE_CHECKING:
+    from ._innovations import Whitener
+    from ._timeline import AbstractTimeline
 
 Coefficients = Float[Array, " count"]
 
@@ -77,6 +82,12 @@ class AbstractProcess(abc.ABC):
         """The length of the state."""
 
     @property
+    def shocks(self) -> int:
+        """The number of shocks in a period."""
+        like = jax.ShapeDtypeStruct((self.count,), float)
+        return jax.eval_shape(lambda at: self.dynamics(at).shock, like).shape[1]
+
+    @property
     @abc.abstractmethod
     def starts(self) -> int:
         """The number of unknown starting values."""
@@ -115,6 +126,20 @@ class AbstractProcess(abc.ABC):
     @abc.abstractmethod
     def reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
         """A rough bound on the effect of a unit starting value after so many periods."""
+
+    def state_reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
+        """The same bound for an entry of the state."""
+        return self.reach(coefficients, periods)
+
+    def whitener(
+        self,
+        timeline: "AbstractTimeline",
+        windows: Windows,
+        seen: Bool[Array, " n"],
+        coefficients: Coefficients | None,
+    ) -> "Whitener | None":
+        """The filter of some windows, if the process has one of its own; see `whitener_on`."""
+        return None
 
     def mean_column(self, windows: Windows) -> Float[Array, "*batch n"]:
         """What the windows observe of a unit `mean`."""

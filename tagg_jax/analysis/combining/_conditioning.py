@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.covariance import AbstractCovariance
+from ..._numerics.covariance import AbstractCovariance, dense_draws
 
 _REDUNDANT = 1e-13
 """A variance below this share of the terms that made it is rounding error."""
@@ -94,3 +94,6 @@ class Adjusted(AbstractCovariance):
         before = self.base.diagonal() + self.added
         after = before - (self.removed**2).sum(1)
         return jnp.where(after <= _REDUNDANT * before, 0.0, after)
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        return dense_draws(key, self, n)

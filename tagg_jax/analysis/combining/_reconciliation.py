@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.covariance import AbstractLinks, Chain
+from ..._numerics.covariance import AbstractLinks, Chain, dense_draws
 from ..._numerics.linalg import solve_positive
 from ._conditioning import Elimination, eliminate
 
@@ -73,6 +73,13 @@ class PeriodLinks(AbstractLinks):
             return jnp.asarray(self.matrices)[t // self.width] @ columns
 
         return lax.cond(t % self.width == 0, move, lambda: columns)
+
+
+class ReconciledError(Chain):
+    """The errors of the reconciled values, which are normal."""
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        return dense_draws(key, self, n)
 
 
 def _inconsistency(found: Elimination, gap: Float[Array, " rows"], identities: int) -> Array:
@@ -144,5 +151,5 @@ def reconcile(
 
     mean, left = lax.scan(backward, (jnp.zeros(m), jnp.zeros((m, m))), kept, reverse=True)[1]
     left, right = ((se[..., None] * part).reshape(periods * n, m) for part in (left, kept.cov))
-    error = Chain(left, right, PeriodLinks(kept.link, n), jnp.zeros((periods * n, 0)))
+    error = ReconciledError(left, right, PeriodLinks(kept.link, n), jnp.zeros((periods * n, 0)))
     return Reconciled(se * mean, error, (kept.white**2).sum(1), *by_period)

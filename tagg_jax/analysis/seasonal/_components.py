@@ -9,13 +9,14 @@ the projection of the observed `Z`.
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._arrays import Either
-from ..._numerics.covariance import AbstractCovariance, Banded
+from ..._numerics.covariance import AbstractCovariance, Banded, factor_draws
 from ..._trees import array_module, cut, join, replace
 from ...data._windowed import AbstractWindowed
 from ...models.linear._projecting import Smoothing, fine_design, smooth_with_constants
@@ -154,13 +155,20 @@ class ComponentError(AbstractCovariance):
     def diagonal(self) -> Float[Array, " size"]:
         return self.variance
 
-    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+    def _parts(self) -> tuple[Banded, AbstractCovariance, Float[Array, "size count"] | None]:
+        """The filter, the error of its input, and the factor of the outliers' errors."""
         extension, smoothed = _extend(self.form, self.data, self.grid, self.outliers)
         weights = jnp.broadcast_to(self.weights, (self.size, len(self.weights)))
-        matrix, error = Banded(jnp.arange(self.size), weights), smoothed.projection._error
-        found = matrix.matmul(error.matmul(matrix.transpose_matmul(columns, error.size)))
-        if not len(self.share):
-            return found
         own: Any = self.weights[None], self.outliers, self.share[None]
-        factor = filtered(extension, *own)[1][0, : self.size]
-        return found + factor @ (factor.T @ columns)
+        factor = filtered(extension, *own)[1][0, : self.size] if len(self.share) else None
+        return Banded(jnp.arange(self.size), weights), smoothed.projection._error, factor
+
+    def matmul(self, columns: Float[Array, "size c"]) -> Float[Array, "size c"]:
+        matrix, error, factor = self._parts()
+        found = matrix.matmul(error.matmul(matrix.transpose_matmul(columns, error.size)))
+        return found if factor is None else found + factor @ (factor.T @ columns)
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        (matrix, error, factor), keys = self._parts(), jax.random.split(key)
+        found = matrix.matmul(error.draw(keys[0], n))
+        return found if factor is None else found + factor_draws(keys[1], factor, n)

@@ -162,6 +162,10 @@ class ARIMA(AbstractLinearModel[ARIMAParams, AbstractWindowed]):
     def _has_mean(self, data: AbstractWindowed) -> bool:
         return self.mean
 
+    def _state_names(self, data: AbstractWindowed) -> tuple[str, ...]:
+        """The state holds the forecasts that the series' whole past would give."""
+        return tuple(f"ahead {h + 1}" for h in range(self._orders.size))
+
     def _form(self, params: ARIMAParams, data: AbstractWindowed) -> LinearForm:
         parts = coefficients(params), slopes(params, self.mean), params.sigma
         return LinearForm(self._orders, self.mean, *parts)

@@ -12,11 +12,13 @@ from typing_extensions import TypeVar
 
 from ..._arrays import Either, host_array
 from ..._compile import compiled
-from ..._trees import is_tracing, leaf_names, on_host, replace
+from ..._limits import MAX_CELLS, check_size
+from ..._shocks import Shocks
+from ..._trees import is_traced, is_tracing, leaf_names, on_host, replace
 from ..._typing import Numbers
 from ...data._aggregated import as_aggregated
 from ...data._base import AbstractData, BatchLike, DataLike, padded, room_for
-from ...data._checks import check_integer
+from ...data._checks import as_floats, check_integer, refuse_where
 from ...data._dates import date_note, span_of
 from ...data._future import with_future
 from ...data._multivariate import Multivariate
@@ -32,6 +34,7 @@ from .._totals import added_up
 from . import _projecting
 from ._inputs import Inputs, form_of, shared_inputs
 from ._regression import LinearForm, Observed, OnGrid, choose_plan
+from ._simulation import driven_by
 
 
 class Estimated(NamedTuple):
@@ -91,6 +94,10 @@ class AbstractLinearModel(AbstractModel[P, W]):
         """Whether observations can have an error."""
         return False
 
+    def _state_names(self, data: W) -> tuple[str, ...] | None:
+        """What the entries of the state are called."""
+        return None
+
     def _shared_form(self, params: Params, least: int = 0) -> LinearForm | None:
         """The model at known `params` with its matrices as data, if it has such a form."""
         return None
@@ -114,13 +121,19 @@ class AbstractLinearModel(AbstractModel[P, W]):
         """Standardised innovations; NaN where a value is missing or used up by the start."""
         return self._innovations(params, data, 1)
 
-    def simulate(self, key: Array, params: P, like: DataLike) -> OnGrid:
+    def simulate(self, key: Array, params: P, like: DataLike, *, shocks: Shocks = None) -> OnGrid:
         """New data with the windows, regressors and missing values of `like`.
 
         The stationary part starts from its stationary distribution, an integrated one from zero.
+
+        Args:
+            shocks: `shocks(key, shape)` draws the independent shocks of the fine periods, and those
+                behind the first state, in place of standard normal ones. Measurement errors stay
+                normal. With it, the time taken follows the number of fine periods.
         """
         params, like = self._checked(params, like)
-        return like.with_response(draw(self, key, params, like.unlabelled(), self.plan(like)))
+        given = self, key, params, like.unlabelled(), self.plan(like)
+        return like.with_response(draw(*given) if shocks is None else driven_by(shocks, *given))
 
     def smooth(
         self,
@@ -141,24 +154,64 @@ class AbstractLinearModel(AbstractModel[P, W]):
         """
         before, after = check_integer("before", before), check_integer("after", after)
         params, data = self._checked(params, data)
-        span = data.span()
-        if periods is not None:
-            span = check_integer("periods", periods, span or 1)
-        if not span:
-            raise ValueError("smooth needs a window of known length, or periods= when k is traced")
-        check_exog_covers(data, -before, span + after)
-        several = isinstance(data, Multivariate)
+        span = _span("smooth", data, periods)
         inputs = self._inputs(params, data, bool(uncertain_beta))
-        lead = inputs.data.lead if several else 0
-        stop = lead + before + span + after
-        checked_grid(self._process(data).size, Grid(stop, *data.overlap))
-        grid = Grid(stop if is_tracing(params, data) else inputs.room(stop), *inputs.data.overlap)
+        grid, lead, stop = self._grid(params, data, inputs, before, span + after)
         found = smoothed(*inputs[:3], grid, bool(uncertain_beta), *map(host_array, (before, stop)))
         found = found.between(lead, stop)
-        found = added_up(found, cast(AbstractWindowed, data), before) if data.in_logs else found
-        found = replace(found, columns=data.variables) if several else found
+        found = added_up(found, inputs.data, before) if data.in_logs else found
+        found = replace(found, columns=data.variables) if isinstance(data, Multivariate) else found
         dates = span_of(data.dates, -before, span + after)
         return replace(found, dates=dates, origin=-before, in_logs=data.in_logs)
+
+    def _grid(
+        self, params: Params, data: W, inputs: Inputs, before: int, end: int
+    ) -> tuple[Grid, int, int]:
+        """A grid for the periods `[-before, end)`, and where they start and stop on it."""
+        check_exog_covers(data, -before, end)
+        lead = inputs.data.lead if isinstance(data, Multivariate) else 0
+        stop = lead + before + end
+        checked_grid(self._process(data).size, Grid(stop, *data.overlap))
+        room = stop if is_tracing(params, data) else inputs.room(stop)
+        return Grid(room, *inputs.data.overlap), lead, stop
+
+    def states(
+        self,
+        params: P,
+        data: DataLike,
+        *,
+        filtered: bool = False,
+        weights: Numbers | None = None,
+        after: int = 0,
+        periods: int | None = None,
+    ) -> Projection:
+        """The state in every fine period given all the data, with shape `(periods, states)`.
+
+        The mean and the regressors are no part of it. A state that the data determine is finite,
+        even where the series is not.
+
+        Args:
+            filtered: Use only the windows that have ended by each period.
+            weights: Give `weights @ state` instead: one series for shape `(states,)`, and several
+                for `(sums, states)`. By default, each state.
+            after: The periods to go on for after the last window; none by default.
+            periods: As in `smooth`.
+        """
+        (params, data), after = self._checked(params, data), check_integer("after", after)
+        end, m = _span("states", data, periods) + after, self._process(data).size
+        rows = _checked_weights(weights, m)
+        inputs = self._inputs(params, data, True)
+        grid, lead, stop = self._grid(params, data, inputs, 0, end)
+        kept, advice = grid.periods * grid.ties * rows.size, "Ask for fewer states, with weights=."
+        check_size("the number of covariances of the states", kept, MAX_CELLS // 4, advice)
+        found = _states(*inputs[:3], grid, rows, bool(filtered), host_array(stop))
+        return replace(
+            found.between(lead, stop),
+            dates=span_of(data.dates, 0, end),
+            origin=0,
+            columns=self._state_names(data) if weights is None else None,
+            in_logs=data.in_logs,
+        )
 
     def forecast(
         self,
@@ -241,6 +294,28 @@ class AbstractLinearModel(AbstractModel[P, W]):
         return [columns.get(name, name) for name in names]
 
 
+def _span(verb: str, data: OnGrid, periods: int | None) -> int:
+    """The length of the data's fine grid."""
+    span = data.span()
+    if periods is not None:
+        span = check_integer("periods", periods, span or 1)
+    if not span:
+        raise ValueError(f"{verb} needs a window of known length, or periods= when k is traced")
+    return span
+
+
+def _checked_weights(weights: Numbers | None, m: int) -> Float[Array, "*sums m"]:
+    rows = as_floats("weights", np.eye(m) if weights is None else weights)
+    if rows.ndim not in (1, 2) or rows.shape[-1] != m or not rows.size:
+        raise ValueError(
+            f"weights must have shape ({m},) or (sums, {m}), an entry for each state; "
+            f"got {rows.shape}"
+        )
+    if not is_traced(rows):
+        refuse_where(~np.isfinite(rows), "weights", rows, "be finite")
+    return rows
+
+
 def check_exog_covers(data: OnGrid, first: int, stop: int) -> None:
     """Refuse regressors that lack some of the periods `[first, stop)`."""
     if data.exog is None:
@@ -270,6 +345,19 @@ def smoothed(
     """`_projecting.smooth` of some `Inputs`."""
     form = form_of(model, values, data)
     return _projecting.smooth(form, data, grid, before, uncertain_beta, stop)
+
+
+@compiled
+def _states(
+    model: AbstractLinearModel | None,
+    values: Params,
+    data: Observed,
+    grid: Grid,
+    weights: Float[Array, "*sums m"],
+    filtered: bool,
+    stop: Int[Array, ""],
+) -> Projection:
+    return _projecting.states(form_of(model, values, data), data, grid, weights, filtered, stop)
 
 
 @compiled
@@ -312,5 +400,4 @@ def draw(
     form = model._form(params, like)
     series, whitener = form.prepare(like, plan)
     errors = whitener.colour(form.coefficients, jax.random.normal(key, (len(series.seen), 1)))
-    values = series.design @ form.slopes + form.sigma * errors[:, 0]
-    return jnp.where(series.seen & jnp.isfinite(series.response).all(), values, jnp.nan)
+    return form.response(series, errors[:, 0])

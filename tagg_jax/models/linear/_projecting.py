@@ -1,4 +1,4 @@
-"""Projections of the fine series: between, before and after the observations.
+"""Projections of the fine series and of the state: between, before and after the observations.
 
 They equal (6), the estimate of Theorem 2 in McElroy and Monsell, and the covariance of its error.
 The Kalman smoother finds them without forming either matrix.
@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import Either
+from ...statespace._filtered import estimate_starts_in_turn
 from ...statespace._innovations import whitener_on
 from ...statespace._kalman import State
 from ...statespace._period_steps import period_timeline
@@ -75,15 +76,13 @@ def smooth_with_constants(
     r, extra = process.starts, observed.shape[1]
     unseen = jnp.zeros((len(series.seen), r))
     columns = whitener.lay_out(jnp.hstack([series.errors(form.slopes), unseen, -observed]))
-    start = whitener.start(at, 1 + r + extra)
-    start = State(start.mean.at[: process.size, 1 : 1 + r].set(process.start_basis()), start.cov)
     smoothed = kalman_smoother(
         whitener.system(at),
-        start,
+        whitener.augmented_start(at, 1 + r + extra),
         columns,
         whitener.seen,
         grid.ties // n,
-        lambda step: -1 if step.shown is None else len(start.cov) - step.shown,
+        lambda step: -1 if step.shown is None else process.size + timeline.totals - step.shown,
     )
     if added:
         smoothed = smoothed._replace(means=smoothed.means.at[:, 1 + r :].add(fine))
@@ -119,6 +118,42 @@ def smooth(
     return smooth_with_constants(
         form, data, grid, before, fine, columns, uncertain_beta, stop
     ).projection
+
+
+def states(
+    form: LinearForm,
+    data: Observed,
+    grid: Grid,
+    weights: Float[Array, "*sums m"],
+    filtered: bool,
+    stop: Int[Array, ""],
+) -> Projection:
+    """Project `weights @ state` on `grid`, whose periods from `stop` on are padding."""
+    process, at, rows = form.process, form.coefficients, jnp.atleast_2d(weights)
+    series = regression(process, form.has_mean, data)
+    windows, r = series.windows, process.starts
+    timeline = period_timeline(windows, series.seen, grid, 0, stop)
+    whitener = whitener_on(timeline, process, windows, series.seen, at)
+    errors = series.errors(form.slopes) + series.level * windows.polynomial(0)[:, None]
+    system, columns = whitener.system(at), whitener.lay_out(jnp.pad(errors, ((0, 0), (0, r))))
+    found = kalman_smoother(
+        system,
+        whitener.augmented_start(at, 1 + r),
+        columns,
+        whitener.seen,
+        grid.ties,
+        weights=rows,
+        filtered=filtered,
+    )
+    mean, error, loose = found.means[:, 0], found.error, found.means[:, 1:]
+    if whitener.pivots is not None and filtered:
+        mean, error, loose = estimate_starts_in_turn(found, whitener.pivots.used)
+    elif whitener.pivots is not None:
+        mean, error, loose, *_ = estimate_constants(found, whitener.pivots.open_starts)
+    mean = jnp.where((series.seen & (windows.stop > stop)).any(), jnp.nan, mean)
+    reach = process.state_reach(at, jnp.arange(grid.periods))[:, None] * jnp.abs(rows).sum(1)
+    mean = mean.reshape(grid.periods, *weights.shape[:-1])
+    return projection(mean, error.scaled(form.sigma), loose, reach.ravel())
 
 
 def forecast(

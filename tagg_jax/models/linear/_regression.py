@@ -123,6 +123,11 @@ class LinearForm(eqx.Module):
         series = regression(self.process, self.has_mean, data)
         return series, series.whitener(self.process, plan, self.coefficients)
 
+    def response(self, series: Regression, errors: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The values of a series whose process, with a `sigma` of 1, is observed as `errors`."""
+        values = series.design @ self.slopes + self.sigma * errors
+        return jnp.where(series.seen & jnp.isfinite(series.response).all(), values, jnp.nan)
+
 
 def choose_plan(process: AbstractProcess, data: OnGrid) -> Grid | LengthTable:
     """The sizes of the cheapest filter for a series or a batch."""
