@@ -289,9 +289,9 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             fits = replace(self, data=data)
         return fits._project("forecast", uncertain_params, *args, **options)
 
-    def _smoothing(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The options of `smooth`, with the length of a batch's longest grid."""
-        accepted = inspect.signature(getattr(self.model, "smooth")).parameters  # noqa: B009
+    def _smoothing(self, options: dict[str, Any], name: str = "smooth") -> dict[str, Any]:
+        """The options of a method such as `smooth`, with the length of a batch's longest grid."""
+        accepted = inspect.signature(getattr(self.model, name)).parameters
         if self._batched and "periods" in accepted and hasattr(self.data, "span"):
             return {"periods": self.data.span()} | options
         return options
@@ -303,6 +303,14 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             uncertain_params: Add the error of the estimates, by the delta method.
         """
         return self._project("smooth", uncertain_params, **self._smoothing(options))
+
+    def states(self, *, uncertain_params: bool = False, **options: Any) -> Projection:
+        """The state of a linear model in each period, or with `filtered=True` its filtered value.
+
+        Args:
+            uncertain_params: Add the error of the estimates, by the delta method.
+        """
+        return self._project("states", uncertain_params, **self._smoothing(options, "states"))
 
     def bootstrap(
         self,

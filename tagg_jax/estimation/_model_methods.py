@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
 from jaxtyping import Array, Complex, Float
 
 from ..batch._scheduler import OPTIONS
+from ..models._user_code import is_users
 
 # pyright reads the quoted names below, and ruff does not.
 # ruff: noqa: F401
@@ -29,6 +30,8 @@ def bound_method(fit: "Fit", name: str) -> Callable[..., Any]:
 
     def call(*args: Any, **options: Any) -> Any:
         running = {key: options.pop(key) for key in OPTIONS if key in options.keys() - takes}
+        if not is_users(type(fit.model), name):
+            options = fit._smoothing(options, name)
 
         def one(fit: "Fit") -> Any:
             data = [fit.data] if takes[2:3] == ["data"] else []
