@@ -20,12 +20,12 @@ from ..statespace._innovations import gaussian_terms
 from ..statespace._kalman import State, condition
 from ._histories import Collapsing, branches
 from ._markov import (
+    Posterior,
     Transition,
     log_mix,
     log_of,
     normalise,
     stationary_distribution,
-    trace_back,
 )
 
 T = TypeVar("T")
@@ -96,6 +96,7 @@ class RegimeInference(NamedTuple):
     smoothed: Float[Array, "n regimes"]
     mean: Float[Array, " n"]
     variance: Float[Array, " n"]
+    posterior: Posterior
 
 
 class _Record(NamedTuple):
@@ -181,14 +182,14 @@ def _membership(collapsing: Collapsing) -> Float[np.ndarray, "branches regimes"]
 
 def switching_details(system: SwitchingSystem) -> RegimeInference:
     """Filter and smooth the regimes."""
-    tree, member = branches(system.collapsing), _membership(system.collapsing)
+    tree = branches(system.collapsing)
     records = _run(system, lambda record: record)[1]
     edges = jnp.exp(records.before)[..., None] * system.transition[tree.regime]
     mean = (edges * records.mean).sum((1, 2))
     variance = (edges * (records.variance + (records.mean - mean[:, None, None]) ** 2)).sum((1, 2))
-    filtered = jnp.exp(records.after)
-    smoothed = trace_back(filtered[-1], records.origins, tree.edges // system.collapsing.regimes)
-    return RegimeInference(edges.sum(1), filtered @ member, smoothed @ member, mean, variance)
+    posterior = Posterior(jnp.exp(records.after), records.origins, system.collapsing)
+    chances = edges.sum(1), posterior.by_regime(posterior.filtered), posterior.smoothed()
+    return RegimeInference(*chances, mean, variance, posterior)
 
 
 def final_state(system: SwitchingSystem) -> tuple[Float[Array, " regimes"], Gaussian]:

@@ -1,11 +1,14 @@
 """Probabilities of a Markov chain, carried as logarithms."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._numerics.linalg import fold
+from ._histories import Collapsing, branches
 
 NEVER = -1e200
 """Stands for log 0, whose infinity would turn gradients into NaN."""
@@ -55,6 +58,50 @@ def stationary_distribution(transition: Transition) -> Float[Array, " regimes"]:
         weights = jnp.append(weights, fold(jnp.add, weights * inflow))
     shares = weights / fold(jnp.add, weights)
     return shares - lax.stop_gradient(jnp.where(shares < 1e-25, shares, 0.0))
+
+
+def pick(chances: Float[Array, "... options"], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    """The option on which a uniform draw falls, and never one that has no chance."""
+    below = jnp.cumsum(chances, -1)
+    return (uniform[..., None] * below[..., -1:] >= below[..., :-1]).sum(-1)
+
+
+class Posterior(eqx.Module):
+    """The law of the regimes given all the data: a Markov chain of histories that runs backwards.
+
+    `origins[t, :, b]` are the shares of the edges that enter the history `b` of `branches`.
+    """
+
+    filtered: Float[Array, "*batch n states"]
+    origins: Float[Array, "*batch n fan states"]
+    collapsing: Collapsing = eqx.field(static=True)
+
+    def by_regime(self, chances: Float[Array, "n states"]) -> Float[Array, "n regimes"]:
+        """Probabilities of the histories, added up by their latest regime."""
+        if self.collapsing.depth == 1:
+            return chances
+        return chances @ np.eye(self.collapsing.regimes)[branches(self.collapsing).regime]
+
+    @property
+    def _sources(self) -> Int[np.ndarray, "fan states"]:
+        return branches(self.collapsing).edges // self.collapsing.regimes
+
+    def smoothed(self) -> Float[Array, "n regimes"]:
+        """The probability of each regime at each date."""
+        return self.by_regime(trace_back(self.filtered[-1], self.origins, self._sources))
+
+    def draw(self, key: Array, count: int) -> Int[Array, "count n"]:
+        """Paths of regimes by backward sampling (Chib, 1996); -1 where the filter gave NaN."""
+        sources, regime = map(jnp.asarray, (self._sources, branches(self.collapsing).regime))
+
+        def step(state: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
+            shares, uniform = at
+            return sources[pick(shares.T[state], uniform), state], regime[state]
+
+        uniform = jax.random.uniform(key, (len(self.filtered) + 1, count))
+        last = pick(self.filtered[-1], uniform[-1])
+        paths = lax.scan(step, last, (self.origins, uniform[:-1]), reverse=True)[1]
+        return jnp.where(jnp.isnan(self.filtered[-1]).any(), -1, paths.T)
 
 
 def trace_back(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_STATE, MAX_WINDOW, check_size
 from ..._numerics.covariance import Chain, DenseLinks
+from ..._shocks import Shocks
 from ..._trees import array_module, choose, replace, take, unchecked, when_known
 from ..._typing import Axes, Numbers
 from ...data._aggregated import Aggregated
@@ -165,12 +166,22 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         keys = jax.random.split(jax.random.key(0) if key is None else key, reps)
         return replace(_forecast(self, params, data.unlabelled(), h, keys), origin=len(data.x))
 
-    def simulate(self, key: Array, params: ACIParams, like: DataLike) -> Aggregated:
+    def simulate(
+        self, key: Array, params: ACIParams, like: DataLike, *, shocks: Shocks = None
+    ) -> Aggregated:
         """New lengths after the first window of `like`, driven by its values, which are kept.
 
         A path that explodes raises `OverflowError`. Under `jit` or `vmap` it has `k = -1` and NaN
         values from there on, which gives its fit a status that says so.
+
+        Args:
+            shocks: Must be `None`, since Poisson lengths have no normal shocks to replace.
         """
+        if shocks is not None:
+            raise ValueError(
+                "ACI draws Poisson lengths and has no normal shocks for shocks= to replace; "
+                "Joint takes them for its ARIMA"
+            )
         like = self._inputs(params, like)
         k = _simulate(self, key, params, like.unlabelled())
         return with_windows(like, jnp.where(k < 0, jnp.nan, like.x), k, self.link)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from ..._compile import compiled
 from ..._limits import check_size
 from ..._precision import require_x64
+from ..._shocks import Shocks
 from ..._trees import array_module, on_host, replace, take, unchecked, when_known
 from ..._typing import Numbers, Panels
 from ...data._base import DataLike, padded
@@ -31,7 +32,7 @@ from ._clock import Clock
 from ._objective import NOTES, ContinuousObjective, continuous_objective
 from ._params import ContinuousParams, Deviation, LowerFactor, Stable
 from ._projecting import Readings, forecasted, smoothed
-from ._simulation import draw
+from ._simulation import draw, interval_shocks
 from ._system import OneStep, clock_speed, one_step
 
 _MAX_STATE = 100
@@ -268,13 +269,21 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         """
         return forecasted(self.method, *self._checked(params, data), h, step, z, how)
 
-    def simulate(self, key: Array, params: ContinuousParams, like: DataLike) -> Sampled:
+    def simulate(
+        self, key: Array, params: ContinuousParams, like: DataLike, *, shocks: Shocks = None
+    ) -> Sampled:
         """An exact draw at the times of `like`, and missing where it is.
 
         The clock follows `like.z`, but drivers from `Sampled.driven_by` follow the new values.
+
+        Args:
+            shocks: `shocks(key, shape)` draws the standardised innovations of each interval, in
+                place of normal ones. The start and the measurement errors stay normal.
         """
         params, like = self._checked(params, like)
-        drawn = draw(self.method, key, params, like.unlabelled())
+        # The function is called here: a compiled program would keep what it read when traced.
+        given = None if shocks is None else interval_shocks(key, self.order, like, shocks)
+        drawn = draw(self.method, key, params, like.unlabelled(), given)
         return replace(like, y=drawn.y, z=drawn.z if like.drivers else like.z)
 
     def plot(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._compile import compiled
 from ..._numerics.linalg import matvec, semidefinite_factor
+from ..._shocks import Shocks, draw_shocks
 from ..._trees import replace, take
 from ...data._drivers import recall, remember
 from ...data._sampled import Sampled
@@ -25,15 +26,25 @@ _ROUNDS = 30
 """The most times that a path is redrawn to settle the level of a clock that it drives."""
 
 
+def interval_shocks(
+    key: Array, order: int, like: Sampled, shocks: Shocks
+) -> Float[Array, "T size"]:
+    """Standard shocks to the state, and to the integral of each flow, over each interval."""
+    size = order * len(like.how) + sum(how in ("sum", "mean") for how in like.how)
+    return draw_shocks(shocks, jax.random.split(key, 3)[1], (len(like.t), size))
+
+
 @compiled
-def draw(method: Method, key: Array, params: ContinuousParams, like: Sampled) -> Sampled:
-    """New values at the times of `like`, missing in the same places."""
+def draw(
+    method: Method, key: Array, params: ContinuousParams, like: Sampled, given: Array | None
+) -> Sampled:
+    """New values at the times of `like`, missing in the same places, from any `given` shocks."""
     layout, (order, n, _) = like.layout(), params.A.shape
     state, rows, flows = order * n, len(layout.dt), layout.undeformed.flows
     law = diffusion(method, params.A, params.sigma, flows, forward_only=bool(like.drivers))
     keys = jax.random.split(key, 3)
     first = semidefinite_factor(law.stationary()) @ jax.random.normal(keys[0], (state,))
-    shocks = jax.random.normal(keys[1], (rows, state + len(flows)))
+    shocks = interval_shocks(key, order, like, None) if given is None else given
     errors = params.noise * jax.random.normal(keys[2], (rows, n))
     # The trend passes through the same slots as the process, so flows of it are exact too.
     start = jnp.pad(first, (0, len(layout.undeformed.variables))), jnp.zeros(())

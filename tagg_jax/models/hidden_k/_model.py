@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ..._limits import check_size
 from ..._numerics.linalg import semidefinite_factor
+from ..._shocks import Shocks, draw_shocks
 from ..._trees import is_traced, replace, take, unchecked, when_known
 from ..._typing import Numbers
 from ...data._aggregated import Aggregated
@@ -239,19 +240,31 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         result = _smooth(self._scheme(data), params, data.unlabelled())
         return replace(result, dates=span_of(data.dates, 0, len(data.x)))
 
-    def _draw(self, key: Array, params: HiddenKParams, x: Array) -> tuple[Array, Array]:
-        keys, n = jax.random.split(key, 3), len(x)
+    def _shocks(self, key: Array, n: int, shocks: Shocks) -> Float[Array, "n periods"]:
+        """A row for each window: its measurement error, and then the shocks of its periods."""
+        keys, longest = jax.random.split(key, 3), max(self.k)
+        normal = jax.vmap(lambda own: jax.random.normal(own, (longest + 1,)))(
+            jax.random.split(keys[2], n)
+        )
+        if shocks is None:
+            return normal
+        return normal.at[:, 1:].set(draw_shocks(shocks, jax.random.fold_in(key, 3), (n, longest)))
+
+    def _draw(
+        self, key: Array, params: HiddenKParams, like: Aggregated, shocks: Array
+    ) -> tuple[Array, Array]:
+        keys, n = jax.random.split(key, 3), len(shocks)
         regimes = draw_regimes(keys[0], params.transition, n)
         fine = fine_dynamics(params.ar, params.ma, params.sigma, self.how)
         start = stationary_state(params.ar, params.ma, params.sigma)
 
         def step(state: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
-            regime, shocks = at[0], jax.random.normal(at[1], (max(self.k) + 1,))
+            regime, shocks = at
             joint = draw_window(*fine, self.how, state, jnp.array(self.k)[regime], shocks[1:])
             return joint[:-1], joint[-1] + params.noise * shocks[0]
 
         first = semidefinite_factor(start.cov) @ jax.random.normal(keys[1], start.mean.shape)
-        values = lax.scan(step, first, (regimes, jax.random.split(keys[2], n)))[1]
+        values = lax.scan(step, first, (regimes, shocks))[1]
         counts = jnp.asarray(Scheme(self.k, self.how, Collapsing(1, 1)).counts)
         return values + params.mean * counts[regimes], regimes
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._compile import compiled
 from ..._limits import MAX_DENSE, MAX_WINDOW, check_size
 from ..._numerics.linalg import semidefinite_factor
+from ..._shocks import Shocks, draw_shocks
 from ..._trees import choose, is_traced, replace, when_known
 from ..._typing import ByName, Numbers
 from ...data._aggregated import Aggregated
@@ -189,18 +190,30 @@ class Joint(AbstractModel[JointParams, Aggregated]):
         )
 
     def simulate(
-        self, key: Array, params: JointParams, like: DataLike, *, max_k: int = 10_000
+        self,
+        key: Array,
+        params: JointParams,
+        like: DataLike,
+        *,
+        max_k: int = 10_000,
+        shocks: Shocks = None,
     ) -> Aggregated:
         """New lengths and values, each value feeding back into the next length.
 
         The first window keeps its length, and the gaps and regressors of `like` are kept. An empty
         window records 0 for a sum and otherwise repeats the latest value. A length beyond `max_k`
         counts as an explosion: see `ACI.simulate`.
+
+        Args:
+            shocks: `shocks(key, shape)` draws the ARIMA's shocks, in place of standard normal ones.
+                It is called for one period at a time, as their number is not known beforehand.
         """
         like = self._inputs(params, like)
         _refuse_weights(like)
         check_size("max_k", check_integer("max_k", max_k, 1), MAX_WINDOW)
-        x, k, short = _simulate(self, key, params, like.unlabelled(), max_k)
+        # A program that is kept would hold on to what the function read when it was traced.
+        run = _simulate if shocks is None else _path
+        x, k, short = run(self, key, params, like.unlabelled(), max_k, shocks)
         _check_exog_lasted(short, k)
         dates = like.dates if like.exog is not None else None
         return replace(with_windows(like, x, k, self.aci.link), dates=dates)
@@ -224,8 +237,9 @@ def _last_seen(x: Float[Array, " n"]) -> Int[Array, ""]:
     return jnp.where(jnp.isnan(x), 0, jnp.arange(len(x))).max()
 
 
-@compiled
-def _simulate(model: Joint, key: Array, params: JointParams, like: Aggregated, limit: int) -> tuple:
+def _path(
+    model: Joint, key: Array, params: JointParams, like: Aggregated, limit: int, shocks: Shocks
+) -> tuple[Array, Array, Array]:
     """Values, lengths (-1 once the path has failed), and whether `exog` was the cause."""
     orders, form = model.arima._orders, model.arima._form(params.arima, like)
     dynamics, sigma = orders.dynamics(form.coefficients), form.sigma
@@ -235,7 +249,7 @@ def _simulate(model: Joint, key: Array, params: JointParams, like: Aggregated, l
 
     def period(t: Array, carry: tuple[Array, Array, Array], start: Array) -> tuple:
         state, reading, _ = carry
-        shock = sigma * jax.random.normal(jax.random.fold_in(keys[1], t))
+        shock = sigma * draw_shocks(shocks, jax.random.fold_in(keys[1], t), (1,))[0]
         y = state[0] + shock + fine_design(form, like.exog, t, 1)[0] @ form.slopes
         reading = {"last": y, "first": jnp.where(t == start, y, reading)}.get(like.how, reading + y)
         return dynamics.shift(state[:, None])[:, 0] + dynamics.psi * shock, reading, jnp.isnan(y)
@@ -259,3 +273,6 @@ def _simulate(model: Joint, key: Array, params: JointParams, like: Aggregated, l
     init = (first, jnp.zeros((), int), counts.first, jnp.array(False))
     x, k, short = lax.scan(window, init, steps)[1]
     return x, k, short.any()
+
+
+_simulate = compiled(_path)

@@ -1,6 +1,7 @@
 """What the models with a hidden Markov chain have in common."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import Either
 from ..._compile import compiled
-from ..._limits import MAX_GRID, check_size
+from ..._limits import MAX_CELLS, MAX_GRID, check_size
+from ..._shocks import Shocks
 from ..._trees import is_traced, on_host, replace, when_known
 from ..._typing import Axes, Panels
 from ...batch._names import Names
@@ -23,7 +25,7 @@ from ...data._checks import check_integer, refuse_where
 from ...data._dates import Dates, date_note, span_of
 from ...display._result import NamesItsSeries, Result
 from ...filters._kim import RegimeInference
-from ...filters._markov import Transition, stationary_distribution
+from ...filters._markov import Posterior, Transition, stationary_distribution
 from .._base import AbstractModel
 from .._hooks import P
 from .._objective import Params
@@ -48,6 +50,19 @@ class RegimeProbabilities(eqx.Module, Result, NamesItsSeries):
     labels: tuple[str, ...] = eqx.field(static=True)
     dates: Dates | None = eqx.field(static=True, default=None)
     names: Names = eqx.field(static=True, default=None)
+    _posterior: Posterior | None = None
+
+    def sample(self, key: Array, n: int) -> Int[Array, "*batch draws length"]:
+        """`n` paths of the regimes given all the data, by forward filtering, backward sampling.
+
+        The shape is `(n, dates)`, or `(series, n, dates)` for a batch. The share of the paths in a
+        regime at a date estimates `smoothed`; whole paths also answer questions about spells.
+        """
+        if self._posterior is None:
+            raise ValueError("these probabilities come from no model, so they imply no paths")
+        n = check_integer("n", n, 1)
+        check_size("n times the dates", n * math.prod(self.smoothed.shape[:-1]), MAX_CELLS)
+        return _paths(self._posterior, key, n)
 
     def to_frame(self, which: str = "smoothed") -> "pd.DataFrame":
         """The `"predicted"`, `"filtered"` or `"smoothed"` probabilities, by date or position."""
@@ -77,8 +92,14 @@ class AbstractRegimeModel(AbstractModel[P, Aggregated]):
         """Regime probabilities and one-step predictions for checked, unlabelled data."""
 
     @abc.abstractmethod
-    def _draw(self, key: Array, params: Params, x: Array) -> tuple[Array, Array]:
-        """As many values as `x` has, and their regimes."""
+    def _shocks(self, key: Array, n: int, shocks: Shocks) -> Float[Array, "..."]:
+        """The standard shocks that a simulation of `n` values with this key uses."""
+
+    @abc.abstractmethod
+    def _draw(
+        self, key: Array, params: Params, like: Aggregated, shocks: Float[Array, "..."]
+    ) -> tuple[Array, Array]:
+        """As many values as `like` has, and their regimes."""
 
     def prepare(self, data: BatchLike) -> Aggregated:
         data, name = super().prepare(data), type(self).__name__
@@ -97,8 +118,8 @@ class AbstractRegimeModel(AbstractModel[P, Aggregated]):
     def probabilities(self, params: P, data: DataLike) -> RegimeProbabilities:
         """The predicted, filtered and smoothed probability of each regime at each date."""
         data = self._inputs(params, data)
-        found = first_rows(self._details(params, padded(data, params))[:3], len(data.x))
-        return RegimeProbabilities(*found, self.labels, data.dates)
+        found = first_rows(self._details(params, padded(data, params)), len(data.x))
+        return RegimeProbabilities(*found[:3], self.labels, data.dates, None, found.posterior)
 
     def residuals(self, params: P, data: DataLike) -> Float[Array, " n"]:
         """One-step prediction errors over their standard deviations; NaN where none counts.
@@ -118,16 +139,27 @@ class AbstractRegimeModel(AbstractModel[P, Aggregated]):
         moves = jnp.where(np.eye(len(self.labels), dtype=bool), 0.0, params.transition)
         return 1 / moves.sum(-1)
 
-    def sample(self, key: Array, params: P, like: DataLike) -> tuple[Aggregated, Int[Array, " n"]]:
-        """A simulated series with the dates and gaps of `like`, and the regime of each value."""
+    def sample(
+        self, key: Array, params: P, like: DataLike, *, shocks: Shocks = None
+    ) -> tuple[Aggregated, Int[Array, " n"]]:
+        """The series that `simulate` gives, and the regime of each value."""
         like = self._inputs(params, like)
-        x, regimes = _sample(self, key, params, like.unlabelled())
+        # The function is called here: a compiled program would keep what it read when traced.
+        drawn = None if shocks is None else self._shocks(key, len(like.x), shocks)
+        x, regimes = _sample(self, key, params, like.unlabelled(), drawn)
         _check_exploded(x)
         return replace(like, x=x), regimes
 
-    def simulate(self, key: Array, params: P, like: DataLike) -> Aggregated:
-        """A series with the length, dates and gaps of `like`."""
-        return self.sample(key, params, like)[0]
+    def simulate(
+        self, key: Array, params: P, like: DataLike, *, shocks: Shocks = None
+    ) -> Aggregated:
+        """A series with the length, dates, gaps and regressors of `like`.
+
+        Args:
+            shocks: `shocks(key, shape)` draws the shocks of the process, in place of standard
+                normal ones. The start, the regimes and any measurement error are drawn as usual.
+        """
+        return self.sample(key, params, like, shocks=shocks)[0]
 
     def plot(self, params: P, data: DataLike, *, ax: Panels = None) -> Any:
         """Draw the series above its smoothed regime probabilities, and return both axes."""
@@ -215,9 +247,20 @@ _stationary = jax.jit(jnp.vectorize(stationary_distribution, signature="(s,s)->(
 
 
 @compiled
-def _sample(model: AbstractRegimeModel, key: Array, params: Params, like: Aggregated) -> tuple:
+def _paths(posterior: Posterior, key: Array, n: int) -> Int[Array, "*batch draws length"]:
+    if posterior.filtered.ndim == 2:
+        return posterior.draw(key, n)
+    keys = jax.random.split(key, len(posterior.filtered))
+    return jax.vmap(lambda one, own: _paths(one, own, n))(posterior, keys)
+
+
+@compiled
+def _sample(
+    model: AbstractRegimeModel, key: Array, params: Params, like: Aggregated, shocks: Array | None
+) -> tuple[Array, Array]:
     given = series_of(like)
-    x, regimes = model._draw(key, params, given)
+    shocks = model._shocks(key, len(given), None) if shocks is None else shocks
+    x, regimes = model._draw(key, params, like, shocks)
     # An overflow must not pass for a missing value.
     x = jnp.where(jnp.isnan(x), jnp.inf, x)
     return jnp.where(jnp.isnan(given), jnp.nan, x), regimes

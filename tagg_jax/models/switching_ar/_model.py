@@ -14,6 +14,7 @@ from ..._compile import compiled
 from ..._limits import check_size
 from ..._numerics.linalg import semidefinite_factor
 from ..._numerics.polynomials import ar_autocovariance
+from ..._shocks import Shocks, draw_shocks
 from ..._trees import array_module, replace, take, unchecked
 from ..._typing import Numbers
 from ...data._aggregated import Aggregated
@@ -23,7 +24,7 @@ from ...data._dates import span_of
 from ...filters._histories import Collapsing
 from ...filters._kim import Gaussian, RegimeInference, Step, SwitchingSystem, final_state
 from ...filters._kim_moments import switching_forecast, switching_signal
-from ...filters._markov import stationary_distribution
+from ...filters._markov import Posterior, stationary_distribution
 from ...filters.hamilton import hamilton_smoother
 from .._constraints import PositiveFloored, Real
 from .._objective import AbstractObjective, Constraints, Mask
@@ -170,7 +171,8 @@ class MarkovSwitchingAR(AbstractRegimeModel[SwitchingParams]):
         spread = params.sigma**2 + (errors - error[:, None]) ** 2
         mean = jnp.where(rows.usable, rows.y - error, jnp.nan)
         chances = forward.predicted, forward.filtered, hamilton_smoother(forward)
-        return RegimeInference(*chances, mean, (forward.predicted * spread).sum(1))
+        posterior = Posterior(forward.filtered, forward.origins, Collapsing(self.regimes, 1))
+        return RegimeInference(*chances, mean, (forward.predicted * spread).sum(1), posterior)
 
     def forecast(self, params: SwitchingParams, data: DataLike, h: int) -> Projection:
         """The exact mean and covariance of the next `h` values, over all paths of the chain.
@@ -187,10 +189,15 @@ class MarkovSwitchingAR(AbstractRegimeModel[SwitchingParams]):
         result = _smooth(params, padded(data, params)).between(0, len(data.x))
         return replace(result, dates=span_of(data.dates, 0, len(data.x)))
 
-    def _draw(self, key: Array, params: SwitchingParams, x: Array) -> tuple[Array, Array]:
-        keys, n = jax.random.split(key, 3), len(x) + _BURN_IN
+    def _shocks(self, key: Array, n: int, shocks: Shocks) -> Float[Array, " periods"]:
+        return draw_shocks(shocks, jax.random.split(key, 3)[1], (n + _BURN_IN,))
+
+    def _draw(
+        self, key: Array, params: SwitchingParams, like: Aggregated, shocks: Array
+    ) -> tuple[Array, Array]:
+        keys, x, n = jax.random.split(key, 3), series_of(like), len(shocks)
         regimes = draw_regimes(keys[0], params.transition, n)
-        shocks = params.sigma[regimes] * jax.random.normal(keys[1], (n,))
+        shocks = params.sigma[regimes] * shocks
         # The burn-in starts from the stationary law of the average regime. Without one there is
         # nothing to converge to, and the series continues from the first value of `x`.
         share = stationary_distribution(params.transition)
