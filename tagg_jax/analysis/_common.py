@@ -57,6 +57,7 @@ def linear_part(fit: Fit, caller: str) -> Fit:
         count = flatten(params, np.shape(fit.loglik)).shape[-1]
         part = {"params": params, "se": fit.se.arima, "cov": fit.cov[..., :count, :count]}
         part["rival"] = fit.rival and fit.rival.arima
+        part["_box"] = fit._box and tuple(side[:count] for side in fit._box)
         return replace(
             fit, model=fit.model.arima, _fixed=fit._fixed[:count], _used=fit._used[:count], **part
         )
@@ -100,7 +101,7 @@ def refit(
     optimizer: Optimizer = None,
     **held: np.ndarray,
 ) -> Fit:
-    """The same model on other data, with the same entries fixed. `held` replaces some of those."""
+    """The same model on other data, with the same options. `held` replaces some fixed values."""
     values = np.where(np.array(fit._fixed) & np.array(fit._used), 1.0, np.nan)
     like, flat = (
         fit[0].params if fit._batched else fit.params,
@@ -111,7 +112,12 @@ def refit(
     fixed: dict[str, Any] = {name: held.get(name, leaf) for name, leaf, mask in named if mask.any()}
     with silenced(*[FitWarning] * quiet):
         return (fit_many if fit._batched else fit_one)(
-            fit.model, data, fixed=fixed or None, cov=fit._cov_kind, optimizer=optimizer
+            fit.model,
+            data,
+            fixed=fixed or None,
+            cov=fit._cov_kind,
+            optimizer=optimizer,
+            **fit._estimator,
         )
 
 

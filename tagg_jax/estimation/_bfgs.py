@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.linalg import matvec, outer, solve_positive, total
 from .._trees import choose
+from ._region import Edges, Region, bounded_newton, restored
 
 _RESEED_GAIN = 2.0
 """After a step that gains this much, the old curvature describes somewhere else."""
@@ -39,6 +40,9 @@ class BFGSState(NamedTuple):
     """The fall in value that the model predicts for a full step."""
     rejections: Int[Array, ""]
     """Points rejected in a row."""
+    edges: Edges | None = None
+    """The bounds at `point`, if there are any."""
+    multipliers: Float[Array, " bounds"] | None = None
 
 
 def regularised(curvature: Float[Array, "d d"], point: Float[Array, " d"]) -> Float[Array, "d d"]:
@@ -63,18 +67,23 @@ def _secant(hessian: Array, step: Array, change: Array) -> tuple[Array, Bool[Arr
     return updated, (assumed > 0) & jnp.isfinite(curved)
 
 
-def bfgs() -> Transformation:
+def bfgs(bounds: int = 0) -> Transformation:
     """Minimise a negative log-likelihood over a vector.
 
     `update` needs the keyword `value`, and takes `curvature`: a positive semi-definite estimate of
     the Hessian, such as the outer product of the scores, which seeds the quadratic model and
-    refreshes it after steps that gain much.
+    refreshes it after steps that gain much. With some `bounds`, it also needs their `region` and
+    the `edges` at the point.
     """
 
     def init(params: Float[Array, " d"]) -> BFGSState:
         infinity, zero = jnp.full((), jnp.inf, float), jnp.zeros_like(params)
         eye, one = jnp.eye(len(params)), jnp.ones(())
-        return BFGSState(params, infinity, zero, eye, one, infinity, jnp.zeros((), int))
+        state = BFGSState(params, infinity, zero, eye, one, infinity, jnp.zeros((), int))
+        if not bounds:
+            return state
+        edges = Edges(jnp.zeros(bounds), jnp.zeros((bounds, len(params))))
+        return state._replace(edges=edges, multipliers=jnp.zeros(bounds))
 
     def update(
         updates: Float[Array, " d"],
@@ -83,6 +92,8 @@ def bfgs() -> Transformation:
         *,
         value: Array,
         curvature: Array | None = None,
+        region: Region | None = None,
+        edges: Edges | None = None,
         **_: Any,
     ) -> tuple[Array, BFGSState]:
         gradient, step = updates, params - state.point
@@ -98,8 +109,12 @@ def bfgs() -> Transformation:
             stale = jnp.where(accept, jnp.sqrt(jnp.clip(-rise / _RESEED_GAIN, 0, 1)), 0.0)
             blend = (1 - stale) * hessian + stale * regularised(curvature, params)
             hessian = jnp.where(accept, blend, hessian)
+        change = gradient - state.gradient
+        if edges and state.edges and state.multipliers is not None:
+            # The Hessian that is wanted is the Lagrangian's, which counts how the bounds curve.
+            change -= matvec((edges.normals - state.edges.normals).T, state.multipliers)
         # A rejected point teaches curvature too, unless it lies where the model means nothing.
-        learned, sound = _secant(hessian, step, gradient - state.gradient)
+        learned, sound = _secant(hessian, step, change)
         teaches = sound & finite & (rise < 1 - 4 * slope) & (stale < 1)
         hessian = jnp.where(teaches, learned, hessian)
 
@@ -109,10 +124,16 @@ def bfgs() -> Transformation:
         radius = jnp.where(accept, grown, shrink * length)
         here = (params, value, gradient)
         point, value, gradient = choose(accept, here, (state.point, state.value, state.gradient))
-        step, gain = newton(hessian, gradient)
+        if edges := choose(accept, edges, state.edges):
+            step, gain, multipliers = bounded_newton(hessian, gradient, edges)
+        else:
+            (step, gain), multipliers = newton(hessian, gradient), None
         step = step * jnp.minimum(1.0, radius / jnp.sqrt(total(step * step) + 1e-300))
         rejections = jnp.where(accept, 0, state.rejections + 1)
-        new = BFGSState(point, value, gradient, hessian, radius, gain, rejections)
-        return point + step - params, new
+        new = BFGSState(
+            point, value, gradient, hessian, radius, gain, rejections, edges, multipliers
+        )
+        following = restored(region, point + step, hessian) if region else point + step
+        return following - params, new
 
     return Transformation(init, update)

@@ -14,11 +14,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.derivatives import value_and_jacobian
-from .._numerics.linalg import add_up, matvec, total
+from .._numerics.linalg import add_up, matvec, outer, total
 from .._trees import flatten, replace, unflatten
 from ..batch._tiles import map_tiles
 from ..models._constraints import Real
-from ..models._objective import AbstractObjective, Params, Scalar, Stats
+from ..models._objective import AbstractObjective, AbstractUnits, Params, Scalar, Stats
+from ._bounds import Limits
 from ._coordinates import Coordinates
 from ._covariance import invert
 
@@ -37,6 +38,8 @@ class TangentPlane(eqx.Module):
     """Directions that end on a bound which binds."""
     searched: int = eqx.field(static=True)
     has_terms: bool = eqx.field(static=True)
+    duals: Float[Array, "d entries"] | None = None
+    """From a gradient along the plane to the multipliers of the caller's bounds."""
 
     def moved(self, params: Params, by: Float[Array, " _"]) -> Params:
         """`params` moved along the first `len(by)` directions."""
@@ -56,6 +59,37 @@ def tangent_plane(
     held = bound & jnp.concatenate([space.binding(), space.binding(False)])
     plane = TangentPlane(directions / jnp.where(largest > 0, largest, 1.0), held, d, has_terms)
     return lax.stop_gradient(plane), bound.any()
+
+
+def within(
+    plane: TangentPlane,
+    units: AbstractUnits,
+    params: Params,
+    limits: Limits,
+    binding: Bool[Array, " bounds"],
+) -> TangentPlane:
+    """The plane, turned so that one held direction leaves each bound that binds, and no other."""
+    d, selector = len(plane.held), limits.selector(plane.directions.shape[1])
+
+    def slack(by: Array) -> Array:
+        return limits.slack(flatten(units.outward(plane.moved(params, by))))
+
+    slopes = value_and_jacobian(slack, jnp.zeros(d))[1] * limits.signs
+    # Less than this is left of a bound that repeats an earlier one.
+    least = 1e-9 * abs(slopes).max(0)
+
+    def eliminate(carry: tuple[Array, Array, Array], i: Array) -> tuple[tuple, Array]:
+        directions, slopes, held = carry
+        j = jnp.argmax(size := jnp.where(held, 0.0, abs(slopes[:, i])))
+        used, here = binding[i] & (size[j] > least[i]), jnp.arange(d) == j
+        share = jnp.where(used & ~here, slopes[:, i] / slopes[j, i], 0.0)
+        turned = (rows - outer(share, rows[j]) for rows in (directions, slopes))
+        return (*turned, held | (used & here)), used & here
+
+    first = plane.directions, slopes, plane.held
+    (directions, slopes, held), pivots = lax.scan(eliminate, first, jnp.arange(len(binding)))
+    duals = jnp.where(pivots.T, 1 / slopes, 0.0) @ selector
+    return replace(plane, directions=directions, held=held, duals=duals)
 
 
 def _terms(objective: AbstractObjective, params: Params) -> Float[Array, " n"]:
@@ -138,6 +172,12 @@ def derivatives(
     else:
         slope = jax.grad(lambda by: _terms(objective, plane.moved(params, by)).sum())
         gradient, hessian = value_and_jacobian(slope, jnp.zeros(len(plane.held)))
+    if plane.duals is not None and not objective.has_score:
+        # Where the units are not linear, a bound curves away from the plane.
+        multipliers = matvec(plane.duals.T, gradient)
+        hessian -= jax.hessian(
+            lambda by: multipliers @ flatten(objective.units.outward(plane.moved(params, by)))
+        )(jnp.zeros(len(plane.held)))
     return gradient, -hessian
 
 
@@ -173,7 +213,7 @@ def outer_product(
     zero = jnp.zeros(len(plane.held))
     many = objective.has_score and len(zero)
     scores = (_in_tiles(terms, plane) if many else value_and_jacobian(terms, zero))[1]
-    return scores @ scores.T
+    return objective.outer_product(scores, params, plane.directions)
 
 
 @eqx.filter_custom_jvp

@@ -10,7 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._trees import array_module, entry_names, is_traced, is_tracing, on_host, replace, take
+from .._shocks import Shocks
+from .._trees import (
+    array_module,
+    entry_names,
+    is_traced,
+    is_tracing,
+    leaf_names,
+    on_host,
+    replace,
+    take,
+    unflatten,
+)
 from .._typing import Executor, Levels, Optimizer, PathLike
 from ..batch._batch import Batch, Ragged
 from ..batch._future import FutureExog, batch_with_future
@@ -22,12 +33,14 @@ from ..data._base import AbstractData, DataLike
 from ..data._checks import check_integer
 from ..display._result import Result
 from ..models._base import AbstractModel
-from ..models._hooks import P, Simulates
+from ..models._hooks import P, Simulates, simulate_with
 from ..models._projection import Projection
 from ..models._user_code import is_users
+from ._bounds import Box
 from ._delta import check_covariance, with_parameter_error
 from ._model_methods import ModelMethods, bound_method
 from ._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
+from ._prior import Prior
 from ._projections import in_groups, with_names
 from ._records import RIVAL_GAP
 from ._settings import CovKind
@@ -64,6 +77,7 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             Within 2 of `loglik`, it makes the fit `unidentified`. It has no
             derivative, and is `None` in a fit that was saved without one.
         rival_loglik: Its log-likelihood.
+        log_prior: The log prior at the estimates, which `loglik` leaves out; `None` without one.
         df: The number of free parameters.
         names: Labels of the series in a batch, if they had any.
     """
@@ -88,6 +102,45 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
     names: Names = eqx.field(static=True, default=None)
     rival: P | None = None
     rival_loglik: Float[Array, "*batch"] | None = None
+    log_prior: Float[Array, "*batch"] | None = None
+    _rival_log_prior: Float[Array, "*batch"] | None = None
+    _prior: Prior | str | None = eqx.field(static=True, default=None)
+    """Only its name, if the function is not at hand."""
+    _box: Box | None = eqx.field(static=True, default=None)
+
+    @property
+    def bounds(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The lower and upper bounds of each parameter that was given any; infinite for none."""
+        if self._box is None:
+            return {}
+        like = take(self.params, 0) if self._batched else self.params
+        sides = (jax.tree.leaves(unflatten(like, np.array(side))) for side in self._box)
+        named = zip(leaf_names(like), zip(*sides, strict=True), strict=True)
+        return {name: pair for name, pair in named if np.isfinite(pair).any()}
+
+    @property
+    def prior(self) -> Prior | None:
+        """The log density that was added to the likelihood, as a function of the parameters."""
+        if isinstance(self._prior, str):
+            raise TypeError(
+                f"this needs the prior {self._prior}, which the fit does not hold: pass it to load "
+                "in types=, or fit with one that closes over no traced value"
+            )
+        return self._prior
+
+    @property
+    def _estimator(self) -> dict[str, Any]:
+        """The options, besides `fixed`, that make a fit to other data the same kind of estimate."""
+        return {"prior": self.prior, "bounds": self.bounds or None}
+
+    @property
+    def _as_maximised(self) -> Self:
+        """The fit with the log posterior in place of the log-likelihood."""
+        if self.log_prior is None or self._rival_log_prior is None:
+            return self
+        rival = self._rival_log_prior + (np.nan if self.rival_loglik is None else self.rival_loglik)
+        added = {"loglik": self.loglik + self.log_prior, "rival_loglik": rival}
+        return replace(self, **added, log_prior=None, _rival_log_prior=None)
 
     @property
     def _batched(self) -> bool:
@@ -95,8 +148,9 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
 
     @property
     def _rival_gap(self) -> Float[Array, "*batch"]:
-        """How far below the estimate the rival's log-likelihood lies; NaN if there is none."""
-        return self.loglik - (np.nan if self.rival_loglik is None else self.rival_loglik)
+        """How far below the estimate the rival lies, prior included; NaN if there is none."""
+        own = self._as_maximised
+        return own.loglik - (np.nan if own.rival_loglik is None else own.rival_loglik)
 
     @property
     def _rivalled(self) -> Bool[Array, "*batch"]:
@@ -142,7 +196,9 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         elif self.status == Status.OUT_OF_STEPS:
             found.append("the search stopped short of an optimum; raise max_steps= or give init=")
         if self.boundary:
-            found.append("an estimate is on a boundary, where standard errors and tests mislead")
+            from ._summary import describe_boundary
+
+            found.append(describe_boundary(self))
         if self._rivalled:
             from ._summary import describe_rival
 
@@ -325,7 +381,8 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         """Corrected estimates, intervals and bands that count the error in the estimates.
 
         Each replication looks for the parameters at which its simulated series gives this fit's
-        estimates, which takes up to eight refits. The other options are those of `fit_many`.
+        estimates, which takes up to eight refits. With a prior, the draws approximate the
+        posterior. The other options are those of `fit_many`.
         """
         from ..inference._bootstrap import Bootstrap
 
@@ -345,7 +402,8 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         """Lower and upper limits from the profile likelihood, as two parameter pytrees.
 
         A limit is a parameter's bound, or infinite, if the likelihood does not fall enough first.
-        The limits also cover the values around `rival` that fit well enough.
+        The limits also cover the values around `rival` that fit well enough. With a prior, it is
+        the posterior that is profiled.
 
         Args:
             names: The parameters to profile, such as `"ma"` or `"ar[0]"`; the others get NaN. Each
@@ -362,16 +420,24 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         key: Array,
         like: DataLike | None = None,
         *,
+        shocks: Shocks = None,
         executor: Executor = None,
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> AbstractData:
-        """New data from the estimates, observed as `like` or as the fitted data were."""
+        """New data from the estimates, observed as `like` or as the fitted data were.
+
+        Args:
+            shocks: `shocks(key, shape)` draws values that replace the standard normal ones.
+        """
         if not isinstance(model := self.model, Simulates):
             raise AttributeError(f"{model} has no method simulate(key, params, like)")
         if not self._batched:
-            return model.simulate(key, self.params, self.data if like is None else like)
-        return self.each(lambda one, key: one.simulate(key, like), jax.random.split(key, len(self)))
+            return simulate_with(
+                model, key, self.params, self.data if like is None else like, shocks
+            )
+        keys = jax.random.split(key, len(self))
+        return self.each(lambda one, key: one.simulate(key, like, shocks=shocks), keys)
 
     def _of_residuals(self, function: Callable[[Array, int], Any]) -> Any:
         """`function` of the residuals, with time along their last axis, and of their columns."""

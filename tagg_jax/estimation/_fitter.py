@@ -15,6 +15,7 @@ from ..models.arima._model import ARIMA
 from ._arima._problem import fit_arima
 from ._arima._traced import fit_traced
 from ._objective_problem import estimate, estimate_quickly
+from ._posterior import Amendments
 from ._records import Estimate, Rows
 from ._routes import Route, shaped
 from ._settings import Request, Settings
@@ -30,15 +31,16 @@ class Fitter(NamedTuple):
     settings: Settings
     key: UInt32[Array, " 2"]
     max_steps: Int[Array, ""]
+    amendments: Amendments | None = None
 
     @classmethod
     def of(cls, model: AbstractModel, call: Request) -> "Fitter":
         """The fitter for a checked call."""
-        return cls(model, call.settings, call.key, call.max_steps)
+        return cls(model, call.settings, call.key, call.max_steps, call.amendments)
 
     def __call__(self, route: Route, rows: Rows) -> Estimate:
         """An estimate for each row. Those that are not live get arbitrary ones."""
-        if not route.recursions:
+        if self.amendments or not route.recursions:
             return self._by_objective(route, rows)
         if route.traced:
             settings = dataclasses.replace(self.settings, plan=self.model.plan(rows.data))
@@ -70,7 +72,8 @@ class Fitter(NamedTuple):
     def _by_objective(self, route: Route, rows: Rows) -> Estimate:
         """One program does all, so the chunk is grown to the shapes that it is compiled for."""
         # Under a caller's `jit` the data may still be constants, which nobody can differentiate.
-        count, traced = len(rows.live), route.traced and is_traced(rows.data, rows.fixed)
+        count = len(rows.live)
+        traced = route.traced and is_traced(rows.data, rows.fixed, self.amendments)
         if not traced or route.fits == 1:
             rows = rows._replace(data=shaped(self.model, rows.data, route.fits))
         if not traced and count < (size := narrowed(route.size)):
@@ -81,5 +84,6 @@ class Fitter(NamedTuple):
         settings = dataclasses.replace(self.settings, plan=plan, lanes=lanes, traced=traced)
         work = route.fits == 1 and self.model.workload(take(rows.data, 0), plan) * settings.starts
         program = estimate_quickly if 0 < work <= _SMALL else estimate
-        found = within_memory(program, self.model, settings, self.key, self.max_steps, rows)
+        given = self.model, settings, self.key, self.max_steps, rows, self.amendments
+        found = within_memory(program, *given)
         return found if len(rows.live) == count else take(jax.device_get(found), slice(count))

@@ -88,6 +88,8 @@ def fit_inputs(model: AbstractModel, call: Request, given: dict[str, Any]) -> Di
     key = np.zeros(2, np.uint32) if key is None else key
     steps = np.asarray(int(given["max_steps"] or (400 if given["optimizer"] is None else 2000)))
     found = {"options": digest("Settings", settings, key, steps, call.fixed, call.init)}
+    if call.prior or call.box:
+        found = {"options": digest(found, "a prior or bounds, which that format never had")}
     # The digest of a model that holds a function changes with the version of Python.
     seen = _Digest().add(model)
     return {"model": str(seen)} | found if seen.complete else found

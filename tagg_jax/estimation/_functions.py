@@ -1,5 +1,6 @@
-"""The functions of a saved `StateSpace`: a file holds their names, and `load` is given them."""
+"""A saved prior or `StateSpace`: a file holds the names of functions, and `load` is given them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._trees import replace
 from ..models.state_space._model import StateSpace, frozen, watched
+from ._prior import Prior
 
 if TYPE_CHECKING:
     from ._fit import Fit
@@ -27,13 +29,40 @@ class AbsentFunction:
         raise TypeError(f"this needs the function {self.name}; pass it to load in types=")
 
 
+def _sound(fit: "Fit") -> "Fit":
+    """A single fit, or the first of a batch that has estimates."""
+    return fit[int(np.argmax(np.isfinite(fit.loglik)))] if fit._batched else fit
+
+
+def with_prior(fit: "Fit", types: Sequence[Any]) -> "Fit":
+    """`fit` with its prior, if the file held that or it is among `types`."""
+    saved: Any = fit._prior
+    if saved is None:
+        return fit
+    best = _sound(fit)
+    if not isinstance(saved, str):
+        return replace(fit, _prior=Prior(saved, best.params))
+    given = (one.function if isinstance(one, Prior) else one for one in types)
+    named = [f for f in given if getattr(f, "__name__", type(f).__name__) == saved]
+    if not named or best.log_prior is None:
+        return fit
+    for function in named:
+        # A system that is a lambda has the same name as a prior that is one.
+        with contextlib.suppress(*[Exception] * (len(named) > 1)):
+            prior, stored = Prior(function, best.params), float(best.log_prior)
+            if np.isnan(stored) or np.isclose(prior(best.params), stored, 1e-9, 1e-9):
+                return replace(fit, _prior=prior)
+    raise ValueError(
+        f"{saved} is not the saved prior, whose value at the estimates is {best.log_prior:.8g}"
+    )
+
+
 def with_functions(fit: "Fit", types: Sequence[Any]) -> "Fit":
     """`fit` with the functions among `types`, or those of a `StateSpace` among them."""
     model: Any = fit.model
     if not isinstance(model, StateSpace):
         return fit
-    loglik, saved = np.ravel(fit.loglik), (model.system, model.start_function)
-    best = fit[int(np.argmax(np.isfinite(loglik)))] if fit._batched else fit
+    best, saved = _sound(fit), (model.system, model.start_function)
 
     def named(absent: Any, taken: Any = None) -> Any:
         found = (f for f in types if absent and getattr(f, "__name__", None) == absent.name)

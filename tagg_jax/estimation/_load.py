@@ -16,7 +16,7 @@ from .._trees import replace
 from .._typing import PathLike
 from ..batch._batch import Ragged
 from ._fit import Fit
-from ._functions import AbsentFunction, with_functions
+from ._functions import AbsentFunction, with_functions, with_prior
 from ._storage import FORMAT, VERSION
 
 
@@ -86,6 +86,7 @@ def load(path: PathLike, *, types: Sequence[Any] = ()) -> Any:
     Args:
         types: Your own classes that the fit holds, such as a model and its parameters. For a
             `StateSpace`, the model or its functions; without them only the estimates can be read.
+            For a fit with a prior, that function, which only refits such as the bootstrap need.
     """
     require_x64()
     unreadable = f"{path} is not a saved fit, or it is damaged"
@@ -122,4 +123,4 @@ def load(path: PathLike, *, types: Sequence[Any] = ()) -> Any:
     if fit.rival is None:  # It was saved before fits had rivals.
         blank = jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), (fit.params, fit.loglik))
         fit = replace(fit, rival=blank[0], rival_loglik=blank[1])
-    return with_functions(fit, types)
+    return with_prior(with_functions(fit, types), types)

@@ -24,9 +24,11 @@ from ..data._base import AbstractData, BatchLike
 from ..models._base import AbstractModel
 from ..models._hooks import P
 from ..models._objective import Defect
+from ._bounds import BoundsLike
 from ._fit import Fit
 from ._fitter import Fitter
 from ._logs import Log, batch_in_logs, check_log, choose_logs
+from ._prior import PriorLike
 from ._records import Estimate, Rows
 from ._routes import route
 from ._run_identity import many_identity
@@ -58,7 +60,7 @@ def _chunks(
             "every series of a batch must have the same number of regressors and variables"
         )
     series = len(group.positions)
-    way = route(model, group.data, series, hardware, chunk)
+    way = route(model, group.data, series, hardware, chunk, general=call.general)
 
     def inputs(first: int, stop: int) -> tuple:
         own = slice(first, stop)
@@ -77,9 +79,11 @@ def fit_batch(
 ) -> Fit[P]:
     """`fit_many` of a prepared batch and a checked call, with no warning."""
     parts, scheduler, settings = groups(model, batch), scheduler or Scheduler(), call.settings
-    if is_tracing(batch, call.fixed, call.init):
+    if is_tracing(batch, call.fixed, call.init, call.amendments):
         (at, data), fitter = parts[0], Fitter.of(model, call)
-        way = route(model, data, len(at), scheduler.hardware, len(at), traced=True)
+        way = route(
+            model, data, len(at), scheduler.hardware, len(at), traced=True, general=call.general
+        )
         return assemble(model, batch, call, fitter(way, chunk_rows(call, data, at)))
     if identity is None:
         given = {"optimizer": settings.optimizer, "cov": settings.cov, "key": call.key}
@@ -94,7 +98,7 @@ def fit_batch(
 
 def report(fits: Fit, noun: str = "series") -> None:
     """Raise if the call itself was mistaken, and warn once about series that failed."""
-    if np.all(fits._defect >= Defect.MODEL):
+    if np.all(fits._defect >= Defect.PRIOR):
         raise ValueError(fits[0].messages[0])
     failed = np.flatnonzero(~fits.converged)
     if len(failed):
@@ -114,6 +118,8 @@ def fit_many(
     *,
     init: P | ByName | Fit[P] | None = None,
     fixed: ByName | None = None,
+    bounds: BoundsLike = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
@@ -129,6 +135,7 @@ def fit_many(
 
     A series that fails gets a status and NaN estimates, and leaves the others as they are. The
     options are those of `fit`; `init` and `fixed` may have a leading axis with a row per series.
+    The same `bounds` and `prior` apply to each.
 
     Args:
         data: A batch, a wide `DataFrame`, or a list or dict of series of any lengths.
@@ -148,13 +155,14 @@ def fit_many(
     batch, names, _ = found = Batch.of(model, data, alone=False)
     series = found.size
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
+    common: dict[str, Any] = {"fixed": fixed, "key": key, "prior": prior, "bounds": bounds}
     warm = None
     if isinstance(init, Fit):
         init, some_are_new = earlier_estimates(init, found)
         warm = "some" if some_are_new else "all"
 
     def quickly_fitted(data: AbstractData | Ragged) -> Fit[P]:
-        rough = options | {"cov": None, "init": None, "fixed": fixed, "key": key}
+        rough = options | common | {"cov": None, "init": None}
         call = request(model, data.select(0), series, **rough)
         return fit_batch(model, data, call, Scheduler(executor, None, progress), chunk)
 
@@ -162,7 +170,7 @@ def fit_many(
         wanted = choose_logs(found, quickly_fitted) if log == "auto" else np.ones(series, bool)
         batch = batch_in_logs(found, wanted) if wanted.any() else batch
     example = batch.select(0)
-    call = request(model, example, series, init=init, fixed=fixed, key=key, warm=warm, **options)
+    call = request(model, example, series, init=init, warm=warm, **common, **options)
     scheduler, given = (
         Scheduler(executor, checkpoint, progress),
         options | {"key": key, "warm": warm},

@@ -20,8 +20,9 @@ from .._trees import flatten, is_traced, is_tracing, join, leaf_names, replace, 
 from ..batch._tiles import map_tiles, over_rows
 from ..filters._lanes import Width
 from ..models._base import AbstractModel
-from ..models._objective import AbstractObjective, Params, Review
+from ..models._objective import AbstractObjective, Defect, Params, Review, first_defect
 from ..models._overrides import objective_of, overrides
+from ._bounds import Limits
 from ._coordinates import Coordinates, coordinates
 from ._covariance import Curvature, errors, no_errors
 from ._curvature import (
@@ -31,7 +32,9 @@ from ._curvature import (
     derivatives,
     outer_product,
     tangent_plane,
+    within,
 )
+from ._posterior import Amendments, Posterior, amended
 from ._problem import (
     AbstractLikelihood,
     AbstractProblem,
@@ -44,10 +47,14 @@ from ._problem import (
     SearchResult,
 )
 from ._records import Estimate, Rows, defect_before_search, to_estimate
+from ._region import Edges, Region, restored
 from ._search import minimise, most_starts, scatter_of, search
 from ._settings import Settings
 
 T = TypeVar("T")
+
+_MARGIN = 1e-2
+"""How far inside a bound, in coordinates, a start is put. A prior may be infinite on it."""
 
 
 class _Series(eqx.Module):
@@ -61,6 +68,23 @@ class _Series(eqx.Module):
     """Which of the last starts are needed."""
     held: Bool[Array, " d"] | None = None
     """The coordinates that the very last start holds."""
+    resting: tuple[str, ...] = eqx.field(static=True, default=())
+    """The `rests_at_zero` of the model's own objective."""
+
+    @property
+    def limits(self) -> Limits | None:
+        """The caller's bounds, if a search can meet any."""
+        own = self.objective
+        return own.limits if isinstance(own, Posterior) and self.coordinates.size(True) else None
+
+    def natural(self, point: Float[Array, " d"]) -> Float[Array, " entries"]:
+        """The entries at a point, in natural units."""
+        return flatten(self.objective.units.outward(self.coordinates.params(point)))
+
+    def edges(self, point: Float[Array, " d"], margin: float = 0.0) -> Edges:
+        """The `limits`, as seen from a point."""
+        assert self.limits is not None
+        return self.limits.edges(self.natural, point, margin)
 
     def params(self, flat: Float[Array, " entries"]) -> Params:
         """Standard parameters from their entries."""
@@ -99,8 +123,9 @@ def _evaluate(series: _Series, point: Array, has_terms: bool) -> Evaluation:
         return _scored(series, point)[0]
     if has_terms:
         terms = functools.partial(_terms, series, objective.for_search())
-        (values, params), (scores, _) = value_and_jacobian(terms, point)
-        found = -values.sum(), -scores.sum(1), scores @ scores.T, params
+        (values, params), (scores, slopes) = value_and_jacobian(terms, point)
+        found = -values.sum(), -scores.sum(1)
+        found += objective.outer_product(scores, series.params(params), slopes), params
     else:
         slope = jax.value_and_grad(functools.partial(_value, series))
         (total, gradient), (_, hessian) = value_and_jacobian(slope, point)
@@ -132,13 +157,23 @@ class ObjectiveLikelihood(AbstractLikelihood):
     def value(self, row: Array, point: Array) -> Array:
         return _value(self._one(row), point)
 
+    @property
+    def bounds(self) -> int:
+        return 0 if self.series.limits is None else len(self.series.limits.entries)
+
+    def region(self, row: Array) -> Region | None:
+        return self._one(row).edges if self.bounds else None
+
     def inspect(self, rows: Array, outcomes: BestPoint) -> Optimum:
         def one(row: Array, outcome: BestPoint) -> tuple[Array, Array]:
             series = self._one(row)
             admissible = series.objective.for_search().admissible(series.params(outcome.params))
-            return admissible & jnp.isfinite(outcome.value), series.coordinates.at_bound(
-                outcome.point
-            )
+            admissible &= jnp.isfinite(outcome.value)
+            at_bound = series.coordinates.at_bound(outcome.point)
+            if self.bounds:
+                edges = series.edges(outcome.point)
+                at_bound |= (edges.binding[:, None] & (edges.normals != 0)).any(0)
+            return admissible, at_bound
 
         return Optimum(outcomes, *map_tiles(one, 4 * self.width.tile, rows, outcomes))
 
@@ -244,17 +279,23 @@ def _first(tree: T) -> T:
     return eqx.combine(take(arrays, 0), static)
 
 
-def _set_up(model: AbstractModel, settings: Settings, row: Rows) -> _Series:
+def _set_up(
+    model: AbstractModel, settings: Settings, row: Rows, amendments: Amendments | None = None
+) -> _Series:
     template = model.template(row.data)
     mask = unflatten(template, np.array(settings.mask, bool))  # type: ignore[arg-type]
     fixed = unflatten(template, row.fixed)
     objective = objective_of(model, row.data, fixed, mask, settings.plan)
+    resting = objective.rests_at_zero
+    if amendments:
+        objective = amended(objective, amendments, any(settings.mask))
     standard = objective.units.inward(fixed) if any(settings.mask) else fixed
     constraints = objective.constraints(model.constraints(row.data))
     space = coordinates(constraints, standard, mask, objective.profiled)
-    free = space.size(True) + space.size(False)
+    # A prior can stand in for values that the series lacks.
+    free = 0 if amendments and amendments.prior else space.size(True) + space.size(False)
     defect = defect_before_search(row.live, objective.defect(), objective.nobs(), free)
-    return _Series(objective, space, defect, objective.aliasing_possible())
+    return _Series(objective, space, defect, objective.aliasing_possible(), resting=resting)
 
 
 def _starts(
@@ -291,6 +332,22 @@ def _starts(
     return points, needed
 
 
+def _admitted(
+    series: _Series, starts: Float[Array, "starts d"]
+) -> tuple[Float[Array, "starts d"], Int[Array, ""]]:
+    """The starts within the caller's bounds, and the defect if those or the prior are at fault."""
+    posterior, outside, eye = series.objective, False, jnp.eye(starts.shape[1])
+    assert isinstance(posterior, Posterior)
+    if series.limits is not None:
+        inner = functools.partial(series.edges, margin=_MARGIN)
+        starts = jax.vmap(lambda start: restored(inner, start, eye))(starts)
+        outside = jax.vmap(series.edges)(starts).crossed.all()
+    first = series.coordinates.params(starts[0])
+    undefined = jnp.isfinite(flatten(first)).all() & ~jnp.isfinite(posterior.log_prior(first))
+    own = series.defect > 0, series.defect
+    return starts, first_defect(own, (outside, Defect.BOUNDS), (undefined, Defect.PRIOR))
+
+
 def _without_gradient(tree: T) -> T:
     arrays, static = eqx.partition(tree, eqx.is_array)
     return eqx.combine(lax.stop_gradient(arrays), static)
@@ -318,6 +375,11 @@ def _local(
     objective, best, mask = series.objective, found.outcome, np.array(settings.mask, bool)
     params, converged = series.params(best.params), best.converged > 0
     plane, boundary = tangent_plane(series.coordinates, best.point, params, has_terms)
+    if (limits := series.limits) is not None:
+        known, at = _without_gradient((series, params))
+        binding = known.edges(best.point).binding
+        plane = within(plane, known.objective.units, at, limits, binding)
+        boundary |= binding.any()
     if mask.any():
         params = objective.units.holding(params, fixed, mask)
     params, loglik = at_optimum(objective, params, -best.value, plane, converged)
@@ -332,6 +394,8 @@ def _local(
         values, slopes = natural(jnp.zeros(0)), None
     else:
         values, slopes = value_and_jacobian(natural, jnp.zeros(len(plane.held)))
+    if limits is not None:
+        values = limits.snapped(_without_gradient(series).natural, best.point, values)
     values, loglik = jnp.where(mask, fixed, values), loglik + objective.units.offset
     if rival := found.rival:
         rival = Rival(rival.gap, jnp.where(mask, fixed, outward(series.params(rival.params))))
@@ -385,16 +449,19 @@ def _search(
 
 
 def _prepare(
-    model: AbstractModel, settings: Settings, key: Array, rows: Rows
+    model: AbstractModel, settings: Settings, key: Array, rows: Rows, amendments: Amendments | None
 ) -> tuple[_Series, Float[Array, "series starts d"]]:
     def set_up(row: Rows) -> tuple[_Series, Array]:
-        series, init = _set_up(model, settings, row), row.init
+        series, init = _set_up(model, settings, row, amendments), row.init
         if overrides(model, "start"):
             own = flatten(model.start(row.data))
             init = own if init is None else jnp.where(jnp.isnan(init), own, init)
         starts, needed = _starts(*_without_gradient((series, settings, init, key)))
-        if needed is not None and (resting := series.objective.rests_at_zero):
-            leaves = [name in resting for name in leaf_names(model.template(row.data))]
+        if amendments:
+            starts, defect = _admitted(_without_gradient(series), starts)
+            series = replace(series, defect=defect)
+        if needed is not None and series.resting:
+            leaves = [name in series.resting for name in leaf_names(model.template(row.data))]
             series = replace(series, held=series.coordinates.of_leaves(leaves) & (starts[-1] == 0))
         return replace(series, aliases=needed), starts
 
@@ -402,10 +469,15 @@ def _prepare(
 
 
 def _estimate(
-    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
+    model: AbstractModel,
+    settings: Settings,
+    key: Array,
+    max_steps: Int[Array, ""],
+    rows: Rows,
+    amendments: Amendments | None = None,
 ) -> Estimate:
     """Fit every row. The result has the same leading axis."""
-    series, starts = _prepare(model, settings, key, rows)
+    series, starts = _prepare(model, settings, key, rows, amendments)
     arrays, static = eqx.partition(_without_gradient(series), eqx.is_array)
     solve = functools.partial(_search, settings, model.has_terms, static)
     solve = functools.partial(over_rows, solve) if settings.traced else solve
@@ -422,17 +494,22 @@ def _quickly(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def estimate_quickly(
-    model: AbstractModel, settings: Settings, key: Array, max_steps: Int[Array, ""], rows: Rows
+    model: AbstractModel,
+    settings: Settings,
+    key: Array,
+    max_steps: Int[Array, ""],
+    rows: Rows,
+    amendments: Amendments | None = None,
 ) -> Estimate:
     """`estimate` of a single row, for which compiling takes far longer than running.
 
     With a `score`, the host joins small programs and takes the Hessian from the search's own.
     """
     scored = model._has_score and settings.code is None
-    if not scored or settings.optimizer or is_tracing(model, key, rows):
-        return _quickly(_estimate)(model, settings, key, max_steps, rows)
+    if not scored or settings.optimizer or is_tracing(model, key, rows, amendments):
+        return _quickly(_estimate)(model, settings, key, max_steps, rows, amendments)
     bare = dataclasses.replace(settings, cov=None)
-    series, starts = jax.device_get(_quickly(_prepare)(model, bare, key, rows))
+    series, starts = jax.device_get(_quickly(_prepare)(model, bare, key, rows, amendments))
     likelihood = _ShiftedLikelihood(Width(1, 1, quick=True), series, True)
     no_shift, fixed = np.zeros((1, len(settings.mask))), np.asarray(rows.fixed)[0]
     problem = ObjectiveProblem(likelihood, no_shift, starts, series.defect)  # type: ignore[arg-type]

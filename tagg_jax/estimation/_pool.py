@@ -1,17 +1,21 @@
 """Many searches on a few lanes: one flat loop in which a finished lane takes the next job."""
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._numerics.linalg import matvec
 from .._trees import choose, flatten, take, unflatten
 from ..batch._tiles import map_tiles
 from ._bfgs import BFGSState, Transformation, bfgs, newton, regularised
 from ._problem import AbstractLikelihood, BestPoint, Evaluation, Jobs
+from ._region import Edges, Region, bounded_newton, restored
 
 _GAIN = 1e-10
 """A search has converged when it expects less log-likelihood than this from another step."""
@@ -25,8 +29,6 @@ _STALLED_GAIN, _STALL = 1e-4, 8
 
 MARGIN = 1e-3
 """A retry is dropped once it cannot beat the best optimum so far by this much."""
-
-_DEFAULT = bfgs()
 
 
 class _Lane(NamedTuple):
@@ -42,6 +44,43 @@ def not_run(d: int, entries: int, *batch: int, xp: ModuleType = jnp) -> BestPoin
     return blank._replace(value=xp.full(batch, jnp.inf, float))
 
 
+def _without(held: Bool[Array, " d"], region: Region, point: Float[Array, " d"]) -> Edges:
+    """The edges, which coordinates that are `held` cannot help to keep."""
+    edges = region(point)
+    return edges._replace(normals=jnp.where(held, 0.0, edges.normals))
+
+
+def _own_step(
+    optimizer: Transformation,
+    lane: _Lane,
+    found: Evaluation,
+    value_at: Callable[[Array], Array],
+    region: Region | None,
+    edges: Edges | None,
+) -> tuple[Float[Array, " d"], PyTree[Array], Float[Array, ""]]:
+    """A step of the caller's optimiser, its state, and what a Newton step would still gain."""
+    # Learning rates are meant for a mean, so other optimisers see one.
+    gradient, pull, eye = found.gradient / found.nobs, None, np.eye(len(lane.point))
+    if edges:
+        # It sees the projected gradient, which is that of the Lagrangian.
+        pull = matvec(edges.normals.T, bounded_newton(jnp.asarray(eye), gradient, edges)[2])
+        gradient -= pull
+
+    def mean(point: Array) -> Array:
+        own = value_at(point) / found.nobs
+        return own if pull is None else own - pull @ (point - lane.point)
+
+    extra = {"value": found.value / found.nobs, "grad": gradient, "value_fn": mean}
+    updates, state = optimizer.update(gradient, lane.state, lane.point, **extra)
+    # The outer product vanishes on a bound, where the true curvature does not.
+    floor = jnp.diag(1e-2 / (1 + lane.point**2))
+    hessian = regularised(found.curvature, lane.point) + floor
+    if not (region and edges):
+        return updates, state, newton(hessian, found.gradient)[1]
+    updates = restored(region, lane.point + updates, jnp.asarray(eye)) - lane.point
+    return updates, state, bounded_newton(hessian, found.gradient, edges)[1]
+
+
 def _iterate(
     likelihood: AbstractLikelihood,
     optimizer: Transformation,
@@ -51,12 +90,21 @@ def _iterate(
     found: Evaluation,
 ) -> tuple[_Lane, Bool[Array, ""]]:
     """Let the optimiser propose the next point, and say whether the search is over."""
+    region = likelihood.region(job.rows)
     if job.held is not None:
+        region = region and functools.partial(_without, job.held, region)
         apart = jnp.where(job.held | job.held[:, None], jnp.eye(len(job.held)), found.curvature)
         found = found._replace(gradient=jnp.where(job.held, 0.0, found.gradient), curvature=apart)
+    if edges := region(lane.point) if region else None:
+        found = found._replace(value=jnp.where(edges.crossed, jnp.inf, found.value))
     finite = jnp.isfinite(found.value + found.gradient.sum())
     if isinstance(lane.state, BFGSState):
-        extra = {"value": found.value, "curvature": found.curvature}
+        extra = {
+            "value": found.value,
+            "curvature": found.curvature,
+            "region": region,
+            "edges": edges,
+        }
         updates, state = optimizer.update(found.gradient, lane.state, lane.point, **extra)
         own: Any = state
         lost = (own.rejections >= _STALL) | jnp.isinf(own.value)
@@ -65,19 +113,8 @@ def _iterate(
         # The predicted gain can fall far short of the real one, hence the factor.
         lost |= (own.gain < MARGIN) & (own.value - 100 * own.gain > job.to_beat - MARGIN)
     else:
-        # Learning rates are meant for a mean, so other optimisers see one.
-        gradient = found.gradient / found.nobs
-        updates, state = optimizer.update(
-            gradient,
-            lane.state,
-            lane.point,
-            value=found.value / found.nobs,
-            grad=gradient,
-            value_fn=lambda point: likelihood.value(job.rows, point) / found.nobs,
-        )
-        # The outer product vanishes on a bound, where the true curvature does not.
-        floor = jnp.diag(1e-2 / (1 + lane.point**2))
-        gain = newton(regularised(found.curvature, lane.point) + floor, found.gradient)[1]
+        value_at = functools.partial(likelihood.value, job.rows)
+        updates, state, gain = _own_step(optimizer, lane, found, value_at, region, edges)
         lost, converged = (
             ~finite,
             (gain < _NOISY_GAIN / 10) & (found.value < lane.best.value + 1e-6),
@@ -98,7 +135,8 @@ def run_pool(
     max_steps: Int[Array, ""],
 ) -> BestPoint:
     """Run the first `live` jobs, whose starts are coordinates."""
-    (size, d), lanes, method = jobs.starts.shape, likelihood.width.lanes, optimizer or _DEFAULT
+    (size, d), lanes = jobs.starts.shape, likelihood.width.lanes
+    method = optimizer or bfgs(likelihood.bounds)
     blank, iterate = (
         not_run(d, likelihood.entries),
         functools.partial(_iterate, likelihood, method, max_steps),

@@ -13,6 +13,7 @@ from .._numerics.linalg import total
 from .._trees import take
 from ..filters._lanes import Width
 from ..models._objective import Review
+from ._region import Region
 
 
 class Evaluation(NamedTuple):
@@ -112,6 +113,15 @@ class AbstractLikelihood(eqx.Module):
             return found.value, total(found.gradient * tangents[1])
 
         return value(row, point)
+
+    @property
+    def bounds(self) -> int:
+        """How many bounds the caller has set."""
+        return 0
+
+    def region(self, row: PyTree) -> Region | None:
+        """Those bounds, in the coordinates of one series."""
+        return None
 
     def locate(self, rows: PyTree, starts: PyTree) -> Float[Array, "jobs d"]:
         """The coordinates of some starts."""

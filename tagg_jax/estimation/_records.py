@@ -34,6 +34,7 @@ class Estimate(NamedTuple):
     se: Float[Array, " entries"]
     cov: Float[Array, "entries entries"]
     loglik: Float[Array, ""]
+    """With the log prior, if there is one; so is `rival_loglik`."""
     nobs: Int[Array, ""]
     code: Int[Array, ""]
     defect: Int[Array, ""]
@@ -81,7 +82,7 @@ def to_estimate(
     searched = xp.isfinite(best.value) & (defect == 0)
     defect = xp.where(searched & ~found.admissible, int(Defect.SPURIOUS), defect)
     code = first_defect(
-        (defect == Defect.INFINITE, Status.NOT_FINITE),
+        ((defect == Defect.INFINITE) | (defect == Defect.PRIOR), Status.NOT_FINITE),
         (defect > 0, Status.DEGENERATE),
         (~searched, Status.NOT_FINITE),
         (~converged, Status.OUT_OF_STEPS),

@@ -243,17 +243,19 @@ def route(
     *,
     complete: bool = True,
     traced: bool = False,
+    general: bool = False,
 ) -> Route:
     """The route of so many `fits` to series like those of a `broadcast` batch.
 
     Args:
         chunk: The caller's choice of the size of a chunk.
         complete: Whether the batch shows every pattern of windows that will be fitted.
+        general: Whether the call needs the model's objective, as a prior does.
     """
     on_cpu = hardware.memory is None
     chain = ()
     # A subclass of `ARIMA` may have another likelihood.
-    if type(model) is ARIMA and isinstance(data, Aggregated | MixedFrequency):
+    if type(model) is ARIMA and not general and isinstance(data, Aggregated | MixedFrequency):
         chain = recursions(model._orders, data, traced, fits <= NARROW)
     if not chain:
         grown: Any = data if traced and fits > 1 else shaped(model, data, fits)

@@ -45,6 +45,8 @@ def _option_digests(model: AbstractModel, call: Request, given: dict[str, Any]) 
         "fixed": (call.settings.mask, call.fixed) if any(call.settings.mask) else None,
         "init": call.init,
         "optimizer": None if given["optimizer"] is None else "the caller's",
+        "prior": call.prior and "the caller's",
+        "bounds": call.box,
     }
     return {"model": plain_digest(model)} | {
         f"options ({name})": plain_digest(value)
@@ -70,12 +72,13 @@ def optimizer_program(optimizer: Transformation | None) -> ProgramDigest:
 
 
 def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> ProgramDigest:
-    """The caller's own model, container and optimiser, as they are traced to fit `example`.
+    """The caller's own model, container, optimiser and prior, as they are traced to fit `example`.
 
     The package's own code is known by its release, so a call that uses no other is not traced.
     """
+    prior = {"prior": call.prior.digest} if call.prior else {}
     if call.settings.optimizer is None and PlainDigest().add(model, example).packaged:
-        return ProgramDigest({})
+        return ProgramDigest(prior)
     fixed = call.fixed if call.fixed.ndim == 1 else call.fixed[0]
     init = call.init if call.init is None or call.init.ndim == 1 else call.init[0]
     rows = take(Rows(example, fixed, init, host_array(True)), None)
@@ -85,7 +88,7 @@ def _fit_program(model: AbstractModel, call: Request, example: AbstractData) -> 
         lambda a: estimate(model, settings, call.key, call.max_steps, eqx.combine(a, static))
     )(arrays)
     seen = Digest().add(traced)
-    return ProgramDigest({"program": str(seen)}, seen.opaque)
+    return ProgramDigest({"program": str(seen)} | prior, seen.opaque)
 
 
 @compiled
@@ -120,6 +123,7 @@ def _same_fits(
         value = _loglik(
             model, call.settings.code, unflatten(call.template, take(old.params, i)), data
         )
+        value += call.prior.at(old.params[i]) if call.prior else 0.0
         same[i] = abs(float(value) - old.loglik[i]) <= slack[i]
         if not same[i]:
             break
@@ -178,6 +182,7 @@ def refits_identity(
     trial: Trial, model: AbstractModel, call: Request, example: AbstractData, inputs: Digests
 ) -> Identity:
     """One round of a bootstrap that simulates as `trial` does, from the plain values `inputs`."""
+    inputs = inputs | ({"bounds": plain_digest(call.box)} if call.box else {})
     return Identity(
         "bootstrap",
         lambda: {"model": plain_digest(model), "fixed": plain_digest(call.settings.mask)} | inputs,

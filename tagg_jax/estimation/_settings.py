@@ -1,24 +1,35 @@
 """The options of `fit` and `fit_many`, checked and put in the form that is compiled."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arrays import host_array
-from .._trees import array_module, is_traced, leaf_names, when_known
+from .._trees import (
+    array_module,
+    entry_names,
+    flatten,
+    is_traced,
+    leaf_names,
+    require_known,
+    when_known,
+)
 from .._typing import ByName, Optimizer
 from ..batch._digest import is_key
 from ..data._base import AbstractData
 from ..data._checks import as_floats, check_choice, check_integer, refuse_where
 from ..models._base import AbstractModel
-from ..models._constraints import AbstractConstraint, Shape, constraint_list
+from ..models._constraints import AbstractConstraint, NonNegative, Shape, constraint_list
 from ..models._objective import Params
 from ..models._overrides import code_digest
 from ._bfgs import Transformation
+from ._bounds import BoundsLike, Box, Limits
+from ._posterior import Amendments
+from ._prior import Prior, PriorLike, as_prior
 
 CovKind = Literal["hessian", "opg", "sandwich"] | None
 
@@ -59,6 +70,23 @@ class Request(NamedTuple):
     used: tuple[bool, ...]
     """Which parameter entries the model has."""
     df: int
+    prior: Prior | None = None
+    box: Box | None = None
+    amendments: Amendments | None = None
+    """The prior and the bounds, as the search takes them."""
+
+    @property
+    def general(self) -> bool:
+        """Whether the call needs the model's objective, which ARIMA's own recursions bypass."""
+        return self.amendments is not None
+
+
+def leaf_named(option: str, name: str, names: list[str]) -> str:
+    """The one leaf that `name` means, in full or by its last part."""
+    matches = [full for full in names if name in (full, full.rpartition(".")[2])]
+    if len(matches) != 1:
+        raise ValueError(f"{option} names {name!r}, but the parameters are {', '.join(names)}")
+    return matches[0]
 
 
 def _entries(
@@ -70,12 +98,7 @@ def _entries(
         given = dict(zip(names, jax.tree.leaves(given), strict=True))
     if not isinstance(given, Mapping):
         raise TypeError(f"{option} must be this model's parameters or a dict of some of them")
-    values = {}
-    for name, value in given.items():
-        matches = [full for full in names if name in (full, full.rpartition(".")[2])]
-        if len(matches) != 1:
-            raise ValueError(f"{option} names {name!r}, but the parameters are {', '.join(names)}")
-        values[matches[0]] = value
+    values = {leaf_named(option, name, names): value for name, value in given.items()}
     arrays = []
     for name, leaf in zip(names, jax.tree.leaves(template), strict=True):
         label, shape = f"{option}[{name!r}]", np.shape(leaf)
@@ -134,6 +157,64 @@ def _fixed_mask(name: str, array: Array, shape: tuple) -> np.ndarray:
     return np.asarray(masks[0])
 
 
+def _box(bounds: BoundsLike, template: Params, used: Bool[np.ndarray, " entries"]) -> Box | None:
+    """A caller's bounds, checked. Entries that the model lacks have none."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, Mapping):
+        raise TypeError("bounds must map names to pairs, such as {'ar': (0, None)}")
+    require_known(dict(bounds), because="bounds must be known numbers, and these are traced")
+    sides: tuple[dict, dict] = {}, {}
+    owners = np.repeat(leaf_names(template), [np.size(a) for a in jax.tree.leaves(template)])
+    for name, pair in bounds.items():
+        label = f"bounds[{name!r}]"
+        if not used[owners == leaf_named("bounds", name, leaf_names(template))].any():
+            raise ValueError(f"{label} is given, but this model has no such terms")
+        if not (isinstance(pair, Sequence) or np.ndim(pair)) or len(pair) != 2:
+            raise ValueError(f"{label} must be (lower, upper), with None for no bound; got {pair}")
+        for side, given, none in zip(sides, pair, (-np.inf, np.inf), strict=True):
+            values = as_floats(label, np.nan if given is None else given)
+            side[name] = np.where(values == none, np.nan, values)
+    lower, upper = (
+        np.where(
+            used & ~np.isnan(flat := flatten(_entries("bounds", side, template, None))), flat, none
+        )
+        for side, none in zip(sides, (-np.inf, np.inf), strict=True)
+    )
+    for name, low, high in zip(entry_names(template), lower, upper, strict=True):
+        if low >= high:
+            advice = "; fixed= holds a parameter at one value" * bool(low == high)
+            raise ValueError(
+                f"the bounds of {name} are empty: the lower, {low:g}, is not below the upper, "
+                f"{high:g}{advice}"
+            )
+    some = np.isfinite([lower, upper]).any()
+    return (tuple(lower.tolist()), tuple(upper.tolist())) if some else None
+
+
+@when_known
+def _check_within(box: Box, fixed: Float[Array, "*series entries"], names: list[str]) -> None:
+    """Refuse fixed values, which are NaN where free, that lie outside their bounds."""
+    rows = np.atleast_2d(fixed)
+    for row, i in np.argwhere((rows < box[0]) | (rows > box[1]))[:1]:
+        raise ValueError(
+            f"fixed holds {names[i]} at {rows[row, i]:g}, outside its bounds "
+            f"({box[0][i]:g}, {box[1][i]:g})"
+        )
+
+
+def limits_of(
+    box: Box,
+    constraints: list[AbstractConstraint],
+    shapes: list[Shape],
+    free: Bool[np.ndarray, " entries"],
+) -> Limits | None:
+    """The bounds on `free` entries, but for a bound of zero that their constraint keeps anyway."""
+    pairs = zip(constraints, shapes, strict=True)
+    positive = np.concatenate([c._scales(s).ravel() | isinstance(c, NonNegative) for c, s in pairs])
+    return Limits.of(box, np.array([free & ~(positive & (np.array(box[0]) <= 0)), free]))
+
+
 def _words(key: Array | None) -> UInt32[Array, " 2"]:
     """Any kind of key as the two words of a Threefry key, so that all share a program."""
     if key is None:
@@ -167,6 +248,8 @@ def request(
     max_steps: int | None,
     key: Array | None,
     warm: Literal["all", "some"] | None = None,
+    prior: PriorLike = None,
+    bounds: BoundsLike = None,
 ) -> Request:
     """Check the options for `series` series (`None`: one) that are shaped like `example`.
 
@@ -213,6 +296,11 @@ def request(
     values = _joined(given["fixed"], shapes)
     method = as_transformation(optimizer, df)
     settings = Settings(tuple(mask), count, thorough or (starts or 0) > 1, method, cov, thorough)
+    density, limits = as_prior(prior, template), None
+    if box := _box(bounds, template, np.array(used, bool)):
+        _check_within(box, values, entry_names(template))
+        limits = limits_of(box, constraints, shapes, ~np.array(mask, bool))
+    amendments = Amendments(density.density if density else None, limits)
     return Request(
         dataclasses.replace(settings, code=code_digest(model, example, template)),
         array_module(values).where(np.array(mask), values, 0.0),
@@ -222,4 +310,7 @@ def request(
         template,
         tuple(used),
         df,
+        density,
+        box,
+        amendments if density or limits else None,
     )

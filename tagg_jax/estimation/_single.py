@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import host_array
-from .._trees import is_traced, is_tracing, take, unflatten
+from .._trees import array_module, is_traced, is_tracing, replace, take, unflatten
 from .._typing import ByName, Optimizer
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
@@ -18,9 +18,11 @@ from ..data._base import AbstractData, DataLike
 from ..models._base import AbstractModel
 from ..models._hooks import P
 from ..models._objective import Defect
+from ._bounds import BoundsLike
 from ._fit import Fit
 from ._fitter import Fitter
 from ._logs import Log, as_logged, can_take_logs, check_log, prefers_logs
+from ._prior import PriorLike
 from ._records import Estimate, Rows
 from ._routes import Envelope, route
 from ._settings import CovKind, Request, request
@@ -42,7 +44,7 @@ def assemble(
     names: Names = None,
 ) -> Fit[P]:
     """Put the numbers from the compiled program in a `Fit`."""
-    return Fit(
+    fit = Fit(
         model._settled(),
         data,
         unflatten(call.template, found.params),
@@ -63,6 +65,19 @@ def assemble(
         names,
         unflatten(call.template, found.rival),
         found.rival_loglik,
+        _box=call.box,
+    )
+    if (prior := call.prior) is None:
+        return fit
+    own, rival = prior.at(found.params), prior.at(found.rival)
+    return replace(
+        fit,
+        loglik=array_module(own).asarray(found.loglik - own),
+        log_prior=own,
+        rival_loglik=array_module(own).asarray(found.rival_loglik - rival),
+        _rival_log_prior=rival,
+        # A static field must not carry a traced value out of its transformation.
+        _prior=prior.name if is_traced(prior.density) else prior,
     )
 
 
@@ -78,10 +93,10 @@ def fit_one(
     call = request(model, data, None, **options)
     # Below here a single series is a chunk of one row.
     rows = take(Rows(data.unlabelled(), call.fixed, call.init, host_array(True)), None)
-    traced = is_tracing(model, rows, call.key)
+    traced = is_tracing(model, rows, call.key, call.amendments)
     hardware = local_hardware() if traced else Hardware(1)
     way = dataclasses.replace(
-        route(model, rows.data, 1, hardware, traced=traced), envelope=envelope
+        route(model, rows.data, 1, hardware, traced=traced, general=call.general), envelope=envelope
     )
     found = Fitter.of(model, call)(way, rows)
     found = take(found, 0) if traced else jax.tree.map(_first_row, found)
@@ -94,6 +109,8 @@ def fit(
     *,
     init: P | ByName | Fit[P] | None = None,
     fixed: ByName | None = None,
+    bounds: BoundsLike = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
@@ -111,6 +128,11 @@ def fit(
         data: A container, or an array or `Series` with one value per period.
         init: Parameters to start from, a dict of some, or a fit. NaN entries come from the data.
         fixed: Values to hold, by name. NaN leaves an entry free.
+        bounds: `(lower, upper)` by name, in natural units; by default none. Each is a number, an
+            array shaped like the parameter, or `None`. One that binds sets `boundary`.
+        prior: A JAX function from the parameters, in natural units, to their log density; by
+            default none. The estimate is then the posterior mode and `se` its Laplace
+            approximation, and `loglik` still leaves the prior out.
         optimizer: Any optax transformation, in place of the built-in quasi-Newton one.
         starts: How many starts to run. Up to four more follow if they fail or, unless this is 1
             or `init` is given, if the estimate is on a boundary or otherwise doubtful.
@@ -122,7 +144,7 @@ def fit(
     """
     check_model(model)
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}
-    options |= {"fixed": fixed, "key": key}
+    options |= {"fixed": fixed, "key": key, "prior": prior, "bounds": bounds}
     series, warm = model.prepare_one(data), None
     if isinstance(init, Fit):
         init, warm = init.params, "all"
@@ -143,7 +165,7 @@ def fit(
             result = fit_one(model, result.data, init=init, warm=warm, **options)
     if is_traced(result.loglik):
         return result
-    if result._defect >= Defect.MODEL:
+    if result._defect >= Defect.PRIOR:
         raise ValueError(result.messages[0])
     if messages := result.messages:
         status = "" if result.converged else f" ({result.status})"

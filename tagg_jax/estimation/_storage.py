@@ -18,11 +18,13 @@ import numpy as np
 from jax.stages import Wrapped
 
 from .._files import atomic_write
+from .._release import is_packaged
 from .._trees import require_known
 from .._typing import PathLike
 from ..batch._batch import Ragged
 from ..data._dates import Dates
 from ._functions import AbsentFunction
+from ._prior import Prior
 
 FORMAT, VERSION = "tagg_jax.fit", 1
 
@@ -58,6 +60,9 @@ class _Writer:
             from ..data._stored import dates_node
 
             return dates_node(value, self.node)
+        if isinstance(value, Prior):
+            own = isinstance(value.function, eqx.Module) and is_packaged(type(value.function))
+            return self.node(value.function) if own else value.name
         if isinstance(value, Ragged):
             return {"kind": "ragged", "items": [self.node(one) for one in value.series]}
         if isinstance(value, FunctionType | MethodType | partial | Wrapped | AbsentFunction):

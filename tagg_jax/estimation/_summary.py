@@ -47,6 +47,45 @@ def _rival_values(fit: "Fit") -> np.ndarray:
     return np.asarray(flatten(fit.rival, np.shape(fit.loglik)))[..., np.array(fit._used)]
 
 
+def _on_bounds(fit: "Fit") -> np.ndarray:
+    """Which free entries lie on the caller's lower bounds, and which on the upper ones."""
+    box = np.array(fit._box or np.full((2, len(fit._fixed)), np.nan))
+    values = np.asarray(flatten(fit.params, np.shape(fit.loglik)))
+    return (values[..., None, :] == box) & ~np.array(fit._fixed)
+
+
+def describe_boundary(fit: "Fit") -> str:
+    """The message of a single fit on a boundary, which names the caller's bounds that bind."""
+    binding = [
+        f"{fit.entries[i]} is at its {('lower', 'upper')[side]} bound of {fit._box[side][i]:g}"
+        for i, side in np.argwhere(_on_bounds(fit).T)
+        if fit._box
+    ]
+    more = [f"{len(binding) - _NAMED} more bounds bind"] * (len(binding) > _NAMED)
+    which = f": {', '.join(binding[:_NAMED] + more)}" if binding else ""
+    return f"an estimate is on a boundary, where standard errors and tests mislead{which}"
+
+
+def _estimator_lines(fit: "Fit") -> list[str]:
+    """What sets a fit apart from plain maximum likelihood."""
+    lines, ranges = [], []
+    if fit._prior is not None:
+        name = fit._prior if isinstance(fit._prior, str) else fit._prior.name
+        line = "Posterior mode under " + (
+            "a prior" if name in ("<lambda>", "prior") else f"the prior {name}"
+        )
+        value = "" if fit._batched else f", whose log density there is {fit.log_prior:.3f}"
+        lines.append(f"{line}{value}; the log-likelihood, AIC and BIC leave the prior out")
+    for name, pair in fit.bounds.items():
+        low, high = (np.unique(side) for side in pair)
+        alike = len(low) == len(high) == 1
+        ranges.append(f"{name} in [{low[0]:g}, {high[0]:g}]" if alike else f"{name} by entry")
+    if ranges:
+        count = f"; one binds in {_on_bounds(fit).any((-2, -1)).sum():,} series" * fit._batched
+        lines.append(f"Bounds: {', '.join(ranges)}{count}")
+    return [part for line in lines for part in textwrap.wrap(line, _WIDTH, subsequent_indent="  ")]
+
+
 def describe_rival(fit: "Fit") -> str:
     """The message of a single fit whose rival fits about as well."""
     (labels, values, _, _), rival = estimates(fit), _rival_values(fit)
@@ -56,9 +95,10 @@ def describe_rival(fit: "Fit") -> str:
     theirs = ", ".join(f"{labels[i]} = {rival[i] + 0.0:.4g}" for i in shown)
     # It is higher if its search did not converge, or if `auto_arima` does not admit its roots.
     gap = f"{-gap:.2f} higher" if (gap := fit._rival_gap) < -0.005 else f"only {abs(gap):.2f} lower"
+    height = "log-likelihood" if fit._prior is None else "log posterior"
     text = (
         "some parameters are not identified: the windows hide the difference between the "
-        f"estimate and a rival with {theirs}, whose log-likelihood is {gap} "
+        f"estimate and a rival with {theirs}, whose {height} is {gap} "
         "and whose fine series may be far off this one"
     )
     if cycle := fit.model._cycle_to_exclude(fit.params, fit.rival, fit.data):
@@ -92,6 +132,8 @@ def fit_frame(fit: "Fit", level: Levels) -> "pd.DataFrame":
     columns |= {f"se({label})": column for label, column in zip(labels, se.T, strict=True)}
     for name in ("loglik", "aic", "bic", "nobs", "steps", "boundary", "unidentified"):
         columns[name] = np.asarray(getattr(fit, name))
+    if fit.log_prior is not None:
+        columns["log_prior"] = np.asarray(fit.log_prior)
     columns["status"] = np.array([str(status) for status in Status])[np.asarray(fit.status)]
     if np.any(fit._rivalled):
         columns["rival_loglik"] = np.asarray(fit.rival_loglik)
@@ -148,8 +190,10 @@ def _single(fit: "Fit") -> list[list[str]]:
     if np.isnan(fit.loglik):
         return [title, notes]
     title.append(f"log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.3f}   BIC {fit.bic:.3f}")
+    title += _estimator_lines(fit)
+    laplace = fit._prior is not None and fit._cov_kind is not None
     extra = [
-        f"Standard errors: {_COV_NAMES[fit._cov_kind]}",
+        f"Standard errors: {_COV_NAMES[fit._cov_kind]}" + ", with the prior (Laplace)" * laplace,
         *fit.model.describe(fit.params, fit.data),
     ]
     if isinstance(fit.model, HasResiduals):
@@ -171,6 +215,7 @@ def _batch(fit: "Fit") -> list[list[str]]:
     if rivalled := np.sum(fit._rivalled):
         flags += f" ({rivalled:,} with a rival optimum; see messages)"
     title, good = [f"{fit.model}: {len(fit):,} series; {outcome}", flags], np.asarray(fit.converged)
+    title += _estimator_lines(fit)
     if not good.any():
         return [title]
     labels, values, se, _ = estimates(fit)

@@ -119,6 +119,8 @@ def _irregular(small: Fit, large: Fit) -> bool:
         return False
     one = small[int(np.argmax(small.converged))] if small._batched else small
     values = np.asarray(flatten(one.params))
+    if large._box and (held & (values == np.array(large._box))).any():
+        return True
     # Bounds lie at 0 and 1. A step beyond one is not valid.
     edges = np.eye(len(held))[held & ~np.array(large._fixed) & np.isin(abs(values), (0, 1))]
     steps = np.concatenate([edges, -edges]) * 1e-5
@@ -167,7 +169,7 @@ def lr_test(
 
     The statistic is `2 (large.loglik - small.loglik)`. Its chi-squared distribution does not hold
     if the restriction lies on a boundary or leaves parameters unidentified. The p-value is NaN
-    where a fit did not converge, or where the larger model fits worse.
+    where a fit did not converge, or where the larger model fits worse. A prior is refused.
 
     Args:
         reps: Series to simulate from `small` for the p-value, which then holds on a boundary and
@@ -176,6 +178,11 @@ def lr_test(
     """
     if not isinstance(small, Fit) or not isinstance(large, Fit):
         raise TypeError("small and large must be results of fit or fit_many")
+    if small._prior is not None or large._prior is not None:
+        raise ValueError(
+            f"{'small' if small._prior else 'large'} was fitted with a prior, but a "
+            "likelihood-ratio test needs the maxima of the likelihood; fit without prior="
+        )
     if large.df <= small.df:
         raise ValueError(
             f"large must have more free parameters than small; they have {large.df} and {small.df}"

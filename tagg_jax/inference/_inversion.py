@@ -8,6 +8,14 @@ the observed estimates:
 The quantiles of the solutions are confidence limits, and their median is median-unbiased. That is
 exact for one parameter whose estimate rises with it, and gives Student's intervals for a mean and a
 scale. The first step from the estimates is the basic bootstrap; secant steps follow.
+
+That would undo a prior as it does any bias. So the prior's pull on each estimate is taken out, and
+a draw of the prior's own error is put in. With the posterior covariance `A`, and the prior's slope
+`g(theta)` and information `P`, both from its quadratic expansion at the estimates,
+
+    estimate(simulate(theta[b], w[b])) - A g(theta[b]) + A P^(1/2) z[b] = estimate(data),
+
+for standard normal `z`. For a normal likelihood and prior, `theta[b]` is a draw from the posterior.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,6 +25,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._trees import flatten
+from ._null import normal_draws
 from ._parameter_space import ParameterSpace
 from ._refits import Refits
 from ._replications import Points, SeedNumbers
@@ -99,7 +108,42 @@ def _moved(space: ParameterSpace, points: Points, steps: Points) -> tuple[Points
     logs = np.clip(steps, -_LONGEST, _LONGEST) * space.positive
     plain = space.shortened(points, steps * ~space.positive)
     scaled = space.floor + (points - space.floor) * np.exp(logs)
-    return np.where(space.positive, scaled, points + plain), plain + logs
+    moved = np.where(space.positive, scaled, points + plain)
+    inside = space.clipped(moved)
+    with np.errstate(all="ignore"):
+        cut = np.log((inside - space.floor) / (points - space.floor))
+    return inside, plain + np.where(space.positive & (inside != moved), cut, logs)
+
+
+class _Pull(NamedTuple):
+    """`A g(theta) - A P^(1/2) z` of each draw, as `offsets - slopes @ (theta - estimate)`."""
+
+    offsets: Points
+    slopes: Float[np.ndarray, "series entries entries"]
+
+    @staticmethod
+    def of(fits: "Fit", estimates: Points, numbers: SeedNumbers) -> "_Pull | None":
+        """`None` without a prior."""
+        if fits.prior is None:
+            return None
+        if fits._cov_kind is None:
+            raise ValueError(
+                "the bootstrap of a fit with a prior needs its cov; fit without cov=None"
+            )
+        found = (*fits.prior.derivatives(estimates), fits.cov)
+        gradient, information, cov = (np.nan_to_num(a, posinf=0, neginf=0) for a in found)
+        # In standard errors, since the entries may differ in size by many orders.
+        se = np.sqrt(np.maximum(cov.diagonal(0, 1, 2), 0))[..., None]
+        values, vectors = np.linalg.eigh(se * information * se.mT)
+        root = vectors * np.sqrt(np.maximum(values, 0))[:, None] / np.where(se > 0, se, np.inf)
+        noise = normal_draws(numbers, estimates.shape[1]).reshape(len(fits), -1, len(root[0]))
+        offsets = (gradient[:, None] - noise @ root.mT) @ cov
+        return _Pull(offsets.reshape(len(numbers), -1), cov @ root @ root.mT)
+
+    def at(self, shifts: Points) -> Points:
+        """For parameters that lie so far from the estimates."""
+        by_series = shifts.reshape(len(self.slopes), -1, shifts.shape[1])
+        return self.offsets - (by_series @ self.slopes.mT).reshape(shifts.shape)
 
 
 def _gains(space: ParameterSpace, gains: Points, steps: Points, change: Points) -> Points:
@@ -132,10 +176,12 @@ def invert(
     gains, steps, gaps = np.ones_like(points), np.zeros_like(points), np.zeros_like(points)
     rows, unmatched = np.flatnonzero(fitted[series]), np.zeros(len(series), bool)
     advance(len(series) - len(rows))
+    pull = _Pull.of(fits, estimates, numbers)
 
     def estimated(turn: int) -> Points:
         own, drawn = series[rows], (points[rows], numbers[rows])
-        return refits.run(own, estimates[own], starts[own], drawn, f"{name}-round-{turn}")[0]
+        found = refits.run(own, estimates[own], starts[own], drawn, f"{name}-round-{turn}")[0]
+        return found if pull is None else found - pull.at(points - estimates[series])[rows]
 
     first = tried.copy()
     first[rows] = found = estimated(0)

@@ -25,6 +25,12 @@ _FEW = 50
 """With fewer observations for each estimate, tests that take it as known reject too often."""
 
 
+def normal_draws(numbers: SeedNumbers, size: int) -> Float[np.ndarray, "rows size"]:
+    """Standard normal draws for each replication, apart from those of its series."""
+    seeds = numbers.astype(np.uint64).tolist()
+    return np.array([np.random.default_rng(seed).normal(size=size) for seed in seeds])
+
+
 class Replicas(NamedTuple):
     """Some replications, as a batch."""
 
@@ -36,8 +42,7 @@ class Replicas(NamedTuple):
 
     def normal(self, size: int) -> Float[np.ndarray, "rows size"]:
         """Further standard normal draws, which depend on a replication's numbers alone."""
-        seeds = self.numbers.astype(np.uint64).tolist()
-        return np.array([np.random.default_rng(seed).normal(size=size) for seed in seeds])
+        return normal_draws(self.numbers, size)
 
 
 def rows_of(fit: "Fit", series: Int[np.ndarray, " rows"]) -> "Fit":

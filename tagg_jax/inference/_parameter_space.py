@@ -67,7 +67,9 @@ class ParameterSpace:
         self.leaf = np.repeat(np.arange(len(self.shapes)), [int(np.prod(s)) for s in self.shapes])
         kinds = [self.constraints[i] for i in self.leaf]
         self.free = np.array(fit._used) & ~np.array(fit._fixed)
-        self.real = np.array([isinstance(c, Real) for c in kinds])
+        self.lower, self.upper = np.array(fit._box or np.outer([-np.inf, np.inf], 1 + self.leaf))
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self.real = np.array([isinstance(c, Real) for c in kinds]) & ~bounded
         pairs = zip(self.constraints, self.shapes, strict=True)
         self.positive = np.concatenate([c._scales(shape).ravel() for c, shape in pairs]) & self.free
         self.floor = np.array(
@@ -84,17 +86,32 @@ class ParameterSpace:
         shared = function, self.constraints, self.shapes, options
         return np.asarray(map_rows(_of_point, points, shared=shared))
 
-    def contains(self, points: Points) -> Bool[np.ndarray, "rows entries"]:
-        """Whether the array to which each entry belongs is valid."""
+    def _allowed(self, points: Points) -> Bool[np.ndarray, "rows entries"]:
+        """`contains`, by the model's constraints alone."""
         return self._apply(_contained, points) > 0
+
+    def _within(self, points: Points) -> Bool[np.ndarray, "rows entries"]:
+        """`contains`, by the caller's bounds alone."""
+        outside = (points < self.lower) | (points > self.upper)
+        return ~(outside @ (self.leaf[:, None] == self.leaf)) if outside.any() else ~outside
+
+    def clipped(self, points: Points) -> Points:
+        """The points, with each entry within the caller's bounds."""
+        return np.clip(points, self.lower, self.upper)
+
+    def contains(self, points: Points) -> Bool[np.ndarray, "rows entries"]:
+        """Whether the array to which each entry belongs is valid, and within its bounds."""
+        return self._allowed(points) & self._within(points)
 
     def on_bound(self, points: Points) -> Bool[np.ndarray, "rows entries"]:
         """Whether an entry belongs to an array that lies, as a whole, on the edge of its values."""
-        return self._apply(_on_bound, points)
+        return self._apply(_on_bound, points) | (points == self.lower) | (points == self.upper)
 
     def completed(self, points: Points, mask: Bool[np.ndarray, " entries"]) -> Points:
         """The points with free entries moved to suit those under `mask`; NaN where none do."""
-        return self._apply(_completed, points, tuple(np.asarray(mask).tolist()))
+        found = self._apply(_completed, points, tuple(np.asarray(mask).tolist()))
+        # A search brings the free entries within their bounds.
+        return np.where(mask & (self.clipped(points) != points), np.nan, found)
 
     def pooled(
         self, values: Shaped[np.ndarray, "rows entries"]
@@ -105,9 +122,18 @@ class ParameterSpace:
     def shortened(self, points: Points, steps: Points) -> Points:
         """The steps, halved array by array until a tenth more would still end at a valid value."""
         steps, rows = steps.copy(), np.arange(len(points))
+        if not self._within(points + steps).all():
+            # An entry stops at its bound while the others go on, if the array stays valid so.
+            ends = self.clipped(points + steps)
+            steps = np.where(self._allowed(ends), ends - points, steps)
+
+        def valid(starts: Points, steps: Points, more: float) -> Bool[np.ndarray, "rows entries"]:
+            # Rounding may carry a step that ends on a bound just past it.
+            return self._allowed(starts + more * steps) & self._within(starts + (1 - 1e-9) * steps)
+
         for _ in range(12):  # A step that is still too long at 1/4096 is not taken.
-            beyond = ~self.contains(points[rows] + 1.1 * steps[rows]) & (steps[rows] != 0)
+            beyond = ~valid(points[rows], steps[rows], 1.1) & (steps[rows] != 0)
             steps[rows] = np.where(beyond, steps[rows] / 2, steps[rows])
             if not len(rows := rows[beyond.any(1)]):
                 break
-        return np.where(self.contains(points + steps), steps, 0.0)
+        return np.where(valid(points, steps, 1.0), steps, 0.0)

@@ -162,7 +162,7 @@ def profile_interval(
 ) -> tuple[Params, Params]:
     """See `Fit.profile_interval`."""
     check_estimates(fit, "profile_interval")
-    z, fits = float(normal_quantile(level)), as_batch_of_fits(fit)
+    z, fits = float(normal_quantile(level)), as_batch_of_fits(fit)._as_maximised
     fitted = np.isfinite(fits.loglik)
     one = fits[int(np.argmax(fitted))]
     space = ParameterSpace(one)

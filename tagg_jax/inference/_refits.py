@@ -68,8 +68,8 @@ def request_like(
     one = fits[int(np.argmax(np.isfinite(fits.loglik)))]
     held = np.where(mask, flatten(one.params), np.nan)
     fixed = unflatten(one.params, held)
-    unset = dict.fromkeys(("starts", "cov", "max_steps", "key"))
-    return request(one.model, one.data, None, init=init, fixed=fixed, optimizer=optimizer, **unset)
+    rest = dict.fromkeys(("starts", "cov", "max_steps", "key")) | fits._estimator
+    return request(one.model, one.data, None, init=init, fixed=fixed, optimizer=optimizer, **rest)
 
 
 def _as_given(data: AbstractData) -> AbstractData:
@@ -120,13 +120,14 @@ class Refits:
         self.estimates: Points = np.asarray(flatten(fits.params, (len(fits),)))
         self.call, self.scheduler = request_like(fits, mask, {}, optimizer), scheduler
         self.parts, self._trial = list[_RefitGroup](), None
+        routed = functools.partial(route, self.model, general=self.call.general)
         for group in groups(self.model, fits.data):
             rows = len(group.positions) * each
-            way = route(self.model, group.data, rows, scheduler.hardware)
+            way = routed(group.data, rows, scheduler.hardware)
             size, data = way.size, group.data
             if not way.recursions or not isinstance(way.recursions[0], Differenced):
                 data = rounded(self.model, data, rows)
-                way = way if way.recursions else route(self.model, data, rows, scheduler.hardware)
+                way = way if way.recursions else routed(data, rows, scheduler.hardware)
             row = np.full(len(fits), -1)
             row[group.positions] = np.arange(len(group.positions))
             self.parts.append(_RefitGroup(row, data, way, size))
@@ -163,7 +164,7 @@ class Refits:
         drawn: Drawn | None = None,
         name: str = "",
     ) -> tuple[Points, Float[np.ndarray, " rows"]]:
-        """The estimates and the log-likelihood of each row; NaN where the fit fails.
+        """The estimates and the log-likelihood, with any prior, of each row; NaN if it fails.
 
         Args:
             held: The values of the entries under the mask.

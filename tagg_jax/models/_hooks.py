@@ -4,6 +4,7 @@
 protocols at the end are verbs without a default, which a model has or lacks.
 """
 
+import inspect
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, ClassVar, Generic, Protocol, Self, cast, runtime_checkable
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 from typing_extensions import TypeVar
 
 from .._precision import require_x64
+from .._shocks import Shocks
 from .._trees import leaf_names
 from ..data._aggregated import as_aggregated
 from ..data._base import AbstractData, BatchLike, DataLike
@@ -39,6 +41,9 @@ _DEFECTS = {
     Defect.OUT_OF_RANGE: "the values span over 1e130 or under 1e-130; change their units",
     Defect.INFINITE: "the data hold an infinite value or an invalid window length",
     Defect.DEPENDENT: "a variable follows exactly from others",
+    Defect.PRIOR: "the prior is not finite at the start; give bounds= that keep the search where "
+    "it is finite, or an init= there",
+    Defect.BOUNDS: "no valid parameters were found within the bounds; widen them or give init=",
 }
 
 
@@ -175,9 +180,23 @@ class Reporting(eqx.Module, Generic[P, D]):
 class Simulates(Protocol):
     """A model that studies, the bootstrap and simulated p-values can draw from."""
 
-    def simulate(self, key: Array, params: Params, like: DataLike) -> AbstractData:
-        """New data, observed in the same way as `like`."""
+    def simulate(
+        self, key: Array, params: Params, like: DataLike, *, shocks: Shocks = None
+    ) -> AbstractData:
+        """New data, observed in the same way as `like`. A user's model may lack `shocks`."""
         ...
+
+
+def simulate_with(
+    model: Simulates, key: Array, params: Params, like: DataLike, shocks: Shocks
+) -> AbstractData:
+    """`model.simulate`, which is given the keyword `shocks` only if there are any."""
+    if shocks is None:
+        return model.simulate(key, params, like)
+    takes = inspect.signature(model.simulate).parameters
+    if "shocks" not in takes and all(one.kind != one.VAR_KEYWORD for one in takes.values()):
+        raise TypeError(f"shocks= needs a simulate method with that keyword, which {model} lacks")
+    return model.simulate(key, params, like, shocks=shocks)
 
 
 @runtime_checkable

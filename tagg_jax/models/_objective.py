@@ -50,6 +50,9 @@ class Defect(enum.IntEnum):
     SPURIOUS = 5
     OUT_OF_RANGE = 6
     DEPENDENT = 7
+    PRIOR = 14
+    """This and the codes above it are mistakes in the call."""
+    BOUNDS = 15
     MODEL = 16
 
 
@@ -163,6 +166,12 @@ class AbstractObjective(eqx.Module):
         """`params` with the free entries of the `profiled` leaves at their best values."""
         return params
 
+    def outer_product(
+        self, scores: Float[Array, "d n"], params: Params, directions: Float[Array, "d entries"]
+    ) -> Float[Array, "d d"]:
+        """The information along some `directions`, from the slopes of the terms along them."""
+        return scores @ scores.T
+
     @abc.abstractmethod
     def starts(self, key: Array, count: int) -> Params:
         """Up to `count` starts along a leading axis, the most promising first.
@@ -237,18 +246,14 @@ class PlainObjective(AbstractObjective):
         return defect_of(self.data.values)
 
 
-class ReplacedObjective(PlainObjective):
-    """A subclass's own likelihood, searched in the units and from the starts of its `base`."""
+class AbstractWrapper(AbstractObjective):
+    """Another function of the parameters, searched in the units and from the starts of `base`."""
 
-    base: AbstractObjective
+    base: eqx.AbstractVar[AbstractObjective]
 
     @property
     def retries(self) -> int:
         return self.base.retries
-
-    def filter(self, params: Params) -> Float[Array, " n"]:
-        terms = super().filter(self.units.outward(params))
-        return terms - self.units.offset / len(terms)
 
     def starts(self, key: Array, count: int) -> Params:
         return self._completed(self.base.starts(key, count))
@@ -283,6 +288,16 @@ class ReplacedObjective(PlainObjective):
 
     def admissible(self, params: Params) -> Bool[Array, ""] | bool:
         return self.base.admissible(params)
+
+
+class ReplacedObjective(AbstractWrapper, PlainObjective):
+    """A subclass's own likelihood, in place of that of its `base`."""
+
+    base: AbstractObjective
+
+    def filter(self, params: Params) -> Float[Array, " n"]:
+        terms = super().filter(self.units.outward(params))
+        return terms - self.units.offset / len(terms)
 
 
 def defect_of(values: Float[Array, "n *columns"], *, each: bool = False) -> Int[Array, "..."]:
