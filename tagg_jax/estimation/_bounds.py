@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._arrays import host_array
 from .._numerics.derivatives import value_and_jacobian
 from .._numerics.linalg import matvec
 from .._typing import Numbers
@@ -41,7 +42,7 @@ class Limits(eqx.Module):
         both = np.array(box)
         side, entries = np.nonzero(np.isfinite(both) & needed)
         arrays = 1.0 - 2 * side, both[side, entries], (both[1] - both[0])[entries]
-        return Limits(tuple(entries.tolist()), *arrays) if len(entries) else None
+        return Limits(tuple(entries.tolist()), *map(host_array, arrays)) if len(entries) else None
 
     def selector(self, size: int) -> Float[np.ndarray, "bounds entries"]:
         """A row for each bound, which picks its entry."""

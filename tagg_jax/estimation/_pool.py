@@ -124,7 +124,7 @@ def _iterate(
     converged &= jnp.isfinite(best.value)
     best = best._replace(steps=best.steps + 1, converged=converged.astype(float))
     over = converged | lost | (best.steps >= max_steps)
-    return _Lane(lane.point + updates, state, best), over  # type: ignore[operator]
+    return _Lane(lane.point + updates, state, best), over
 
 
 def run_pool(

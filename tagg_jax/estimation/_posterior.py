@@ -140,4 +140,10 @@ def amended(base: AbstractObjective, amendments: Amendments, any_fixed: bool) ->
     """The objective that a call with these `amendments` maximises."""
     relabels = not any_fixed and type(base).canonical is not AbstractObjective.canonical
     kind = _ScoredPosterior if base.has_score else Posterior
-    return kind(base, base.units, amendments.prior, amendments.limits, relabels)
+    return kind(
+        base=base,
+        units=base.units,
+        prior=amendments.prior,
+        limits=amendments.limits,
+        relabels=relabels,
+    )

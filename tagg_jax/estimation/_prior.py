@@ -12,6 +12,7 @@ import numpy as np
 from jax import core
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
+from .._arrays import host_array
 from .._trees import flatten, is_traced, unflatten
 from ..batch._digest import digest, is_key
 from ..batch._map import map_rows
@@ -46,7 +47,9 @@ class _Program:
             ) from error
         self._function, self._zeros, self._jaxpr = function, zeros, closed.jaxpr
         # They are copied, since the caller may go on to change an array in place.
-        self.constants = [a if is_traced(a) or is_key(a) else np.array(a) for a in closed.consts]
+        self.constants: list[Array] = [
+            a if is_traced(a) or is_key(a) else host_array(np.array(a)) for a in closed.consts
+        ]
         self.digest = trace(self, self.constants, flatten(zeros))[2]
 
     def __call__(self, constants: list[Shaped[Array, "..."]], flat: Array) -> Scalar:

@@ -25,9 +25,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._trees import flatten
-from ._null import normal_draws
 from ._parameter_space import ParameterSpace
-from ._refits import Refits
+from ._refits import Refits, further_draws
 from ._replications import Points, SeedNumbers
 
 if TYPE_CHECKING:
@@ -136,7 +135,7 @@ class _Pull(NamedTuple):
         se = np.sqrt(np.maximum(cov.diagonal(0, 1, 2), 0))[..., None]
         values, vectors = np.linalg.eigh(se * information * se.mT)
         root = vectors * np.sqrt(np.maximum(values, 0))[:, None] / np.where(se > 0, se, np.inf)
-        noise = normal_draws(numbers, estimates.shape[1]).reshape(len(fits), -1, len(root[0]))
+        noise = further_draws(numbers, estimates.shape[1]).reshape(len(fits), -1, len(root[0]))
         offsets = (gradient[:, None] - noise @ root.mT) @ cov
         return _Pull(offsets.reshape(len(numbers), -1), cov @ root @ root.mT)
 

@@ -15,7 +15,7 @@ from ..batch._monte_carlo import check_reps
 from ..batch._trial import check_seed
 from ..data._base import AbstractData
 from ..estimation._many import fit_batch
-from ._refits import as_batch_of_fits, check_simulates, request_like
+from ._refits import as_batch_of_fits, check_simulates, further_draws, request_like
 from ._replications import SeedNumbers, null_statistics, numbered, report_failures, simulated
 
 if TYPE_CHECKING:
@@ -23,12 +23,6 @@ if TYPE_CHECKING:
 
 _FEW = 50
 """With fewer observations for each estimate, tests that take it as known reject too often."""
-
-
-def normal_draws(numbers: SeedNumbers, size: int) -> Float[np.ndarray, "rows size"]:
-    """Standard normal draws for each replication, apart from those of its series."""
-    seeds = numbers.astype(np.uint64).tolist()
-    return np.array([np.random.default_rng(seed).normal(size=size) for seed in seeds])
 
 
 class Replicas(NamedTuple):
@@ -42,7 +36,7 @@ class Replicas(NamedTuple):
 
     def normal(self, size: int) -> Float[np.ndarray, "rows size"]:
         """Further standard normal draws, which depend on a replication's numbers alone."""
-        return normal_draws(self.numbers, size)
+        return further_draws(self.numbers, size)
 
 
 def rows_of(fit: "Fit", series: Int[np.ndarray, " rows"]) -> "Fit":

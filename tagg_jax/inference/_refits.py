@@ -72,6 +72,12 @@ def request_like(
     return request(one.model, one.data, None, init=init, fixed=fixed, optimizer=optimizer, **rest)
 
 
+def further_draws(numbers: SeedNumbers, size: int) -> Float[np.ndarray, "rows size"]:
+    """Standard normal draws for each replication, apart from those of its series."""
+    seeds = numbers.astype(np.uint64).tolist()
+    return np.array([np.random.default_rng(seed).normal(size=size) for seed in seeds])
+
+
 def _as_given(data: AbstractData) -> AbstractData:
     return data
 
