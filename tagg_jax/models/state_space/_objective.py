@@ -201,8 +201,9 @@ def state_space_objective(
     known, fast, data = lax.stop_gradient((series, replace(whitener, forward_only=True), data))
     given = structure.form(lax.stop_gradient(jnp.where(held, flatten(fixed), first))).slopes
     plain = fast.innovations(first, join([known.response[:, None], known.design], 1))
+    exog = None if structure.process.varying else data.exog
     standard, _, defect = standardise(
-        InitialRegression.of(known, plain, fast.counted, data.response()), data.exog, given, free
+        InitialRegression.of(known, plain, fast.counted, data.response()), exog, given, free
     )
     valid = [c.contains(a) for c, a in zip(constraints, jax.tree.leaves(start), strict=True)]
     invalid = ~jnp.stack([jnp.isfinite(plain.standardised).all(), *valid]).all()
