@@ -106,4 +106,5 @@ def estimate_starts_in_turn(
         revision=None,
         variances=error.diagonal() + (factor**2).sum(-1).ravel(),
     )
-    return mean, whole, effects - own.reshape(-1, r) @ axes
+    loose = (effects.reshape(own.shape) - own @ axes) * ~settled[:, None, -1:]
+    return mean, whole, loose.reshape(-1, r)

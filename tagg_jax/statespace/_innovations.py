@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import namespace
@@ -62,12 +63,19 @@ class Whitener(eqx.Module):
 
     def start(self, coefficients: Coefficients, columns: int) -> State:
         """The state before the first step."""
-        return self._with_totals(self.process.prior_cov(coefficients), columns)
+        return self._first_state(coefficients, self.process.prior_cov(coefficients), columns)
 
     def augmented_start(self, coefficients: Coefficients, columns: int) -> State:
         """The same, where the columns after the first follow the effects of the starting values."""
         start, basis = self.start(coefficients, columns), _start_basis(self.process, self.timeline)
         return State(start.mean.at[:, 1 : 1 + basis.shape[1]].set(basis), start.cov)
+
+    def _first_state(self, coefficients: Coefficients, cov: Array, columns: int) -> State:
+        """The data are the first column, so no other has the start's mean."""
+        state, mean = self._with_totals(cov, columns), self.process.start_mean(coefficients)
+        return (
+            state if mean is None else state._replace(mean=state.mean.at[: len(mean), 0].set(mean))
+        )
 
     def _with_totals(self, cov: Array, columns: int) -> State:
         cov = jnp.pad(cov, (0, self.timeline.totals)) if self.timeline.totals else cov
@@ -109,7 +117,9 @@ class Whitener(eqx.Module):
 
     def colour(self, coefficients: Coefficients, draws: Float[Array, "n c"]) -> Float[Array, "n c"]:
         """Observations of the process from standard normal draws, with starting values of zero."""
-        start = self._with_totals(self.process.start_cov(coefficients), draws.shape[1])
+        start = self._first_state(
+            coefficients, self.process.start_cov(coefficients), draws.shape[1]
+        )
         values = kalman_filter(
             self.system(coefficients),
             start,
@@ -136,6 +146,7 @@ def whitener_with(
     # The clock starts with the first observation. The likelihood is the same, and no variance
     # builds up over leading gaps only to be cancelled.
     first = jnp.where(seen, windows.start, windows.stop.max()).min()
+    first = 0 * first if process.anchored else first
     steps = timeline(windows, seen, plan, first)
     return whitener_on(steps, process, windows.shifted(-first), seen, coefficients)
 
@@ -155,7 +166,8 @@ def whitener_on(
         return Whitener(process, timeline, at_steps, None, seen)
     at = process.for_pivots(coefficients)
     tolerance = timeline.spread(PIVOT * windows.weight_norm(1) * process.reach(at, windows.stop))
-    system, basis = timeline.system(process, at, True), _start_basis(process, timeline)
+    known = lax.stop_gradient(process) if process.varying else process
+    system, basis = timeline.system(known, at, True), _start_basis(process, timeline)
     pivots = find_pivots(system, at_steps, basis, tolerance, windows.weights is not None)
     return Whitener(process, timeline, at_steps, pivots, seen & ~timeline.collect(pivots.used))
 

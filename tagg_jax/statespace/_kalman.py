@@ -58,6 +58,10 @@ class AbstractSystem(eqx.Module, Generic[StepT]):
         """A factor of `W`, from which the noise is drawn."""
         return covariance_root(self.noise(step))
 
+    def offset(self, step: StepT) -> Float[Array, "m+1 1"] | None:
+        """The mean of the noise, if it has one. Only the first column of data gets it."""
+        return None
+
     def entry(self, step: StepT) -> tuple[Bool[Array, " m"], Float[Array, ""]] | None:
         """If `x` is one entry of the state plus an error: that entry, and the error's variance."""
         return None
@@ -218,6 +222,8 @@ def kalman_step(
     """
     step = system.fetch(step)
     mean = system.push(step, state.mean)
+    if (offset := system.offset(step)) is not None:
+        mean += jnp.pad(offset, ((0, 0), (0, mean.shape[1] - 1)))
     joint = system.push(step, system.push(step, state.cov).T) + system.noise(step)
     # From a known start, the first value of a smooth trend has no variance to draw.
     seen = seen & (joint[-1, -1] != 0) if draws else seen

@@ -30,7 +30,7 @@ class LinearGaussian(eqx.Module):
 
         state[t] = transition @ state[t - 1] + shock @ e[t],    y[t] = mean + loading @ state[t].
 
-    States that are not diffuse start from their stationary distribution.
+    States that are not diffuse start from their stationary distribution, unless theirs is stated.
 
     Args:
         transition: Shape `(m, m)`.
@@ -40,6 +40,10 @@ class LinearGaussian(eqx.Module):
         noise: The standard deviation of an error on each observed value, added after
             aggregation. Projections leave it out.
         diffuse: For each state, whether its starting value is unknown, as a trend's is.
+        start_mean: The mean of `state[-1]`, the state before the first period: one number, or
+            shape `(m,)`. By default zero.
+        start_cov: Its covariance, shape `(m, m)`, which may be singular. By default the stationary
+            one; with it, no state need be stationary. Entries for diffuse states are ignored.
     """
 
     transition: Float[Array, "m m"]
@@ -49,6 +53,8 @@ class LinearGaussian(eqx.Module):
     noise: Float[Array, "*variables"]
     diffuse: tuple[bool, ...] | None = eqx.field(static=True)
     """`None` if it was given as a traced array, which cannot set the size of a filter."""
+    start_mean: Float[Array, " m"] | None = None
+    start_cov: Float[Array, "m m"] | None = None
 
     def __init__(
         self,
@@ -59,6 +65,8 @@ class LinearGaussian(eqx.Module):
         mean: Numbers = 0.0,
         noise: Numbers = 0.0,
         diffuse: ArrayLike | Sequence[bool] | None = None,
+        start_mean: Numbers | None = None,
+        start_cov: Numbers | None = None,
     ) -> None:
         require_x64()
         self.transition = _real("transition", transition)
@@ -73,7 +81,18 @@ class LinearGaussian(eqx.Module):
         _expect("loading", self.loading, fits, f"({m},) or (variables, {m})")
         self.mean = _each_variable("mean", mean, self.loading.shape[:-1])
         self.noise = _each_variable("noise", noise, self.loading.shape[:-1])
-        self.diffuse = _marks(diffuse, m)
+        self.diffuse, self.start_mean, self.start_cov = _marks(diffuse, m), None, None
+        if start_mean is not None:
+            first = _real("start_mean", start_mean)
+            _expect("start_mean", first, first.shape in ((), (m,)), f"({m},)")
+            self.start_mean = jnp.broadcast_to(first, m)
+        if start_cov is not None:
+            self.start_cov = cov = _real("start_cov", start_cov)
+            _expect("start_cov", cov, cov.shape == (m, m), f"({m}, {m})")
+
+    @property
+    def _states_its_start(self) -> bool:
+        return self.start_mean is not None or self.start_cov is not None
 
 
 def _real(name: str, value: Numbers) -> Array:
@@ -111,10 +130,13 @@ def check_system(system: LinearGaussian) -> None:
     """Refuse a system with no proper start, if its values are known."""
     if is_traced(system) or system.diffuse is None:
         return
-    for name in ("transition", "shock", "loading", "mean", "noise"):
-        if not np.isfinite(value := np.asarray(getattr(system, name))).all():
+    for name in ("transition", "shock", "loading", "mean", "noise", "start_mean", "start_cov"):
+        if (value := getattr(system, name)) is not None and not np.isfinite(value).all():
             raise ValueError(f"the system's {name} must be finite; got {value.tolist()}")
     transition, diffuse = np.asarray(system.transition), np.array(system.diffuse)
+    if system.start_cov is not None:
+        _check_start_cov(np.asarray(system.start_cov)[np.ix_(~diffuse, ~diffuse)])
+        return
     if len(fed := np.argwhere((transition != 0) & ~diffuse[:, None] & diffuse)):
         raise ValueError(
             f"state {fed[0, 0]} depends on the diffuse state {fed[0, 1]}, so it has no stationary "
@@ -126,28 +148,61 @@ def check_system(system: LinearGaussian) -> None:
         kind = "is explosive" if largest > 1 + 1e-6 else "has a unit root"
         raise ValueError(
             f"state {state} {kind} (the transition has a root of modulus {largest:.6g}) but is not "
-            "diffuse: mark it in diffuse=, or keep it stationary with a constraint"
+            "diffuse: mark it in diffuse=, keep it stationary with a constraint, or give "
+            "start_cov="
+        )
+
+
+def _check_start_cov(cov: Float[np.ndarray, "m m"]) -> None:
+    size = np.sqrt(np.abs(np.diag(cov)))
+    unit = cov / np.outer(*[np.where(size > 0, size, 1.0)] * 2)
+    if not np.allclose(unit, unit.T, 0, 1e-8) or np.linalg.eigvalsh(unit).min(initial=0) < -1e-8:
+        raise ValueError(
+            f"start_cov must be symmetric and positive semidefinite; got {cov.tolist()}"
         )
 
 
 @dataclasses.dataclass(frozen=True)
 class SystemProcess(AbstractProcess):
-    """The processes `function(params)`, whose coefficients are all the entries of `params`."""
+    """The processes `function(params)`, whose coefficients are all the entries of `params`.
 
-    function: Callable[[Any], LinearGaussian]
+    If it is `varying`, they are `function(params, z)`, and a filter needs a `VaryingProcess`.
+    """
+
+    function: Callable[..., LinearGaussian]
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     diffuse: tuple[bool, ...]
     moving_pivots: bool = True
     explosive: bool = True
-    """Whether a diffuse state may be explosive."""
+    """Whether a state that need not be stationary may be explosive."""
     has_level: bool = False
     variables: int = 1
+    anchored: bool = False
+    drivers: int = 0
+    """The length of `z`."""
+    varied: tuple[str, ...] = ()
+    """The fields of the system that depend on it."""
 
-    def system(self, coefficients: Coefficients) -> LinearGaussian:
+    @property
+    def varying(self) -> bool:
+        return self.drivers > 0
+
+    def system(self, coefficients: Coefficients, *z: Array) -> LinearGaussian:
         """The process at these coefficients."""
+        if self.varying and not z:
+            raise TypeError("this needs a system that is the same in every period")
         like = jax.tree.unflatten(self.structure, map(np.empty, self.shapes))
-        return self.function(unflatten(like, coefficients))
+        return self.function(unflatten(like, coefficients), *z)
+
+    def constants(self, coefficients: Coefficients) -> LinearGaussian:
+        """A system of which only the shapes, and the fields that do not vary, mean anything."""
+        return self.system(coefficients, *[jnp.ones(self.drivers)] * self.varying)
+
+    @property
+    def shocks(self) -> int:
+        like = jax.ShapeDtypeStruct((self.count,), float)
+        return jax.eval_shape(lambda at: self.constants(at).shock, like).shape[1]
 
     @property
     def count(self) -> int:
@@ -163,14 +218,14 @@ class SystemProcess(AbstractProcess):
 
     @property
     def unit_roots(self) -> float:
-        return math.inf if self.starts and self.explosive else self.size
+        return math.inf if (self.starts or self.anchored) and self.explosive else self.size
 
     @property
     def absorbs_level(self) -> bool:
         return self.has_level
 
-    def dynamics(self, coefficients: Coefficients) -> DenseDynamics:
-        system = self.system(coefficients)
+    def dynamics(self, coefficients: Coefficients, *z: Array) -> DenseDynamics:
+        system = self.system(coefficients, *z)
         loading = system.loading.reshape(-1, self.size)
         reading, impact = matmul(loading, system.transition), matmul(loading, system.shock)
         return DenseDynamics(
@@ -179,14 +234,21 @@ class SystemProcess(AbstractProcess):
             shock=system.shock,
             impact=impact,
             noise=system.noise.reshape(-1) ** 2,
+            mean=system.mean.reshape(-1) if "mean" in self.varied else None,
         )
 
     def start_basis(self) -> Float[np.ndarray, "m starts"]:
         return np.eye(self.size)[:, np.array(self.diffuse)]
 
-    def start_cov(self, coefficients: Coefficients) -> Float[Array, "m m"]:
-        """NaN unless the states that are not diffuse are stationary."""
-        system, diffuse = self.system(coefficients), np.array(self.diffuse)
+    def start_mean(self, coefficients: Coefficients, *z: Array) -> Float[Array, " m"] | None:
+        mean = self.system(coefficients, *z).start_mean if self.anchored else None
+        return None if mean is None else jnp.where(np.array(self.diffuse), 0.0, mean)
+
+    def start_cov(self, coefficients: Coefficients, *z: Array) -> Float[Array, "m m"]:
+        """Unless it is stated, NaN if the states that are not diffuse are not stationary."""
+        system, diffuse = self.system(coefficients, *z), np.array(self.diffuse)
+        if (cov := system.start_cov) is not None:
+            return jnp.where(diffuse[:, None] | diffuse, 0.0, (cov + cov.T) / 2)
         if diffuse.all():
             return jnp.zeros((self.size, self.size))
         if not diffuse.any():
@@ -236,4 +298,5 @@ def process_of(system: LinearGaussian) -> SystemProcess:
         raise ValueError("system is a batch where one is expected; use jax.vmap")
     check_system(system)
     leaves, structure = jax.tree.flatten(system)
-    return SystemProcess(_itself, structure, tuple(map(np.shape, leaves)), system.diffuse)
+    shapes, anchored = tuple(map(np.shape, leaves)), system._states_its_start
+    return SystemProcess(_itself, structure, shapes, system.diffuse, anchored=anchored)

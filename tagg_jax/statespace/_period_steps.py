@@ -7,11 +7,13 @@ moves the clock.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.linalg import matmul, outer, safe_sqrt, total
+from .._trees import replace, unchecked
 from ._arima import Companion
 from ._kalman import AbstractSystem
 from ._process import AbstractDynamics, AbstractProcess, Coefficients
@@ -29,6 +31,8 @@ class Cumulator(NamedTuple):
     variable: Int[Array, "... slots"] | None = None
     shown: Int[Array, "..."] | None = None
     """The entry of the state that a smoother reports at this step, counted from the end."""
+    changes: dict[str, Array] | None = None
+    """The fields of the dynamics that vary, in this step's period."""
 
     def by_slot(self, rows: Float[Array, "variables c"]) -> Float[Array, "#slots c"]:
         """The row of each slot's variable."""
@@ -92,6 +96,36 @@ class PeriodSystem(AbstractSystem[Cumulator]):
         return jnp.hstack([factor, jnp.pad(safe_sqrt(error), ((len(factor) - 1, 0), (0, 0)))])
 
 
+class VaryingSystem(PeriodSystem):
+    """The same, where the steps hold some fields of the dynamics. The others are those of all."""
+
+    def __init__(self, dynamics: AbstractDynamics, steps: Cumulator) -> None:
+        super().__init__(dynamics, steps)
+        if steps.changes and (shock := steps.changes.get("shock")) is not None:
+            covs = jax.vmap(lambda one: matmul(one, one.T))(shock)
+            self.steps = steps._replace(changes=steps.changes | {"shock_cov": covs})
+
+    def _at(self, step: Cumulator) -> PeriodSystem:
+        changes = dict(step.changes or {})
+        cov = changes.pop("shock_cov", self.shock_cov)
+        return unchecked(PeriodSystem, replace(self.dynamics, **changes), cov, self.steps)
+
+    def push(self, step: Cumulator, states: Float[Array, "m c"]) -> Float[Array, "m+1 c"]:
+        return self._at(step).push(step, states)
+
+    def noise(self, step: Cumulator) -> Float[Array, "m+1 m+1"]:
+        return self._at(step).noise(step)
+
+    def shock(self, step: Cumulator) -> Float[Array, "m+1 shocks"]:
+        return self._at(step).shock(step)
+
+    def offset(self, step: Cumulator) -> Float[Array, "m+1 1"] | None:
+        if not step.changes or (mean := step.changes.get("mean")) is None:
+            return None
+        rest = step.observed(step.weight[:, None] * step.by_slot(mean[:, None]))
+        return jnp.pad(rest, ((len(self.shock_cov), 0), (0, 0)))
+
+
 class PeriodTimeline(AbstractTimeline):
     """The steps of the fine grid, and where the observations fall among them."""
 
@@ -102,7 +136,12 @@ class PeriodTimeline(AbstractTimeline):
     def system(
         self, process: AbstractProcess, coefficients: Coefficients, forward_only: bool = False
     ) -> PeriodSystem:
-        return PeriodSystem(dynamics=process.dynamics(coefficients), steps=self.steps)
+        dynamics = process.dynamics(coefficients)
+        if not process.varying:
+            return PeriodSystem(dynamics=dynamics, steps=self.steps)
+        # A step that does not move the clock keeps the last period, so padding is never read.
+        changes = process.changes(coefficients, jnp.maximum(self.steps.advance.cumsum() - 1, 0))
+        return VaryingSystem(dynamics=dynamics, steps=self.steps._replace(changes=changes))
 
     @property
     def totals(self) -> int:

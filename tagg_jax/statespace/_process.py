@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import jax
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Either
 from .._numerics.linalg import matmul
@@ -46,6 +46,8 @@ class DenseDynamics(AbstractDynamics):
     shock: Float[Array, "m shocks"]
     impact: Float[Array, "variables shocks"]
     noise: Float[Array, " variables"] | None = None
+    mean: Float[Array, " variables"] | None = None
+    """Added to `y`, if it varies. One that does not is a regressor, and no part of the process."""
 
     def advance(self, states: Float[Array, "m c"]) -> tuple[Array, Array]:
         return matmul(self.transition, states), matmul(self.reading, states)
@@ -70,6 +72,12 @@ class AbstractProcess(abc.ABC):
 
     moving_pivots: bool = False
     """Whether the effect of the starting values depends on the coefficients."""
+
+    varying: bool = False
+    """Whether the dynamics follow the rows of `exog`, which are then no regressors."""
+
+    anchored: bool = False
+    """Whether the start belongs to period 0, so that a filter's clock can start at no other."""
 
     @property
     @abc.abstractmethod
@@ -106,6 +114,20 @@ class AbstractProcess(abc.ABC):
     def dynamics(self, coefficients: Coefficients) -> AbstractDynamics:
         """The step from one fine period to the next."""
 
+    def changes(
+        self, coefficients: Coefficients, periods: Int[Array, " steps"]
+    ) -> dict[str, Array]:
+        """By name, the fields of the dynamics that vary, with a row for each of some periods."""
+        return {}
+
+    def from_period(self, period: Int[Array, ""]) -> "AbstractProcess":
+        """The process whose periods are counted from this one."""
+        return self
+
+    def start_mean(self, coefficients: Coefficients) -> Float[Array, " m"] | None:
+        """The mean of the first state, given starting values of zero; `None` for zero."""
+        return None
+
     @abc.abstractmethod
     def start_basis(self) -> Float[Either, "m starts"]:
         """The first state for each unit starting value."""
@@ -130,6 +152,10 @@ class AbstractProcess(abc.ABC):
     def state_reach(self, coefficients: Coefficients, periods: Array) -> Float[Array, "..."]:
         """The same bound for an entry of the state."""
         return self.reach(coefficients, periods)
+
+    def state_units(self) -> Float[Array, " m"] | float:
+        """The units in which that bound holds for each entry."""
+        return 1.0
 
     def whitener(
         self,

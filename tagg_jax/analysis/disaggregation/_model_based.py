@@ -61,6 +61,7 @@ def arima_method(
     own = not isinstance(model, Fit) or model.data is data
     applied: Any = replace(for_each_series(fit, data), data=data.broadcast())
     names, arima = coefficient_names(data, False), isinstance(fit.model, ARIMA)
+    names = names[: applied.model._regressors(data)]
     # Only slopes that were estimated from these very data have an error to count.
     columns = applied.model._has_mean(data) + len(names)
     uncertain = own and 0 < columns == len(applied.model._estimated(fit._fixed, data).slopes)

@@ -195,6 +195,7 @@ def mean_change_lr(
     if not isinstance(model, AbstractLinearModel):
         raise TypeError(f"model must be an ARIMA or a StateSpace; got {type(model).__name__}")
     reps, seed, found = check_reps(reps, 0), check_seed(seed), tested_series(model, data, params)
+    model._require_invariant("mean_change_lr", found.parts[0].data)
     if reps and is_traced(params, found.parts):
         raise TypeError("under jit, grad or vmap there is no bootstrap; pass reps=0")
     given = None if params is None else _given(model, params, found)

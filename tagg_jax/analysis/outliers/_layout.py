@@ -29,6 +29,7 @@ def layout_of(fit: Fit, periods: int | None = None) -> ModelLayout:
     """The layout of one fit of a linear model, on a grid of `periods` if that is given."""
     model = fit.model
     assert isinstance(model, AbstractLinearModel)
+    model._require_invariant("a test for outliers or changes", fit.data)
     if (span := periods or fit.data.span()) is None:
         raise TypeError("the window lengths set the size of the filter, so they cannot be traced")
     grid = checked_grid(model._process(fit.data).size, Grid(span, *fit.data.overlap))

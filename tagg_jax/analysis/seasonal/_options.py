@@ -37,6 +37,7 @@ def check_linear(fit: Fit, caller: str) -> None:
     if not isinstance(fit, Fit) or not isinstance(fit.model, AbstractLinearModel):
         raise TypeError(f"{caller} needs the fit of an ARIMA or StateSpace model")
     check_univariate(data_of_one(fit), caller)
+    fit.model._require_invariant(caller, data_of_one(fit))
 
 
 def _dated_period(dates: Dates | None) -> int:

@@ -94,6 +94,16 @@ class AbstractLinearModel(AbstractModel[P, W]):
         """Whether observations can have an error."""
         return False
 
+    def _regressors(self, data: W) -> int:
+        """The number of entries in `beta`."""
+        return data.regressors
+
+    def _require_invariant(self, caller: str, data: W) -> None:
+        """Refuse a process that is not the same wherever its clock starts."""
+        if (process := self._process(data)).anchored:
+            kind = "varies in time" if process.varying else "has start_mean or start_cov"
+            raise TypeError(f"{caller} cannot take a system that {kind}")
+
     def _state_names(self, data: W) -> tuple[str, ...] | None:
         """What the entries of the state are called."""
         return None
@@ -169,6 +179,8 @@ class AbstractLinearModel(AbstractModel[P, W]):
     ) -> tuple[Grid, int, int]:
         """A grid for the periods `[-before, end)`, and where they start and stop on it."""
         check_exog_covers(data, -before, end)
+        if before and self._process(data).anchored:
+            raise ValueError("before= needs periods ahead of the start that the system states")
         lead = inputs.data.lead if isinstance(data, Multivariate) else 0
         stop = lead + before + end
         checked_grid(self._process(data).size, Grid(stop, *data.overlap))
@@ -265,7 +277,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
         return choose_plan(self._process(data), data)
 
     def workload(self, data: W, plan: Hashable) -> int:
-        m, columns = self._process(data).size, 1 + self._has_mean(data) + data.regressors
+        m, columns = self._process(data).size, 1 + self._has_mean(data) + self._regressors(data)
         if isinstance(plan, Grid):
             return plan.periods * plan.ties * columns + m * m
         return super().workload(data, plan) + len(data.x) * (m * m - 1)

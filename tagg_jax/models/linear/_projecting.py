@@ -32,7 +32,7 @@ def fine_design(
     t = first + jnp.arange(periods)
     points = consecutive(jnp.ones(periods, int), "last").shifted(jnp.asarray(first))
     columns = design(form.process, form.has_mean, points, None)
-    if exog is None:
+    if exog is None or form.process.varying:
         return columns
     known = ((t >= 0) & (t < len(exog)))[:, None]
     return jnp.hstack([columns, jnp.where(known, exog[jnp.clip(t, 0, len(exog) - 1)], jnp.nan)])
@@ -65,8 +65,8 @@ def smooth_with_constants(
     multiples of the columns `observed`. If `added`, the result holds those multiples of `fine` too;
     if not, a column of zeros is padding. So are the periods from `stop` on.
     """
-    process, at = form.process, form.coefficients
-    series = regression(process, form.has_mean, data)
+    series, at = regression(form.process, form.has_mean, data), form.coefficients
+    process = series.bind(form.process, at)
     windows, stop = series.windows.shifted(before), grid.periods if stop is None else stop
     n, timeline = process.variables, period_timeline(windows, series.seen, grid, 0, stop)
     timeline = timeline.recording(n, grid.ties)
@@ -129,8 +129,8 @@ def states(
     stop: Int[Array, ""],
 ) -> Projection:
     """Project `weights @ state` on `grid`, whose periods from `stop` on are padding."""
-    process, at, rows = form.process, form.coefficients, jnp.atleast_2d(weights)
-    series = regression(process, form.has_mean, data)
+    series, at = regression(form.process, form.has_mean, data), form.coefficients
+    process, rows = series.bind(form.process, at), jnp.atleast_2d(weights)
     windows, r = series.windows, process.starts
     timeline = period_timeline(windows, series.seen, grid, 0, stop)
     whitener = whitener_on(timeline, process, windows, series.seen, at)
@@ -151,7 +151,8 @@ def states(
     elif whitener.pivots is not None:
         mean, error, loose, *_ = estimate_constants(found, whitener.pivots.open_starts)
     mean = jnp.where((series.seen & (windows.stop > stop)).any(), jnp.nan, mean)
-    reach = process.state_reach(at, jnp.arange(grid.periods))[:, None] * jnp.abs(rows).sum(1)
+    reach = process.state_reach(at, jnp.arange(grid.periods))[:, None]
+    reach *= (jnp.abs(rows) * process.state_units()).sum(1)
     mean = mean.reshape(grid.periods, *weights.shape[:-1])
     return projection(mean, error.scaled(form.sigma), loose, reach.ravel())
 
@@ -164,7 +165,8 @@ def forecast(
     stop: Int[Array, ""] | int | None = None,
 ) -> Projection:
     """Project on the next `h` periods from the last state. Those from `stop` on are padding."""
-    (series, whitener), process, at = form.prepare(data, plan), form.process, form.coefficients
+    series, whitener = form.prepare(data, plan)
+    process, at = whitener.process, form.coefficients
     last = whitener.run(at, whitener.lay_out(series.errors(form.slopes)))[1]
     means, end = last.mean, series.windows.stop.max()
     if whitener.pivots is not None:
@@ -176,7 +178,7 @@ def forecast(
     ).recording()
     start = State(lax.pad(means, 0.0, [(0, 2, 0), (0, 0, 0)]), jnp.pad(last.cov, (0, 2)))
     blank = jnp.zeros((h, means.shape[1]))
-    ahead = kalman_smoother(timeline.system(process, at), start, blank, None)
+    ahead = kalman_smoother(timeline.system(process.from_period(end), at), start, blank, None)
     mean = ahead.means[:, 0] + series.level + fine_design(form, data.exog, end, h) @ form.slopes
     reach = process.reach(at, end + jnp.arange(h))
     return projection(mean, ahead.error.scaled(form.sigma), ahead.means[:, 1:], reach)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import gather, namespace
-from ..._limits import bucket
+from ..._limits import bucket, round_closely
 from ..._numerics.linalg import matvec
 from ..._trees import join
 from ...data._aggregated import Aggregated
@@ -18,8 +18,10 @@ from ...data._multivariate import Multivariate
 from ...data._windowed import AbstractWindowed
 from ...filters.variable_k import whitener
 from ...statespace._innovations import Whitener
+from ...statespace._linear_gaussian import SystemProcess
 from ...statespace._process import AbstractProcess, Coefficients
 from ...statespace._timeline import Grid, LengthTable, checked_grid, plan_consecutive
+from ...statespace._varying import VaryingProcess
 from ...statespace._windows import Windows
 
 OnGrid = AbstractWindowed | Multivariate
@@ -57,7 +59,7 @@ def design(
         columns.append(process.mean_column(windows)[..., None])
     if has_mean and windows.variable is not None:
         columns[-1] *= windows.variable[..., None] == np.arange(process.variables)
-    if exog is not None:
+    if exog is not None and not process.varying:
         columns.append(windows.observe(exog, slots))
     return xp.asarray(join(columns, -1))
 
@@ -71,6 +73,8 @@ class Regression(NamedTuple):
     design: Float[Array, "*batch n columns"]
     level: Float[Array, "*batch"]
     """A constant that the starting values absorb. It is taken out first, to save digits."""
+    drivers: Float[Array, "*batch periods drivers"] | None = None
+    """The rows of `exog`, if the process varies with them."""
 
     @property
     def columns(self) -> Float[Array, "*batch n 1+columns"]:
@@ -81,6 +85,13 @@ class Regression(NamedTuple):
         """The observations of the process."""
         return (self.response - matvec(self.design, slopes))[:, None]
 
+    def bind(self, process: AbstractProcess, coefficients: Coefficients | None) -> AbstractProcess:
+        """The process of this series, which is `process` itself unless that varies."""
+        if self.drivers is None:
+            return process
+        assert isinstance(process, SystemProcess) and coefficients is not None
+        return VaryingProcess.of(process, self.drivers, self.windows.stop.max(), coefficients)
+
     def whitener(
         self,
         process: AbstractProcess,
@@ -88,7 +99,9 @@ class Regression(NamedTuple):
         coefficients: Coefficients | None = None,
     ) -> Whitener:
         """The filter for these windows."""
-        return whitener(process, self.windows, self.seen, plan, coefficients)
+        return whitener(
+            self.bind(process, coefficients), self.windows, self.seen, plan, coefficients
+        )
 
 
 def regression(
@@ -106,7 +119,11 @@ def regression(
         level = level if xp is np else lax.stop_gradient(level)
         x = x - level[..., None] * ones
     columns = design(process, has_mean, windows, data.exog, data.overlap[0])
-    return Regression(windows, seen, x, xp.where(seen[..., None], columns, 0.0), level)
+    drivers = xp.asarray(data.exog) if process.varying else None
+    if drivers is not None:
+        # Only traced lengths can run past `exog`, and they must not pass for missing.
+        x = xp.where((windows.stop > drivers.shape[-2]).any(-1, keepdims=True), np.nan, x)
+    return Regression(windows, seen, x, xp.where(seen[..., None], columns, 0.0), level, drivers)
 
 
 class LinearForm(eqx.Module):
@@ -132,7 +149,10 @@ class LinearForm(eqx.Module):
 def choose_plan(process: AbstractProcess, data: OnGrid) -> Grid | LengthTable:
     """The sizes of the cheapest filter for a series or a batch."""
     span = data.span()
-    if isinstance(data, Multivariate):
+    if process.varying and data.exog is not None:
+        rows = data.exog.shape[-2]
+        span = min(round_closely(span or rows), rows)
+    elif isinstance(data, Multivariate):
         span = data.x.shape[-2] + data.lead
     elif isinstance(data, Aggregated) and data.how == "growth" and data.weights is not None:
         longest = (data.weights.shape[-1] + 1) // 2

@@ -18,7 +18,7 @@ from ..._numerics.covariance import covariance_root
 from ..._numerics.kernel import scan
 from ..._numerics.linalg import matmul, safe_sqrt
 from ..._shocks import Shocks, draw_shocks
-from ..._trees import take
+from ..._trees import replace, take
 from ...statespace._timeline import Grid, LengthTable
 from ...statespace._windows import Windows
 from .._objective import Params
@@ -89,17 +89,21 @@ def _response(
 ) -> Float[Array, " n"]:
     form = model._form(params, like)
     series = regression(form.process, form.has_mean, like)
-    process, at, windows = form.process, form.coefficients, series.windows
+    at, windows = form.coefficients, series.windows
+    process, last = series.bind(form.process, at), windows.stop.max() - 1
     variable = jnp.zeros_like(windows.stop) if windows.variable is None else windows.variable
     dynamics = process.dynamics(at)
 
-    def period(state: Array, shock: Array) -> tuple[Array, Array]:
-        moved, values = dynamics.advance(state)
-        values += matmul(dynamics.impact, shock[:, None])
-        return moved + matmul(dynamics.shock, shock[:, None]), values[:, 0]
+    def period(state: Array, own: tuple[Array, dict[str, Array]]) -> tuple[Array, Array]:
+        shock, now = own[0][:, None], replace(dynamics, **own[1])
+        moved, values = now.advance(state)
+        values = (values + matmul(now.impact, shock))[:, 0] + own[1].get("mean", 0.0)
+        return moved + matmul(now.shock, shock), values
 
     def through(state: Array, number: Array) -> tuple[Array, Array]:
-        return scan(period, state, blocks(number) if callable(blocks) else take(blocks, number))
+        shocks = blocks(number) if callable(blocks) else take(blocks, number)
+        t = jnp.minimum(number * _BLOCK + jnp.arange(_BLOCK), last)
+        return scan(period, state, (shocks, process.changes(at, t)))
 
     def added(sums: Array, fine: Array, start: Array | int) -> Array:
         row, weight = _weights(windows, plan, start + jnp.arange(len(fine)))
@@ -111,11 +115,17 @@ def _response(
         return state, added(carry[1], fine, number * _BLOCK)
 
     state, sums = covariance_root(process.start_cov(at)) @ first, jnp.zeros(len(variable))
+    if (mean := process.start_mean(at)) is not None:
+        state += mean[:, None]
     if callable(blocks):
         sums = lax.fori_loop(0, -(-windows.stop.max() // _BLOCK), turn, (state, sums))[1]
     else:
         fine = lax.scan(through, state, jnp.arange(len(blocks)))[1]
         sums = added(sums, fine.reshape(-1, process.variables), 0)
     if dynamics.noise is not None:
-        sums += safe_sqrt(dynamics.noise)[variable] * jax.random.normal(key, sums.shape)
+        noise = process.changes(at, jnp.maximum(windows.stop - 1, 0)).get("noise")
+        noise = (
+            dynamics.noise[variable] if noise is None else noise[jnp.arange(len(sums)), variable]
+        )
+        sums += safe_sqrt(noise) * jax.random.normal(key, sums.shape)
     return form.response(series, sums)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import numbers
 from collections.abc import Callable, Hashable
 from typing import Any, Self
@@ -18,6 +19,7 @@ from ..._trees import (
     array_module,
     flatten,
     leaf_names,
+    on_host,
     replace,
     require_known,
     when_known,
@@ -75,11 +77,16 @@ def watched(system: Any) -> Any:
 
 
 def _is_start_function(
-    start: Params | Callable[[OnGrid], Params], system: Callable[[Params], LinearGaussian]
+    start: Params | Callable[[OnGrid], Params], system: Callable[..., LinearGaussian], varying: bool
 ) -> bool:
-    """A callable module that holds numbers is the parameters, if `system` takes it for them."""
+    """A callable module that holds numbers is the parameters, if `system` takes it for them.
+
+    One that varies cannot be tried before the data are known, and is believed to.
+    """
     if not callable(start) or not any(map(_is_array, jax.tree.leaves(start))):
         return callable(start)
+    if varying:
+        return False
     try:
         trace(functools.partial(call, system), start)
     except (TypeError, AttributeError, LookupError):
@@ -101,18 +108,25 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
             data to them. Standard deviations and variances need only be in the right ratios.
         constraints: A constraint such as `Positive()` for some parameters, by name or in a pytree
             like theirs. The others are `Real`.
+        varying: If true, `system(params, z)` gives the system of period `t` from row `t` of `exog`,
+            which is then no regressor. Any matrix, the mean and the noise may depend on `z`; a
+            value has the noise of its window's last period. The start is that of period 0's system.
+            By default the system is the same in every period.
     """
 
-    system: Callable[[Params], LinearGaussian] = eqx.field(static=True)
+    system: Callable[..., LinearGaussian] = eqx.field(static=True)
     start_function: Callable[[OnGrid], Params] | None = eqx.field(static=True)
     start_values: PyTree[StartValue] | None
     declared: dict[str, AbstractConstraint]
+    varying: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
-        system: Callable[[Params], LinearGaussian],
+        system: Callable[..., LinearGaussian],
         start: Params | Callable[[Any], Params],
         constraints: Constraints = None,
+        *,
+        varying: bool = False,
     ) -> None:
         require_x64()
         if not callable(system) or not isinstance(system, Hashable):
@@ -120,8 +134,12 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
                 "system must be a function from the parameters to a LinearGaussian; "
                 f"got {type(system).__name__}"
             )
+        if not isinstance(varying, bool | np.bool_):
+            raise TypeError(f"varying must be True or False; got {varying!r}")
+        _check_arguments(system, varying)
+        self.varying = bool(varying)
         self.system, self.declared = watched(system), _by_name(constraints)
-        if _is_start_function(start, system):
+        if _is_start_function(start, system, self.varying):
             self.start_function, self.start_values = start, None
             return
         require_known(
@@ -133,9 +151,12 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
         self._check_values(start, "start")
 
     def _refresh(self, data: OnGrid | None) -> None:
+        if self.varying and data is None:
+            return
+        z = [np.zeros(_drivers(data))] if self.varying else []
         if isinstance(self.system, Snapshot):
             # The field is part of the key of every program, so no verb can reach a stale one.
-            current = self.system.current(lambda: self._start_like(data))
+            current = self.system.current(lambda: (self._start_like(data), *z))
             object.__setattr__(self, "system", current)
 
     def _start_like(self, data: Any) -> Params:
@@ -186,7 +207,8 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
             raise ValueError(f"{label} must hold at least one parameter")
         for name, constraint, leaf in zip(leaf_names(params), constraints, leaves, strict=True):
             _check_leaf(label, name, constraint, leaf)
-        _check_system(self.system, params)
+        if not self.varying:
+            _check_system(self.system, params)
 
     def _constraint_list(self, params: Params, regressors: bool) -> list[AbstractConstraint]:
         names = leaf_names(params)
@@ -214,7 +236,7 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
 
     def _start(self, data: OnGrid) -> Params:
         start = self._given_start(data)
-        if not data.regressors:
+        if not self._regressors(data):
             return start
         return _with_beta(start, np.zeros(data.regressors), "beta" not in self.declared)
 
@@ -226,20 +248,29 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
 
     def constraints(self, data: OnGrid) -> Constraints:
-        return self._constraint_list(self.template(data), data.regressors > 0)
+        return self._constraint_list(self.template(data), self._regressors(data) > 0)
 
     def _structure(self, params: Params, data: OnGrid) -> Structure:
         leaves, tree = jax.tree.flatten(params)
-        scalable = tuple(map(is_scalable, self._constraint_list(params, data.regressors > 0)))
+        regressors, drivers = self._regressors(data) > 0, _drivers(data) if self.varying else 0
+        scalable = tuple(map(is_scalable, self._constraint_list(params, regressors)))
         shapes = tuple(map(np.shape, leaves))
-        found = find_structure(self.system, tree, shapes, scalable, data.regressors > 0)
+        found = find_structure(self.system, tree, shapes, scalable, regressors, drivers)
         n = data.dim if isinstance(data, Multivariate) else 1
         if (rows := found.process.variables) != n:
             raise ValueError(
                 f"loading has {rows} row{'s' * (rows > 1)}, but the data hold {n} "
                 f"variable{'s' * (n > 1)}; Multivariate holds several"
             )
+        if found.process.anchored and isinstance(data, Multivariate) and data.lead:
+            raise ValueError(
+                "a system that varies or states its start has no periods before period 0, which "
+                "a growth rate's window reaches; start the data earlier, with missing values"
+            )
         return found
+
+    def _regressors(self, data: OnGrid) -> int:
+        return 0 if self.varying else data.regressors
 
     def prepare(self, data: BatchLike) -> Any:
         if not isinstance(data, Multivariate):
@@ -282,7 +313,8 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
                 f"got a {type(params).__name__} of {', '.join(leaf_names(params))}"
             )
         super().check_params(params, data)
-        _check_system(self.system, params)
+        first = [_first_row(data.exog)] if self.varying and data.exog is not None else []
+        _check_system(self.system, params, *first)
 
     def objective(self, data: OnGrid, fixed: Params, mask: Mask, plan: Any) -> StateSpaceObjective:
         start = self._start(data)
@@ -312,11 +344,36 @@ def _check_leaf(label: str, name: str, constraint: AbstractConstraint, leaf: Arr
 
 
 @when_known
-def _check_system(system: Callable[[Params], LinearGaussian], params: Params) -> None:
+def _check_system(system: Callable[..., LinearGaussian], params: Params, *z: Array) -> None:
     # The estimates of a failed fit are NaN, and give NaN.
     if np.isfinite(flatten(jax.device_get(params))).all():
         with jax.ensure_compile_time_eval():
-            check_system(call(system, jax.tree.map(jnp.asarray, params)))
+            check_system(call(system, *jax.tree.map(jnp.asarray, (params, *z))))
+
+
+def _first_row(exog: Array) -> Array:
+    return on_host(lambda rows: rows.reshape(-1, rows.shape[-1])[0], exog)
+
+
+def _drivers(data: OnGrid | None) -> int:
+    """The length of the rows that a system varies with."""
+    if not (count := getattr(data, "regressors", 0)):
+        raise ValueError(
+            "with varying=True the data need exog, whose row for each fine period goes to system"
+        )
+    return count
+
+
+def _check_arguments(system: Callable[..., LinearGaussian], varying: bool) -> None:
+    try:
+        inspect.signature(system, follow_wrapped=False).bind(*range(1 + varying))
+    except ValueError:  # It has no signature to read.
+        return
+    except TypeError:
+        rule = "with varying=True, system must take (params, z)"
+        raise TypeError(
+            rule if varying else "system must take the parameters alone, unless varying=True"
+        ) from None
 
 
 def _by_name(constraints: Constraints) -> dict[str, AbstractConstraint]:

@@ -28,14 +28,14 @@ class Snapshot(functools.partial):
     live: bool = True
     """Whether `current` follows the function, or keeps these values."""
 
-    def __new__(cls, function: Callable[[Params], LinearGaussian]) -> Self:
+    def __new__(cls, function: Callable[..., LinearGaussian]) -> Self:
         # `partial` itself would take a partial function apart.
         self = super().__new__(cls, call)
         name = getattr(function, "__name__", type(function).__name__)
         vars(self).update(function=function, __name__=name, _traces={})
         return self
 
-    function: Callable[[Params], LinearGaussian]
+    function: Callable[..., LinearGaussian]
     _traces: dict[Any, Any]
 
     def __eq__(self, other: object) -> bool:
@@ -55,16 +55,16 @@ class Snapshot(functools.partial):
     def __setstate__(self, state: Any) -> None:
         vars(self).update(state)
 
-    def _traced(self, params: Params) -> Any:
-        """The program for parameters of these shapes; `None` if it closes over a traced value."""
-        leaves, tree = jax.tree.flatten(params)
+    def _traced(self, given: tuple) -> Any:
+        """The program for arguments of these shapes; `None` if it closes over a traced value."""
+        leaves, tree = jax.tree.flatten(given)
         if (key := (tree, tuple(map(np.shape, leaves)))) not in self._traces:
             zeros = tree.unflatten(map(np.zeros, key[1]))
-            program, result, digest = trace(functools.partial(call, self.function), zeros)
+            program, result, digest = trace(functools.partial(call, self.function), *zeros)
             if result.diffuse is None:
                 # A JAX array is traced too, and is known only from a plain call.
                 with jax.ensure_compile_time_eval():
-                    plain = self.function(jax.tree.map(jnp.asarray, zeros))
+                    plain = self.function(*jax.tree.map(jnp.asarray, zeros))
                 result = replace(result, diffuse=plain.diffuse)
             self.digest, self._traces[key] = self.digest or f"{digest}{result.diffuse}", None
             if not is_traced(program.consts):
@@ -73,14 +73,14 @@ class Snapshot(functools.partial):
                 self._traces[key] = program.jaxpr, kept, jax.tree.structure(result)
         return self._traces[key]
 
-    def __call__(self, params: Params) -> LinearGaussian:  # type: ignore[override]
-        if (found := self._traced(params)) is None:
-            return self.function(params)
-        leaves = (jnp.asarray(leaf, float) for leaf in jax.tree.leaves(params))
+    def __call__(self, *given: Params) -> LinearGaussian:  # type: ignore[override]
+        if (found := self._traced(given)) is None:
+            return self.function(*given)
+        leaves = (jnp.asarray(leaf, float) for leaf in jax.tree.leaves(given))
         return found[2].unflatten(core.eval_jaxpr(*found[:2], *leaves))
 
-    def current(self, template: Callable[[], Params]) -> "Snapshot":
-        """This, or a new one if the function now computes something else."""
+    def current(self, template: Callable[[], tuple]) -> "Snapshot":
+        """This, or a new one if the function now computes something else of such arguments."""
         if not self.live:
             return self
         first, fresh = next(iter(self._traces), None), Snapshot(self.function)

@@ -19,14 +19,14 @@ from ...statespace._linear_gaussian import LinearGaussian, SystemProcess
 from .._objective import Params
 from ..linear._regression import LinearForm
 
-_FIELDS = ("transition", "loading", "shock", "noise", "mean")
+_FIELDS = ("transition", "loading", "shock", "noise", "start_mean", "start_cov", "mean")
 
 _COPYING = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 """Primitives that pass a value on unchanged, so a parameter that meets no other is the mean."""
 
 Probe = Callable[[np.ndarray], Any]
 
-_UNITS = ((0, 0, 1, 1, 1), (0, 1, 0, 1, 1))
+_UNITS = ((0, 0, 1, 1, 1, 2, 1), (0, 1, 0, 1, 0, 0, 1))
 """The power of the data's units in each field, when the shock or the loading carries them."""
 
 
@@ -53,15 +53,15 @@ class Structure(NamedTuple):
 
     def form(self, entries: Float[Array, " count"]) -> LinearForm:
         """The model at these parameters."""
-        mean = self.process.system(entries).mean.reshape(-1) if self.has_mean else np.zeros(0)
+        mean = self.process.constants(entries).mean.reshape(-1) if self.has_mean else np.zeros(0)
         beta = entries[np.array(self.beta)] if self.beta else np.zeros(0)
         slopes = jnp.asarray(join([mean, beta]))
         return LinearForm(self.process, self.has_mean, entries, slopes, 1.0)
 
 
-def call(function: Callable[[Params], LinearGaussian], params: Params) -> LinearGaussian:
-    """The system at `params`."""
-    system = function(params)
+def call(function: Callable[..., LinearGaussian], params: Params, *z: Array) -> LinearGaussian:
+    """The system at `params`, and at a row of `exog` if it varies."""
+    system = function(params, *z)
     if not isinstance(system, LinearGaussian):
         raise TypeError(f"system must return a LinearGaussian; got {type(system).__name__}")
     return system
@@ -124,68 +124,90 @@ def _is_deviation(at: Probe, point: np.ndarray, i: int, power: float) -> bool:
 
     def moments(factor: float) -> np.ndarray:
         moved = point * np.where(np.arange(len(point)) == i, factor ** (1 / power), 1.0)
-        transition, loading, shock, noise, mean = at(moved)
-        parts = (transition, loading, shock @ shock.T, noise**2, mean)
+        transition, loading, shock, noise, *others = at(moved)
+        parts = (transition, loading, shock @ shock.T, noise**2, *others)
         return np.concatenate([np.ravel(part) for part in parts])
 
     low, middle, high = map(moments, (0.25, 1.0, 1.75))
     return bool(np.allclose(low + high, 2 * middle, 1e-9, 0) and (low != high).any())
 
 
+def _unrelated(count: int) -> Float[np.ndarray, " count"]:
+    """Unrelated values in (0.2, 0.5), which most constraints allow."""
+    return 0.2 + 0.3 * (np.arange(1, count + 1) * 0.6180339887 % 1)
+
+
 @functools.lru_cache(maxsize=256)
 def find_structure(
-    function: Callable[[Params], LinearGaussian],
+    function: Callable[..., LinearGaussian],
     tree: Any,
     shapes: tuple[tuple[int, ...], ...],
     scalable: tuple[bool, ...],
     regressors: bool,
+    drivers: int = 0,
 ) -> Structure:
-    """The structure for leaves of these `shapes`, of which the `scalable` may carry units."""
+    """The structure for leaves of these `shapes`, of which the `scalable` may carry units.
+
+    A system that varies takes a row with so many `drivers` too.
+    """
     leaves = [np.zeros(shape) for shape in shapes]
     template, owner = (
         tree.unflatten(leaves),
         np.repeat(range(len(leaves)), [a.size for a in leaves]),
     )
 
-    def fields(*leaves: Array) -> list[Array]:
-        system = call(function, tree.unflatten(leaves))
-        return [getattr(system, name) for name in _FIELDS]
+    z = [_unrelated(drivers + 1)[1:]] * (drivers > 0)
+
+    def parts(system: LinearGaussian) -> list[Array]:
+        found = (getattr(system, name) for name in _FIELDS)
+        return [np.zeros(0) if part is None else part for part in found]
+
+    def fields(*given: Array) -> list[Array]:
+        return parts(call(function, tree.unflatten(given[: len(leaves)]), *given[len(leaves) :]))
 
     def system_at(entries: Any) -> LinearGaussian:
         with jax.ensure_compile_time_eval():
-            return call(function, jax.tree.map(jnp.asarray, unflatten(template, entries)))
+            return call(function, *jax.tree.map(jnp.asarray, [unflatten(template, entries), *z]))
 
     def at(entries: np.ndarray) -> list:
-        system = system_at(entries)
-        found = [getattr(system, name) for name in _FIELDS]
-        return [np.full(a.shape, np.nan) if is_traced(a) else np.asarray(a) for a in found]
+        found = dict(zip(_FIELDS, parts(system_at(entries)), strict=True))
+        # A start that no parameter moves says nothing about their units.
+        found |= {name: np.zeros(0) for name in _FIELDS[4:6] if not sources[_FIELDS.index(name)]}
+        return [np.full(a.shape, np.nan) if is_traced(a) else np.asarray(a) for a in found.values()]
 
-    sources, same = _sources(fields, leaves)
+    reached, same = _sources(fields, leaves + z)
+    varied = tuple(name for name, own in zip(_FIELDS, reached, strict=True) if len(leaves) in own)
+    sources = [own - {len(leaves)} for own in reached]
     in_process, in_mean = set().union(*sources[:-1]), sources[-1]
+    if "mean" in varied:
+        in_process, in_mean, same = in_process | in_mean, set(), None
     beta = leaf_names(template).index("beta") if regressors else None
     if beta in in_process | in_mean:
         raise ValueError("beta holds the coefficients of exog, so system must not read it")
 
-    # Unrelated values in (0.2, 0.5), which most constraints allow.
-    point = 0.2 + 0.3 * (np.arange(1, len(owner) + 1) * 0.6180339887 % 1)
-    if (diffuse := system_at(point).diffuse) is None:
+    probed = system_at(point := _unrelated(len(owner)))
+    if (diffuse := probed.diffuse) is None:
         raise TypeError("diffuse sets the size of the filter, so it cannot be a traced value")
-    transition, loading, _, noise, mean = at(point)
+    transition, loading, _, noise, *_, mean = at(point)
     levels = (transition == np.eye(len(diffuse))).all(0) & (loading.ravel()[: len(diffuse)] != 0)
-    has_level = mean.size == 1 and bool((levels & diffuse).any())
-    moving = bool(sources[0] | sources[1]) or not np.isfinite(transition).all()
+    steady = {"transition", "loading"}.isdisjoint(varied)
+    has_level = mean.size == 1 and steady and bool((levels & diffuse).any())
+    moving = bool(reached[0] | reached[1]) or not np.isfinite(transition).all()
     explosive = moving or np.abs(np.linalg.eigvals(transition)).max() > 1 + 1e-4
     process = SystemProcess(
-        function, tree, shapes, diffuse, moving, bool(explosive), has_level, mean.size
+        *(function, tree, shapes, diffuse, moving, bool(explosive), has_level, mean.size),
+        anchored=drivers > 0 or probed._states_its_start,
+        drivers=drivers,
+        varied=varied,
     )
     read = np.isin(owner, list(in_process)), np.isin(owner, list(in_mean))
     degrees, log_degrees, location = _units(at, point, np.array(scalable)[owner])
     alone = same is not None and same not in in_process and leaves[same].size == mean.size
-    has_mean = bool(in_mean or (mean != 0).any())
+    has_mean = "mean" not in varied and bool(in_mean or (mean != 0).any())
     return Structure(
         process,
         has_mean,
-        bool(sources[3] or (noise != 0).any()),
+        bool(reached[3] or (noise != 0).any()),
         tuple(read[0].tolist()),
         tuple(read[1].tolist()),
         tuple(np.flatnonzero(owner == same).tolist()) if alone else (None,) * mean.size * has_mean,
