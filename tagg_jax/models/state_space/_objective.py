@@ -34,6 +34,9 @@ BAD_START = Defect.MODEL + 100_000
 _KNEE, _VANISHED = 0.5, 1e-4
 """Where, in standard units, the log scale turns linear; and the coordinate that counts as zero."""
 
+ZERO = _KNEE * _VANISHED
+"""The standard deviation at that coordinate."""
+
 
 def is_scalable(constraint: AbstractConstraint) -> bool:
     """Whether a positive multiple of a valid value is valid."""

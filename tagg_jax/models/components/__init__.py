@@ -1,0 +1,1 @@
+"""`UnobservedComponents`: a trend, seasons, a cycle and an autoregression that add up."""
