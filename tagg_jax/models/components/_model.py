@@ -14,7 +14,7 @@ import numpy as np
 from ..._compile import compiled
 from ..._limits import MAX_STATE, check_size
 from ..._precision import require_x64
-from ..._trees import cut, flatten, leaf_names, replace, take, when_known
+from ..._trees import cut, flatten, leaf_names, on_host, replace, take, when_known
 from ..._typing import Numbers
 from ...data._base import DataLike, padded
 from ...data._checks import as_parameter, check_choice, check_integer, refuse_where
@@ -22,12 +22,14 @@ from ...data._windowed import AbstractWindowed
 from ...statespace._timeline import Grid, LengthTable
 from .._constraints import NonNegative, Real, Stationary, Unused
 from .._objective import Constraints, Mask
-from ..linear._base import AbstractLinearModel, Estimated
+from .._projection import Projection
+from ..linear._base import AbstractLinearModel, Estimated, check_exog_covers
 from ..linear._regression import LinearForm, OnGrid
 from ._differenced import with_differencing
 from ._objective import NOTES, ComponentsObjective, among, components_objective
 from ._params import DEVIATIONS, ComponentsParams, Damping, Period
 from ._process import ComponentsProcess, Trend
+from ._result import Components, plus, zero_like
 
 Seasons = float | Sequence[float] | Mapping[float, int | None] | None
 
@@ -190,6 +192,56 @@ class UnobservedComponents(AbstractLinearModel[ComponentsParams, AbstractWindowe
         if not any(np.any(getattr(params, name)) for name in DEVIATIONS):
             names = ", ".join(name for name in DEVIATIONS if name in own)
             raise ValueError(f"at least one of {names} must be positive")
+
+    def components(
+        self,
+        params: ComponentsParams,
+        data: DataLike,
+        *,
+        filtered: bool = False,
+        after: int = 0,
+        periods: int | None = None,
+    ) -> Components:
+        """The trend, the seasons and the other parts in every fine period, given all the data.
+
+        Args:
+            filtered: Use only the windows that have ended by each period; by default, all.
+            after: The periods to forecast each part for, after the last window; none by default.
+            periods: As in `smooth`.
+        """
+        params, data = self._checked(params, data)
+        entries, loading = self._parts.entries, self._parts.loading
+        part, season = np.array([e.part for e in entries]), np.array([e.season for e in entries])
+
+        def sum_of(chosen: np.ndarray) -> Projection:
+            return self.states(
+                params,
+                data,
+                filtered=filtered,
+                weights=loading * chosen,
+                after=after,
+                periods=periods,
+            )
+
+        found = {name: sum_of(part == name) for name in dict.fromkeys(part.tolist())}
+        zero, adjusted = zero_like(found[part[0]]), sum_of(part != "seasonal")
+        seasons = {
+            s: sum_of((part == "seasonal") & (season == i))
+            if self.seasonal[1:]
+            else found["seasonal"]
+            for i, (s, _) in enumerate(self.seasonal)
+        }
+        if data.exog is not None:
+            check_exog_covers(data, 0, rows := len(zero.mean))
+            effect = on_host(lambda exog, beta: exog[:rows] @ beta, data.exog, params.beta)
+            found["regression"], adjusted = plus(zero, effect), plus(adjusted, effect)
+        names = ("trend", "seasonal", "cycle", "ar", "irregular", "regression")
+        return Components(
+            **{name: found.get(name, zero) for name in names},
+            adjusted=adjusted,
+            seasons=seasons,
+            _present=(*found, *["adjusted"] * bool(seasons)),
+        )
 
     def _process(self, data: AbstractWindowed) -> ComponentsProcess:
         return self._parts
