@@ -99,6 +99,8 @@ from .models._projection import Projection as Projection
 from .models._projection_list import ProjectionList as ProjectionList
 from .models.aci._model import ACI as ACI
 from .models.arima._model import ARIMA as ARIMA
+from .models.components._model import UnobservedComponents as UnobservedComponents
+from .models.components._result import Components as Components
 from .models.continuous._clock import Clock as Clock
 from .models.continuous._model import ContinuousAR as ContinuousAR
 from .models.factor._model import DynamicFactor as DynamicFactor

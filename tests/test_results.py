@@ -73,6 +73,12 @@ CASES = {
     "Clock": Case(lambda _: tg.Clock(np.arange(1.0, 4), np.exp([1, 2, 3]), np.ones(3)), "s"),
     "ClockTest": Case(lambda fit: tg.ClockTest(4.0, 1, 0.046, fit, np.nan, np.zeros(0)), "pvalue"),
     "Combined": Case(lambda fit: tg.combine(fit.forecast(3), None, np.ones(3), 1.0), "mean"),
+    "Components": Case(
+        lambda _: (model := tg.UnobservedComponents()).components(
+            model.params(level=1.0, irregular=1.0), SERIES
+        ),
+        "trend.mean",
+    ),
     "Disaggregation": Case(
         lambda _: tg.disaggregate(tg.Aggregated(X[:8], 4, how="sum"), "denton-cholette"), "mean"
     ),

@@ -13,6 +13,7 @@ from ..models._user_code import is_users
 # ruff: noqa: F401
 if TYPE_CHECKING:
     from ..models._projection import Projection
+    from ..models.components._result import Components
     from ..models.continuous._clock import Clock
     from ..models.joint._mixture import Mixture
     from ..models.regimes._base import RegimeProbabilities
@@ -66,6 +67,9 @@ class ModelMethods:
     """The model's own lines of the summary."""
     check_params = ModelMethod[None]()
     """Refuse estimates that do not suit the model and the data."""
+
+    components = ModelMethod["Components"]()
+    """`UnobservedComponents`: the trend, the seasons and the other parts of the fine series."""
 
     probabilities = ModelMethod["RegimeProbabilities"]()
     """Regime models: the predicted, filtered and smoothed probability of each regime."""
