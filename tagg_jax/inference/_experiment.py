@@ -20,6 +20,8 @@ from ..batch._monte_carlo import check_reps
 from ..batch._scheduler import Scheduler, scheduled
 from ..batch._trial import check_seed
 from ..display._result import Result
+from ..estimation._bounds import BoundsLike
+from ..estimation._prior import PriorLike
 from ..estimation._settings import CovKind
 from ..models._base import AbstractModel
 from ..models._objective import Params
@@ -213,6 +215,8 @@ def experiment(
     seed: int = 0,
     init: Params | ByName | None = None,
     fixed: ByName | None = None,
+    bounds: BoundsLike = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
@@ -243,7 +247,7 @@ def experiment(
     _check_mapping("estimators", fitted, "models or functions")
     reps, seed, chunk = check_reps(reps), check_seed(seed), check_chunk(chunk)
     options = {"init": init, "fixed": fixed, "optimizer": optimizer, "starts": starts}
-    options |= {"cov": cov, "max_steps": max_steps}
+    options |= {"cov": cov, "max_steps": max_steps, "bounds": bounds, "prior": prior}
 
     def plan(
         cell: Cell, params: Params, like: Design

@@ -77,16 +77,18 @@ def planned_statistic(
         found = run_trial(trial, reps, scheduler, chunk)
         example = simulation.model.prepare_one(take(Trial(simulation, seed).drawn([0]), 0))
         known = true_values(simulation.params, (simulation.model, example))
-        # A number called `ar` estimates `ar[0]` if there is no `ar[1]`.
-        known |= {
-            name.removesuffix("[0]"): value
-            for name, value in known.items()
-            if name.endswith("[0]") and name.replace("[0]", "[1]") not in known
-        }
-        pairs = zip(found.labels, found.names, strict=True)
+
+        def aligned(name: str) -> str:
+            """A number called `ar` gets the row of `ar[0]`, if that is all there is of `ar`."""
+            first = f"{name}[0]"
+            alone = first in known and f"{name}[1]" not in known and first not in found.names
+            return first if alone else name
+
+        labels = list(map(aligned, found.labels))
+        pairs = zip(labels, map(aligned, found.names), strict=True)
         truth = {label: known[name] for label, name in pairs if name in known}
         values, se, converged = map(np.asarray, (found.values, found.se, found.converged))
         has_se = np.array(found.has_se)
-        return SamplingDistribution(list(found.labels), values, se, has_se, converged, truth)
+        return SamplingDistribution(labels, values, se, has_se, converged, truth)
 
     return run

@@ -15,7 +15,7 @@ from .._trees import entry_names, flatten, require_known
 from ..data._base import AbstractData, DataLike
 from ..estimation._single import check_model
 from ..models._base import AbstractModel
-from ..models._hooks import Simulates
+from ..models._hooks import Simulates, simulate_with
 from ..models._objective import Params
 
 Design: TypeAlias = DataLike | Callable[[Array], DataLike]
@@ -52,15 +52,12 @@ class Simulation(NamedTuple):
         return cls(model, model.as_params(params), like, shocks)
 
     def __call__(self, key: Array) -> AbstractData:
-        assert isinstance(self.model, Simulates)
         like = self.like
         if callable(like):
             layout, key = jax.random.split(key)
             like = like(layout)
         params = jax.tree.map(_as_input, self.params) if self.any_truth else self.params
-        # A user's model need not know of shocks.
-        given = {} if self.shocks is None else {"shocks": self.shocks}
-        return self.model.simulate(key, params, like, **given)
+        return simulate_with(self.model, key, params, like, self.shocks)
 
 
 @compiled

@@ -18,9 +18,11 @@ from ..batch._scheduler import Scheduler
 from ..batch._trial import Trial, check_seed
 from ..data._base import AbstractData
 from ..display._result import Result
+from ..estimation._bounds import BoundsLike
 from ..estimation._fit import Fit
 from ..estimation._fitter import Fitter
 from ..estimation._many import chunk_rows, report
+from ..estimation._prior import PriorLike
 from ..estimation._records import Estimate
 from ..estimation._routes import Route, route
 from ..estimation._run_identity import study_identity
@@ -146,13 +148,17 @@ def planned_study(
     # The size of a chunk rests on the first series, whose windows may be random.
     first, given = trial.drawn([0]).unlabelled(), options | {"key": None}
     call = request(fit_as, take(first, 0), None, **given)
-    way = route(fit_as, first, reps, scheduler.hardware, chunk, complete=False)
+    way = route(
+        fit_as, first, reps, scheduler.hardware, chunk, complete=False, general=call.general
+    )
     size, tile = way.size, map_shape(trial.cost, way.size, scheduler.hardware, way.size)[1]
     simulate = functools.partial(trial.drawn, tile=tile)
     fit = functools.partial(_fit, Fitter.of(fit_as, call), call, way)
     layout = simulation.like.unlabelled() if isinstance(simulation.like, AbstractData) else None
     truth = simulation.model, simulation.params, layout
-    identity = functools.partial(study_identity, trial, truth, fit_as, call, given)
+    # The request itself tells bounds and priors apart.
+    plain = {name: value for name, value in given.items() if name not in ("bounds", "prior")}
+    identity = functools.partial(study_identity, trial, truth, fit_as, call, plain)
     design = ReplicationSet(np.arange(reps), size, lambda numbers: ((numbers,), (numbers,)))
 
     def run() -> Study:
@@ -179,6 +185,8 @@ def study(
     seed: int = 0,
     init: Params | ByName | None = None,
     fixed: ByName | None = None,
+    bounds: BoundsLike = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
     starts: int | None = None,
     cov: CovKind = "hessian",
@@ -202,7 +210,7 @@ def study(
     """
     simulation = Simulation.checked("study", model, params, like, shocks)
     options = {"init": init, "fixed": fixed, "optimizer": optimizer, "starts": starts}
-    options |= {"cov": cov, "max_steps": max_steps}
+    options |= {"cov": cov, "max_steps": max_steps, "bounds": bounds, "prior": prior}
     fit_as, scheduler = (
         model if fit_as is None else fit_as,
         Scheduler(executor, checkpoint, progress),

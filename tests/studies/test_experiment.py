@@ -83,6 +83,13 @@ def test_a_checkpoint_serves_a_larger_experiment_and_refuses_another(result, tmp
             run({"weak": TRUTHS["strong"]}, checkpoint=tmp_path, estimators=only)
 
 
+def test_bounds_and_a_prior_reach_the_fits_of_a_study():
+    options = {"bounds": {"ar": (0.25, None)}, "prior": lambda p: -((p.mean - 1) ** 2) / 0.02}
+    fits = tg.study(MODEL, TRUTHS["weak"], DESIGNS[3, 60], REPS, **options).fits
+    assert fits.boundary.any() and fits.params.ar.min() >= 0.25 and fits.params.mean.max() < 1.6
+    assert_allclose(fits.loglik, tg.fit_many(MODEL, fits.data, **options).loglik, rtol=1e-7)
+
+
 def test_workers_give_the_same_numbers(result):
     from distributed import Client
 
