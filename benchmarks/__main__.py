@@ -12,7 +12,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import jobs, options
+from benchmarks import jobs, options, record
 from benchmarks.timing import pin
 
 JOBS = [module.name for module in pkgutil.iter_modules(jobs.__path__)]
@@ -95,7 +95,24 @@ def main():
             f"  optimum   of {r['compared']} compared, ours is better on {r['better']} and worse "
             f"on {r['worse']}" + (f", by up to {-r['worst']:.3f}" if r["worse"] else "")
         )
+        cells = {
+            "Job": r["title"],
+            "Peer": r["peer"],
+            "Peer, ms": r["peer_ms"],
+            "Ours, ms": r["ms"],
+            "Ratio": r["ratio"],
+            "Compiling, s": r["compile_s"],
+            "Our optimum is better, worse": f"{r['better']}, {r['worse']} of {r['compared']:,}",
+        }
+        record.row(cells)
         if arguments.extras:
+            cells = {
+                "Job": r["title"],
+                "Standard errors add to a batch": f"{r['errors_add']:.0%}",
+                "One warm `fit` with errors, ms": r["single_ms"],
+                "statsmodels without, ms": r["single_statsmodels_ms"],
+            }
+            record.row(cells, "single")
             print(
                 f"  errors    {r['errors_add']:8.0%} more time in a batch (target 50%)\n"
                 f"  one fit   {r['single_ms']:8.3f} ms with errors, against "

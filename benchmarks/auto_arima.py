@@ -8,7 +8,7 @@ import importlib.util
 import time
 import warnings
 
-from benchmarks import options, r
+from benchmarks import options, r, record
 from benchmarks.real_series import competition, spread
 from benchmarks.timing import pin, timed
 
@@ -65,11 +65,26 @@ def main():
         f"{1e3 * warm:.1f} ms each; MASE {mase(found, slice(None)):.4f}",
         flush=True,
     )
+
+    def note(tool, each, whole, error):
+        record.row(
+            {
+                "Tool": tool,
+                "Warm, ms a series": 1e3 * each,
+                "Times ours": each / warm,
+                "All series from a fresh process, s": whole,
+                "Times ours, fresh": whole / first,
+                "MASE on the sample": f"{error:.3f}",
+            }
+        )
+
+    note("tagg_jax", warm, first, mase(found[sample], sample))
     for name, peer in (("auto.arima", with_r), ("statsforecast", with_statsforecast)):
         if (result := peer([past[i] for i in sample])) is None:
             print(f"{name} is not installed")
             continue
         theirs, own = mase(result[1], sample), mase(found[sample], sample)
+        note(name, result[0], result[0] * len(past), theirs)
         print(
             f"{name}: {1e3 * result[0]:.0f} ms each, {result[0] / warm:.1f} times ours "
             f"(target 20); "

@@ -8,7 +8,7 @@ import sys
 import tempfile
 from statistics import median
 
-from benchmarks import options
+from benchmarks import options, record
 from benchmarks.timing import pin, process_seconds
 
 DATA = """
@@ -50,9 +50,13 @@ def main():
     peer, ours, kept, *batches = map(median, zip(*rounds, strict=True))
     print(f"one series: {ours:.2f} s against {peer:.2f} s, {ours / peer:.2f} times (target 1.6)")
     print(f"with the cache: {kept:.2f} s, {kept / peer:.2f} times (target 1.2)")
+    cells = {"One fit, s": ours, "With a filled cache": kept, "statsmodels": peer}
     if batches:
         loop, many = batches
-        print(f"break-even: about {1 + count * (many - peer) / (loop - peer):.0f} series")
+        even = 1 + count * (many - peer) / (loop - peer)
+        print(f"break-even: about {even:.0f} series")
+        cells["Series from which `fit_many` finishes first"] = even
+    record.row(cells)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ import time
 import warnings
 from pathlib import Path
 
-from benchmarks import options
+from benchmarks import options, record
 from benchmarks.real_series import competition, spread
 from benchmarks.timing import pin
 
@@ -116,10 +116,14 @@ def measure(tool, month, arguments):
     places = {i: place for place, i in enumerate(every)}
     common = [i for at, i in enumerate(sample) if min(at % TURNOVER, places[i] % TURNOVER) > 1]
     line = f"{tool}, month {month + 1}: {len(truth):,} series in {imported - start + seconds:.1f} s"
+    scaled = imported - start + seconds * (1 if tool == "tagg_jax" else len(every) / len(sample))
     if tool != "tagg_jax":
-        line += f", so about {imported - start + seconds * len(every) / len(sample):.0f} s for all"
-    line += f"; MASE {mase(truth):.4f}, and on {len(common)} shared series "
-    print(line + f"{mase([f'M3-{i}' for i in common]):.4f}", flush=True)
+        line += f", so about {scaled:.0f} s for all"
+    shared = mase([f"M3-{i}" for i in common])
+    line += f"; MASE {mase(truth):.4f}, and on {len(common)} shared series {shared:.4f}"
+    print(line, flush=True)
+    cells = {"Tool": tool, "Run": "a month later" if month else "the first", "CPU s": scaled}
+    record.row(cells | {f"MASE on {len(common)} shared series": f"{shared:.3f}"})
 
 
 def main():

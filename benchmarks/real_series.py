@@ -10,7 +10,7 @@ import time
 import warnings
 from statistics import median
 
-from benchmarks import options, r
+from benchmarks import options, r, record
 from benchmarks.timing import pin, timed
 
 JOBS = {
@@ -38,6 +38,14 @@ def competition(name="M3", kind="monthly"):
 def spread(count, wanted):
     """Up to `wanted` positions, evenly over `count`."""
     return sorted({i * count // wanted for i in range(wanted)})
+
+
+def shares(lead):
+    """The cells that say how often our log-likelihood is above a peer's, and below."""
+    return {
+        "Ours is higher in": f"{(lead > MARGIN).mean():.1%}",
+        "Lower in": f"{(lead < -MARGIN).mean():.1%}",
+    }
 
 
 def rustima_seconds(series, order, seasonal, seconds):
@@ -95,6 +103,21 @@ def measure(name, arguments):
         f"worse on {np.mean(lead < -MARGIN):.1%}; R failed on {np.isnan(lead).sum()}",
         flush=True,
     )
+    record.row(
+        {
+            "Model": model,
+            "Warm, ms a fit": 1e3 * warm,
+            "Times as fast as R": theirs / warm,
+            "As rustima": rust / warm,
+            "Our first call, s": first,
+            "R's run, s": theirs * len(series),
+        }
+    )
+    failures = {
+        "Our failures": f"{np.size(fits.loglik) - np.sum(fits.converged)} of {len(series):,}",
+        "R's": f"{np.isnan(lead).sum()} of {len(lead):,}",
+    }
+    record.row({"Model": model, **shares(lead), **failures}, "optima")
 
 
 def main():

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from statistics import mean
 
-from benchmarks import options
+from benchmarks import options, record
 from benchmarks.timing import pin, timed
 
 STEPS = [
@@ -49,6 +49,16 @@ def measure(step):
         "{:,} series of {:,} to {:,} of {:,}: ".format(*step)
         + f"{before:.2f} to {after:.2f} s, {after / before:.1f} times (target 12); "
         f"peak {low:,.0f} to {high:,.0f} MB; median ar {ar:.2f} (true 0.7)"
+    )
+    series, length = (" to ".join(f"{n:,}" for n in sorted(set(step[i::2]))) for i in (0, 1))
+    record.row(
+        {
+            "Series": series,
+            "Length": length,
+            "Warm, s": f"{record.cell(before)} to {record.cell(after)}",
+            "Ratio": after / before,
+            "Peak MB": f"{low:,.0f} to {high:,.0f}",
+        }
     )
 
 

@@ -3,7 +3,7 @@
 import time
 import warnings
 
-from benchmarks import options
+from benchmarks import options, record
 from benchmarks.timing import pin, timed
 
 
@@ -57,6 +57,15 @@ def main():
             f"{title}: {own / study:.2f} times study's {1e3 * study / reps:.3f} ms a replication; "
             f"first calls {first[0]:.1f} s and {first[1]:.1f} s; optima differ by {differ:.0e}",
             flush=True,
+        )
+        record.row(
+            {
+                "Model and data": title,
+                "`study`, ms a replication": 1e3 * study / reps,
+                "The trial, times that": own / study,
+                "First call of the trial, s": first[0],
+                "Of `study`": first[1],
+            }
         )
 
 

@@ -7,6 +7,7 @@ step by step, and the first step includes the imports.
 import argparse
 import contextlib
 import io
+import re
 import sys
 import tempfile
 import time
@@ -14,7 +15,7 @@ import warnings
 from pathlib import Path
 from statistics import median
 
-from benchmarks import cold_start, options, r
+from benchmarks import cold_start, options, r, record
 from benchmarks.real_series import competition, spread
 from benchmarks.timing import pin, process_seconds
 
@@ -92,6 +93,8 @@ def race(script, rounds):
     times = [(process_seconds(*ours), process_seconds(*theirs)) for _ in range(rounds)]
     own, other = map(median, zip(*times, strict=True))
     print(f"{name}: {own:.1f} s, {own / other:.1f} times {peer} ({other:.1f} s, target {target})")
+    cells = {"Script": name, "Ours, s": own, "Peer": peer, "Its time, s": other}
+    record.row(cells | {"Ours, times that": own / other}, "scripts")
 
 
 # A job is a generator. It yields the name of each step as it ends, and its target in seconds.
@@ -273,6 +276,8 @@ def measure(name, arguments):
         seconds = time.perf_counter() - start
         line = f"{step}: {seconds:.1f} s, {len(compiled)} programs"
         print(line + f" (target {target} s)" * bool(target), flush=True)
+        title = re.sub(r" \(target .*?\)", "", step).strip()
+        record.row({"Step": title, "Seconds": seconds, "Programs": len(compiled)})
         compiled.clear()
         start = time.perf_counter()
 

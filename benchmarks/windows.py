@@ -11,8 +11,8 @@ import time
 import warnings
 from statistics import median
 
-from benchmarks import options, r
-from benchmarks.real_series import MARGIN, competition, spread
+from benchmarks import options, r, record
+from benchmarks.real_series import MARGIN, competition, shares, spread
 from benchmarks.timing import pin, timed
 
 AIRLINE, PLAIN = ((0, 1, 1), (0, 1, 1, 12)), ((1, 1, 1), None)
@@ -115,10 +115,22 @@ def measure(name, arguments):
             f"  optimum     ours is better than a search from R's estimates on "
             f"{np.mean(lead > MARGIN):.1%} and worse on {np.mean(lead < -MARGIN):.1%}"
         )
-    seconds = statsmodels_seconds(theirs, order, seasonal, arguments.peer_seconds)
-    print(
-        f"  statsmodels {1e3 * seconds:8.3f} ms a fit, {seconds / warm:.0f} times ours", flush=True
+    peer = statsmodels_seconds(theirs, order, seasonal, arguments.peer_seconds)
+    print(f"  statsmodels {1e3 * peer:8.3f} ms a fit, {peer / warm:.0f} times ours", flush=True)
+    job = f"{'airline' if seasonal else '(1,1,1)'}, {SEEN[kind]}"
+    record.row(
+        {
+            "Model and data": job,
+            "Warm, ms a fit": 1e3 * warm,
+            "Times as fast as R": seconds / warm if r.INSTALLED else None,
+            "As statsmodels": peer / warm,
+            "Our first call, s": first,
+            "R's run, s": seconds * len(series) if r.INSTALLED else None,
+        }
     )
+    if r.INSTALLED:
+        failed = int(np.sum(~fits.converged))
+        record.row({"Model and data": job, **shares(lead), "Our failures": failed}, "optima")
 
 
 def main():

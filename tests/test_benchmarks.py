@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 SCRIPTS = [
     path.stem
     for path in sorted((ROOT / "benchmarks").glob("*.py"))
-    if "__main__" in path.read_text(encoding="utf-8") and path.stem not in ("__main__", "chart")
+    if "__main__" in path.read_text(encoding="utf-8") and path.stem not in ("__main__",)
 ]
 JOBS = [path.stem for path in sorted((ROOT / "benchmarks" / "jobs").glob("[a-z]*.py"))]
 
@@ -64,13 +64,36 @@ def test_every_script_has_a_test():
 
 @pytest.mark.parametrize("job", JOBS)
 def test_a_job_finds_the_optimum_of_its_peer(job, run, tmp_path):
-    figures, picture = tmp_path / "figures.json", tmp_path / "speed.png"
+    figures = tmp_path / "figures.json"
     printed = run("__main__", job, "--quick", "--json", figures)
     assert "2 of 2 converged" in printed and "worse on 0" in printed
     found = json.loads(figures.read_text())
     assert found["compared"] >= 1 and found["ratio"] == found["peer_ms"] / found["ms"]
-    run("chart", figures, picture)
-    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_tables(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT)
+    tables, record = (importlib.import_module(f"benchmarks.{n}") for n in ("tables", "record"))
+    commands = []
+
+    def benchmark(command, env, **_):
+        commands.append(command[1:])
+        monkeypatch.setenv(record.VARIABLE, env[record.VARIABLE])
+        record.row({"Job": "a", "ms": 0.01234, "Ratio": 1234.5, "R": None})
+        record.row({"Count": 12345}, "other")
+
+    monkeypatch.setattr(tables.subprocess, "run", benchmark)
+    kept = "<!-- newest benchmarks.x -->\n\n| old |\n\n| unmarked |\n"
+    marks = "<!-- benchmarks.x -n 2 -->\n", "<!-- benchmarks.x -n 2 [other] -->\n"
+    (page := tmp_path / "speed.md").write_text(
+        f"{marks[0]}\n| old |\n\nText\n{marks[1]}\n| old |\n{kept}"
+    )
+    tables.rewrite([page])
+    assert commands == [["-m", "benchmarks.x", "-n", "2"]]
+    assert page.read_text() == (
+        f"{marks[0]}\n| Job | ms | Ratio | R |\n|---|---|---|---|\n| a | 0.012 | 1,200 |  |\n\nText\n"
+        f"{marks[1]}\n| Count |\n|---|\n| 12,345 |\n{kept}"
+    )
 
 
 def naive_errors(series, h):
