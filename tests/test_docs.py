@@ -10,7 +10,8 @@ import pytest
 import tagg_jax as tg
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+FIGURES = runpy.run_path(str(ROOT / "docs" / "_site" / "figures.py"))
 
 # A page runs beside the tests whose compiled programs it can reuse.
 GROUPS = {
@@ -24,6 +25,8 @@ GROUPS = {
     "disaggregation": "combining",
     "outliers": "combining",
     "seasonal-adjustment": "seasonal",
+    "tutorial-table": "studies",
+    "tutorial-run": "automatic",
     "files": "cli",
     "intervals": "intervals",
     "own-model": "state_space",
@@ -47,9 +50,9 @@ def blocks(page):
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "manual"}
-    for block in blocks(page):
-        exec(compile(block, str(page), "exec"), namespace)
+    namespace = FIGURES["run"](page, tmp_path)
+    shown = re.findall(r"\]\(figures/(.*?)\)", prose(page))
+    assert sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png") if shown)
     left = {name: value for name, value in namespace.items() if isinstance(value, tg.Result)}
     assert left or any("assert " in block or "print(" in block for block in blocks(page))
     for name, result in left.items():
@@ -114,8 +117,12 @@ def test_the_index_of_equations_leads_to_files_that_cite_them():
         assert [label for label in equations.split(", ") if label not in source] == [], path
 
 
-def test_the_reference_is_current():
-    page = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
-    assert page == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in tg.__all__ if f"### {name}\n" not in page] == ["filters"]
-    assert re.findall(r"^\| `.*[^.] \|$", page, re.M) == [], "a summary is no whole sentence"
+def test_the_guide_leads_to_every_model_and_verb():
+    guide = (ROOT / "docs" / "choosing.md").read_text(encoding="utf-8")
+    public = {name: getattr(tg, name) for name in tg.__all__}
+    wanted = [
+        name
+        for name, thing in public.items()
+        if (issubclass(thing, tg.AbstractModel) if isinstance(thing, type) else callable(thing))
+    ]
+    assert len(wanted) > 40 and [n for n in wanted if not re.search(rf"`{n}\b", guide)] == []

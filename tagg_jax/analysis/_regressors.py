@@ -94,6 +94,10 @@ def trading_day(index: TimesLike, *, combined: bool = False) -> "pd.DataFrame":
 
     With `combined`, one column: weekdays less 5/2 times Saturdays and Sundays. On days these are
     the effects of the days of the week, which sum to zero over a week.
+
+    Args:
+        index: The fine periods, as a pandas index of periods or dates.
+        combined: Give that one column in place of six.
     """
     first, after = _days(index := as_dates(index))
     counts = [np.busday_count(first, after, weekmask=mask) for mask in np.eye(7, dtype=bool)]
@@ -103,7 +107,11 @@ def trading_day(index: TimesLike, *, combined: bool = False) -> "pd.DataFrame":
 
 
 def length_of_month(index: TimesLike) -> "pd.DataFrame":
-    """The days in each period less their long-run mean, 30.4375 a month."""
+    """The days in each period less their long-run mean, 30.4375 a month.
+
+    Args:
+        index: The fine periods, as a pandas index of periods or dates.
+    """
     first, after = _days(index := as_dates(index), whole_months=True)
     months = (after.astype("datetime64[M]") - first.astype("datetime64[M]")).astype(int)
     return _frame({"length_of_month": (after - first).astype(int) - months * 365.25 / 12}, index)
@@ -115,6 +123,10 @@ def easter(index: TimesLike, days: int = 8) -> "pd.DataFrame":
     For months and longer periods, each calendar month's mean share over the years 1600 to 2099 is
     subtracted, so that the regressor holds no seasonal pattern of its own. For days and weeks
     nothing is.
+
+    Args:
+        index: The fine periods, as a pandas index of periods or dates.
+        days: How many days the effect lasts.
     """
     from dateutil.easter import easter as easter_sunday
 
@@ -198,7 +210,7 @@ def _country(code: str) -> Mapping[datetime.date, str]:
     try:
         import holidays
     except ImportError as error:
-        raise ImportError("a country's holidays need: pip install 'tagg-jax[holidays]'") from error
+        raise ImportError("a country's holidays need: pip install holidays") from error
     country, _, region = code.partition("-")
     try:
         return holidays.country_holidays(country.upper(), subdiv=region or None)
@@ -285,12 +297,22 @@ def _intervention(kind: str, index: TimesLike, at: Position) -> "tuple[pd.Index,
 
 
 def additive_outlier(index: TimesLike, at: Position) -> "pd.DataFrame":
-    """One in the period `at` and zero elsewhere. `index` may be a number of undated periods."""
+    """One in the period `at` and zero elsewhere.
+
+    Args:
+        index: The fine periods, as a pandas index or as a number of undated periods.
+        at: A date, or a position from 0.
+    """
     periods, name, distance = _intervention("additive_outlier", index, at)
     return _frame({name: distance == 0}, periods)
 
 
 def level_shift(index: TimesLike, at: Position) -> "pd.DataFrame":
-    """Zero before the period `at` and one from then on. `index` may be a number of periods."""
+    """Zero before the period `at` and one from then on.
+
+    Args:
+        index: The fine periods, as a pandas index or as a number of undated periods.
+        at: A date, or a position from 0.
+    """
     periods, name, distance = _intervention("level_shift", index, at)
     return _frame({name: distance >= 0}, periods)

@@ -73,7 +73,11 @@ class AbstractData(eqx.Module):
         return replace(self, **spread)
 
     def select(self, index: int | slice | Either) -> Self:
-        """One series of a batch, or a smaller batch."""
+        """One series of a batch, or a smaller batch.
+
+        Args:
+            index: A position, for one series; or a slice, or an array of positions or booleans.
+        """
         return replace(self, **{name: a[index] for name, a in _batched_fields(self).items()})
 
     def unlabelled(self) -> Self:

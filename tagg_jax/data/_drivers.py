@@ -88,7 +88,11 @@ class Driver(eqx.Module):
         return Driver(self.kind, self.lags, column=column, threshold=self.threshold)
 
     def names(self, columns: tuple[Hashable, ...] | None) -> list[str]:
-        """Labels such as `gdp(-1)` or `sign y(-2)`."""
+        """Labels such as `gdp(-1)` or `sign y(-2)`.
+
+        Args:
+            columns: The names of the data's columns, or `None` if they have none.
+        """
         named = self.column if isinstance(self.column, str) else None
         name = named or (columns[int(self.column)] if columns else f"y{self.column or ''}")
         return [f"{self.kind} {name}(-{lag})".removeprefix("level ") for lag in self.lags]

@@ -209,10 +209,18 @@ class MixedFrequency(AbstractWindowed):
     ) -> "MixedFrequency":
         """Join dated pieces of one series, such as its quarters and its later months.
 
-        A piece is indexed by periods, time stamps or intervals of them.
-        Frames give a batch, with their columns matched by name. `to`, `exog`, `every` and `stamp`
-        are as in `Aggregated.from_pandas`; `how`, `every` and `stamp` may be given per piece. The
-        fine frequency defaults to that of `exog`, else to the finest among the pieces.
+        Args:
+            pieces: Series, indexed by periods, time stamps or intervals of them. Frames give a
+                batch, with their columns matched by name.
+            to: The fine frequency. It defaults to that of `exog`, else to the finest among the
+                pieces.
+            how: What each value is, for all pieces or for each.
+            exog: Dated regressors at the fine frequency, covering every window.
+            log: Model the logarithm. The values stay in levels.
+            tolerance: How far a value may be from what others imply; by default, as far as rounding
+                can explain.
+            every, stamp: How time stamps are read, as in `Aggregated.from_pandas`, for all pieces
+                or for each.
         """
         from ._calendar import joined_windows
 

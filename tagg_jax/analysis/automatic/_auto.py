@@ -60,8 +60,10 @@ def auto_arima(
         period: The season in fine periods; 1 for none. By default it comes from the dates.
         criterion: What the search minimises.
         log: Whether to model logarithms. `"auto"` decides for each positive series.
-        d: The number of differences, if it is not to be tested for. `D` is the seasonal one.
-        max_p: A bound on that order, as are the other `max_` options.
+        d, D: The numbers of plain and of seasonal differences. `None` tests for them.
+        max_p, max_q: The highest AR and MA orders that are tried.
+        max_P, max_Q: The same for the seasonal orders.
+        max_d, max_D: The most differences that the tests may choose.
     """
     check_choice("criterion", criterion, ("aicc", "aic", "bic"))
     log = check_log(ANY, log)

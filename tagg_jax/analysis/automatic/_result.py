@@ -332,7 +332,11 @@ class AutoARIMA(eqx.Module, Result):
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Any:
-        """The fine series given all the data, on the longest grid. See `forecast` for `each`."""
+        """The fine series given all the data, on the longest grid.
+
+        Args:
+            each: Give a list instead, with a `Projection` for each series.
+        """
         series = self._series(each)
         periods = max(one.span() or 0 for one in series)
         labels = [{"dates": span_of(one.dates, 0, periods), "origin": 0} for one in series]
@@ -388,7 +392,11 @@ class AutoARIMA(eqx.Module, Result):
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Float[np.ndarray, "*series lags"]:
-        """Autocorrelations of the residuals, at lags of 1 to `lags` observations."""
+        """Autocorrelations of the residuals, at lags of 1 to `lags` observations.
+
+        Args:
+            lags: The longest lag.
+        """
         residuals: Any = self._innovations()[1]
         return self._as_given(autocorrelations(residuals, lags))
 
@@ -402,7 +410,12 @@ class AutoARIMA(eqx.Module, Result):
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> ChiSquaredTest:
-        """`Fit.ljung_box` of every series, each with the degrees of freedom of its own model."""
+        """`Fit.ljung_box` of every series, each with the degrees of freedom of its own model.
+
+        Args:
+            lags: The longest lag, in observations. `None` leaves ten degrees of freedom.
+            box_pierce: Leave out the small-sample correction.
+        """
         residuals: Any = self._innovations()[1]
         terms, table = self._choices.terms, np.zeros((3, len(self)))
         for own in np.unique(terms)[::-1].tolist():
@@ -534,7 +547,11 @@ class AutoARIMA(eqx.Module, Result):
         return choose(batch, self._options, earlier, chunk, scheduler, optimizer)
 
     def candidates(self, index: int | str = 0) -> "pd.DataFrame":
-        """The candidates for one series in the order tried, with why any was passed over."""
+        """The candidates for one series in the order tried, with why any was passed over.
+
+        Args:
+            index: The series' position or name.
+        """
         from ._display import candidates_frame
 
         return candidates_frame(self, index)
@@ -573,13 +590,21 @@ class AutoARIMA(eqx.Module, Result):
         ]
 
     def plot(self, index: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the criterion of each candidate for one series, and return the axes."""
+        """Draw the criterion of each candidate for one series, and return the axes.
+
+        Args:
+            index: The series' position or name.
+        """
         from ._display import plot_candidates
 
         return plot_candidates(self, index, ax)
 
     def save(self, path: PathLike) -> None:
-        """Write the result, with its data, to a file that `load` reads."""
+        """Write the result, with its data, to a file that `load` reads.
+
+        Args:
+            path: The file to write.
+        """
         from ...estimation._storage import save
 
         save(self, path)

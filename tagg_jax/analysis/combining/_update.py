@@ -82,7 +82,11 @@ class Update(eqx.Module, Result):
         return frame_of("series", self.fit.names, **test)
 
     def forecast(self, *args: Any, **options: Any) -> Projection | ProjectionList:
-        """The forecast from the end of the new data."""
+        """The forecast from the end of the new data.
+
+        Args:
+            *args, **options: Those of `Fit.forecast`, such as `h`.
+        """
         return self.fit.forecast(*args, **options)
 
 

@@ -157,6 +157,10 @@ def seasonal_diagnostics(
     Args:
         origins: How many periods get a revision; by default those of three years.
         executor, checkpoint, progress: As in `fit_many`.
+        seasonal_ma, henderson: The seasonal averages and the trend filter's length, as in
+            `x11_weights`.
+        period: Periods in a year; by default the model's seasonal period.
+        outliers: The outliers to leave out, as in `seasonal_adjust`.
 
     Returns:
         A `SeasonalDiagnostics`.

@@ -262,7 +262,11 @@ class SeasonalModels(eqx.Module, Result):
         return table.set_axis(series_index(self.names, len(self)))
 
     def save(self, path: PathLike) -> None:
-        """Write the models, with their options and data, to a file that `load` reads."""
+        """Write the models, with their options and data, to a file that `load` reads.
+
+        Args:
+            path: The file to write.
+        """
         from ...estimation._storage import save
 
         save(self, path)
