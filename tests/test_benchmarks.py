@@ -91,8 +91,8 @@ def test_tables(monkeypatch, tmp_path):
     tables.rewrite([page])
     assert commands == [["-m", "benchmarks.x", "-n", "2"]]
     assert page.read_text() == (
-        f"{marks[0]}\n| Job | ms | Ratio | R |\n|---|---|---|---|\n| a | 0.012 | 1,200 |  |\n\nText\n"
-        f"{marks[1]}\n| Count |\n|---|\n| 12,345 |\n{kept}"
+        f"{marks[0]}\n| Job | ms | Ratio | R |\n|---|---|---|---|\n| a | 0.012 | 1,200 |  |\n"
+        f"\nText\n{marks[1]}\n| Count |\n|---|\n| 12,345 |\n{kept}"
     )
 
 

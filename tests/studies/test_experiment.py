@@ -84,9 +84,9 @@ def test_a_checkpoint_serves_a_larger_experiment_and_refuses_another(result, tmp
 
 
 def test_bounds_and_a_prior_reach_the_fits_of_a_study():
-    options = {"bounds": {"ar": (0.25, None)}, "prior": lambda p: -((p.mean - 1) ** 2) / 0.02}
+    options = {"bounds": {"ar": (None, 0.6)}, "prior": lambda p: -((p.mean - 1) ** 2) / 0.02}
     fits = tg.study(MODEL, TRUTHS["weak"], DESIGNS[3, 60], REPS, **options).fits
-    assert fits.boundary.any() and fits.params.ar.min() >= 0.25 and fits.params.mean.max() < 1.6
+    assert fits.boundary.any() and fits.params.ar.max() <= 0.6 and fits.params.mean.max() < 1.6
     assert_allclose(fits.loglik, tg.fit_many(MODEL, fits.data, **options).loglik, rtol=1e-7)
 
 
@@ -138,6 +138,6 @@ def test_the_example(tmp_path, capsys):
     run_example("aggregation_bias", "--out", tmp_path)
     weakest = capsys.readouterr().out.splitlines()[-3].split()
     exact, naive = np.array(weakest[-4:], float).reshape(2, 2).T
-    # The sums have an autocorrelation of 0.278, whose cube root is 0.65.
-    assert np.all(np.abs(exact) < 0.15) and np.all(np.abs(naive - 0.15) < 0.08)
+    # The sums have an autocorrelation of 0.278, whose cube root is 0.15 above the truth.
+    assert np.all(np.abs(exact) < 0.15) and np.all(np.abs(naive - exact - 0.15) < 0.05)
     assert "Student" in (tmp_path / "aggregation_bias.tex").read_text()
