@@ -69,6 +69,7 @@ nav:
   - Which process do I fit?:
       - arima.md
       - automatic.md
+      - components.md
       - multivariate.md
       - regimes.md
       - random-windows.md
@@ -86,6 +87,7 @@ nav:
       - combining.md
   - How do I do research with it?:
       - monte-carlo.md
+      - states.md
       - jax.md
       - papers.md
   - How does it compare?:

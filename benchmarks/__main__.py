@@ -95,16 +95,7 @@ def main():
             f"  optimum   of {r['compared']} compared, ours is better on {r['better']} and worse "
             f"on {r['worse']}" + (f", by up to {-r['worst']:.3f}" if r["worse"] else "")
         )
-        cells = {
-            "Job": r["title"],
-            "Peer": r["peer"],
-            "Peer, ms": r["peer_ms"],
-            "Ours, ms": r["ms"],
-            "Ratio": r["ratio"],
-            "Compiling, s": r["compile_s"],
-            "Our optimum is better, worse": f"{r['better']}, {r['worse']} of {r['compared']:,}",
-        }
-        record.row(cells)
+        record.job(r)
         if arguments.extras:
             cells = {
                 "Job": r["title"],

@@ -21,3 +21,18 @@ def row(cells, table=""):
     if path := os.environ.get(VARIABLE):
         with open(path, "a", encoding="utf-8") as file:
             print(json.dumps([table, {name: cell(one) for name, one in cells.items()}]), file=file)
+
+
+def job(measured):
+    """The row of what `harness.measure` found."""
+    row(
+        {
+            "Job": measured["title"],
+            "Peer": measured["peer"],
+            "Peer, ms": measured["peer_ms"],
+            "Ours, ms": measured["ms"],
+            "Ratio": measured["ratio"],
+            "Compiling, s": measured["compile_s"],
+            "Our optimum is better, worse": "{better}, {worse} of {compared:,}".format(**measured),
+        }
+    )

@@ -4,7 +4,7 @@ The peer takes one step a window, as we do: its state is the model's two and the
 it builds each length's matrices once. Both sides start from the same values.
 """
 
-from benchmarks import options
+from benchmarks import options, record
 from benchmarks.timing import pin
 
 if __name__ == "__main__":
@@ -140,6 +140,7 @@ def main():
     for name in [given.model] if given.model else MODELS:
         batch = job(name, given.series, given.length)
         r = measure(batch, rounds=given.rounds, peer_seconds=given.peer_seconds)
+        record.job(r)
         print(
             f"{r['title']} (jax {r['jax']}): {r['ms']:.3f} ms a fit against {r['peer_ms']:.1f}, "
             f"{r['ratio']:.0f} times (target {TARGET})\n"

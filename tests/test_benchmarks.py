@@ -206,6 +206,11 @@ def test_trials(printed):
     assert read(printed, "optima differ by #") < 1e-6
 
 
+def test_varying(printed):
+    assert "4 of 4 converged" in printed and read(printed, "worse on #") == 0
+    assert 0.7 < read(printed, "our draws have # times") < 1.4
+
+
 def test_whole_jobs(printed):
     imports, fit = read(printed, "s, # programs")
     assert "(converged)" in printed and imports == 0 and 0 < fit <= 8

@@ -35,7 +35,7 @@ def described(text):
 
 class Arguments(griffe.Extension):
     def on_package(self, *, pkg, **_):
-        self.done = set()
+        self.package, self.done = pkg, set()
         for module in (pkg, pkg["filters"]):
             for name, alias in module.members.items():
                 if alias.is_alias and not name.startswith("_"):
@@ -65,6 +65,9 @@ class Arguments(griffe.Extension):
         texts = [one.docstring.value + "\n" for one in sources if one.docstring]
         if not texts:
             return log.warning(f"{owner.path} has no docstring")
+        # A method that is described as another class's method of its name has the same arguments.
+        models = re.findall(rf"`(\w+\.{owner.name})`", texts[0])
+        texts += [self.package[name].docstring.value + "\n" for name in models]
         known = dict(SHARED)
         for text in reversed(texts):
             known |= described(text)

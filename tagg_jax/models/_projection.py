@@ -170,7 +170,11 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         return jax.device_put(map_rows(draws_of, self.mean, self._error, keys, shared=(n,)))
 
     def apply(self, matrix: Numbers) -> "Projection":
-        """The projection of `matrix @ mean.ravel()`. A vector counts as one row."""
+        """The projection of `matrix @ mean.ravel()`.
+
+        Args:
+            matrix: Shape `(rows, mean.size)`. A vector counts as one row.
+        """
         given, size = as_floats("matrix", matrix), self._error.size
         rows = given[None] if given.ndim == 1 else given
         if rows.ndim != 2 or rows.shape[1] != size:
@@ -188,11 +192,13 @@ class Projection(eqx.Module, Result, NamesItsSeries):
     ) -> "Projection":
         """Sums, means or samples over consecutive windows, with the covariances counted.
 
-        `k` is a length, an array of lengths, or, with dates, a frequency such as `"Q"`. Periods
-        that fill no whole window are left out, with a warning. With `how="growth"` the result
-        starts at the second window, since the first has none before it.
+        Periods that fill no whole window are left out, with a warning. Where the series of a batch
+        differ in their dates, a frequency gives a `ProjectionList`.
 
-        Where the series of a batch differ in their dates, a frequency gives a `ProjectionList`.
+        Args:
+            k: A length, an array of lengths, or, with dates, a frequency such as `"Q"`.
+            how: `"sum"`, `"mean"`, `"first"`, `"last"` or `"growth"`. With `"growth"` the result
+                starts at the second window, since the first has none before it.
         """
         self._check_aggregation(how)
         if self._own_dates and is_frequency(k):
@@ -213,7 +219,12 @@ class Projection(eqx.Module, Result, NamesItsSeries):
             )
 
     def filtered(self, first: ArrayLike, weights: ArrayLike) -> "Projection":
-        """The projection whose row `i` is `sum(weights[i, j] * mean[first[i] + j] for j)`."""
+        """The projection whose row `i` is `sum(weights[i, j] * mean[first[i] + j] for j)`.
+
+        Args:
+            first: The first period that each row reads, shape `(rows,)`.
+            weights: Shape `(rows, width)`.
+        """
         matrix = banded_rows(first, weights, math.prod(self._shape[1:]))
         spread = array_module(matrix).broadcast_to
         error = Mapped(
@@ -223,7 +234,11 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         return replace(self._each(weighted_sums, matrix), _error=error, **labels)
 
     def between(self, start: int, stop: int) -> "Projection":
-        """The rows `[start, stop)`."""
+        """The rows `[start, stop)`.
+
+        Args:
+            start, stop: Positions, counted from this projection's first row.
+        """
         if not 0 <= start < stop <= self._shape[0]:
             raise ValueError(f"[{start}, {stop}) is not a span of the {self._shape[0]} rows")
         if stop - start == self._shape[0] and type(self) is Projection:
@@ -265,7 +280,11 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         return replace(self, se=found.se, _error=found._error, _skew=skew)
 
     def column(self, variable: Name) -> "Projection":
-        """One variable of a vector process, by name or position."""
+        """One variable of a vector process, or one state.
+
+        Args:
+            variable: Its name or position.
+        """
         if len(self._shape) < 2:
             raise ValueError("this projection has only one variable")
         (rows, n), batch = self._shape, self._batch
@@ -289,6 +308,9 @@ class Projection(eqx.Module, Result, NamesItsSeries):
 
         The bounds of `interval` are the exponentials of those in logs; `se` and `cov` are right to
         first order. Sums and means of levels get log-normal bounds too, which are approximate.
+
+        Args:
+            unbiased: Give the log-normal mean, in place of the median.
         """
         if not self.in_logs:
             raise ValueError("this projection is not in logs")

@@ -131,7 +131,15 @@ class ARIMA(AbstractLinearModel[ARIMAParams, AbstractWindowed]):
         beta: Numbers | None = None,
         sigma: Numbers | None = None,
     ) -> ARIMAParams:
-        """Checked parameters. What is left out is zero or empty, so `sigma` must be given."""
+        """Checked parameters. What is left out is zero or empty, so `sigma` must be given.
+
+        Args:
+            ar, ma: The coefficients, of shapes `(p,)` and `(q,)`. MA terms have a plus sign.
+            sar, sma: The seasonal ones, of shapes `(P,)` and `(Q,)`.
+            mean: The mean of the differenced series, a number.
+            beta: The coefficients of `exog`, shape `(regressors,)`.
+            sigma: The standard deviation of a fine period's shock.
+        """
         require_x64()
         o = self._orders
         given = {

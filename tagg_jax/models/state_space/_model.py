@@ -183,7 +183,11 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
         return self.start_function is None
 
     def params(self, **values: Any) -> Params:
-        """Checked parameters, by name. What is left out is zero."""
+        """Checked parameters, by name. What is left out is zero.
+
+        Args:
+            values: Each parameter, in the shape that it has in `start`.
+        """
         require_x64()
         if self.start_function is not None:
             params = _as_params(values)
