@@ -7,7 +7,7 @@ change in prices over each quarter is seen. A sweep has three steps:
 1. Given the volatilities the system varies in a known way, so `states().sample()` draws the months.
 2. The log of a squared shock is its log variance plus the log of a chi-squared variable. That is
    nearly a mixture of normals (Kim, Shephard and Chib, 1998), and each month draws its component.
-3. Given those, the log variances are the states of a second system that varies, and are drawn alike.
+3. Given those, the log variances are the states of a second varying system, and are drawn alike.
 
 The data are consumer prices at the end of each quarter, from statsmodels' `macrodata`. They are US
 government statistics in the public domain.

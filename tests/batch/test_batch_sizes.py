@@ -64,6 +64,9 @@ CALLS = {
     "monte_carlo": trial_errors,
     "forecast": lambda size: fits(size).forecast(2).se,
     "smooth": lambda size: fits(size).smooth().mean,
+    "states": lambda size: fits(size).states().se,
+    # Draws differ by row, except where the value was seen.
+    "sample": lambda size: fits(size).smooth().sample(jax.random.key(0), 2)[..., 8:],
     "ljung_box": lambda size: fits(size).ljung_box().statistic,
     "lr_test": lambda size: (
         tg.lr_test(tg.fit_many(AR1, rows(size), fixed={"ar": [0.0]}), fits(size)).statistic

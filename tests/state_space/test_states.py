@@ -1,10 +1,14 @@
 """States and draws, against dense algebra."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from dense_reference import close, observation_matrix
+from example_runner import run_example
 from state_space_reference import DenseProcess
 
 import tagg_jax as tg
@@ -109,3 +113,27 @@ def test_shocks_drive_the_fine_periods():
     wanted = tg.aggregate(path, k, "mean").x
     close(model.simulate(KEY, TRUTH, like, shocks=ones).x, wanted)
     close(jax.jit(lambda like: model.simulate(KEY, TRUTH, like, shocks=ones).x)(like), wanted)
+
+
+def test_a_ragged_batch_keeps_names_and_dates(rng):
+    def quarters(first, n):
+        index = pd.period_range(first, periods=n, freq="Q")
+        series = pd.Series(rng.normal(size=n).cumsum(), index)
+        return tg.Aggregated.from_pandas(series, "M", how="sum")
+
+    data = {"north": quarters("2001Q1", 30), "south": quarters("2003Q2", 21)}
+    fits = tg.fit_many(ARIMA, data, fixed={"ar": [0.5]}, cov=None)
+    states, draws = fits.states(), fits.smooth().sample(KEY, 3)
+    for name, own in data.items():
+        close(states[name].mean, fits[name].states().mean)
+        close(draws[name].reshape(3, -1, 3).sum(-1), np.tile(own.x, (3, 1)))
+    assert "2003-04" in map(str, states.to_frame().loc["south"].index[:1].get_level_values(0))
+
+
+def test_the_gibbs_sampler_finds_the_great_inflation(capsys):
+    run_example("stochastic_volatility")
+    printed = capsys.readouterr().out
+    rows = {m: np.array(r.split(), float) for m, r in re.findall(r"(\d{4})-\d\d (.*)", printed)}
+    # The columns are three quantiles each of the trend and of the two volatilities.
+    assert rows["1980"][0] > 8 and rows["1995"][2] < 4 and rows["2008"][7] > 2 * rows["1995"][7]
+    assert float(re.search(r"more than (\S+)\.\n", printed)[1]) < 1e-9
