@@ -308,7 +308,8 @@ class Scaled(AbstractCovariance):
     base: AbstractCovariance
     factors: Float[Array, " size"]
     medians: Float[Array, " size"] | None = None
-    """If given, the errors are `medians * exp(e) - factors`, of which this is the first order."""
+    """If given, the errors are `medians * exp(e) - factors`, of which this is the first order.
+    Where a median is zero they stay normal."""
 
     @property
     def size(self) -> int:
@@ -332,8 +333,9 @@ class Scaled(AbstractCovariance):
         errors = self.base.draw(key, n)
         if self.medians is None:
             return self.factors[:, None] * errors
-        medians = self.medians[:, None]
-        return medians * jnp.exp(jnp.where(medians == 0, 0.0, errors)) - self.factors[:, None]
+        medians, factors = self.medians[:, None], self.factors[:, None]
+        levels = medians * jnp.exp(jnp.where(medians == 0, 0.0, errors))
+        return jnp.where(medians == 0, factors * errors, levels - factors)
 
 
 class Slice(AbstractCovariance):

@@ -12,7 +12,7 @@ from .._trees import replace
 from ..analysis.nowcast._targets import find_target, labels_of, last_values
 from ..data._frames import is_dated
 from ..data._text import half_year
-from ..data._vintages import only
+from ..data._transforms import published
 from ..display._axes import time_axis
 from ._arguments import NowcastArguments, PerSeries
 from ._data import refuse
@@ -35,26 +35,17 @@ def _by_name(settings: PerSeries, names: list[str]) -> dict[str, Any]:
     return found | {chosen(names, whose, "series"): value for whose, value in settings if whose}
 
 
-def _changes(data: tg.Multivariate, transforms: dict[str, str]) -> tg.Multivariate:
-    """The data with the changes that `transforms` asks for, each from the window before."""
-    x = np.array(data.x)
-    for column, name in enumerate(data.column_names):
-        rows, kind = np.flatnonzero(data.k[:, column]), transforms.get(str(name))
-        values = x[rows, column]
-        if kind == "log-diff" and (values <= 0).any():
-            at = rows[values <= 0][:1]
-            raise ValueError(
-                f"--transform log-diff needs positive values, but {name!r} is "
-                f"{x[at[0], column]:g} at {labels_of(data, column, at)[0]}"
-            )
-        if kind in ("diff", "log-diff"):
-            x[rows, column] = np.diff(
-                values if kind == "diff" else 100 * np.log(values), prepend=np.nan
-            )
+def _note_levels(data: tg.Multivariate, transforms: dict[str, str]) -> None:
+    """Point out the series that look like levels, and of which `transforms` says nothing."""
+    for name, values in zip(data.column_names, np.transpose(data.x), strict=True):
         centred = (seen := values[~np.isnan(values)]) - seen.mean()
-        if kind is None and centred[1:] @ centred[:-1] > _TRENDING * (centred @ centred):
+        if name not in transforms and centred[1:] @ centred[:-1] > _TRENDING * (centred @ centred):
             note(f"{name!r} looks like a level, but the model is stationary; see --transform")
-    return only(replace(data, x=x), ~np.isnan(x))  # type: ignore[arg-type]
+
+
+def _as_modelled(data: tg.Multivariate) -> tg.Multivariate:
+    """The transformed values, with no way back to the published ones."""
+    return replace(data, transforms=None, bases=None)
 
 
 def _data(o: NowcastArguments, series: dict[str, pd.Series]) -> tg.Multivariate:
@@ -72,8 +63,11 @@ def _data(o: NowcastArguments, series: dict[str, pd.Series]) -> tg.Multivariate:
         how |= {name: "last" for name in unset if name not in slow}
         if slow:
             note(f"assumed --how growth for {', '.join(slow)}; others are sum, mean, first, last")
-    data = tg.Multivariate.from_pandas(series, o.to, how=how, every=every, stamp=stamp)
-    return _changes(data, transforms)
+    data = tg.Multivariate.from_pandas(
+        series, o.to, how=how, transform=transforms, every=every, stamp=stamp
+    )
+    _note_levels(data, transforms)
+    return data if o.published else _as_modelled(data)
 
 
 def _fit(o: NowcastArguments, data: tg.Multivariate, console: Console) -> tg.Fit:
@@ -92,7 +86,9 @@ def _fit(o: NowcastArguments, data: tg.Multivariate, console: Console) -> tg.Fit
             o.factors or 1, o.lags or 1, dim=data.dim, shortest_cycle=o.shortest_cycle
         )
     console.status(f"fitting {model}")
-    fit: tg.Fit = tg.fit(model, data, cov="hessian" if o.save or o.estimates else None)
+    fit: tg.Fit = tg.fit(
+        model, _as_modelled(data), cov="hessian" if o.save or o.estimates else None
+    )
     if np.isnan(fit.loglik):
         raise ValueError(one_line(fit.messages[0]))
     return fit
@@ -146,7 +142,7 @@ def run(o: NowcastArguments, inputs: Variables, console: Console) -> Report:
             return news.plot()
         column, ax = data.position(target), found.plot(o.level)
         rows = np.flatnonzero(~np.isnan(data.x[:, column]))[-_HISTORY:]
-        history = pd.Series(data.x[rows, column], labels_of(data, column, rows))
+        history = pd.Series(published(data, column)[rows], labels_of(data, column, rows))
         ax.plot(time_axis(history.index), history, ".-", color="0.3", lw=1, label="published")
         ax.legend(frameon=False)
         return titled(ax, target)

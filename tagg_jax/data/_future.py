@@ -9,12 +9,13 @@ from .._typing import Numbers
 from ._checks import as_regressors, refuse_where
 from ._dates import Dates, span_of
 from ._frames import as_pandas, is_dated, is_pandas, with_dates
+from ._multivariate import Multivariate
 from ._windowed import AbstractWindowed
 
-W = TypeVar("W", bound=AbstractWindowed)
+W = TypeVar("W", bound=AbstractWindowed | Multivariate)
 
 
-def end_of(data: AbstractWindowed) -> int:
+def end_of(data: AbstractWindowed | Multivariate) -> int:
     """The first period of a forecast, for data that can take future regressors."""
     if getattr(data, "exog", None) is None:
         raise ValueError("exog is given for the forecast, but the data have no regressors")

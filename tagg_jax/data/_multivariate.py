@@ -13,16 +13,18 @@ from jaxtyping import Array, Float, Int
 from .._arrays import Either
 from .._limits import MAX_CELLS, bucket, check_size
 from .._precision import require_x64
-from .._trees import replace, take
+from .._trees import array_module, replace, take
 from ..statespace._panel import Panel, panel, windows_of
 from ..statespace._windows import Windows
 from ._aggregated import Aggregated, HowOrGrowth
 from ._base import AbstractData, DataLike, pad_rows
 from ._checks import as_floats, find_variable
 from ._dates import Dates
-from ._frames import FrequencyLike, Labelled, PerVariable, as_pandas, is_dated, is_pandas
+from ._frames import FrequencyLike, Labelled, PerVariable, Values, as_pandas, is_dated, is_pandas
 from ._mixed import MixedFrequency
 from ._multivariate_parts import as_part, longest_gaps, part_of, tabulate, variable_names
+from ._transforms import Transform, logged, transformed
+from ._windowed import check_exog
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,18 +33,23 @@ if TYPE_CHECKING:
 class Multivariate(AbstractData):
     """Several variables on one fine clock, each seen through its own windows.
 
-    `data[name]` gives a variable back in its own container.
+    `data[name]` gives a variable back in its own container, after any transform.
 
     Args:
         parts: For each name, `Aggregated` or `MixedFrequency` data, or an array or `Series` with a
             value per period. Dated parts are aligned by date, and the others start in period 0.
-            They may end anywhere. A part that is a batch makes the whole a batch.
+            They may end anywhere. A part that is a batch makes the whole a batch. A part
+            with `log=True` is modelled in logs.
+        exog: Regressors for `VAR(stationary=False)`, or what a `StateSpace` varies with, of shape
+            `(periods, regressors)`; by default none. Dated ones are matched by date, and rows past
+            the data serve forecasts.
 
     Attributes:
         variables: The names, in order.
         x: A row for each fine period, with each value in the row where its window ends. A variable
             has one column, or several if its windows overlap or differ in `how`.
         k: The length of the window that ends in each row; 0 if none does.
+        transforms: What was done to the published values of each column; `None` if nothing was.
     """
 
     x: Float[Array, "*batch periods columns"]
@@ -62,17 +69,30 @@ class Multivariate(AbstractData):
     """Each variable's own frequency, if its dates gave one."""
     dates: Dates | None = eqx.field(static=True)
     names: tuple[Hashable, ...] | None = eqx.field(static=True)
+    exog: Float[Array, "*batch rows regressors"] | None = None
+    exog_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    transforms: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    bases: Float[Array, "*batch periods columns"] | None = None
+    """The published levels that have no change in `x`, from which the changes add up."""
+    _kept_variables: tuple[Hashable, ...] | None = eqx.field(static=True, default=None)
+    """`variables` again, for a model whose structure depends on them. `unlabelled` keeps these."""
 
-    ranks: ClassVar[dict[str, int]] = {"x": 2, "k": 2, "weights": 2}
-    label_fields: ClassVar[tuple[str, ...]] = ("variables", "frequencies", "dates", "names")
+    ranks: ClassVar[dict[str, int]] = dict.fromkeys(("x", "k", "weights", "exog", "bases"), 2)
+    label_fields: ClassVar[tuple[str, ...]] = (
+        "variables",
+        "frequencies",
+        "dates",
+        "names",
+        "exog_names",
+        "transforms",
+    )
 
-    # The linear models read these as they do of `AbstractWindowed`.
-    exog: ClassVar[None] = None
-    exog_names: ClassVar[None] = None
-    regressors: ClassVar[int] = 0
     in_logs: ClassVar[bool] = False
+    """The linear models read this as they do of `AbstractWindowed`. They get the logs as values."""
 
-    def __init__(self, parts: Mapping[Any, DataLike] | Labelled) -> None:
+    def __init__(
+        self, parts: Mapping[Any, DataLike] | Labelled, *, exog: Values | None = None
+    ) -> None:
         require_x64()
         if not isinstance(parts := as_pandas(parts), Mapping) and not is_pandas(parts, "DataFrame"):
             raise TypeError(f"parts must map names to series; got {type(parts).__name__}")
@@ -88,6 +108,14 @@ class Multivariate(AbstractData):
         )
         self.gaps, self.dates = longest_gaps(self.x, self.hows), dates
         self.longest = bucket(int(np.max(self.k * (np.array(self.hows) != "last"), initial=1)))
+        self.exog, self.exog_names = check_exog(exog, np.array([self.span()]), dates)
+        self.transforms = self.bases = self._kept_variables = None
+        if self.exog is not None and self.exog.ndim > 2 and self.x.ndim == 2:
+            self.x = array_module(self.x).broadcast_to(self.x, (len(self.exog), *self.x.shape))
+        kinds = ["log" if part.in_logs else "none" for part in series.values()]
+        logs = transformed(self, kinds)
+        self.x, self.hows, self.transforms = logs.x, logs.hows, logs.transforms
+        _ = self.batch_size  # It raises if the leading axes disagree.
 
     @classmethod
     def from_pandas(
@@ -95,7 +123,9 @@ class Multivariate(AbstractData):
         values: Mapping[Any, Labelled] | Labelled,
         to: FrequencyLike | None = None,
         *,
-        how: PerVariable[HowOrGrowth] = "last",
+        how: PerVariable[HowOrGrowth | None] = None,
+        transform: PerVariable[Transform] = "none",
+        exog: Values | None = None,
         every: PerVariable[str | None] = None,
         stamp: PerVariable[str | None] = None,
     ) -> "Multivariate":
@@ -108,13 +138,18 @@ class Multivariate(AbstractData):
             to: The fine frequency. By default the finest of the variables, or days if the others
                 do not nest in that, as months do not in weeks.
             how: `"sum"`, `"mean"`, `"first"`, `"last"` or `"growth"`: one for all variables, one
-                for each in order, or a mapping from names, in which `"last"` is the default.
+                for each in order, or a mapping from names. It describes the values after their
+                `transform`. The default is `"last"`, or `"growth"` for changes of a slow variable.
+            transform: Given in the same ways. `"none"` is the default; `"log"` is as `log=True`
+                of `MixedFrequency`; `"diff"` is the change from the window before; `"log-diff"` is
+                100 times that of the log. `nowcast` undoes them.
+            exog: As for the constructor.
             every, stamp: As in `Aggregated.from_pandas`, and given in the same ways as `how`.
         """
         from ._multivariate_dates import dated_parts
 
-        parts, frequencies = dated_parts(values, to, how, every, stamp)
-        return replace(cls(parts), frequencies=frequencies)
+        parts, frequencies, transforms = dated_parts(values, to, how, every, stamp, transform)
+        return transformed(replace(cls(parts, exog=exog), frequencies=frequencies), transforms)
 
     @property
     def values(self) -> Float[Array, "*batch periods columns"]:
@@ -124,6 +159,17 @@ class Multivariate(AbstractData):
     def dim(self) -> int:
         """The number of variables."""
         return self.owners[-1] + 1
+
+    @property
+    def regressors(self) -> int:
+        """The number of columns of `exog`."""
+        return 0 if self.exog is None else self.exog.shape[-1]
+
+    @property
+    def _in_logs(self) -> bool | tuple[bool, ...]:
+        """`in_logs` of a projection of all the variables."""
+        each = logged(self)
+        return each if len(set(each)) > 1 else each[0]
 
     @property
     def parts(self) -> dict[Hashable, Aggregated | MixedFrequency]:
@@ -153,15 +199,21 @@ class Multivariate(AbstractData):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return self.span(), self.lead, self.longest, *self.gaps
+        rows = () if self.exog is None else (self.exog.shape[-2],)
+        return self.span(), self.lead, self.longest, *self.gaps, *rows
 
     def padded(self, sizes: tuple[int, ...]) -> Self:
-        periods, lead, longest, *gaps = sizes
+        (periods, lead, longest, *gaps), exog = sizes, self.exog
+        if exog is not None:
+            # The last row is repeated, since a system that varies may not be defined at zero.
+            exog = exog[np.arange(max(gaps.pop(), periods)).clip(max=len(exog) - 1)]
         return replace(
             self,
             x=pad_rows(self.x, periods, np.nan),
             k=pad_rows(self.k, periods, 0),
             weights=pad_rows(self.weights, periods, 0),
+            exog=exog,
+            bases=pad_rows(self.bases, periods, np.nan),
             gaps=tuple(gaps),
             lead=lead,
             longest=longest,
@@ -192,6 +244,13 @@ class Multivariate(AbstractData):
         """The same windows with another response."""
         return replace(self, x=values.reshape(self.x.shape))
 
+    def _refuse_regressors(self, model: object) -> None:
+        if self.exog is not None:
+            raise ValueError(
+                f"{model} takes no regressors with several variables; VAR(stationary=False) does, "
+                "and StateSpace(varying=True) can put them in its mean"
+            )
+
     def _panel(self, before: int = 0, after: int = 0) -> Panel:
         """One series with `lead + before` empty periods in front, and `after` behind."""
         rows = ((self.lead + before, after), (0, 0))
@@ -199,21 +258,21 @@ class Multivariate(AbstractData):
         return panel(jnp.pad(self.x, rows), jnp.pad(self.k, rows), weights, self.owners, self.hows)
 
 
-def as_multivariate(data: DataLike | Mapping[Any, DataLike], dim: int) -> Multivariate:
-    """The data of a model of `dim` variables: a container, a mapping, a frame or a table."""
+def as_multivariate(data: DataLike | Mapping[Any, DataLike], dim: int | None) -> Multivariate:
+    """A container, a mapping, a frame or a table, of `dim` variables unless that is `None`."""
     if not isinstance(data, AbstractData):
         data = as_pandas(data)
         if not isinstance(data, Mapping) and not is_pandas(data, "DataFrame"):
             table = as_floats("data", data)
-            if table.ndim not in (2, 3) or table.shape[-1] != dim:
+            if table.ndim not in (2, 3) or dim not in (None, table.shape[-1]):
                 raise ValueError(
-                    f"an array must have shape (periods, {dim}), or a leading axis as well for a "
-                    f"batch; got {table.shape}"
+                    f"an array must have shape (periods, {dim or 'variables'}), or a leading axis "
+                    f"as well for a batch; got {table.shape}"
                 )
             data = {i: table[..., i] for i in range(table.shape[-1])}
         data = Multivariate(data)
     if not isinstance(data, Multivariate):
         raise TypeError(f"this model needs Multivariate data, not {type(data).__name__}")
-    if data.dim != dim:
+    if dim not in (None, data.dim):
         raise ValueError(f"the model has dim={dim}, but the data have {data.dim} variables")
     return data

@@ -9,12 +9,14 @@ import pandas as pd
 
 from ._aggregated import Aggregated
 from ._calendar import fine_frequency, grid_dates, sorted_by_date
+from ._checks import check_choice
 from ._dates import Dates
 from ._frames import FrequencyLike, Labelled, Pandas, PerVariable, is_dated, is_pandas, with_dates
 from ._frequencies import MONTHS, AbstractFrequency, frequency, in_months
 from ._multivariate_parts import Part, variable_names
 from ._periods import Periods, as_periods, grid_periods
 from ._spacing import months_apart
+from ._transforms import CHANGES, TRANSFORMS
 from ._zones import in_zone, stamp_at, start_times
 
 if TYPE_CHECKING:
@@ -96,21 +98,33 @@ def _own_rows(
 def dated_parts(
     values: Mapping[Hashable, Labelled] | Labelled,
     to: FrequencyLike | None,
-    how: PerVariable[str],
+    how: PerVariable[str | None],
     every: PerVariable[str | None],
     stamp: PerVariable[str | None],
-) -> tuple[dict[Hashable, Aggregated], tuple[str | None, ...]]:
-    """Each variable's windows on one fine frequency, and the name of its own."""
+    transform: PerVariable[str],
+) -> tuple[dict[Hashable, Aggregated], tuple[str | None, ...], list[str]]:
+    """Each variable's windows on one fine frequency, the name of its own, and its transform."""
     if not isinstance(values := with_dates(values), Mapping) and not is_pandas(values, "DataFrame"):
         raise TypeError(
             f"values must be a frame or map names to dated series; got {type(values).__name__}"
         )
     names, series, own, parts = variable_names(values), {}, {}, {}
-    given = (("how", how, "last"), ("every", every, None), ("stamp", stamp, None))
+    given = (("how", how, None), ("every", every, None), ("stamp", stamp, None))
     options = {
         name: {key: _each(key, value, names, default)[i] for key, value, default in given}
         for i, name in enumerate(names)
     }
+    kinds = [
+        check_choice("transform", one, TRANSFORMS)
+        for one in _each("transform", transform, names, "none")
+    ]
+    changes = {
+        name
+        for name, kind in zip(names, kinds, strict=True)
+        if kind in CHANGES and not options[name]["how"]
+    }
+    for one in options.values():
+        one["how"] = one["how"] or "last"
 
     def for_each(step: Callable[[Hashable, dict[str, Any]], None]) -> None:
         for name in names:
@@ -126,7 +140,13 @@ def dated_parts(
 
     def cut(name: Hashable, o: dict[str, Any]) -> None:
         parts[name] = Aggregated.from_pandas(series[name], fine, **o)
+        if name in changes and parts[name].k.max() > 1:
+            given = sorted_by_date(values[name])
+            o = o | {"how": "growth", "stamp": stamps[name]}
+            given, o["stamp"] = _own_rows(given, **o)
+            parts[name] = Aggregated.from_pandas(given, fine, **o)
 
+    stamps = {name: one["stamp"] for name, one in options.items()}
     for_each(read)
     zoned = {getattr(one.index, "tz", None) is not None: name for name, one in series.items()}
     stamped = [name for name in names if isinstance(series[name].index, pd.DatetimeIndex)]
@@ -140,7 +160,11 @@ def dated_parts(
     if to is None and not all(one.fit(fine).all() for one in own.values() if one):
         fine = fine_frequency("D", None, indexes)
     for_each(cut)
-    return parts, tuple(p.frequency.name if p and p.length == 1 else None for p in own.values())
+    return (
+        parts,
+        tuple(p.frequency.name if p and p.length == 1 else None for p in own.values()),
+        kinds,
+    )
 
 
 def own_frequency(data: "Multivariate", column: int) -> AbstractFrequency | None:

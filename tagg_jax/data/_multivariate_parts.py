@@ -64,9 +64,9 @@ def as_part(name: Hashable, part: DataLike) -> Part:
         if not isinstance(part, Part):
             raise TypeError(f"it must be Aggregated or MixedFrequency, not {type(part).__name__}")
         if part.exog is not None:
-            raise ValueError("it has regressors; make them variables of their own")
-        if part.in_logs:
-            raise ValueError("it has log=True; give the logs of its means, with how='mean'")
+            raise ValueError(
+                "it has regressors; give them to all variables, as Multivariate's exog="
+            )
         require_known(
             replace(part, x=None),
             because="its windows set the size of the filter, so they cannot be traced",

@@ -9,6 +9,7 @@ from ._base import DataLike
 from ._dates import Dates, span_of
 from ._multivariate import Multivariate
 from ._multivariate_parts import longest_gaps
+from ._transforms import transform_of
 
 
 def check_alike(name: str, data: DataLike, fitted: Multivariate) -> Multivariate:
@@ -29,6 +30,18 @@ def check_alike(name: str, data: DataLike, fitted: Multivariate) -> Multivariate
                 f"in {name}, variable {variable!r} has how={'/'.join(given)!r}, but in the fit's "
                 f"data {'/'.join(wanted)!r}"
             )
+    for column, variable in enumerate(data.column_names if fitted.transforms else ()):
+        if (given := transform_of(data, column)) != (wanted := transform_of(fitted, column)):
+            raise ValueError(
+                f"in {name}, variable {variable!r} has the transform {given!r}, but in the fit's "
+                f"data {wanted!r}"
+            )
+    names = data.exog_names and fitted.exog_names and data.exog_names != fitted.exog_names
+    if names or data.regressors != fitted.regressors:
+        raise ValueError(
+            f"{name} must have the fit's regressors in their order, "
+            f"{fitted.exog_names or fitted.regressors}; got {data.exog_names or data.regressors}"
+        )
     first_period(name, data.dates, fitted.dates)
     return data
 
@@ -50,8 +63,17 @@ def first_period(name: str, dates: Dates | None, reference: Dates | None) -> int
     return int(own.numbers[0] - other.numbers[0])
 
 
+def _between_rows(table: Either, first: int, rows: int, fill: float) -> np.ndarray:
+    """The table from row `first` of so many `rows`."""
+    widths = [(0, 0)] * (table.ndim - 2) + [(first, rows - first - table.shape[-2]), (0, 0)]
+    return np.pad(table, widths, constant_values=fill)
+
+
 def on_one_grid(old: Multivariate, new: Multivariate) -> tuple[Multivariate, Multivariate]:
-    """Both on the grid that runs from the earlier start to the later end."""
+    """Both on the grid that runs from the earlier start to the later end.
+
+    Each takes from the other the rows of regressors that it lacks.
+    """
     start = first_period("new", new.dates, old.dates)
     first, stop = min(start, 0), max(old.span(), start + new.span())
     longer = max(old, new, key=lambda data: len(data.dates.index) if data.dates else 0)
@@ -60,15 +82,22 @@ def on_one_grid(old: Multivariate, new: Multivariate) -> tuple[Multivariate, Mul
 
     def placed(data: Multivariate, at: int) -> Multivariate:
         def grown(table: Either, fill: float) -> np.ndarray:
-            rows = [(0, 0)] * (table.ndim - 2) + [(at - first, stop - at - data.span()), (0, 0)]
-            return np.pad(table, rows, constant_values=fill)
+            return _between_rows(table, at - first, stop - first, fill)
 
         weights = None if data.weights is None else grown(data.weights, 0)
-        return replace(
-            data, x=grown(data.x, np.nan), k=grown(data.k, 0), weights=weights, dates=dates
-        )
+        bases = None if data.bases is None else grown(data.bases, np.nan)
+        x, k = grown(data.x, np.nan), grown(data.k, 0)
+        return replace(data, x=x, k=k, weights=weights, bases=bases, dates=dates)
 
-    return placed(old, 0), placed(new, start)
+    old, new = placed(old, 0), placed(new, start)
+    if old.exog is None or new.exog is None:
+        return old, new
+    tables = (old.exog, -first), (new.exog, start - first)
+    rows = max(at + table.shape[-2] for table, at in tables)
+    ours, theirs = (_between_rows(table, at, rows, np.nan) for table, at in tables)
+    ours, theirs = np.where(np.isnan(ours), theirs, ours), np.where(np.isnan(theirs), ours, theirs)
+    # Rows that neither has lie between the two, where no window reads them.
+    return replace(old, exog=np.nan_to_num(ours)), replace(new, exog=np.nan_to_num(theirs))
 
 
 def in_both(old: Multivariate, new: Multivariate) -> Bool[np.ndarray, "*batch periods columns"]:

@@ -88,6 +88,12 @@ class VectorProcess(eqx.Module):
         self, key: Array, periods: int, noise: Noise | None = None
     ) -> Float[Array, "periods n"]:
         """A fine path, whose start is normal with the stationary covariance."""
+        return self.paths(key, periods, noise)[0]
+
+    def paths(
+        self, key: Array, periods: int, noise: Noise | None = None
+    ) -> tuple[Float[Array, "periods n"], Float[Array, "periods r"]]:
+        """`draw`, and the factors behind it."""
         (p, r, _), n, keys = self.ar.shape, len(self.mean), jax.random.split(key, 4)
         move = companion(self.ar, p)
         first = cholesky(stationary_cov(self.ar, self.shock, p))[0] @ jax.random.normal(
@@ -98,10 +104,10 @@ class VectorProcess(eqx.Module):
         path = _recur(lambda s: move @ s, jnp.pad(common, ((0, 0), (0, (p - 1) * r))), first)
         fine = self.mean + path[:, :r] @ self.loading.T
         if (rho := self.rho) is None:
-            return fine
+            return fine, path[:, :r]
         first = jnp.sqrt(self.own_variance) * jax.random.normal(keys[2], (n,))
         own = jnp.asarray(own) * jnp.asarray(self.sigma)
-        return fine + _recur(lambda u: rho * u, own, first)
+        return fine + _recur(lambda u: rho * u, own, first), path[:, :r]
 
     def covariances(
         self, on_y: Float[Array, "periods n"], on_f: Float[Array, "periods r"]
@@ -160,12 +166,16 @@ def differenced(process: VectorProcess, panel: Panel, plan: StatePlan, errors: A
     return errors - _decays(process, panel, plan).sum(-1) * at_rows(errors, panel.previous)
 
 
-def matrices(process: VectorProcess, panel: Panel, plan: StatePlan) -> Matrices:
-    """The filter's system for these windows."""
+def matrices(
+    process: VectorProcess, panel: Panel, plan: StatePlan, *, stationary: bool = True
+) -> Matrices:
+    """The filter's system for these windows. Unless `stationary`, the factors start at zero."""
     r, owners, slots = len(process.shock), np.array(panel.owners), total_slots(panel.hows)
-    move, start = (
-        companion(process.ar, plan.lags),
-        stationary_cov(process.ar, process.shock, plan.lags),
+    move = companion(process.ar, plan.lags)
+    start = (
+        stationary_cov(process.ar, process.shock, plan.lags)
+        if stationary
+        else jnp.zeros(move.shape)
     )
     shock, rows = jnp.pad(process.shock, ((0, len(move) - r), (0, 0))), process.rows(plan)
     if plan.carried:

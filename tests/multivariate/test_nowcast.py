@@ -115,6 +115,43 @@ def test_an_update_tests_the_new_values(factor_fit, releases):
     close([found.fit.loglik, found.fit.nobs], [peer.llf, factor_fit.nobs + 4])
 
 
+def test_a_backtest_repeats_the_ragged_edge(factor_fit):
+    """At the end, spending is a month behind the other indicators, and so is GDP."""
+    data = changed(factor_fit.data, consumption=("2004-10", np.nan))
+    held = {name: leaf for name, leaf in vars(factor_fit.params).items() if name != "mean"}
+    found = tg.backtest(factor_fit.model, data, 2, origins=[-4], fixed=held)
+    past = frame_of(data).copy()
+    past.loc["2004-07":], past.loc["2004-06":, ["consumption", "gdp"]] = np.nan, np.nan
+    fit = tg.fit(factor_fit.model, replace(data, x=past.to_numpy()), fixed=held, cov=None)
+    for name, first in (("gdp", "2004-06"), ("consumption", "2004-06"), ("duration", "2004-07")):
+        expected, at = tg.nowcast(fit, name, at=first, h=2), data.position(name)
+        close([found.forecasts[0, :, at], found.se[0, :, at]], [expected.mean, expected.se], 1e-5)
+        actual = frame_of(data)[name].loc[first:].dropna().iloc[:2]
+        close(found.errors[0, :, at], actual - expected.mean, 1e-5)
+        close(found.scale[0, at], past[name].dropna().diff().abs().mean())
+    close(found.to_frame().loc[("gdp", 2), "bias"], found.errors[0, 1, 4])
+    assert len(found.plot()[0].lines) == 5 and "1 origins, 2 ahead" in repr(found)
+
+
+def test_nowcasts_in_published_units(factor_fit):
+    frame = frame_of(factor_fit.data)
+    growth = frame.pop("gdp").dropna()
+    quarters = pd.period_range("1967Q4", "2004Q3", freq="Q")
+    changes = tg.nowcast(factor_fit, "gdp", h=2).apply(np.tri(2))
+    for kind, undo in (("diff", lambda x: x), ("log-diff", lambda x: np.exp(x / 100))):
+        total = pd.Series(np.r_[0, growth.cumsum()] + 500, quarters)
+        series = {**frame, "gdp": undo(total)}
+        data = tg.Multivariate.from_pandas(series, transform={"gdp": kind})
+        assert data.hows[-1] == "growth"
+        close(data["gdp"].x[-147:], growth)
+        found = tg.nowcast(factor_fit, "gdp", at="2004Q3", h=3, data=data)
+        close(found.mean, undo(total.iloc[-1] + np.r_[0, changes.mean]))
+        close(found.interval()[0][1:], undo(total.iloc[-1] + changes.interval()[0]))
+        close(tg.nowcast(factor_fit, "gdp", data=data, published=False).mean, changes.mean[:1])
+        with pytest.raises(ValueError, match=f"'gdp' has the transform 'none'.*{kind}"):
+            tg.news(replace(factor_fit, data=data), "gdp", factor_fit.data)
+
+
 def test_other_data_must_be_alike(factor_fit):
     data = factor_fit.data
     for other, message in (
@@ -158,6 +195,9 @@ def test_the_command(factor_fit, releases, tmp_path, monkeypatch, capsys):
     assert len(found["news"]["impacts"]) == 8
     code, out, _ = tagg("--target gdp --load f --ahead 1 --plot p.png")
     assert code == 0 and re.findall(r"\d+Q\d", out) == ["2004Q4", "2005Q1"]
+    _, out, _ = tagg("--target gdp --load f --published --json")
+    level = levels.iloc[-1] * np.exp(expected.after / 100)
+    close(json.loads(out)[0]["nowcast"][0]["mean"], level, 1e-6)
     for line, message in (
         ("--target gnp", "no series 'gnp'"),
         ("--transform log-diff", "needs positive values"),

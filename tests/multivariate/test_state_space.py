@@ -9,6 +9,7 @@ from multivariate_reference import EARLY, Dense, window_rows
 from scipy import stats
 
 import tagg_jax as tg
+from tagg_jax._trees import replace
 
 RNG = np.random.default_rng(2)
 
@@ -35,6 +36,40 @@ def test_a_system_that_is_a_var_on_every_kind_of_window():
     close(found.mean, dense.mean)
     close(found.cov, dense.cov)
     assert found.columns == tuple(parts) and model.residuals(given, data).shape == data.x.shape
+
+
+def drifting(p, z):
+    """A VAR(1) whose shocks and means move with `z`."""
+    return tg.LinearGaussian(p["ar"], z[0] * jnp.eye(2), jnp.eye(2), mean=z[1] * p["slope"])
+
+
+def test_a_system_that_varies_on_logged_parts():
+    given = {"ar": np.array([[0.5, 0.2], [0.0, 0.3]]), "slope": np.array([1.0, -2.0])}
+    z, x = RNG.uniform(0.5, 2, (12, 2)), RNG.normal(size=12)
+    totals = tg.MixedFrequency(3 * np.exp(x[9:]), [0, 3, 6], [3, 6, 9], how="sum", log=True)
+    model, data = (
+        tg.StateSpace(drifting, given, varying=True),
+        tg.Multivariate({"a": x[:9], "b": totals}, exog=z),
+    )
+    powers = [np.linalg.matrix_power(given["ar"], j) for j in range(72)]
+    effects = np.block([[powers[t - s] * (s <= t) for s in range(72)] for t in range(60, 72)])
+    effects = effects * np.repeat(np.r_[[z[0, 0]] * 60, z[:, 0]], 2)
+    prior, centre = effects @ effects.T, np.outer(z[:, 1], given["slope"]).ravel()
+    means = np.kron(np.eye(3, 4), np.ones(3) / 3)
+    rows = np.vstack([np.kron(np.eye(9, 12), [1, 0]), np.kron(means, [0, 1])])
+    law = stats.multivariate_normal(rows @ centre, rows @ prior @ rows.T)
+    gain = np.linalg.solve(law.cov, rows @ prior).T
+    close(model.loglik(given, data), law.logpdf(x))
+    found, key = model.smooth(given, data, after=3), jax.random.key(0)
+    close(found.mean.ravel(), centre + gain @ (x - law.mean))
+    close(found.cov, prior - gain @ rows @ prior)
+    close(model.states(given, data, after=3).mean.ravel(), found.mean.ravel() - centre)
+    filtered = model.states(given, data, filtered=True, after=3)
+    close(filtered.mean[8:], found.mean[8:] - centre.reshape(12, 2)[8:])
+    close(filtered.se[:2, 0], 0, 1e-6)
+    draws = np.array(found.levels().sample(key, 5))
+    draws[..., 1] = np.log(draws[..., 1])
+    close(draws.reshape(5, -1) @ rows.T, np.tile(x, (5, 1)))
 
 
 def common_trend(p):
@@ -81,9 +116,14 @@ def test_a_common_trend_is_fitted_and_nowcast():
     for analysis in (tg.outliers, tg.missing_values, tg.seasonal_adjust):
         with pytest.raises(TypeError, match="one variable"):
             analysis(fit)
-    for analysis in (tg.mean_change_lr, lambda *given: tg.backtest(*given, 1)):
-        with pytest.raises(TypeError, match="one variable"):
-            analysis(TREND, data)
+    with pytest.raises(TypeError, match="one variable"):
+        tg.mean_change_lr(TREND, data)
+    varying = replace(fit, model=tg.StateSpace(drifting, p, varying=True))
+    for analysis in (tg.impulse_response, tg.variance_decomposition):
+        with pytest.raises(ValueError, match="varying=True"):
+            analysis(varying, 2)
+    with pytest.raises(ValueError, match="takes no regressors"):
+        tg.fit(TREND, tg.Multivariate(data.parts, exog=np.arange(data.span())))
 
 
 def test_the_loading_needs_a_row_for_each_variable():

@@ -21,23 +21,25 @@ from ..._warnings import DataWarning, FitWarning, silenced, warn
 from ...batch._batch import Batch, Ragged, with_values
 from ...batch._groups import groups, rounded
 from ...batch._map import map_rows
-from ...batch._names import label
+from ...batch._names import Names, label
 from ...batch._scheduler import Scheduler, scheduled
 from ...data._base import AbstractData, BatchLike
 from ...data._checks import check_integer
+from ...data._multivariate import Multivariate
 from ...data._windowed import AbstractWindowed
+from ...estimation._fit import Fit
 from ...estimation._many import fit_many
 from ...estimation._single import check_model
 from ...models._base import AbstractModel
 from ...models._objective import Params
 from ...models.aci._model import ACI
 from ...models.linear._base import AbstractLinearModel, innovations
-from .._common import check_univariate
 from ..automatic._candidates import ANY
 from ..automatic._result import AutoARIMA
 from ..automatic._run import choose_models
 from ..automatic._selection import Choices
 from ._result import Backtest
+from ._several import forecasts_of_cells, vintages
 
 _BLOCK = 1 << 22
 """The most values that are copied for their origins at one time."""
@@ -126,6 +128,7 @@ def _observed(data: AbstractData) -> tuple[int, int]:
     """The places in time of one series' first value, and of the one after its last."""
     x = np.ravel(data.values)[getattr(data, "order", slice(None))]
     seen = np.flatnonzero(~np.isnan(x))
+    seen = seen // len(data.owners) if isinstance(data, Multivariate) else seen
     return (int(seen[0]), int(seen[-1]) + 1) if len(seen) else (0, 0)
 
 
@@ -173,6 +176,63 @@ def _blocks(
             yield take(data, rows), positions[rows], columns
 
 
+def _refits(model: AbstractModel, data: AbstractData, options: dict[str, Any]) -> Fit:
+    with silenced(FitWarning):
+        return fit_many(model, data, **dict[str, Any](cov=None) | options)
+
+
+def _report_failures(
+    failed: Bool[np.ndarray, "s o"], refits: int, given: np.ndarray, names: Names
+) -> None:
+    if failed.any():
+        row, column = np.argwhere(failed)[0]
+        warn(
+            f"{failed.sum()} of {refits} refits failed and are left out, the first "
+            f"at the origin {given[column]} of series {label(names, row)!r}",
+            FitWarning,
+        )
+
+
+def _of_several(
+    model: AbstractModel,
+    batch: Batch,
+    origins: Iterable[int] | int | None,
+    h: int,
+    window: int | None,
+    season: int,
+    options: dict[str, Any],
+) -> Backtest:
+    """`backtest` of `Multivariate` data."""
+    if not hasattr(model, "smooth"):
+        raise TypeError(
+            f"a backtest of several variables needs a smooth method, which {model} lacks"
+        )
+    example = batch.data.select(0)
+    if len({(one.variables, one.dim) for one in batch.kinds}) > 1:
+        raise ValueError(
+            "every series of the batch must have the same variables, in the same order"
+        )
+    given, at = _check_origins(origins, batch, h * example.dim)
+    errors, forecast, se = np.full((3, *at.shape, h, example.dim), np.nan)
+    scale, converged = np.full((*at.shape, example.dim), np.nan), np.zeros(at.shape, bool)
+    for own, *pairs in _blocks(model, batch.data, at > 0):
+        assert isinstance(own, Multivariate)
+        known = vintages(own, at[*pairs], h, window, season)
+        fits = _refits(model, past := with_values(own, known.past), options)
+        ahead = map_rows(forecasts_of_cells, fits.params, past, known.cells, shared=(model,))
+        shown = np.asarray(fits.converged)[:, None, None] & ~np.isnan(known.actual)
+        forecast[*pairs], se[*pairs] = np.where(shown, ahead, np.nan)
+        errors[*pairs] = known.actual - forecast[*pairs]
+        scale[*pairs], converged[*pairs] = known.scale, fits.converged
+    _report_failures(~converged & (at > 0), int(np.sum(at > 0)), given, batch.names)
+    with np.errstate(all="ignore"):
+        arrays = errors, forecast, se, errors / se, scale, converged
+    variables = example.variables or tuple(range(example.dim))
+    return Backtest(
+        str(model), given, *(take(arrays, 0) if batch.single else arrays), batch.names, variables
+    )
+
+
 @scheduled
 def backtest(
     model: AbstractModel | AutoARIMA,
@@ -187,6 +247,10 @@ def backtest(
     """Refit `model` on the first `origin` observations, for each origin, and forecast `h` more.
 
     Observations are forecast in their own windows. Each refit is given no value past its origin.
+
+    For several variables, `origins` and `window` count fine periods. At each origin every variable
+    is as far behind as it is at the end of the data, and its next `h` windows are forecast, so the
+    first is its nowcast. The errors are those of the values after any transform.
 
     Args:
         model: A model, or the result of `auto_arima`. Each series then keeps its orders, matched by
@@ -209,9 +273,10 @@ def backtest(
             f"{model} does not"
         )
     batch, names, single = found = Batch.of(model, data)
-    check_univariate(batch, "backtest")
-    if (example := batch.select(0)).values.size != len(example.values):
-        raise ValueError("backtest takes series of one variable")
+    if isinstance(example := batch.select(0), Multivariate):
+        return _of_several(model, found, origins, h, window, season, options)
+    if example.values.size != len(example.values):
+        raise ValueError("backtest takes series of one variable, or Multivariate data")
     given, at = _check_origins(origins, found, h)
     kept = chosen._kept(found, chosen._matched(found)) if chosen is not None else None
     logs = np.zeros(at.shape, bool)
@@ -225,8 +290,7 @@ def backtest(
         # No value lies further ahead than the series is long.
         reach, fitted, whole = min(h, x.shape[1]), with_values(own, past), with_values(own, x)
         if chosen is None:
-            with silenced(FitWarning):
-                fits = fit_many(model, fitted, **dict[str, Any](cov=None) | options)
+            fits = _refits(model, fitted, options)
             shared = model, model.plan(own), min(bucket(h), x.shape[1])
             ahead = map_rows(_errors_ahead, fits.params, whole, place, origin[:, 0], shared=shared)
             logs[rows, columns] = getattr(own, "in_logs", False)
@@ -247,13 +311,7 @@ def backtest(
     z, logs = errors / se, logs[..., None]
     forecast = np.where(logs, actual * np.exp(-errors * logs), actual - errors)
     errors, se = np.where(logs, actual - forecast, errors), np.where(logs, se * forecast, se)
-    if (failed := ~converged & (at > 0)).any():
-        row, column = np.argwhere(failed)[0]
-        warn(
-            f"{failed.sum()} of {np.sum(at > 0)} refits failed and are left out, the first "
-            f"at the origin {given[column]} of series {label(names, row)!r}",
-            FitWarning,
-        )
+    _report_failures(~converged & (at > 0), int(np.sum(at > 0)), given, names)
     arrays = errors, forecast, se, z, scale, converged
     title = str(model) if chosen is None else "chosen orders"
     return Backtest(title, given, *(take(arrays, 0) if single else arrays), names)

@@ -26,6 +26,7 @@ from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
 from ...data._frames import is_dated
 from ...data._multivariate import Multivariate
+from ...data._transforms import LOG_OF_SUM, transform_of
 from ...data._vintages import first_period, in_both, on_one_grid, only
 from ...display._result import Result
 from ...estimation._fit import Fit
@@ -49,6 +50,7 @@ class News(Result):
         after: The nowcast from the new data.
         se_before: The standard error of `before`.
         se_after: The standard error of `after`.
+        transform: That of the variable, in whose units these numbers are.
     """
 
     variable: Name
@@ -58,6 +60,7 @@ class News(Result):
     se_before: float
     se_after: float
     _table: pd.DataFrame = dataclasses.field(repr=False)
+    transform: str = "none"
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each value that changed, whose `impact` is `weight * (value - expected)`.
@@ -71,8 +74,9 @@ class News(Result):
         return cast(pd.Series, self._table["impact"].groupby(level="variable", sort=False).sum())
 
     def _remarks_on_frame(self) -> list[str]:
+        what = str(self.variable) + f" ({self.transform})" * (self.transform != "none")
         return [
-            f"{self.variable} in {self.window}: from {self.before:.5g} (se {self.se_before:.3g}) "
+            f"{what} in {self.window}: from {self.before:.5g} (se {self.se_before:.3g}) "
             f"to {self.after:.5g} (se {self.se_after:.3g})"
         ]
 
@@ -134,6 +138,8 @@ def _news(
 ) -> News:
     target, shift = find_target(new, variable, at, 1, k), first_period("new", new.dates, old.dates)
     target, (old, new) = target._replace(first=target.first + max(shift, 0)), on_one_grid(old, new)
+    if old.exog is not None and not np.array_equal(old.exog, np.asarray(new.exog)):
+        raise ValueError("old and new differ in their regressors, which news cannot split")
     shared, periods = in_both(old, new), new.span()
     withdrawn, changed = ~np.isnan(old.x) & ~shared, ~np.isnan(new.x) & ~(shared & (old.x == new.x))
     sets = reaching(fit, target, old, new, only(old, shared))
@@ -159,7 +165,8 @@ def _news(
     if not abs(np.nansum(impact) - change) <= 1e-5 * size + 1e-12 * abs(before.mean):
         raise ValueError("old and new give different weights to the periods of a shared window")
     numbers = float(before.mean), float(after.mean), float(before.se), float(after.se)
-    return News(name, window, *numbers, table.set_index(["variable", "date"]))
+    kind = transform_of(new, target.column).replace(LOG_OF_SUM, "log of the mean")
+    return News(name, window, *numbers, table.set_index(["variable", "date"]), kind)
 
 
 @scheduled
@@ -177,8 +184,8 @@ def news(
 ) -> News | BySeries:
     """Split the revision of a nowcast into the impact of each new or revised value, as `News`.
 
-    Both nowcasts use the estimates of `fit`, and the impacts add up to their difference. A batch of
-    fits gives a list.
+    Both nowcasts use the estimates of `fit`, and the impacts add up to their difference. They are
+    in the model's units, as with `published=False` of `nowcast`. A batch of fits gives a list.
 
     Args:
         new: The later release, with its whole history.

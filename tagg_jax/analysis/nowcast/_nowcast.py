@@ -15,13 +15,14 @@ from ...batch._groups import pad
 from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
 from ...data._multivariate import Multivariate
+from ...data._transforms import logged, transform_of
 from ...data._vintages import check_alike
 from ...estimation._delta import check_covariance, with_parameter_error
 from ...estimation._fit import Fit
 from ...models._objective import Params
 from ...models._projection import Projection
 from .._common import check_multivariate, for_each, to_host
-from ._targets import Target, find_target
+from ._targets import Target, before_transform, find_target
 
 T = TypeVar("T")
 
@@ -69,6 +70,11 @@ def reaching(fit: Fit, target: Target, *sets: Multivariate) -> list[Any]:
     for data in sets:
         periods, lead, *rest = data.sizes
         periods, lead = max(periods, target.stop), max(lead, -target.first)
+        if data.exog is not None and len(data.exog) < target.stop:
+            raise ValueError(
+                f"exog needs {target.stop} rows to reach the end of {target.dates.index[-1]}, but "
+                f"has {len(data.exog)}; give Multivariate those of the periods ahead too"
+            )
         cells = len(target.weights) * periods * data.dim
         check_size("the windows times the fine values", cells, MAX_CELLS // 8)
         grown.append(data.padded((periods, lead, *rest)))
@@ -91,6 +97,7 @@ def nowcast(
     h: int = 1,
     k: int | None = None,
     data: Releases = None,
+    published: bool = True,
     uncertain_params: bool = False,
     executor: Executor = None,
     checkpoint: PathLike | None = None,
@@ -109,12 +116,16 @@ def nowcast(
         h: The number of windows.
         k: The length of the windows after the last value, if the data do not show it.
         data: Other data of the same variables, such as a later release. Nothing is refitted.
+        published: Undo the variable's transform, as by default: give its level, not its log or
+            its change. After logs that is the median, with a log-normal band.
         uncertain_params: Add the error of the estimates, by the delta method.
         executor, checkpoint, progress: As in `fit_many`.
     """
 
     def one(fit: Fit, data: Multivariate) -> Projection:
         target = find_target(data, variable, at, h, k)
+        kind = transform_of(data, target.column)
+        target, shift = before_transform(data, target, k) if published else (target, 0.0)
         (padded,) = reaching(fit, target, data)
 
         def project(one: Fit) -> Projection:
@@ -123,6 +134,10 @@ def nowcast(
         if uncertain_params:
             check_covariance(fit)
         found = with_parameter_error(fit, project) if uncertain_params else project(fit)
-        return replace(to_host(found), dates=target.dates)
+        found = replace(to_host(found), dates=target.dates)
+        found = replace(found, mean=found.mean + shift, _centre=found._centre + shift)
+        if not published:
+            return replace(found, in_logs=logged(data)[target.variable])
+        return replace(found, in_logs=True).levels() if kind.startswith("log") else found
 
     return for_each_fit(fit, "nowcast", one, data=data)

@@ -1,5 +1,6 @@
 """The windows of one variable that a nowcast is about, as weights on the fine grid."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...data._multivariate import Multivariate
 from ...data._multivariate_dates import RECENT, own_frequency
 from ...data._periods import Periods, grid_periods
 from ...data._regroup import Groups
+from ...data._transforms import CHANGES, LOG_OF_SUM, PERCENT, published, transform_of
 from .._locate import is_position, span_of_date
 
 Edges = Int[np.ndarray, " windows"]
@@ -28,6 +30,10 @@ class Target(NamedTuple):
     """The first weighted period. A growth rate's may lie before period 0."""
     weights: Float[np.ndarray, "windows periods"]
     dates: Dates
+    column: int
+    """That of the variable's latest value."""
+    spans: Int[np.ndarray, "2 windows"]
+    """The `start` and `stop` of each window."""
 
     @property
     def stop(self) -> int:
@@ -131,4 +137,34 @@ def find_target(
     first = int(rows[0][0])
     check_size("the windows times their fine periods", h * int(stop[-1] - first), MAX_GRID)
     weights = [np.pad(own, (at - first, stop[-1] - at - len(own))) for at, own in rows]
-    return Target(variable, first, np.array(weights), dates)
+    return Target(
+        variable, first, np.array(weights), dates, column, np.array([start[1:], stop[1:]])
+    )
+
+
+def before_transform(
+    data: Multivariate, target: Target, k: int | None
+) -> tuple[Target, Float[np.ndarray, " windows"]]:
+    """The published values, or their logs if the transform takes any, as a target and a shift.
+
+    A level is the latest published one, plus the changes since.
+    """
+    kind, (start, stop) = transform_of(data, target.column), target.spans
+    if kind not in CHANGES:
+        return target, np.log(stop - start) * (kind == LOG_OF_SUM)
+    levels, h = published(data, target.column), len(stop)
+    if not len(known := np.flatnonzero(~np.isnan(levels[: stop[0]]))):
+        raise ValueError(
+            f"{data.variables[target.variable]!r} has no published level by "
+            f"{target.dates.index[0]}, to add its changes to; published=False gives the changes"
+        )
+    longer = (find_target(data, target.variable, int(known[-1]), n, k) for n in itertools.count(h))
+    whole = next(one for one in longer if one.stop >= target.stop)
+    levels, unit = (levels, 1.0) if kind == "diff" else (np.log(levels), PERCENT)
+    weights, shifts = whole.weights / unit, np.zeros(len(whole.weights))
+    for i, row in enumerate(whole.spans[1] - 1):
+        if row < len(levels) and not np.isnan(levels[row]):
+            weights[i], shifts[i] = 0.0, levels[row]
+        else:
+            weights[i], shifts[i] = weights[i - 1] + weights[i], shifts[i - 1]
+    return target._replace(first=whole.first, weights=weights[-h:]), shifts[-h:]

@@ -1,1 +1,1 @@
-"""Impulse responses and Granger causality."""
+"""Impulse responses, variance decompositions and Granger causality."""

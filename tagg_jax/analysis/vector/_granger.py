@@ -56,7 +56,7 @@ def granger_test(
         raise TypeError(f"granger_test needs a fit of VAR; got one of {fit.model}")
     if fit._cov_kind is None:
         raise ValueError("granger_test needs standard errors, but the fit has cov=None")
-    n = fit.model.dim
+    n = data_of_one(fit).dim
     names = data_of_one(fit).variables or tuple(range(n))
     causes = find_variables(cause, names)
     others = [i for i in range(n) if i not in causes]

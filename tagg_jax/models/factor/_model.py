@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ..._precision import require_x64
-from ..._trees import is_traced, join, unchecked
-from ..._typing import Numbers
+from ..._trees import is_traced, join, replace, unchecked
+from ..._typing import Name, Numbers
 from ...data._base import DataLike
-from ...data._checks import as_parameter, check_integer, refuse_where
+from ...data._checks import as_floats, as_parameter, check_integer, refuse_where
 from ...data._multivariate import Multivariate
 from ...data._multivariate_parts import longest_gaps
 from ...statespace._vector_process import StatePlan, VectorProcess
@@ -23,6 +23,7 @@ from .._projection import Projection
 from ..continuous._params import Deviation
 from ..vector._base import AbstractVectorModel, require
 from ..vector._stationary import StationaryVAR
+from ._blocks import Blocks, BlocksLike, as_blocks, block_pattern
 from ._objective import FactorObjective, factor_objective
 from ._params import Correlation, FactorParams, Loadings
 
@@ -35,40 +36,90 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
 
     Rotating the factors changes no likelihood. A fit reports the rotation in which variable `j`
     loads positively on factor `j` and on no later factor, so put well-measured variables first.
+    With `blocks`, each factor has the sign that makes the first of its loadings positive.
 
     Args:
         factors: The number of factors.
         p: The lags of their autoregression, in fine periods.
-        dim: The number of variables.
+        dim: The number of variables; by default that of the data.
+        blocks: For each factor's name, the variables that load on it, by name or position. The
+            other loadings are zero, and `factors` is the number of blocks. By default all load.
         shortest_cycle: Admit no cycle shorter than so many fine periods, and so no negative `rho`.
             Twice the length of a window excludes what the windows cannot see.
     """
 
     factors: int = eqx.field(static=True)
     p: int = eqx.field(static=True)
-    dim: int = eqx.field(static=True)
+    dim: int | None = eqx.field(static=True)
     shortest_cycle: float | None = eqx.field(static=True, default=None)
+    blocks: Blocks | None = eqx.field(static=True, default=None)
 
     dynamics: ClassVar[tuple[str, ...]] = ("rho",)
     _variable_axes: ClassVar[dict[str, tuple[int, ...]]] = dict.fromkeys(
         ("loading", "rho", "sigma", "mean"), (0,)
     )
+    _states_part: ClassVar[int] = 1
     # Regressing each of many variables on all the others would take longer than the fit.
     _most_regressors: ClassVar[int | None] = 16
 
     def __init__(
-        self, factors: int = 1, p: int = 1, *, dim: int, shortest_cycle: float | None = None
+        self,
+        factors: int = 1,
+        p: int = 1,
+        *,
+        dim: int | None = None,
+        blocks: BlocksLike | None = None,
+        shortest_cycle: float | None = None,
     ) -> None:
         self.shortest_cycle = check_cycle(shortest_cycle)
         self.factors, self.p = check_integer("factors", factors, 1), check_integer("p", p, 1)
-        self.dim = check_integer("dim", dim, 2)
-        if self.factors >= self.dim:
-            raise ValueError(f"factors must be fewer than the {dim} variables; got {factors}")
+        self.dim = None if dim is None else check_integer("dim", dim, 2)
+        self.blocks = None if blocks is None else as_blocks(blocks)
+        if self.blocks:
+            if self.factors not in (1, len(self.blocks)):
+                raise ValueError(f"factors is {factors}, but there are {len(self.blocks)} blocks")
+            self.factors = len(self.blocks)
         self._check_size()
 
+    def _check_size(self) -> None:
+        if self.dim is not None and self.factors >= self.dim:
+            raise ValueError(
+                f"factors must be fewer than the {self.dim} variables; got {self.factors}"
+            )
+        super()._check_size()
+
     def __str__(self) -> str:
+        variables = f" of {self.dim} variables" if self.dim else ""
+        blocks = (
+            f" in the blocks {', '.join(str(name) for name, _ in self.blocks)}"
+            if self.blocks
+            else ""
+        )
         limit = cycle_note(self.shortest_cycle)
-        return f"DynamicFactor({self.factors},{self.p}) of {self.dim} variables{limit}"
+        return f"DynamicFactor({self.factors},{self.p}){variables}{blocks}{limit}"
+
+    def prepare(self, data: Any) -> Multivariate:
+        data = super().prepare(data)
+        if self.blocks and data.variables:
+            # A search gets its data without labels, and these decide which loadings it has.
+            data = replace(data, _kept_variables=data.variables)
+            self._pattern(data)
+        return data
+
+    def _pattern(self, data: Multivariate) -> tuple[bool, ...] | None:
+        """Which loadings the blocks leave free."""
+        if self.blocks is None:
+            return None
+        names = data.variables or data._kept_variables or ()
+        return tuple(block_pattern(self.blocks, names, data.dim).ravel().tolist())
+
+    def _series_names(self, data: Multivariate) -> tuple[Name, ...]:
+        named = self.blocks and tuple(name for name, _ in self.blocks)
+        return named or tuple(f"factor {j}" for j in range(self.factors))
+
+    def _axis_names(self, leaf: str, data: Multivariate) -> dict[int, tuple[Name, ...]]:
+        axes = {"loading": (1,), "ar": (1, 2)}.get(leaf, ()) if self.blocks else ()
+        return super()._axis_names(leaf, data) | dict.fromkeys(axes, self._series_names(data))
 
     def params(
         self,
@@ -79,10 +130,10 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
         sigma: Numbers,
         mean: Numbers | None = None,
     ) -> FactorParams:
-        """Checked parameters, in any rotation. What is left out is zero."""
+        """Checked parameters, in any rotation and whatever the blocks. What is left out is zero."""
         require_x64()
         given = {"loading": loading, "ar": ar, "rho": rho, "sigma": sigma, "mean": mean}
-        shapes = self.template(None)
+        shapes = self._with_dim(as_floats("sigma", sigma).size).template(None)
         found = {n: as_parameter(n, v, getattr(shapes, n).shape) for n, v in given.items()}
         require(StationaryVAR(), "ar", found["ar"], "be stationary")
         refuse_where(abs(found["rho"]) >= 1, "rho", found["rho"], "lie strictly between -1 and 1")
@@ -94,12 +145,18 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
         return self._project(params, data, 1, 0, after)
 
     def template(self, data: Multivariate | None) -> FactorParams:
-        n, r = self.dim, self.factors
+        n, r = self._variables(data), self.factors
         return unchecked(FactorParams, *map(np.zeros, ((n, r), (self.p, r, r), n, n, n)))
 
     def constraints(self, data: Multivariate) -> Constraints:
         rho = Persistence() if self.shortest_cycle else Correlation()
-        return [Loadings(), self._ar_constraint, rho, Deviation(), Real()]
+        return [
+            Loadings(pattern=self._pattern(data)),
+            self._ar_constraint,
+            rho,
+            Deviation(),
+            Real(),
+        ]
 
     def _roots(self, params: FactorParams) -> Complex[Array, " roots"]:
         return join([super()._roots(params), params.rho + 0j])
@@ -111,6 +168,9 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
     def _process(self, params: FactorParams) -> VectorProcess:
         own = (params.loading, params.mean, params.rho, params.sigma)
         return VectorProcess(params.ar, jnp.eye(self.factors), *own)
+
+    def _state_reading(self, params: FactorParams) -> tuple[Array, Array | float]:
+        return jnp.eye(self.factors), 0.0
 
     def _state_plan(self, data: Multivariate) -> StatePlan:
         """The smallest state. A sampled variable needs lags that span its gaps, or its own term."""
@@ -128,4 +188,4 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
     def objective(
         self, data: Multivariate, fixed: FactorParams | None, mask: Mask, plan: Any
     ) -> FactorObjective:
-        return factor_objective(self, data, plan, mask)
+        return factor_objective(self._with_dim(data.dim), data, plan, mask)

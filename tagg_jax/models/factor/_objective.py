@@ -1,6 +1,6 @@
 """The search for a factor model: its units, starts, curvature and rotation."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -53,6 +53,28 @@ def principal_components(series: Float[Array, "periods n"], r: int) -> Float[Arr
     return series @ lax.fori_loop(0, 60, improve, jnp.asarray(first))
 
 
+def block_components(
+    series: Float[Array, "periods n"], pattern: Bool[np.ndarray, "n r"]
+) -> Float[Array, "periods r"]:
+    """For each block, the widest first, the first component of what the earlier ones leave."""
+    found = {}
+    for j in np.argsort(-pattern.sum(0), kind="stable").tolist():
+        found[j] = factor = principal_components(series * pattern[:, j], 1)
+        series -= factor * (factor.T @ series) / (factor.T @ factor) * pattern[:, j]
+    return jnp.hstack([found[j] for j in range(len(found))])
+
+
+def with_positive_leaders(params: FactorParams, pattern: Bool[np.ndarray, "n r"]) -> FactorParams:
+    """The same process, in which the first free loading on each factor is positive."""
+    leading = params.loading[pattern.argmax(0), np.arange(pattern.shape[1])]
+    sign = jnp.where(leading < 0, -1.0, 1.0)
+    return replace(
+        params,
+        loading=jnp.where(pattern, params.loading * sign, 0.0),
+        ar=params.ar * sign * sign[:, None],
+    )
+
+
 def rotated(params: FactorParams) -> FactorParams:
     """The same process with lower triangular loadings, whose diagonal is positive."""
     top = params.loading[: params.loading.shape[1]]
@@ -65,19 +87,32 @@ class FactorObjective(AbstractVectorObjective):
     """The likelihood of a factor model."""
 
     free_rho: tuple[bool, ...] = eqx.field(static=True)
+    pattern: tuple[bool, ...] | None = eqx.field(static=True)
+    """Which loadings the blocks leave free."""
+
+    moves_readings: ClassVar[bool] = True
+
+    @property
+    def _blocks(self) -> Bool[np.ndarray, "n r"] | None:
+        return None if self.pattern is None else np.reshape(self.pattern, (self.model.dim, -1))
 
     def starts(self, key: Array, count: int) -> FactorParams:
         """Principal components, then a regression and an AR(1) for each variable."""
         panel, n, r = self.panel, self.model.dim, self.model.factors
         series, periods = filled(panel)
-        factors = principal_components(series, r)
+        blocks = self._blocks
+        factors = (
+            principal_components(series, r) if blocks is None else block_components(series, blocks)
+        )
         ar, cov = yule_walker(factors, periods, self.model.p)
-        root, whiten = cholesky(cov)
+        # Mixing the factors of different blocks would break their pattern.
+        root, whiten = cholesky(cov if blocks is None else cov * np.eye(r))
         factors, ar = factors @ whiten.T, whiten @ ar @ root
 
         design = jax.vmap(lambda f: panel.weigh(f[:, None] + 0 * panel.x) * panel.seen, 1, 2)(
             factors
         )
+        design = design if blocks is None else design * blocks[list(panel.owners)]
         moments = jnp.einsum("tci,tcj,cn->nij", design, design, panel.membership) + 1e-6 * np.eye(r)
         cross = jnp.einsum("tci,tc,cn->ni", design, panel.x, panel.membership)
         loading = jax.vmap(solve_positive)(moments, cross[..., None])[..., 0]
@@ -95,7 +130,7 @@ class FactorObjective(AbstractVectorObjective):
         deviance, sigmas = jax.vmap(own_term)(jnp.asarray(_RHOS))
         best = jnp.argmin(deviance + 1e-6 * (_RHOS < 0)[:, None], 0)
         rho, sigma = jnp.asarray(_RHOS)[best], sigmas[best, np.arange(n)]
-        return take(rotated(FactorParams(loading, ar, rho, sigma, jnp.zeros(n))), None)
+        return take(self.canonical(FactorParams(loading, ar, rho, sigma, jnp.zeros(n))), None)
 
     def alias_starts(self, first: FactorParams) -> tuple[FactorParams, Bool[Array, " aliases"]]:
         """The first start with other factors, if no variable is fine; with other own roots; and
@@ -174,7 +209,11 @@ class FactorObjective(AbstractVectorObjective):
         return block_diag(of_loading, of_ar.reshape(p * r * r, -1), of_own, of_mean)
 
     def canonical(self, params: FactorParams) -> FactorParams:
-        return rotated(params)
+        return (
+            rotated(params)
+            if (blocks := self._blocks) is None
+            else with_positive_leaders(params, blocks)
+        )
 
     def review(self, params: FactorParams, loglik: Scalar, others: Array) -> Review:
         hidden = hides_sign(self.panel)
@@ -197,4 +236,6 @@ def factor_objective(
     free = np.ones((2, model.dim), bool) if mask is None else ~np.array([mask.rho, mask.sigma])
     problem = first_defect_of(defects, found.exact & (needed <= model.factors) & free[1])
     free_rho = tuple(free[0].tolist())
-    return FactorObjective(units, panel, problem, found.exact.any(), model, plan, free_rho)
+    return FactorObjective(
+        units, panel, problem, found.exact.any(), model, plan, free_rho, model._pattern(data)
+    )

@@ -36,10 +36,14 @@ class Correlation(Stationary):
 
 
 class Loadings(AbstractConstraint):
-    """A matrix with zeros above its diagonal, unless `fixed` there. `mask` marks what is fixed."""
+    """A matrix with zeros outside a `pattern`, unless `fixed` there. `mask` marks what is fixed.
+
+    Without a pattern, the zeros lie above the diagonal.
+    """
 
     fixed: Value | None = None
     mask: tuple[bool, ...] | None = eqx.field(static=True, default=None)
+    pattern: tuple[bool, ...] | None = eqx.field(static=True, default=None)
 
     def _given(self, shape: Shape) -> np.ndarray:
         return np.zeros(shape, bool) if self.mask is None else np.reshape(self.mask, shape)
@@ -48,6 +52,8 @@ class Loadings(AbstractConstraint):
         return np.flatnonzero(self.used(shape) & ~self._given(shape))
 
     def used(self, shape: Shape) -> Bool[np.ndarray, "*shape"]:
+        if self.pattern is not None:
+            return np.reshape(self.pattern, shape)
         return np.tri(shape[0], shape[1], dtype=bool)
 
     def size(self, shape: Shape) -> int:
@@ -68,4 +74,4 @@ class Loadings(AbstractConstraint):
         return jnp.isfinite(value).all() & agrees(value, self.fixed, self.mask)
 
     def given(self, fixed: Value, mask: Bool[np.ndarray, "*shape"]) -> AbstractConstraint:
-        return Loadings(fixed, tuple(mask.ravel().tolist()))
+        return Loadings(fixed, tuple(mask.ravel().tolist()), self.pattern)

@@ -172,7 +172,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
         found = added_up(found, inputs.data, before) if data.in_logs else found
         found = replace(found, columns=data.variables) if isinstance(data, Multivariate) else found
         dates = span_of(data.dates, -before, span + after)
-        return replace(found, dates=dates, origin=-before, in_logs=data.in_logs)
+        return replace(found, dates=dates, origin=-before, in_logs=_in_logs(data))
 
     def _grid(
         self, params: Params, data: W, inputs: Inputs, before: int, end: int
@@ -222,7 +222,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
             dates=span_of(data.dates, 0, end),
             origin=0,
             columns=self._state_names(data) if weights is None else None,
-            in_logs=data.in_logs,
+            in_logs=_in_logs(data) is True,
         )
 
     def forecast(
@@ -314,6 +314,11 @@ def _span(verb: str, data: OnGrid, periods: int | None) -> int:
     if not span:
         raise ValueError(f"{verb} needs a window of known length, or periods= when k is traced")
     return span
+
+
+def _in_logs(data: OnGrid) -> bool | tuple[bool, ...]:
+    """`in_logs` of a projection of the series, or of all the variables."""
+    return data._in_logs if isinstance(data, Multivariate) else data.in_logs
 
 
 def _checked_weights(weights: Numbers | None, m: int) -> Float[Array, "*sums m"]:

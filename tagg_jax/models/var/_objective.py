@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics.linalg import cholesky, matmul, matvec, solve_positive
 from ..._trees import join
 from ...data._multivariate import Multivariate
+from ...statespace._panel import Panel
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import AbstractConstraint
 from .._objective import Constraints, Mask, Params, Review, Scalar
@@ -29,6 +30,18 @@ from ._params import VARParams
 _HIDDEN = 0.3
 """The share of its variance that a gap adds as noise in the guess at the curvature. It steers the
 search alone, and no result depends on it."""
+
+
+def shock_information(
+    sigma: Float[Array, "n n"], panel: Panel
+) -> tuple[Float[Array, "n n"], Float[Array, "n*n n*n"]]:
+    """Roughly the precision of one period's errors, and its information about `sigma`."""
+    # What the gaps hide acts as further noise, so a vanishing shock is not sharply measured.
+    cov, eye = matmul(sigma, sigma.T), jnp.eye(len(sigma))
+    hidden = _HIDDEN * (1 - panel.running) * jnp.diagonal(cov)
+    precision = solve_positive(cov + jnp.diag(hidden), eye)
+    on_diagonal = jnp.diag(1 / (jnp.diagonal(sigma) ** 2 + hidden)).ravel()
+    return precision, jnp.kron(precision, eye) + jnp.diag(on_diagonal)
 
 
 class VARObjective(AbstractVectorObjective):
@@ -74,15 +87,10 @@ class VARObjective(AbstractVectorObjective):
     def information(self, params: VARParams, state_cov: Array) -> Float[Array, "entries entries"]:
         """That of complete data, with each pair of variables seen as often as its slower one."""
         (p, n, _), counts = params.ar.shape, self.counts
-        # What the gaps hide acts as further noise, so a vanishing shock is not sharply measured.
-        cov = matmul(params.sigma, params.sigma.T)
-        hidden = _HIDDEN * (1 - self.panel.running) * jnp.diagonal(cov)
-        precision = solve_positive(cov + jnp.diag(hidden), jnp.eye(n))
+        precision, of_sigma = shock_information(params.sigma, self.panel)
         pairs = jnp.sqrt(jnp.minimum(counts[:, None], counts)).ravel()
         lagged = state_cov[: p * n, : p * n].reshape(p, 1, n, p, 1, n)
         of_ar = (precision.reshape(1, n, 1, 1, n, 1) * lagged).reshape(p * n * n, -1)
-        on_diagonal = jnp.diag(1 / (jnp.diagonal(params.sigma) ** 2 + hidden)).ravel()
-        of_sigma = jnp.kron(precision, jnp.eye(n)) + jnp.diag(on_diagonal)
         shift = self.units.basis.inverse @ self.units.of_mean.matrix
         gain = matmul(jnp.eye(n) - params.ar.sum(0), shift)
         of_mean = matmul(gain.T, matmul(precision, gain))

@@ -17,6 +17,15 @@ class VARParams(eqx.Module):
     mean: Float[Array, " n"]
 
 
+class LevelsParams(eqx.Module):
+    """See `VAR`, with `stationary=False`."""
+
+    ar: Float[Array, "p n n"]
+    intercept: Float[Array, " n"]
+    beta: Float[Array, "regressors n"]
+    sigma: Float[Array, "n n"]
+
+
 class ShockFactor(LowerFactor):
     """A Cholesky factor whose diagonal may reach zero, as a slow variable's own shock can.
 

@@ -2,7 +2,7 @@
 
 import abc
 import re
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -15,12 +15,15 @@ from ..._limits import MAX_CELLS, MAX_PARAMETERS, MAX_VARIABLES, MAX_VECTOR_STAT
 from ..._numerics.roots import var_roots
 from ..._shocks import Shocks
 from ..._trees import is_traced, on_host, replace, take, when_known
+from ..._typing import Name, Numbers
 from ...data._base import DataLike, first_rows, padded
 from ...data._checks import check_integer
 from ...data._dates import span_of
+from ...data._future import with_future
 from ...data._multivariate import Multivariate, as_multivariate
+from ...data._windowed import _column_name
 from ...statespace._panel import Panel, total_slots
-from ...statespace._vector_filter import vector_filter
+from ...statespace._vector_filter import Matrices, Schedule, vector_filter
 from ...statespace._vector_process import Noise, StatePlan, VectorProcess, system_of
 from .._base import AbstractModel
 from .._constraints import AbstractConstraint
@@ -28,8 +31,9 @@ from .._cycles import SlowCycles, describe_excluded, too_fast
 from .._hooks import P
 from .._objective import Defect, Params
 from .._projection import Projection
+from ..linear._base import check_exog_covers
 from ._objective import ALIASING_NOTE, DEPENDENT_NOTE, NOTES, TREND_NOTE, standardise
-from ._projecting import Posterior, project
+from ._projecting import Posterior, project, project_filtered
 from ._screening import Relations, describe_relation, relations, trending
 from ._stationary import StationaryVAR
 
@@ -41,7 +45,7 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
     """Variables that load on a vector autoregression of order `p`."""
 
     p: eqx.AbstractVar[int]
-    dim: eqx.AbstractVar[int]
+    dim: eqx.AbstractVar[int | None]
     shortest_cycle: eqx.AbstractVar[float | None]
 
     notes: ClassVar[tuple[str, ...]] = NOTES
@@ -51,12 +55,15 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
     _variable_axes: ClassVar[dict[str, tuple[int, ...]]]
     """For each parameter, the axes that run over the variables."""
 
+    _states_part: ClassVar[int] = 0
+    """0 if the autoregression is of the variables, and 1 if it is of factors."""
+
     _most_regressors: ClassVar[int | None] = None
     """How many terms an exact relation between the variables is looked for in."""
 
     @abc.abstractmethod
     def template(self, data: Multivariate | None) -> P:
-        """The shapes of the parameters, which do not depend on the data."""
+        """The shapes of the parameters. Without data, those for `dim` variables."""
 
     @abc.abstractmethod
     def _process(self, params: Params) -> VectorProcess:
@@ -75,12 +82,57 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
     def _width(self) -> int:
         """The number of series in the autoregression."""
 
+    @property
+    def _is_stationary(self) -> bool:
+        return True
+
+    def _variables(self, data: Multivariate | None) -> int:
+        """The number of variables: `dim`, or else that of the data."""
+        if data is None and self.dim is None:
+            raise ValueError(f"{self} was given no dim=, so it needs data to know its size")
+        return self.dim or cast(Multivariate, data).dim
+
+    def _with_dim(self, dim: int) -> Self:
+        """The model for so many variables, if it was not told their number."""
+        return self if self.dim else replace(self, dim=dim)
+
+    def _series_names(self, data: Multivariate) -> tuple[Name, ...] | None:
+        """Those of the series in the autoregression."""
+        return data.variables
+
+    def _filtering(
+        self, params: Params, data: Multivariate, plan: StatePlan
+    ) -> tuple[Matrices, Schedule]:
+        """The arguments of the filter."""
+        return system_of(self._well_conditioned(params), data._panel(), plan)
+
+    def _noise(self, key: Array, params: Params, periods: int, shocks: Shocks) -> Noise:
+        return self._process(params).noise(key, periods, shocks)
+
+    def _drawn(self, key: Array, params: Params, like: Multivariate, noise: Noise | None) -> Array:
+        """What every window of the panel observes of a simulated path."""
+        panel = like._panel()
+        return panel.observe(self._well_conditioned(params).draw(key, len(panel.x), noise))
+
+    def _smoothed(
+        self, params: Params, data: Multivariate, plan: StatePlan, part: int, before: int
+    ) -> Projection:
+        """The variables (`part` 0) or the factors (1), from `before` periods ahead of the data."""
+        posterior = Posterior(self._well_conditioned(params), data._panel(before), plan)
+        return project(posterior, part, data.lead)
+
+    @abc.abstractmethod
+    def _state_reading(self, params: Params) -> tuple[Array, Array | float]:
+        """The loading and the mean that turn the filter's newest entries into `states`."""
+
     def _relations(self, panel: Panel, data: Multivariate) -> Relations:
         """The regressions that show whether a variable of a standard panel follows from others."""
         k = jnp.pad(data.k, ((data.lead, 0), (0, 0)))
         return relations(jax.lax.stop_gradient(panel), k, self.p, self._most_regressors)
 
     def _check_size(self) -> None:
+        if self.dim is None:
+            return
         check_size("the number of variables", self.dim, MAX_VARIABLES)
         check_size("the size of the state", self.p * self._width, MAX_VECTOR_STATE)
         check_size("the number of parameters", self._entries, MAX_PARAMETERS)
@@ -90,14 +142,17 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
             )
 
     @property
+    def _has_slow_constraint(self) -> bool:
+        """Whether `ar` is held to `shortest_cycle`, which otherwise only admits optima."""
+        return bool(self.shortest_cycle) and self._width == 1 and self._is_stationary
+
+    @property
     def _ar_constraint(self) -> AbstractConstraint:
-        """With several series, `shortest_cycle` only says which optima are admissible."""
-        single = self.shortest_cycle and self._width == 1
-        return SlowCycles(self.shortest_cycle) if single else StationaryVAR()  # type: ignore[arg-type]
+        return SlowCycles(self.shortest_cycle) if self._has_slow_constraint else StationaryVAR()  # type: ignore[arg-type]
 
     def _roots(self, params: Params) -> Complex[Array, " roots"]:
         """All of the process's roots. Of more than `_MOST_ROOTS`, traced ones are left out."""
-        if is_traced(params) and self.p * self._width > _MOST_ROOTS:
+        if is_traced(params) and self.p * params.ar.shape[-1] > _MOST_ROOTS:
             return jnp.zeros(1, complex)
         return var_roots(params.ar)
 
@@ -115,10 +170,19 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
         return sum(leaf.size for leaf in jax.tree.leaves(self.template(None)))
 
     def _state_size(self, data: Multivariate, plan: StatePlan) -> int:
-        return plan.lags * self._width + len(plan.carried) + len(total_slots(data.hows))
+        return (
+            plan.lags * self._with_dim(data.dim)._width
+            + len(plan.carried)
+            + len(total_slots(data.hows))
+        )
 
     def prepare(self, data: Any) -> Multivariate:
-        return as_multivariate(data, self.dim)
+        data = as_multivariate(data, self.dim)
+        if self.dim is None:
+            self._with_dim(data.dim)._check_size()
+        if self._is_stationary:
+            data._refuse_regressors(self)
+        return data
 
     def plan(self, data: Multivariate) -> StatePlan:
         return self._plan(data, 0)
@@ -135,7 +199,9 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
 
     def workload(self, data: Multivariate, plan: Any) -> int:
         m = self._state_size(data, plan)
-        return data.span() * m * (m + len(data.owners)) // 2 + self._entries**2
+        return (
+            data.span() * m * (m + len(data.owners)) // 2 + self._with_dim(data.dim)._entries ** 2
+        )
 
     def start(self, data: DataLike) -> Params:
         data = self.prepare_one(data)
@@ -166,6 +232,8 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
     ) -> Multivariate:
         """New data with the windows and missing values of `like`, from a stationary start.
 
+        A VAR in levels starts instead from the presample of `like`, whose values it keeps.
+
         Args:
             shocks: `shocks(key, shape)` draws every shock of the process, in place of standard
                 normal ones. The start stays normal.
@@ -173,7 +241,7 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
         like = self._checked(params, like)
         # The function is called here: a compiled program would keep what it read when traced.
         drawn = (
-            self._process(params).noise(key, like.lead + like.span(), shocks)
+            self._noise(key, params, like.lead + like.span(), shocks)
             if shocks is not None
             else None
         )
@@ -183,27 +251,60 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
         """Every variable in every fine period, from `before` the data to `after` them."""
         return self._project(params, data, 0, -check_integer("before", before), after)
 
-    def forecast(self, params: P, data: DataLike, h: int) -> Projection:
-        """Every variable in the `h` fine periods after the last window of any."""
-        data = self.prepare_one(data)
-        return self._project(params, data, 0, data.span(), check_integer("h", h, 1))
+    def forecast(
+        self, params: P, data: DataLike, h: int, *, exog: Numbers | None = None
+    ) -> Projection:
+        """Every variable in the `h` fine periods after the last window of any.
+
+        Args:
+            exog: The regressors in those periods, shape `(h, regressors)`; by default the data's.
+        """
+        data, h = self.prepare_one(data), check_integer("h", h, 1)
+        if exog is not None:
+            data = with_future(data, exog, h)
+        return self._project(params, data, 0, data.span(), h)
+
+    def states(
+        self, params: P, data: DataLike, *, filtered: bool = False, after: int = 0
+    ) -> Projection:
+        """The series of the autoregression: a VAR's variables, or the factors.
+
+        Args:
+            filtered: Use only the windows that have ended by each period; by default all. The
+                presample of a VAR in levels is then NaN.
+            after: Periods to add after the data; none by default.
+        """
+        return self._project(params, data, self._states_part, 0, after, bool(filtered))
 
     def _project(
-        self, params: Params, data: DataLike, part: int, first: int, after: int
+        self,
+        params: Params,
+        data: DataLike,
+        part: int,
+        first: int,
+        after: int,
+        filtered: bool = False,
     ) -> Projection:
         data, after = self._checked(params, data), check_integer("after", after)
         before, stop = max(-first, 0), data.span() + after
         self._plan(data, before + after)
+        check_exog_covers(data, 0, stop)
         grown = padded(data, params, rows=stop)
-        found = _project(self, params, grown, self._plan(grown, before), part, before)
-        found = found.between(before + first, before + stop)
-        factors = tuple(f"factor {j}" for j in range(self._width))
-        dates = span_of(data.dates, first, data.span() + after)
-        return replace(
-            found, dates=dates, origin=first, columns=factors if part else data.variables
+        plan = self._plan(grown, before)
+        found = (
+            _filtered(self, params, grown, plan)
+            if filtered
+            else _project(self, params, grown, plan, part, before)
         )
+        found = found.between(before + first, before + stop)
+        labels = {"columns": data.variables, "in_logs": data._in_logs}
+        labels = {"columns": self._series_names(data)} if part else labels
+        return replace(found, dates=span_of(data.dates, first, stop), origin=first, **labels)
 
     def describe_defect(self, code: int, data: Multivariate) -> str:
+        if code >= Defect.MODEL:
+            name = _column_name(data.exog_names, code - Defect.MODEL)
+            return f"after the presample, {name} is constant or follows from the earlier ones"
         text = super().describe_defect(code, data)
         defects, _, found = self._screen(data)
         if code == Defect.DEPENDENT and found.exact.any():
@@ -232,11 +333,15 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
     def _screen(self, data: Multivariate) -> tuple[Array, Array, Relations]:
         return jax.device_get(_screened(self, padded(data)))
 
+    def _axis_names(self, leaf: str, data: Multivariate) -> dict[int, tuple[Name, ...]]:
+        """The labels along those axes of a parameter that have any."""
+        return dict.fromkeys(self._variable_axes.get(leaf, ()), data.variables)
+
     def entry_labels(self, names: list[str], data: Multivariate) -> list[str]:
         def label(name: str) -> str:
             leaf, *index = re.findall(r"\w+", name)
-            for axis in self._variable_axes.get(leaf, ()):
-                index[axis] = str(data.variables[int(index[axis])])
+            for axis, own in self._axis_names(leaf, data).items():
+                index[axis] = str(own[int(index[axis])])
             return f"{leaf}[{','.join(index)}]"
 
         return list(map(label, names)) if data.variables else names
@@ -277,9 +382,9 @@ def _start(model: AbstractVectorModel, data: Multivariate, plan: StatePlan) -> P
 def _terms(
     model: AbstractVectorModel, params: Params, data: Multivariate, plan: StatePlan
 ) -> tuple[Array, Array]:
-    system, schedule = system_of(model._well_conditioned(params), data._panel(), plan)
+    system, schedule = model._filtering(params, data, plan)
     found = vector_filter(system, schedule)
-    residuals = jnp.where(schedule.seen, found.innovations / jnp.sqrt(found.variances), jnp.nan)
+    residuals = jnp.where(schedule.seen > 0, found.innovations / jnp.sqrt(found.variances), jnp.nan)
     return found.terms(schedule.seen)[data.lead :], residuals[data.lead :]
 
 
@@ -287,9 +392,9 @@ def _terms(
 def _draw(
     model: AbstractVectorModel, key: Array, params: Params, like: Multivariate, noise: Noise | None
 ) -> Array:
-    panel = like._panel()
-    values = panel.observe(model._well_conditioned(params).draw(key, len(panel.x), noise))
-    return jnp.where(panel.seen, values, jnp.nan)[like.lead :]
+    return jnp.where(like._panel().seen, model._drawn(key, params, like, noise), jnp.nan)[
+        like.lead :
+    ]
 
 
 @compiled
@@ -301,6 +406,12 @@ def _project(
     part: int,
     before: int,
 ) -> Projection:
-    return project(
-        Posterior(model._well_conditioned(params), data._panel(before), plan), part, data.lead
-    )
+    return model._smoothed(params, data, plan, part, before)
+
+
+@compiled
+def _filtered(
+    model: AbstractVectorModel, params: Params, data: Multivariate, plan: StatePlan
+) -> Projection:
+    system = model._filtering(params, data, plan)
+    return project_filtered(*system, *model._state_reading(params), data.lead)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.roots import var_roots
 from ..._trees import replace
 from ...statespace._panel import Panel, at_rows
-from ...statespace._vector_filter import vector_filter, vector_gradient
+from ...statespace._vector_filter import Matrices, Schedule, vector_filter, vector_gradient
 from ...statespace._vector_process import StatePlan, VectorProcess, system_of
 from .._cycles import too_fast
 from .._objective import (
@@ -90,11 +90,14 @@ def may_alias(panel: Panel) -> Bool[Array, ""]:
 NOTES = (
     "no variable is seen in two periods running, so faster cycles may explain the data as well",
     "a variable trends or wanders, but the model is stationary and pulls its forecasts back to a "
-    "fixed mean; fit differences or growth rates, with how='growth' for a slow variable's",
+    "fixed mean; fit differences or growth rates, with how='growth' for a slow variable's, "
+    "or VAR(stationary=False)",
     "a variable follows exactly from others, which the model ignores, so its forecasts will not "
     "agree with theirs; leave it out",
+    "over a quarter of the values lie in the presample, which lasts until every variable has run "
+    "for p periods, and do not count; leave out a variable that starts late, or use fewer lags",
 )
-ALIASING_NOTE, TREND_NOTE, DEPENDENT_NOTE = 0, 1, 2
+ALIASING_NOTE, TREND_NOTE, DEPENDENT_NOTE, PRESAMPLE_NOTE = range(4)
 
 
 def first_defect_of(defects: Int[Array, " n"], singular: Bool[Array, " n"]) -> Int[Array, ""]:
@@ -116,6 +119,8 @@ class AbstractVectorObjective(AbstractObjective):
 
     has_score: ClassVar[bool] = True
     rests_at_zero: ClassVar[tuple[str, ...]] = ("ar", "rho")
+    moves_readings: ClassVar[bool] = False
+    """Whether what the values read of the state depends on the parameters."""
 
     @abc.abstractmethod
     def information(self, params: Params, state_cov: Array) -> Float[Array, "entries entries"]:
@@ -131,7 +136,8 @@ class AbstractVectorObjective(AbstractObjective):
         if self.model.shortest_cycle:
             # Rounded, so that a few missing values do not count as longer windows.
             aliasing &= 2 * jnp.floor(spacing(self.panel).gap.min()) > self.model.shortest_cycle
-        notes = aliasing + 2 * trending(self.panel).any() + 4 * self.dependent
+        trends = self.model._is_stationary and trending(self.panel).any()
+        notes = aliasing + 2 * trends + 4 * self.dependent
         seen = spacing(self.panel)
         hidden = (
             seen.aliasing_possible & too_fast(self.model._roots(params), 2 * seen.gap.max()).any()
@@ -141,16 +147,17 @@ class AbstractVectorObjective(AbstractObjective):
     def _process(self, params: Params) -> VectorProcess:
         return self.model._process(params)
 
+    def _system(self, params: Params) -> tuple[Matrices, Schedule]:
+        return system_of(self._process(params), self.panel, self.plan)
+
     def filter(self, params: Params) -> Float[Array, " n"]:
-        system, schedule = system_of(self._process(params), self.panel, self.plan)
+        system, schedule = self._system(params)
         return vector_filter(system, schedule).terms(schedule.seen).ravel()
 
     def score(self, params: Params) -> tuple[Scalar, Params, Float[Array, "entries entries"]]:
-        system, pull, schedule = jax.vjp(
-            lambda at: system_of(self._process(at), self.panel, self.plan), params, has_aux=True
-        )
-        found, loadings = vector_filter(system, schedule), self._process(params).rho is not None
-        (gradient,) = pull(vector_gradient(system, schedule, found, readings=loadings))
+        system, pull, schedule = jax.vjp(self._system, params, has_aux=True)
+        found = vector_filter(system, schedule)
+        (gradient,) = pull(vector_gradient(system, schedule, found, readings=self.moves_readings))
         return found.terms(schedule.seen).sum(), gradient, self.information(params, system.start)
 
     def aliasing_possible(self) -> Bool[Array, ""]:
@@ -159,7 +166,7 @@ class AbstractVectorObjective(AbstractObjective):
     def admissible(self, params: Params) -> Bool[Array, ""] | bool:
         shortest = self.model.shortest_cycle
         # The constraint on a single series has seen to it.
-        if shortest is None or self.model._width == 1:
+        if shortest is None or self.model._has_slow_constraint:
             return True
         return ~too_fast(var_roots(params.ar), shortest).any()
 

@@ -8,13 +8,22 @@ apply `inv(V)`, and two recursions apply `S`, each in time linear in length.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics.covariance import AbstractCovariance
+from ..._trees import replace
 from ...statespace._panel import Panel, at_rows, latest_row, next_row
-from ...statespace._vector_filter import smoother_errors, vector_filter, vector_gradient
+from ...statespace._vector_filter import (
+    Matrices,
+    Schedule,
+    smoother_errors,
+    vector_filter,
+    vector_gradient,
+)
 from ...statespace._vector_process import StatePlan, VectorProcess, differenced, system_of
+from ...statespace._vector_states import StateErrors
 from .._projection import Projection, projection
 
 LengthTable = Float[Array, "periods columns"]
@@ -135,6 +144,38 @@ class PosteriorErrors(AbstractCovariance):
 
     def diagonal(self) -> Float[Array, " size"]:
         return self.variances.ravel()
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        """The errors on paths that are simulated around zero (Durbin and Koopman 2002)."""
+        given = self.posterior
+        centred = replace(given.process, mean=jnp.zeros_like(given.process.mean))
+
+        def error(key: Array) -> Array:
+            paths = centred.paths(key, len(given.panel.x))
+            found = given.spread(given.solve(given.panel.observe(paths[0])))
+            return (paths[self.part] - found[self.part])[self.first :].ravel()
+
+        return jax.vmap(error, out_axes=1)(jax.random.split(key, n))
+
+
+def project_filtered(
+    system: Matrices,
+    schedule: Schedule,
+    loading: Float[Array, "width r"],
+    mean: Float[Array, " width"] | float,
+    first: int,
+) -> Projection:
+    """`mean + loading @ f`, for the state's newest `f`, given the values up to its own period."""
+    rows = jnp.pad(loading, ((0, 0), (0, len(system.start) - loading.shape[1])))
+    errors = StateErrors(system, schedule, rows, first, True)
+    centre = mean + errors.estimates(system, vector_filter(system, schedule))
+    if system.mean is None or schedule.feed is None:
+        return projection(centre, errors)
+    # The state stands still in a presample. Distinct weights keep any sum of those rows unknown.
+    waiting = jnp.repeat(1 - schedule.feed[first:, :1], len(rows), 0)
+    return projection(
+        centre, errors, waiting * np.random.default_rng(0).uniform(1, 2, waiting.shape)
+    )
 
 
 def project(posterior: Posterior, part: int, first: int) -> Projection:
