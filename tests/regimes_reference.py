@@ -69,11 +69,15 @@ def hidden_windows(model, params, x, ahead=0, fine=0):
     periods = n * max(model.k) + fine + 2
     cov = fine_cov(periods, params.ar, params.ma, float(params.sigma))
     every, priors = paths(params.transition, n)
+    mean = np.full(periods, float(params.mean))
+    if model.d:
+        # A very wide prior on the level stands in for the flat one.
+        mean, cov = mean.cumsum(), cov.cumsum(0).cumsum(1) + 1e7
 
     def component(path, log):
         k = np.take(model.k, path)
         rows = np.vstack([readings(k, model.how, periods), np.eye(fine, periods, k.sum() + 1)])
-        return log, float(params.mean) * rows.sum(1), rows @ cov @ rows.T
+        return log, rows @ mean, rows @ cov @ rows.T
 
     return every, *mix_gaussians(x, map(component, every, priors), float(params.noise))
 

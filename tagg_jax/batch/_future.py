@@ -11,6 +11,7 @@ from ..data._base import AbstractData, pad_rows
 from ..data._dates import span_of
 from ..data._frames import is_pandas
 from ..data._future import continued, end_of, future_rows
+from ..data._sampled import Sampled
 from ..data._windowed import AbstractWindowed
 from ._batch import Batch, Ragged
 from ._names import Names, label
@@ -44,18 +45,25 @@ def exog_by_series(exog: FutureExog, names: Names, size: int) -> list[Numbers]:
 
 def batch_with_future(batch: Batch, exog: FutureExog, h: int) -> AbstractData | Ragged:
     """The data of a batch, with the regressors `exog` in the `h` periods after each series."""
-    series, matched, given = [], {}, cast(list[AbstractWindowed], batch.series)
+    series, matched = [], {}
+
+    def extended(one: AbstractWindowed | Sampled, own: Numbers) -> AbstractWindowed | Sampled:
+        if isinstance(one, Sampled):
+            return one.with_future(own, h)
+        end = end_of(one)
+        dates = span_of(one.dates, end, end + h)
+        # Series that end together share the work of matching one table to their dates.
+        if (key := (id(own), dates and dates.index[0], one.exog_names)) not in matched:
+            matched[key] = future_rows(own, dates, one.exog_names, (h, one.regressors))
+        return continued(one, matched[key])
+
+    given = cast(list[AbstractWindowed | Sampled], batch.series)
     tables = exog_by_series(exog, batch.names, batch.size)
     for i, (one, own) in enumerate(zip(given, tables, strict=True)):
         try:
-            end = end_of(one)
-            dates = span_of(one.dates, end, end + h)
-            # Series that end together share the work of matching one table to their dates.
-            if (key := (id(own), dates and dates.index[0], one.exog_names)) not in matched:
-                matched[key] = future_rows(own, dates, one.exog_names, (h, one.regressors))
+            series.append(extended(one, own))
         except ValueError as error:
             raise ValueError(f"series {label(batch.names, i)!r}: {error}") from None
-        series.append(continued(one, matched[key]))
     if isinstance(batch.data, Ragged):
         return Ragged(series)
     rows = max(len(one.exog) for one in series)

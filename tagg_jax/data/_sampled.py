@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._arrays import Either
 from .._precision import require_x64
 from .._trees import array_module, is_traced, replace
-from .._typing import DateLike
+from .._typing import DateLike, Numbers
 from ..filters._intervals import ColumnWindows, Layout
 from ._base import AbstractData, DataLike, pad_rows
 from ._checks import HOWS, How, as_floats, check_choice, check_integer, per_column
@@ -29,7 +29,14 @@ from ._frames import (
     is_dated,
     is_pandas,
 )
-from ._sampled_checks import check_drivers, check_spans, check_times, window_depths
+from ._future import future_rows
+from ._sampled_checks import (
+    check_drivers,
+    check_regressors,
+    check_spans,
+    check_times,
+    window_depths,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,6 +55,8 @@ class Sampled(AbstractData):
         z: The drivers of the clock in each interval, already lagged; shape `(T,)` or `(T, m)`.
         span: The number of intervals in a window, for all columns or for each; or an array
             shaped like `y` if it varies.
+        exog: Regressors, with a row for each row of `y`; shape `(T,)` or `(T, regressors)`. Their
+            effects add to the values as they are observed, be they stocks or flows.
     """
 
     y: Float[Array, "..."]
@@ -71,8 +80,10 @@ class Sampled(AbstractData):
     z_names: tuple[str, ...] | None = eqx.field(static=True)
     names: tuple[Hashable, ...] | None = eqx.field(static=True)
     """Labels of the series in a batch."""
+    exog: Float[Array, "*batch T regressors"] | None = None
+    exog_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
-    label_fields: ClassVar[tuple[str, ...]] = ("dates", "columns", "z_names", "names")
+    label_fields: ClassVar[tuple[str, ...]] = ("dates", "columns", "z_names", "names", "exog_names")
 
     def __init__(
         self,
@@ -82,6 +93,7 @@ class Sampled(AbstractData):
         how: PerVariable[How] = "last",
         z: Values | None = None,
         span: Values | Mapping[Any, int] = 1,
+        exog: Values | None = None,
     ) -> None:
         require_x64()
         y, t = as_pandas(y), as_pandas(t)
@@ -102,6 +114,7 @@ class Sampled(AbstractData):
         vars(self).update(span=spans, t=times, dt=lengths)
         self.depths = window_depths(table, self.how, self.span, self.dates)
         self.z, self.z_names = check_drivers(z, table, self.span, self.dates)
+        self.exog, self.exog_names = check_regressors(exog, table, self.dates)
         _ = self.batch_size
 
     @classmethod
@@ -115,6 +128,7 @@ class Sampled(AbstractData):
         unit: TimeUnit | None = None,
         every: str | None = None,
         stamp: str | None = None,
+        exog: Values | None = None,
     ) -> "Sampled":
         """Work out the times, and the spans of slower flows, from the index.
 
@@ -130,13 +144,16 @@ class Sampled(AbstractData):
             every: For time stamps of flows: the period that a value covers (`"Q"`, `"W"`, ...), or
                 `"gap"` for all the time since the previous stamp. Inferred when unambiguous.
             stamp: Whether such a stamp marks the `"start"` or the `"end"` of its period.
+            exog: Regressors, with a row for each row of the result, matched by date as `z` is.
         """
         from ._sampled_dates import align_drivers, dated_times
 
         found = dated_times(values, how, span, unit, every, stamp)
         if is_pandas(z := as_pandas(z)):
             z = align_drivers(z, found.dates)
-        data = cls(found.values, found.t, how=found.how, z=z, span=found.span)
+        if is_pandas(exog := as_pandas(exog)):
+            exog = align_drivers(exog, found.dates, "exog")
+        data = cls(found.values, found.t, how=found.how, z=z, span=found.span, exog=exog)
         if found.first is None:
             return data
         return replace(data, dt=np.r_[found.first, data.dt[1:]], dates=found.dates)
@@ -172,11 +189,12 @@ class Sampled(AbstractData):
         z = check_drivers(z, table, span, dates, tuple(names))[0]
         times = {"t": whole.t[..., start:], "dt": whole.dt[..., start:], "span": span}
         cut = replace(whole, z=z, z_names=tuple(names), past=past, drivers=drivers, **times)
-        return replace(cut, dates=dates).with_table(table)
+        exog = None if whole.exog is None else whole.exog[..., start:, :]
+        return replace(cut, dates=dates, exog=exog).with_table(table)
 
     @property
-    def ranks(self) -> dict[str, int]:  # type: ignore[override]
-        return {"y": 1 + self.vector, "t": 1, "dt": 1, "span": 2, "z": 2, "past": 1}
+    def ranks(self) -> dict[str, int]:
+        return {"y": 1 + self.vector, "t": 1, "dt": 1, "span": 2, "z": 2, "past": 1, "exog": 2}
 
     @property
     def values(self) -> Float[Array, "..."]:
@@ -186,6 +204,42 @@ class Sampled(AbstractData):
     def table(self) -> Float[Array, "*batch T n"]:
         """`y` with an axis of columns, even for one."""
         return self.y if self.vector else self.y[..., None]
+
+    @property
+    def design(self) -> Float[Array, "T regressors"] | None:
+        """The regressors of one series, and zero in the rows that have no value."""
+        if self.exog is None:
+            return None
+        xp = array_module(self.exog, self.y)
+        return xp.where(xp.isnan(self.table).all(1, keepdims=True), 0.0, self.exog)
+
+    def effects(self, beta: Float[Array, "regressors n"] | None) -> Float[Array, "T n"] | float:
+        """What the regressors add to the values of one series."""
+        design = self.design
+        return 0.0 if design is None or beta is None else design @ beta
+
+    def regressors_at(
+        self, exog: Numbers | None, dates: Dates | None, rows: int
+    ) -> Float[Array, "rows regressors"] | None:
+        """The checked regressors for so many `rows` of a projection. One number serves them all."""
+        if self.exog is None:
+            if exog is not None:
+                raise ValueError("exog is given, but the data have no regressors")
+            return None
+        shape = rows, self.exog.shape[-1]
+        if exog is None:
+            raise ValueError(
+                f"the data have regressors, whose values here are not known: give exog= of shape "
+                f"{shape}, or exog=0 for the process without their effects"
+            )
+        given = np.full(shape, exog) if isinstance(exog, int | float) else exog
+        return future_rows(given, dates, self.exog_names, shape)
+
+    def with_future(self, exog: Numbers, h: int) -> Self:
+        """One series with `h` further rows of regressors, which only a forecast can read."""
+        rows = len(self.t)
+        both = self.exog, self.regressors_at(exog, span_of(self.dates, rows, rows + h), h)
+        return replace(self, exog=array_module(both).vstack(jax.tree.leaves(both)))
 
     def with_table(self, table: Float[Array, "*batch T n"]) -> Self:
         """The same times with other values, which must be missing in the same places."""
@@ -223,6 +277,7 @@ class Sampled(AbstractData):
             dt=pad_rows(self.dt, rows, 0),
             span=pad_rows(self.span, rows, 1),
             z=pad_rows(self.z, rows, np.nan),
+            exog=pad_rows(self.exog, rows, 0),
         )
 
 

@@ -1,4 +1,4 @@
-"""Checks on the times, windows and drivers of `Sampled`.
+"""Checks on the times, windows, drivers and regressors of `Sampled`.
 
 Traced values cannot raise. What is wrong with them makes every result NaN.
 """
@@ -119,6 +119,55 @@ def rows_in_use(
     return _from_here_on(seen.any(-1)) & (rows >= start[..., None])
 
 
+def _as_rows(
+    name: str,
+    kind: str,
+    given: Values | None,
+    table: Float[Array, "*batch T n"],
+    dates: Dates | None,
+) -> tuple[Any, tuple[str, ...] | None]:
+    """A matrix with a row for each time, or `None` if it has no column; and the columns' names."""
+    if given is None:
+        return None, None
+    values, names = as_pandas(given), None
+    if is_pandas(values):
+        from ._sampled_dates import align_drivers
+
+        values = align_drivers(values, dates, name)
+        names = tuple(map(str, values.columns))
+    values, rows = as_regressors(name, values), table.shape[-2]
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim not in (2, 3) or values.shape[-2] != rows:
+        raise ValueError(
+            f"{name} must have shape ({rows}, {kind}), a row for each time; got {values.shape}"
+        )
+    if values.ndim == table.ndim == 3 and len(values) != len(table):
+        raise ValueError(f"{name} is a batch of {len(values)} series, but y is one of {len(table)}")
+    return (values, names) if values.shape[-1] else (None, None)
+
+
+def _first_wrong(
+    name: str, names: tuple[str, ...] | None, values: Either, wrong: Either, dates: Dates | None
+) -> str:
+    *series, row, column = np.argwhere(wrong)[0].tolist()
+    value = np.broadcast_to(values, wrong.shape)[(*series, row, column)]
+    where = f"row {row}{date_note(dates, row)}{''.join(f' of series {i}' for i in series)}"
+    return f"{column_name(name, names, column)} is {value} in {where}"
+
+
+def check_regressors(
+    given: Values | None, table: Float[Array, "*batch T n"], dates: Dates | None
+) -> tuple[Any, tuple[str, ...] | None]:
+    """The regressors as a matrix, and their names. They may be NaN in rows without a value."""
+    exog, names = _as_rows("exog", "regressors", given, table, dates)
+    if exog is not None and not is_traced(exog, table):
+        wrong = np.isinf(exog) | (np.isnan(exog) & ~np.isnan(table).all(-1, keepdims=True))
+        if wrong.any():
+            found = _first_wrong("exog", names, exog, wrong, dates)
+            raise ValueError(f"{found}; regressors must be finite wherever y has a value")
+    return exog, names
+
+
 def check_drivers(
     given: Values | None,
     table: Float[Array, "*batch T n"],
@@ -127,37 +176,23 @@ def check_drivers(
     names: tuple[str, ...] | None = None,
 ) -> tuple[Any, tuple[str, ...] | None]:
     """The drivers as a matrix, and their names. They may be NaN before and after the values."""
-    if given is None:
+    z, own = _as_rows("z", "drivers", given, table, dates)
+    if z is None:
         return None, None
-    if is_pandas(z := as_pandas(given)):
-        from ._sampled_dates import align_drivers
-
-        z = align_drivers(z, dates)
-        names = tuple(map(str, z.columns))
-    z, rows = as_regressors("z", z), table.shape[-2]
-    z = z[:, None] if z.ndim == 1 else z
-    if z.ndim not in (2, 3) or z.shape[-2] != rows:
-        raise ValueError(f"z must have shape ({rows}, drivers), a row for each time; got {z.shape}")
-    if z.shape[-1] == 0:
-        return None, None
-    if z.ndim == table.ndim == 3 and len(z) != len(table):
-        raise ValueError(f"z is a batch of {len(z)} series, but y is one of {len(table)}")
+    names = own or names
     xp = array_module(z, table)
     wrong = xp.isinf(z) | (xp.isnan(z) & rows_in_use(table, span)[..., None])
     if is_traced(wrong):
         sound = not is_traced(z) and np.isfinite(z).all()
         return z if sound else xp.where(wrong, np.inf, z), names
     if wrong.any():
-        *series, row, column = np.argwhere(wrong)[0].tolist()
-        value = np.broadcast_to(z, wrong.shape)[(*series, row, column)]
         raise ValueError(
-            f"{driver_name(names, column)} is {value} in row {row}{date_note(dates, row)}"
-            f"{''.join(f' of series {i}' for i in series)}; drivers must be finite from the first "
+            f"{_first_wrong('z', names, z, wrong, dates)}; drivers must be finite from the first "
             "value of y to the last. If they are lags, start later, as Sampled.driven_by does"
         )
     return z, names
 
 
-def driver_name(names: tuple[str, ...] | None, column: int) -> str:
-    """A column of `z`, for a message."""
-    return f"z column {column}" + (f" ({names[column]!r})" if names else "")
+def column_name(name: str, names: tuple[str, ...] | None, column: int) -> str:
+    """A column of `z` or of `exog`, for a message."""
+    return f"{name} column {column}" + (f" ({names[column]!r})" if names else "")

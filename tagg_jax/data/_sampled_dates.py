@@ -296,8 +296,8 @@ def _length_of(periods: Periods) -> pd.Timedelta:
     return _unit(periods.frequency.name) * periods.length
 
 
-def align_drivers(z: Pandas, dates: Dates | None) -> pd.DataFrame:
-    """Drivers as a frame. If they and the data are dated, the rows are matched by date."""
+def align_drivers(z: Pandas, dates: Dates | None, name: str = "z") -> pd.DataFrame:
+    """Drivers or regressors as a frame. If they and the data are dated, dates match the rows."""
     z = z.to_frame() if isinstance(z, pd.Series) else z
     if dates is None or not is_dated(dates.index) or not is_dated(with_dates(z).index):
         return z
@@ -317,7 +317,7 @@ def align_drivers(z: Pandas, dates: Dates | None) -> pd.DataFrame:
     elif isinstance(z.index, pd.PeriodIndex) and not isinstance(index, pd.PeriodIndex):
         index = local_times(start_times(index))[0].to_period(z.index.freq)
     if z.index.has_duplicates or not index.isin(z.index).any():
-        raise ValueError(f"z must have one row for each date of the data, such as {index[0]}")
+        raise ValueError(f"{name} must have one row for each date of the data, such as {index[0]}")
     return pd.DataFrame(z.reindex(index).set_axis(dates.index))
 
 

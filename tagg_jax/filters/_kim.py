@@ -14,14 +14,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.kernel import scan
-from .._numerics.linalg import fold, matmul, matvec
-from .._trees import choose
+from .._numerics.linalg import fold, matmul, matvec, outer
+from .._trees import choose, replace
 from ..statespace._innovations import gaussian_terms
 from ..statespace._kalman import State, condition
 from ._histories import Collapsing, branches
 from ._markov import (
     Posterior,
-    Transition,
+    Transitions,
+    first_of,
     log_mix,
     log_of,
     normalise,
@@ -31,8 +32,15 @@ from ._markov import (
 T = TypeVar("T")
 
 
-Reading = tuple[Array, Array, Array | None]
-"""One step's value, whether it is seen, and its tilt in `log_generating`."""
+class Reading(NamedTuple):
+    """What one step observes."""
+
+    x: Array
+    seen: Array
+    tilt: Array | None
+    """See `log_generating`."""
+    pivot: Array | None
+    """Whether the value is used up in finding a diffuse start."""
 
 
 class Step(NamedTuple):
@@ -41,6 +49,10 @@ class Step(NamedTuple):
     offset: Float[Array, "*regimes joint"]
     matrix: Float[Array, "*regimes joint m"]
     cov: Float[Array, "*regimes joint joint"]
+
+    def shifted(self, by: Float[Array, "..."] | None) -> "Step":
+        """The step with more added to its offset."""
+        return self if by is None else self._replace(offset=self.offset + by)
 
 
 class Gaussian(NamedTuple):
@@ -71,14 +83,19 @@ class SwitchingSystem(eqx.Module):
     """A series `x`, which is the signal of a switching linear system plus white noise."""
 
     steps: Step
-    transition: Transition
+    transition: Transitions
     noise: Float[Array, ""]
     """The variance of the measurement error."""
     start: Gaussian
+    """Its mean may have a row for each branch."""
     x: Float[Array, " n"]
     active: Bool[Array, " n"]
     """False where no time passes: before `start` applies, and over padding."""
     collapsing: Collapsing = eqx.field(static=True)
+    shifts: Float[Array, "n regimes joint"] | None = None
+    """What regressors add to the offsets of `steps` in each period."""
+    diffuse: Float[Array, " m"] | None = None
+    """A direction in which `start` is unknown. The first active value must be seen, and show it."""
 
 
 class BranchStates(NamedTuple):
@@ -109,16 +126,23 @@ class _Record(NamedTuple):
 
 
 def _update(
-    state: Gaussian, step: Step, noise: Array, reading: Reading
+    state: Gaussian, step: Step, noise: Array, diffuse: Array | None, reading: Reading
 ) -> tuple[Array, Gaussian, Array, Array]:
     """Follow one edge: its log density, the new state, and the prediction that was tested."""
-    joint, (x, seen, tilt) = state.after(step), reading
+    joint, (x, seen, tilt, pivot) = state.after(step), reading
     predicted, variance = joint.mean[-1], joint.cov[-1, -1] + noise
     error, safe = jnp.where(seen, x - predicted, 0.0), jnp.where(seen, variance, 1.0)
     density = gaussian_terms(error, safe, 1.0, seen)
     before = State(joint.mean[:, None], joint.cov)
     mean, cov = condition(before, joint.cov[-1, :, None], safe, error, seen.astype(float))[0]
     mean = mean[:, 0]
+    if diffuse is not None and pivot is not None:
+        # The limit of the update as the variance along `diffuse` grows (Koopman, 1997).
+        moved = matvec(step.matrix, diffuse)
+        gain, column = moved / moved[-1], joint.cov[-1]
+        spread = outer(gain, gain * variance - column) - outer(column, gain)
+        limit = -jnp.log(moved[-1]), joint.mean + gain * error, joint.cov + spread
+        density, mean, cov = choose(pivot, limit, (density, mean, cov))
     if tilt is not None:
         density = density + tilt * (mean[-1] + tilt * cov[-1, -1] / 2)
         mean = mean + tilt * cov[-1]
@@ -129,13 +153,17 @@ def _run(
     system: SwitchingSystem, keep: Callable[[_Record], T], tilts: Array | None = None
 ) -> tuple[BranchStates, T]:
     tree = branches(system.collapsing)
-    moves = system.transition[tree.regime]
-    weights = jnp.where(tree.used, moves.ravel()[tree.edges], 0.0)
-    by_regime = jax.vmap(_update, (None, 0, None, None))
-    by_edge = jax.vmap(by_regime, (0, None, None, None))
+    varying = system.transition if system.transition.ndim == 3 else None
+    by_regime = jax.vmap(_update, (None, 0, None, None, None))
+    by_edge = jax.vmap(by_regime, (0, None, None, None, None))
 
     def gather(values: Array, edges: np.ndarray) -> Array:
-        return values.reshape(moves.size, *values.shape[2:])[edges]
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])[edges]
+
+    def edge_weights(matrix: Array) -> Array:
+        return jnp.where(tree.used, gather(matrix[tree.regime], tree.edges), 0.0)
+
+    constant = edge_weights(first_of(system.transition))
 
     def collapse(shares: Array, states: Gaussian) -> Gaussian:
         merged = [
@@ -144,10 +172,11 @@ def _run(
         ]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *merged)
 
-    def step(branch: BranchStates, at: tuple[Array, Reading]) -> tuple[BranchStates, T]:
-        active, reading = at
+    def step(branch: BranchStates, at: tuple) -> tuple[BranchStates, T]:
+        active, reading, matrix, shift = at
+        weights = constant if matrix is None else edge_weights(matrix)
         density, states, mean, variance = by_edge(
-            branch.states, system.steps, system.noise, reading
+            branch.states, system.steps.shifted(shift), system.noise, system.diffuse, reading
         )
         logs, origins = log_mix(gather(branch.logs[:, None] + density, tree.edges), weights)
         term, logs = normalise(logs)
@@ -158,11 +187,15 @@ def _run(
         return later, keep(_Record(term, branch.logs, logs, origins, mean, variance))
 
     count = len(tree.regime)
-    first = stationary_distribution(system.transition) / np.bincount(tree.regime)
-    states = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), system.start)
-    seen = system.active & ~jnp.isnan(system.x)
-    readings = jnp.where(seen, system.x, 0.0), seen, tilts
-    return scan(step, BranchStates(log_of(first[tree.regime]), states), (system.active, readings))
+    first = stationary_distribution(first_of(system.transition)) / np.bincount(tree.regime)
+    (mean, cov), seen = system.start, system.active & ~jnp.isnan(system.x)
+    states = Gaussian(
+        jnp.broadcast_to(mean, (count, len(cov))), jnp.broadcast_to(cov, (count, *cov.shape))
+    )
+    pivots = None if system.diffuse is None else seen & (seen.cumsum() == 1)
+    readings = Reading(jnp.where(seen, system.x, 0.0), seen, tilts, pivots)
+    rows = system.active, readings, varying, system.shifts
+    return scan(step, BranchStates(log_of(first[tree.regime]), states), rows)
 
 
 def switching_terms(system: SwitchingSystem) -> Float[Array, " n"]:
@@ -176,15 +209,11 @@ def log_generating(system: SwitchingSystem, tilts: Float[Array, " n"]) -> Float[
     return _run(system, lambda record: record.term, tilts)[1].sum()
 
 
-def _membership(collapsing: Collapsing) -> Float[np.ndarray, "branches regimes"]:
-    return np.eye(collapsing.regimes)[branches(collapsing).regime]
-
-
 def switching_details(system: SwitchingSystem) -> RegimeInference:
     """Filter and smooth the regimes."""
     tree = branches(system.collapsing)
     records = _run(system, lambda record: record)[1]
-    edges = jnp.exp(records.before)[..., None] * system.transition[tree.regime]
+    edges = jnp.exp(records.before)[..., None] * system.transition[..., tree.regime, :]
     mean = (edges * records.mean).sum((1, 2))
     variance = (edges * (records.variance + (records.mean - mean[:, None, None]) ** 2)).sum((1, 2))
     posterior = Posterior(jnp.exp(records.after), records.origins, system.collapsing)
@@ -192,12 +221,13 @@ def switching_details(system: SwitchingSystem) -> RegimeInference:
     return RegimeInference(*chances, mean, variance, posterior)
 
 
-def final_state(system: SwitchingSystem) -> tuple[Float[Array, " regimes"], Gaussian]:
-    """The probability of each regime at the last active step, and the state given the regime."""
-    n = len(system.x)
+def final_branches(system: SwitchingSystem) -> BranchStates:
+    """What is known at the last active step."""
+    n, transition = len(system.x), system.transition
     # Trailing padding would move the chain on, so it goes to the front, where that changes nothing.
     shift = n - 1 - jnp.where(system.active, jnp.arange(n), 0).max()
-    rolled = (jnp.roll(system.x, shift), jnp.roll(system.active, shift))
-    branch = _run(eqx.tree_at(lambda s: (s.x, s.active), system, rolled), lambda record: None)[0]
-    logs, shares = log_mix(branch.logs[:, None], jnp.asarray(_membership(system.collapsing)))
-    return jnp.exp(logs), merge(shares, jax.tree.map(lambda a: a[:, None], branch.states))
+    rows = {name: getattr(system, name) for name in ("x", "active", "shifts")}
+    rolled = jax.tree.map(lambda leaf: jnp.roll(leaf, shift, 0), rows)
+    if transition.ndim == 3:
+        transition = transition[jnp.maximum(jnp.arange(n) - shift, 0)]
+    return _run(replace(system, transition=transition, **rolled), lambda record: None)[0]

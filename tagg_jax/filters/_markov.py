@@ -15,6 +15,19 @@ NEVER = -1e200
 
 Transition = Float[Array, "regimes regimes"]
 
+Transitions = Float[Array, "*periods regimes regimes"]
+"""One matrix, or that of the move into each period."""
+
+
+def first_of(transitions: Transitions) -> Transition:
+    """The matrix from whose stationary law the chain starts."""
+    return transitions if transitions.ndim == 2 else transitions[0]
+
+
+def following(transitions: Transitions) -> Float[Array, "n regimes regimes"] | None:
+    """The matrix of the move out of each period, if they vary. The last one is never used."""
+    return None if transitions.ndim == 2 else jnp.roll(transitions, -1, 0)
+
 
 def log_of(probability: Array) -> Array:
     """The logarithm, with `NEVER` at zero."""

@@ -10,9 +10,10 @@ units, the state and its integral in calendar time move exactly by
     [state, integral] = [T, W] state + error,    T = exp(drift dg)        (A.5)
 
 A stock reads the state (A.7a) and a flow its integral (A.7b), each plus noise. The columns of a row
-are conditioned in turn, by the usual Kalman update. `statespace/_eigen.py` has the paper's closed
-forms of `T`, `W` and the error's covariance, `statespace/_doubling.py` a way that needs no roots,
-and `_intervals.py` here the clock (2.3) and a slot in the state for each window that is open.
+are conditioned in turn, by the usual Kalman update; if their errors are correlated, the noisy
+readings join the state first. `statespace/_eigen.py` has the paper's closed forms of `T`, `W` and
+the error's covariance, `statespace/_doubling.py` a way that needs no roots, and `_intervals.py`
+here the clock (2.3) and a slot in the state for each window that is open.
 """
 
 from collections.abc import Sequence
@@ -82,7 +83,8 @@ def continuous_filter(
         t: Increasing times, by default 1 to T. The first interval is as long as the second.
         how: For all columns or for each: `"last"` or `"first"` is a stock, `"sum"` the integral
             over the interval and `"mean"` its average.
-        noise: The standard deviation of each column's measurement error.
+        noise: The standard deviation of each column's measurement error; or, of shape `(n, n)`, a
+            factor of their covariance `noise @ noise.T`.
         speed: Operational time per unit of calendar time, in each interval.
         method: As in `ContinuousAR`.
     """
@@ -101,7 +103,11 @@ def continuous_filter(
     for rule, length in (("t must increase", dt), ("speed must be positive", speed)):
         if not is_traced(length) and not (length > 0).all():
             raise ValueError(f"{rule}, but does not at position {np.argmin(length > 0)}")
-    return _filter(method, hows, A, sigma, values, dt, _each("noise", noise, n), speed)
+    errors = array_module(noise).asarray(noise, float)
+    errors = (
+        _shaped("noise", errors, (n, n), False) if errors.ndim == 2 else _each("noise", errors, n)
+    )
+    return _filter(method, hows, A, sigma, values, dt, errors, speed)
 
 
 def _shaped(name: str, value: Numbers, shape: tuple[int, ...], may_be_flat: bool) -> Array:
@@ -141,13 +147,33 @@ def discretise(
     return start, slots.extend(law.over(layout.dt * speed))
 
 
+def error_variances(
+    noise: Float[Array, "n *factor"], gains: Float[Array, "rows n"]
+) -> Float[Array, "rows n *factor"]:
+    """The variances of errors on values over their `gains`; for a factor, their covariances."""
+    if noise.ndim == 1:
+        return (noise / gains) ** 2
+    return matmul(noise, noise.T) / (gains[:, None] * gains[..., None])
+
+
 def measured(
-    moves: tuple[Array, Discretisation], layout: Layout, state: int, noise: Float[Array, "rows n"]
+    moves: tuple[Array, Discretisation],
+    layout: Layout,
+    state: int,
+    noise: Float[Array, "rows n *full"],
 ) -> System:
-    """(A.7): the first `n` columns observe their averages, with errors of these variances."""
-    n = noise.shape[1]
-    seen = jnp.stack([column.closes for column in layout.columns[:n]], 1)
-    return System(moves[0], moves[1], noise, seen, layout.reads(state)[:n])
+    """(A.7): the first `n` columns observe their averages, with these `error_variances`."""
+    (start, steps), n = moves, noise.shape[1]
+    seen, reads = jnp.stack([c.closes for c in layout.columns[:n]], 1), layout.reads(state)[:n]
+    if noise.ndim == 2:
+        return System(start, steps, noise, seen, reads)
+    # Each reading with its error is a further entry of the state, which is then observed exactly.
+    size, rows = len(start), np.r_[: len(start), reads]
+    transition = jnp.pad(steps.transition[:, rows], ((0, 0), (0, 0), (0, n)))
+    errors = jnp.pad(noise, ((0, 0), (size, 0), (size, 0)))
+    steps = Discretisation(transition, steps.covariance[:, rows][..., rows] + errors)
+    exact = jnp.zeros(seen.shape)
+    return System(jnp.pad(start, (0, n)), steps, exact, seen, tuple(range(size, size + n)))
 
 
 @compiled
@@ -158,7 +184,7 @@ def _filter(
     sigma: Array,
     y: Array,
     dt: Array,
-    noise: Float[Array, " n"],
+    noise: Float[Array, "n *factor"],
     speed: Float[Array, " rows"],
 ) -> KalmanFiltered:
     table, rows = y.reshape(len(y), -1), jnp.arange(len(y))
@@ -168,7 +194,7 @@ def _filter(
     )
     layout = Layout(dt, tuple(columns))
     moves, gains = discretise(method, A, sigma, layout, speed), layout.gains
-    system = measured(moves, layout, len(A) * len(hows), (noise / gains) ** 2)
+    system = measured(moves, layout, len(A) * len(hows), error_variances(noise, gains))
     found = run_filter(system, (jnp.where(seen, table, 0.0) / gains)[..., None])
     parts = (found.errors[..., 0] * gains, found.variances * gains**2, seen)
     return KalmanFiltered.of(*(part.reshape(y.shape) for part in parts))
@@ -226,11 +252,26 @@ def run_filter(system: System, values: Float[Array, "rows n c"]) -> RowInnovatio
     return RowInnovations(errors, variances.reshape(seen.shape), ahead[::n])
 
 
+def _unknown_path(
+    system: System, values: Float[Array, "rows n"]
+) -> tuple[ColumnSteps, State, Array, Array]:
+    start = State(jnp.zeros((len(system.start), 1)), system.start)
+    return ColumnSteps(system), start, values.reshape(-1, 1), system.seen.ravel()
+
+
 def run_smoother(
     system: System, values: Float[Array, "rows n"], wanted: tuple[int, ...]
 ) -> tuple[Float[Array, " entries"], Chain]:
     """The means and the error covariance of the `n` entries `state[wanted]`, row by row."""
-    start = State(jnp.zeros((len(system.start), 1)), system.start)
-    inputs = (ColumnSteps(system), start, values.reshape(-1, 1), system.seen.ravel())
+    inputs = _unknown_path(system, values)
     found = kalman_smoother(*inputs, wanted=lambda row: jnp.array(wanted)[row[3]])
     return found.means[:, 0], found.error
+
+
+def run_states(
+    system: System, values: Float[Array, "rows n"], size: int, filtered: bool
+) -> tuple[Float[Array, "rows size"], Chain]:
+    """The same for the first `size` entries, given all rows or only those so far."""
+    inputs, ties = _unknown_path(system, values), values.shape[1]
+    found = kalman_smoother(*inputs, ties, weights=jnp.eye(size), filtered=filtered)
+    return found.means.reshape(-1, size), found.error

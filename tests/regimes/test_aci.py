@@ -123,3 +123,18 @@ def test_the_mixture_forecast_of_an_ar1():
 def test_mistakes_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_covariates_are_read_before_each_window_starts():
+    exog = np.c_[np.zeros(K.sum()), 50 + np.sin(np.arange(K.sum()))]
+    model, data = tg.ACI(0, 0, covariates=[1]), tg.Aggregated(X, K, exog=exog)
+    design = np.c_[np.ones(89), X[:-1], exog[np.maximum(K.cumsum()[:-1] - 1, 0), 1]]
+    expected, fit = sm.GLM(K[1:], design, sm.families.Poisson()).fit(), tg.fit(model, data)
+    assert_allclose(np.hstack(jax.tree.leaves(fit.params)), expected.params, atol=1e-4)
+    assert_allclose(fit.se.gamma, expected.bse[2], rtol=1e-4)
+    # Windows that a covariate makes about 50 long soon use up its rows.
+    k = np.asarray(model.simulate(KEY, model.params(gamma=np.log(50) / 50), data).k)
+    used = np.flatnonzero(k)[-1]
+    assert k[:used].sum() <= len(exog) < k.sum() and k[1 : used + 1].min() > 25
+    with pytest.raises(ValueError, match="no normal shocks"):
+        model.simulate(KEY, fit.params, data, shocks=jax.random.normal)

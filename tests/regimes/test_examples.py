@@ -20,6 +20,16 @@ def test_inventory_adjustment(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 2
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnknownMarkWarning")
+def test_hamilton_gnp(tmp_path):
+    found = run("hamilton_gnp", "--out", tmp_path)
+    assert abs(found["fit"].loglik + 181.263) < 1e-3
+    assert (found["table"]["estimate"] - found["table"]["Hamilton"]).abs().max() < 2e-3
+    # The NBER dates seven recessions in these years.
+    assert found["agreement"] > 0.85 and found["counts"][0] <= 7 <= found["counts"][1]
+    assert (tmp_path / "hamilton_gnp.png").exists()
+
+
 def test_varying_k_bias():
     table = run("varying_k_bias")
     assert (np.abs(table["bias"] - table["bias in the limit"]) < 4 * table["mcse"]).all()

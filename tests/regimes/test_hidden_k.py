@@ -117,3 +117,24 @@ def test_a_fit_recovers_the_fine_process_in_any_units():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "how, k, noise", [("last", (1, 3), 0), ("sum", (1, 3), 0), ("first", (0, 2), 0.4)]
+)
+def test_a_differenced_process_matches_every_path(how, k, noise):
+    model, params = build([0.6], noise=noise, d=1, k=k, how=how, depth=4)
+    x = np.r_[X[0], np.nan, X[2:4]]
+    _, logs, mean, cov = hidden_windows(model, params, x, fine=2)
+    given = logsumexp(hidden_windows(model, params, x[:1])[1])
+    assert_allclose(model.loglik(params, x), logsumexp(logs) - given, atol=1e-5)
+    if how == "sum":
+        fine = model.forecast(params, x, 2)
+        assert_allclose(np.r_[fine.mean, fine.se**2], np.r_[mean[4:], np.diag(cov)[4:]], rtol=1e-5)
+
+
+def test_a_differenced_simulation_adds_up_its_drift_and_shocks():
+    model, params = build([], d=1, k=(1, 3), how="mean")
+    data, regimes = model.sample(jax.random.key(0), params, X, shocks=lambda _, s: np.ones(s))
+    k = np.take(model.k, regimes)
+    assert_allclose(data.x, X[0] + (0.7 + 0.9) * (k.cumsum() - (k - 1) / 2))

@@ -1,6 +1,6 @@
 """The autoregressive conditional intensity model of window lengths."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_STATE, MAX_WINDOW, check_size
@@ -23,8 +23,17 @@ from .._base import AbstractModel
 from .._constraints import Real, Stationary, Unused
 from .._objective import AbstractObjective, Constraints, Defect, Mask
 from .._projection import Projection, projection
-from ..regimes._base import check_horizon, one_finite_series
-from ._objective import ACIParams, Counts, History, aci_objective, counts_of, linked
+from ..regimes._base import as_columns, check_columns, check_horizon, one_finite_series
+from ._objective import (
+    ACIParams,
+    Counts,
+    History,
+    aci_objective,
+    counts_of,
+    covariate_table,
+    covariates_at,
+    linked,
+)
 
 Link = Literal["level", "log1p"]
 
@@ -33,6 +42,7 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
     """Poisson window lengths with an autoregressive log intensity: Jordà and Marcellino's (4.6).
 
         log m[t] = omega + alpha @ log m[t-1 .. t-p] + beta @ g(k[t-1 .. t-q]) + delta x[t-1]
+                   + gamma @ z[t]
 
     `ACI(0, 0)` is the Poisson regression (4.5). The sample runs from the first to the last window
     that has a value; the likelihood is conditional on its first window. Inside it every `k` counts,
@@ -43,26 +53,37 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         link: `"level"` for `g(k) = k` as printed, which explodes for many parameters, or `"log1p"`
             for `g(k) = log(1 + k)`.
         feedback: Whether `x` enters. Without it, the data may be a bare array of counts.
+        covariates: The positions of the columns `z` of `exog` that enter; by default none. Like
+            `x`, they are read before the window starts: in the last fine period before it.
     """
 
     p: int = eqx.field(static=True)
     q: int = eqx.field(static=True)
     link: Link = eqx.field(static=True)
     feedback: bool = eqx.field(static=True)
+    covariates: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     ignores_padding: ClassVar[bool] = True
     dynamics: ClassVar[tuple[str, ...]] = ("alpha", "beta")
 
     def __init__(
-        self, p: int = 1, q: int = 1, *, link: Link = "level", feedback: bool = True
+        self,
+        p: int = 1,
+        q: int = 1,
+        *,
+        link: Link = "level",
+        feedback: bool = True,
+        covariates: int | Sequence[int] | None = (),
     ) -> None:
         self.p, self.q = check_integer("p", p), check_integer("q", q)
         check_size("the number of lags", max(self.p, self.q), MAX_STATE)
         self.link = check_choice("link", link, ("level", "log1p"))
         self.feedback = bool(check_choice("feedback", feedback, (True, False)))
+        self.covariates = as_columns("covariates", covariates)
 
     def __str__(self) -> str:
-        return f"ACI({self.p},{self.q}) with the {self.link} link"
+        covariates = " and covariates" if self.covariates else ""
+        return f"ACI({self.p},{self.q}) with the {self.link} link{covariates}"
 
     def params(
         self,
@@ -71,13 +92,17 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         alpha: Numbers | None = None,
         beta: Numbers | None = None,
         delta: Numbers | None = None,
+        gamma: Numbers | None = None,
     ) -> ACIParams:
         """Checked parameters; what is left out is zero."""
+        if gamma is not None and not self.covariates:
+            raise ValueError("gamma is the effect of covariates, and this model has none")
         values = ACIParams(
             as_parameter("omega", omega, ()),
             as_parameter("alpha", alpha, (self.p,)),
             as_parameter("beta", beta, (self.q,)),
             as_parameter("delta", delta, ()),
+            as_parameter("gamma", gamma, (len(self.covariates),)) if self.covariates else None,
         )
         if not self.feedback:
             refuse_where(values.delta != 0, "delta", values.delta, "be 0 when feedback=False")
@@ -87,14 +112,16 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         bare, data = not isinstance(data, AbstractData), super().prepare(data)
         if not isinstance(data, Aggregated):
             raise TypeError(f"ACI takes Aggregated data; got {type(data).__name__}")
+        check_columns("covariates", self.covariates, data)
         return _as_lengths(data) if bare and not self.feedback else data
 
     def template(self, data: Aggregated) -> ACIParams:
-        return unchecked(ACIParams, *map(np.zeros, ((), (self.p,), (self.q,), ())))
+        gamma = np.zeros(len(self.covariates)) if self.covariates else None
+        return unchecked(ACIParams, *map(np.zeros, ((), (self.p,), (self.q,), ())), gamma)
 
     def constraints(self, data: Aggregated) -> Constraints:
         each = [Real(), Stationary(), Real(), Real() if self.feedback else Unused()]
-        return unchecked(ACIParams, *each)
+        return unchecked(ACIParams, *each, Real() if self.covariates else None)
 
     def start(self, data: DataLike) -> ACIParams:
         data = self.prepare_one(data)
@@ -105,14 +132,26 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
     def objective(
         self, data: Aggregated, fixed: ACIParams, mask: Mask, plan: Hashable
     ) -> AbstractObjective:
-        return aci_objective(data, mask, self.link, self.feedback)
+        return aci_objective(data, mask, self.link, self.feedback, self.covariates)
 
     def describe_defect(self, code: int, data: Aggregated) -> str:
         if code == Defect.CONSTANT:
             return "k is constant (ACI needs Aggregated(x, k)), or x is constant with feedback=True"
         if code == Defect.INFINITE:
             return "the data hold an infinite value or an invalid k, as an exploded simulation does"
+        if code >= Defect.MODEL and self.covariates:
+            return (
+                f"{data.regressor_name(self.covariates[code - Defect.MODEL])} is constant where "
+                "windows start, or a constant plus a combination of the earlier covariates"
+            )
         return super().describe_defect(code, data)
+
+    def entry_labels(self, names: list[str], data: Aggregated) -> list[str]:
+        if not data.exog_names:
+            return names
+        columns = enumerate(self.covariates or ())
+        labels = {f"gamma[{i}]": f"gamma[{data.exog_names[column]}]" for i, column in columns}
+        return [labels.get(name, name) for name in names]
 
     def _inputs(self, params: ACIParams, data: DataLike) -> Aggregated:
         data = one_finite_series(self, data)
@@ -121,7 +160,7 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         return data
 
     def _counts(self, data: Aggregated, *, to_end: bool = False) -> Counts:
-        return counts_of(data, self.p, self.q, self.link, to_end)
+        return counts_of(data, self.p, self.q, self.link, self.covariates, to_end)
 
     def loglik_terms(self, params: ACIParams, data: DataLike) -> Float[Array, " n"]:
         return _filter(self, params, self._inputs(params, data).unlabelled())[0]
@@ -159,7 +198,8 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         """The lengths of the next `h` windows, from `reps` paths with `x` held at its last value.
 
         Means average the intensities, so the first is exact. From the step at which any path
-        explodes, the mean is NaN and the standard error infinite.
+        explodes, the mean is NaN and the standard error infinite. Covariates follow the rows of
+        `exog` as far as they reach, and are then held too.
         """
         data, h, reps = self._inputs(params, data), check_horizon(h), check_integer("reps", reps, 2)
         check_size("h times reps", h * reps, MAX_CELLS)
@@ -172,7 +212,8 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         """New lengths after the first window of `like`, driven by its values, which are kept.
 
         A path that explodes raises `OverflowError`. Under `jit` or `vmap` it has `k = -1` and NaN
-        values from there on, which gives its fit a status that says so.
+        values from there on, which gives its fit a status that says so. Once the windows have
+        used up the rows of any covariates, the rest are empty and their values missing.
 
         Args:
             shocks: Must be `None`, since Poisson lengths have no normal shocks to replace.
@@ -183,8 +224,8 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
                 "Joint takes them for its ARIMA"
             )
         like = self._inputs(params, like)
-        k = _simulate(self, key, params, like.unlabelled())
-        return with_windows(like, jnp.where(k < 0, jnp.nan, like.x), k, self.link)
+        k, beyond = _simulate(self, key, params, like.unlabelled())
+        return with_windows(like, jnp.where((k < 0) | beyond, jnp.nan, like.x), k, self.link)
 
     def plot(self, params: ACIParams, data: DataLike, *, ax: Axes = None) -> Any:
         """Draw the window lengths with their intensity, and return the axes."""
@@ -231,17 +272,51 @@ def with_windows(like: Aggregated, x: Array, k: Array, link: str) -> Aggregated:
     return replace(like, x=x, k=k, unit=False, dates=None)
 
 
-def _path(model: ACI, key: Array, params: ACIParams, start: History, x: Array, on: Array) -> tuple:
-    """Lengths and intensities where `on` holds; lengths are -1 from an explosion onwards."""
+class _Future(eqx.Module):
+    """What the lengths of the windows to come depend on."""
 
-    def step(carry: tuple[History, Array], at: tuple) -> tuple[tuple[History, Array], tuple]:
-        (history, exploded), (key, value, moving) = carry, at
-        log = history.log_intensity(params)
-        k = jnp.where(exploded, -1, draw_length(key, log))
-        later = history.then(log, linked(jnp.maximum(k, 0), model.link), value)
-        return choose(moving, (later, k < 0), carry), (k, jnp.exp(log))
+    params: ACIParams
+    history: History
+    period: Int[Array, ""]
+    """Where the first of them starts."""
+    table: Float[Array, "periods covariates"] | None
+    link: str = eqx.field(static=True)
 
-    return lax.scan(step, (start, jnp.array(False)), (jax.random.split(key, len(x)), x, on))[1]
+    def path(self, key: Array, x: Array, on: Array, given: Array) -> tuple[Array, Array]:
+        """Lengths, drawn where `on` holds and else `given`, and intensities; -1 once exploded."""
+
+        def step(carry: tuple, at: tuple) -> tuple[tuple, tuple[Array, Array]]:
+            ((history, exploded), period), (key, value, moving, own) = carry, at
+            log = history.log_intensity(self.params, covariates_at(self.table, period))
+            k = jnp.where(exploded, -1, draw_length(key, log))
+            later = history.then(log, linked(jnp.maximum(k, 0), self.link), value), k < 0
+            k = jnp.where(moving, k, own)
+            return (choose(moving, later, carry[0]), period + k), (k, jnp.exp(log))
+
+        first = (self.history, jnp.array(False)), self.period
+        return lax.scan(step, first, (jax.random.split(key, len(x)), x, on, given))[1]
+
+    def paths(self, keys: Array, h: int) -> tuple[Int[Array, "reps h"], Float[Array, "reps h"]]:
+        """A path of `h` windows for each key, with `x` held at its last value."""
+        rows = jnp.full(h, self.history.x), jnp.ones(h, bool), jnp.zeros(h, int)
+        return jax.vmap(lambda key: self.path(key, *rows))(keys)
+
+
+class _LengthErrors(Chain):
+    """The errors of a forecast of lengths, whose draws are new paths."""
+
+    future: _Future
+    mean: Float[Array, " size"]
+
+    def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
+        k = self.future.paths(jax.random.split(key, n), self.size)[0]
+        return jnp.where(k < 0, jnp.nan, k - self.mean).T
+
+
+def _after(model: ACI, params: ACIParams, data: Aggregated) -> _Future:
+    last = model._counts(data, to_end=True).log_intensities(params)[1]
+    table = covariate_table(data, model.covariates)
+    return _Future(params, last, jnp.sum(data.k), table, model.link)
 
 
 def _factored(factor: Array) -> Chain:
@@ -253,24 +328,30 @@ def _factored(factor: Array) -> Chain:
 def _filter(model: ACI, params: ACIParams, data: Aggregated) -> tuple[Array, Array, Array]:
     counts = model._counts(data)
     logs = counts.log_intensities(params)[0]
-    last = model._counts(data, to_end=True).log_intensities(params)[1]
+    after = _after(model, params, data)
+    log = after.history.log_intensity(params, covariates_at(after.table, after.period))
     valid = jnp.where((counts.k < 0).any(), jnp.nan, 1.0)
     intensity = jnp.where(counts.counted, valid * jnp.exp(logs), jnp.nan)
-    return counts.terms(logs), intensity, valid * jnp.exp(last.log_intensity(params))
+    return counts.terms(logs), intensity, valid * jnp.exp(log)
 
 
 @compiled
-def _simulate(model: ACI, key: Array, params: ACIParams, like: Aggregated) -> Int[Array, " n"]:
-    counts = model._counts(like)
-    k = _path(model, key, params, counts.first, counts.x, counts.counted)[0]
-    return jnp.where(counts.counted, k, like.k)
+def _simulate(
+    model: ACI, key: Array, params: ACIParams, like: Aggregated
+) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
+    """The lengths, and which windows lie beyond the covariates."""
+    counts, table = model._counts(like), covariate_table(like, model.covariates)
+    future = _Future(params, counts.first, jnp.zeros((), int), table, model.link)
+    k = future.path(key, counts.x, counts.counted, like.k)[0]
+    starts = jnp.maximum(k, 0).cumsum() - jnp.maximum(k, 0)
+    beyond = starts > (np.inf if table is None else len(table))
+    return jnp.where(beyond, 0, k), beyond
 
 
 @compiled
 def _forecast(model: ACI, params: ACIParams, data: Aggregated, h: int, keys: Array) -> Projection:
-    last = model._counts(data, to_end=True).log_intensities(params)[1]
-    held, on = jnp.full(h, last.x), jnp.ones(h, bool)
-    k, intensity = jax.vmap(lambda key: _path(model, key, params, last, held, on))(keys)
+    future = _after(model, params, data)
+    k, intensity = future.paths(keys, h)
     exploded = (k < 0).any(0) | (data.k < 0).any()
     k, intensity = jnp.where(exploded, 0, k), jnp.where(exploded, 0.0, intensity)
     mean = intensity.mean(0)
@@ -278,4 +359,6 @@ def _forecast(model: ACI, params: ACIParams, data: Aggregated, h: int, keys: Arr
     gaps = k - k.mean(0)
     sizes = jnp.maximum((gaps**2).sum(0), 1e-30)
     factor = gaps * jnp.sqrt((mean + intensity.var(0)) / sizes)
-    return projection(mean, _factored(factor.T), 1.0 * exploded[:, None])
+    plain = _factored(factor.T)
+    error = _LengthErrors(plain.left, plain.right, plain.links, plain.factor, future, mean)
+    return projection(mean, error, 1.0 * exploded[:, None])

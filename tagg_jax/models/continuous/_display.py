@@ -69,7 +69,8 @@ def plot_continuous(
     t, layout = np.asarray(data.t), data.layout()
     starts = t - data.dt
     times = np.union1d(t, np.linspace(starts[0], t[-1], _POINTS))
-    path = model.smooth(params, data, times)
+    path = model.smooth(params, data, times, exog=None if data.exog is None else 0)
+    table = data.table - data.effects(params.beta)
     mean, lower, upper = (
         np.reshape(a, (len(times), -1)) for a in (path.mean, *path.interval(level))
     )
@@ -78,7 +79,7 @@ def plot_continuous(
         one.fill_between(at, lower[:, j], upper[:, j], alpha=0.25, lw=0, label=f"{level:.0%} band")
         one.plot(at, mean[:, j], lw=1.0, label="latent path")
         seen = np.asarray(column.closes)
-        values = np.asarray(data.table[:, j] / column.gain)[seen]
+        values = np.asarray(table[:, j] / column.gain)[seen]
         opens, ends = (
             _placed(e[seen], t, data.dates) for e in (starts[np.asarray(column.first)], t)
         )
@@ -86,7 +87,8 @@ def plot_continuous(
             one.hlines(values, opens, ends, color="k", lw=1.2, label="observed average")
         else:
             one.plot(ends if column.how == "last" else opens, values, "k.", ms=3, label="observed")
-        one.set_ylabel(literal(data.columns[j]) if data.columns else "")
+        name = literal(data.columns[j]) if data.columns else ""
+        one.set_ylabel(name if data.exog is None else f"{name} less regressors".strip())
     axes[0].legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     if data.z is not None:
         plot_clock(model.clock(params, data), axes[-1], None)

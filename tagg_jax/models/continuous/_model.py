@@ -19,7 +19,7 @@ from ..._typing import Numbers, Panels
 from ...data._base import DataLike, padded
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._sampled import Sampled, as_sampled
-from ...data._sampled_checks import driver_name
+from ...data._sampled_checks import column_name
 from ...filters.continuous import Method
 from ...statespace._diffusion import companion
 from ...statespace._eigen import Eigen
@@ -29,9 +29,9 @@ from .._cycles import check_cycle, describe_excluded
 from .._objective import Constraints, Defect, Mask
 from .._projection import Projection
 from ._clock import Clock
-from ._objective import NOTES, ContinuousObjective, continuous_objective
-from ._params import ContinuousParams, Deviation, LowerFactor, Stable
-from ._projecting import Readings, forecasted, smoothed
+from ._objective import NOTES, ContinuousObjective, Noise, continuous_objective
+from ._params import ContinuousParams, Deviation, LowerFactor, SemidefiniteFactor, Stable
+from ._projecting import Readings, forecasted, smoothed, state_path
 from ._simulation import draw, interval_shocks
 from ._system import OneStep, clock_speed, one_step
 
@@ -45,12 +45,15 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         d[D^(r-1) u] = (A[0] D^(r-1) u + ... + A[r-1] u) ds + sigma dW.
 
     Interval `i` of the data lasts `dt[i] * exp(z[i] @ c)` operational units, rescaled so that the
-    intervals add up to the calendar span. The process starts from its stationary law.
+    intervals add up to the calendar span. The process starts from its stationary law. A value is
+    a reading of `xi`, plus `exog @ beta` if the data have regressors, plus any measurement error.
 
     Args:
         order: The order `r`.
         dim: The number of variables.
-        noise: Whether each column has a measurement error, of standard deviation `noise`.
+        noise: Whether each column has a measurement error, of standard deviation `noise`. With
+            `"full"` the errors of a row are correlated, and `noise` is the lower Cholesky factor of
+            their covariance; for one variable that is the same as `True`.
         trend: Whether `slope` is fitted.
         method: `"expm"` is accurate at any roots. `"eigen"` is the paper's closed form, which needs
             distinct ones. `"auto"` takes that for stocks with a single root, and else `"expm"`.
@@ -60,7 +63,7 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
 
     order: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
-    noise: bool = eqx.field(static=True)
+    noise: Noise = eqx.field(static=True)
     trend: bool = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     shortest_cycle: float | None = eqx.field(static=True, default=None)
@@ -74,14 +77,15 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         order: int = 1,
         *,
         dim: int = 1,
-        noise: bool = False,
+        noise: Noise = False,
         trend: bool = False,
         method: Method = "auto",
         shortest_cycle: float | None = None,
     ) -> None:
         self.shortest_cycle = check_cycle(shortest_cycle, 0.0)
         self.order, self.dim = check_integer("order", order, 1), check_integer("dim", dim, 1)
-        self.noise = bool(check_choice("noise", noise, (True, False)))
+        noise = check_choice("noise", noise, (True, False, "full"))
+        self.noise = "full" if noise == "full" and self.dim > 1 else bool(noise)
         self.trend = bool(check_choice("trend", trend, (True, False)))
         self.method = check_choice("method", method, get_args(Method))
         check_size("order * dim", self.order * self.dim, _MAX_STATE)
@@ -108,8 +112,14 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         slope: Numbers | None = None,
         noise: Numbers | None = None,
         c: Numbers | None = None,
+        beta: Numbers | None = None,
     ) -> ContinuousParams:
-        """Checked parameters. A number serves every variable; a vector `sigma` is a diagonal."""
+        """Checked parameters. A number serves every variable; a vector `sigma` is a diagonal.
+
+        Args:
+            noise: Shape `(n,)`; with `noise="full"`, `(n, n)` or a vector for its diagonal.
+            beta: Shape `(regressors, n)`, or a vector if either is 1. By default zero.
+        """
         require_x64()
         n = self.dim
 
@@ -120,16 +130,31 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
                 _refuse_nonzero(name, array)
             return array
 
-        drift, given = as_parameter("A", A, (self.order, n, n)), as_floats("sigma", sigma)
-        factor = np.eye(n) * each("sigma", given) if given.ndim < 2 else given
-        factor, errors = as_parameter("sigma", factor, (n, n)), each("noise", noise, self.noise)
-        refuse_where(errors < 0, "noise", errors, "not be negative")
-        above, diagonal = ~np.tri(n, dtype=bool), np.eye(n, dtype=bool)
-        refuse_where((factor != 0) & above, "sigma", factor, "be lower triangular")
+        def lower(name: str, value: Numbers | None) -> Array:
+            given = as_floats(name, 0.0 if value is None else value)
+            given = np.eye(n) * each(name, given) if given.ndim < 2 else given
+            matrix = as_parameter(name, given, (n, n))
+            refuse_where(
+                (matrix != 0) & ~np.tri(n, dtype=bool), name, matrix, "be lower triangular"
+            )
+            return matrix
+
+        drift, factor = as_parameter("A", A, (self.order, n, n)), lower("sigma", sigma)
+        diagonal = np.eye(n, dtype=bool)
         refuse_where((factor <= 0) & diagonal, "sigma", factor, "have a positive diagonal")
+        if self.noise == "full":
+            errors = lower("noise", noise)
+            refuse_where((errors < 0) & diagonal, "noise", errors, "have no negative diagonal")
+        else:
+            errors = each("noise", noise, self.noise)
+            refuse_where(errors < 0, "noise", errors, "not be negative")
         _check_stable(drift)
         trend = each("mean", mean), each("slope", slope, self.trend)
-        return ContinuousParams(drift, factor, *trend, errors, as_parameter("c", c, None))
+        slopes = None if beta is None else as_floats("beta", beta)
+        if slopes is not None:
+            count = len(slopes) if slopes.ndim > 1 else max(slopes.size // n, 1)
+            slopes = as_parameter("beta", slopes, (count, n))
+        return ContinuousParams(drift, factor, *trend, errors, as_parameter("c", c, None), slopes)
 
     def prepare(self, data: Any) -> Sampled:
         data = as_sampled(data, self.dim)
@@ -139,17 +164,23 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
                 "single series has the shape (series, T, 1), or (series, T) with t given"
             )
         advice = "Overlapping windows each take one; keep fewer of them."
-        check_size("the state's size", self.order * self.dim + sum(data.depths), _MAX_STATE, advice)
+        check_size("the state's size", self._size(data), _MAX_STATE, advice)
         return data
+
+    def _size(self, data: Sampled) -> int:
+        return (self.order + (self.noise == "full")) * self.dim + sum(data.depths)
 
     def template(self, data: Sampled) -> ContinuousParams:
         n, drivers = self.dim, 0 if data.z is None else data.z.shape[-1]
-        zeros = map(np.zeros, [(self.order, n, n), (n, n), n, n, n, drivers])
-        return unchecked(ContinuousParams, *zeros)
+        noise = (n, n) if self.noise == "full" else n
+        zeros = map(np.zeros, [(self.order, n, n), (n, n), n, n, noise, drivers])
+        beta = None if data.exog is None else np.zeros((data.exog.shape[-1], n))
+        return unchecked(ContinuousParams, *zeros, beta)
 
     def constraints(self, data: Sampled) -> Constraints:
-        slope, noise = Real() if self.trend else Unused(), Deviation() if self.noise else Unused()
-        kinds = (Stable(), LowerFactor(), Real(), slope, noise, Real())
+        noise = {False: Unused, True: Deviation, "full": SemidefiniteFactor}[self.noise]()
+        slope, beta = Real() if self.trend else Unused(), None if data.exog is None else Real()
+        kinds = (Stable(), LowerFactor(), Real(), slope, noise, Real(), beta)
         return unchecked(ContinuousParams, *kinds)
 
     def objective(
@@ -177,7 +208,7 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         return 6 if self.order > 1 else 3 if self.noise or self.dim > 1 else 1
 
     def workload(self, data: Sampled, plan: Hashable) -> int:
-        return 2 * data.t.shape[-1] * (self.order * self.dim + sum(data.depths)) ** 2
+        return 2 * data.t.shape[-1] * self._size(data) ** 2
 
     def _checked(
         self, params: ContinuousParams, data: DataLike
@@ -185,6 +216,10 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         data = self.prepare_one(data)
         if isinstance(params, ContinuousParams) and np.size(params.c) == 0:
             params = replace(params, c=self.template(data).c)
+        if isinstance(params, ContinuousParams) and (params.beta is None) != (data.exog is None):
+            if data.exog is None:
+                raise ValueError("params has a beta, but the data have no regressors in exog")
+            params = replace(params, beta=self.template(data).beta)
         self.check_params(params, data)
         for name, present in (("slope", self.trend), ("noise", self.noise)):
             if not present:
@@ -235,7 +270,13 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         return Clock(jnp.asarray(data.t), jnp.cumsum(data.dt * speed), speed, data.dates)
 
     def smooth(
-        self, params: ContinuousParams, data: DataLike, t: Any = None, *, how: Readings = "last"
+        self,
+        params: ContinuousParams,
+        data: DataLike,
+        t: Any = None,
+        *,
+        how: Readings = "last",
+        exog: Numbers | None = None,
     ) -> Projection:
         """The latent path given all the data, without measurement error.
 
@@ -244,8 +285,24 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
                 its average speed.
             how: For all variables or for each: `"last"` gives the value at each time, `"sum"` and
                 `"mean"` the flow since the previous one.
+            exog: If the data have regressors, a row of them for each time, whose effects are added;
+                or 0 for the process alone. The data's own serve where each value is read as it
+                was observed.
         """
-        return smoothed(self.method, *self._checked(params, data), t, how)
+        return smoothed(self.method, *self._checked(params, data), t, how, exog)
+
+    def states(
+        self, params: ContinuousParams, data: DataLike, *, filtered: bool = False
+    ) -> Projection:
+        """`u` and its derivatives in operational time at the data's times: `(T, order * dim)`.
+
+        They leave out the mean, the trend and the regressors.
+
+        Args:
+            filtered: Use only the values up to each time. By default all are used.
+        """
+        filtered = bool(check_choice("filtered", filtered, (True, False)))
+        return state_path(self.method, *self._checked(params, data), filtered)
 
     def forecast(
         self,
@@ -256,6 +313,7 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         step: Numbers | None = None,
         z: Numbers | None = None,
         how: Readings | None = None,
+        exog: Numbers | None = None,
     ) -> Projection:
         """The next `h` intervals, without measurement error.
 
@@ -266,8 +324,10 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
                 `Sampled.driven_by` are known for the first step.
             how: What to give of each variable. By default a stock's value at the end of each
                 interval, and a flow over that one interval.
+            exog: If the data have regressors, those of each interval, of shape `(h, regressors)`;
+                or 0 for the process alone.
         """
-        return forecasted(self.method, *self._checked(params, data), h, step, z, how)
+        return forecasted(self.method, *self._checked(params, data), h, step, z, how, exog)
 
     def simulate(
         self, key: Array, params: ContinuousParams, like: DataLike, *, shocks: Shocks = None
@@ -296,18 +356,32 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
 
     def describe_defect(self, code: int, data: Sampled) -> str:
         if code == Defect.INFINITE:
-            return "the data hold an infinite value, times that do not increase, or a NaN driver"
+            return (
+                "the data hold an infinite value, times that do not increase, or NaN in z or exog"
+            )
         if code == Defect.SPURIOUS and self.shortest_cycle:
             return describe_excluded(self.shortest_cycle)
         if code < Defect.MODEL:
             return super().describe_defect(code, data)
+        column, drivers = code - Defect.MODEL, 0 if data.z is None else data.z.shape[-1]
+        if column >= drivers:
+            return (
+                f"{column_name('exog', data.exog_names, column - drivers)} is a combination of the "
+                "mean, any trend and the earlier columns, so its effect cannot be estimated"
+            )
         return (
-            f"{driver_name(data.z_names, code - Defect.MODEL)} is constant, or a constant plus a "
+            f"{column_name('z', data.z_names, column)} is constant, or a constant plus a "
             "combination of the earlier columns, so its effect on the clock cannot be estimated"
         )
 
     def entry_labels(self, names: list[str], data: Sampled) -> list[str]:
         labels = {f"c[{j}]": f"c[{name}]" for j, name in enumerate(data.z_names or ())}
+        for j in range(0 if data.exog is None else data.exog.shape[-1]):
+            name = data.exog_names[j] if data.exog_names else j
+            labels |= {
+                f"beta[{j},{i}]": f"beta[{name},{i}]" if self.dim > 1 else f"beta[{name}]"
+                for i in range(self.dim)
+            }
         if self.dim == 1:
             labels |= {f"A[{k},0,0]": f"A[{k}]" for k in range(self.order)} | {
                 "sigma[0,0]": "sigma"

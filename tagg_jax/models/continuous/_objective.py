@@ -1,6 +1,6 @@
 """The likelihood of a continuous-time autoregression in the form that is optimised."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.derivatives import by_jacobian
-from ..._numerics.linalg import matvec, semidefinite_factor, weighted_regression
+from ..._numerics.linalg import matvec, weighted_regression
 from ..._trees import replace, take
 from ...data._sampled import Sampled
 from ...filters._intervals import Layout, deformation
-from ...filters.continuous import Method, System, discretise, measured, run_filter
+from ...filters.continuous import Method, System, discretise, error_variances, measured, run_filter
 from ...statespace._diffusion import companion
 from ...statespace._doubling import Doubling, root_bound
 from ...statespace._innovations import gaussian_terms
@@ -29,9 +29,12 @@ from .._objective import (
     defect_of,
     first_defect,
 )
+from .._standardise import column_moments, redundant
 from ._params import ContinuousParams
 from ._stable import abscissa
 from ._starts import aliases, candidates, first_rates, plausible_count
+
+Noise = bool | Literal["full"]
 
 NOTES = (
     "a cycle is shorter than two sampling intervals, so it may be an alias of a slower one",
@@ -46,11 +49,28 @@ _EVEN = 0.1
 """Intervals count as even if all but this share lie this close to the typical one, as months do."""
 
 
+class CentredUnits(AbstractUnits):
+    """For regressors less their `centre`, which each variable's mean makes up for."""
+
+    affine: AffineUnits
+    centre: Float[Array, "regressors n"]
+    offset: Scalar
+
+    def outward(self, params: ContinuousParams) -> ContinuousParams:
+        out = self.affine.outward(params)
+        return replace(out, mean=out.mean - (self.centre * out.beta).sum(0))
+
+    def inward(self, params: ContinuousParams) -> ContinuousParams:
+        assert params.beta is not None
+        shift = (self.centre * params.beta).sum(0)
+        return self.affine.inward(replace(params, mean=params.mean + shift))
+
+
 class RelativeUnits(AbstractUnits):
     """For one variable: `sigma` stands for the process's stationary standard deviation, and `noise`
     for its ratio to that. The scale then has a closed form, and the ridges of `A` are straight."""
 
-    affine: AffineUnits
+    affine: AffineUnits | CentredUnits
     offset: Scalar
 
     def outward(self, params: ContinuousParams) -> ContinuousParams:
@@ -71,7 +91,7 @@ def _relative(params: ContinuousParams) -> ContinuousParams:
 
 
 class TrendInnovations(NamedTuple):
-    """The innovations of the data and of each term of the trend, and their variances."""
+    """The innovations of the data and of each deterministic term, and their variances."""
 
     errors: Float[Array, "T n terms"]
     variances: Float[Array, "T n"]
@@ -84,16 +104,18 @@ class ContinuousObjective(AbstractObjective):
     layout: Layout
     values: Float[Array, "T n"]
     seen: Bool[Array, "T n"]
-    noise_scale: Float[Array, "T n"]
-    """The variance of a unit measurement error in `values`, which falls as a sum's window grows."""
+    gains: Float[Array, "T n"]
+    """The length of each sum's window beside a typical one. Its average has the error over that."""
+    design: Float[Array, "T regressors n"] | None
+    """Each regressor as it enters the averages of each variable."""
     z: Float[Array, "T m"] | None
     flaw: Int[Array, ""]
     order: int = eqx.field(static=True)
-    noise: bool = eqx.field(static=True)
+    noise: Noise = eqx.field(static=True)
     trend: bool = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     free: tuple[bool, ...] = eqx.field(static=True)
-    """Which entries of `mean`, and then of `slope`, are estimated."""
+    """Which entries of `mean`, then of `slope` and then of `beta` are estimated."""
     fastest: Scalar | None = None
     """The highest frequency that `shortest_cycle` admits."""
     forward_only: bool = eqx.field(static=True, default=False)
@@ -104,8 +126,8 @@ class ContinuousObjective(AbstractObjective):
         return isinstance(self.units, RelativeUnits)
 
     @property
-    def profiled(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("mean", "slope", "sigma") if self.relative else ("mean", "slope")
+    def profiled(self) -> tuple[str, ...]:
+        return ("mean", "slope", "beta") + ("sigma",) * self.relative
 
     def for_search(self) -> "ContinuousObjective":
         return replace(self, forward_only=True)
@@ -125,17 +147,21 @@ class ContinuousObjective(AbstractObjective):
         speed, (rows, n) = deformation(params.c, self.z, self.layout.dt).speed, self.values.shape
         if self.relative:
             params = replace(params, sigma=jnp.eye(1))
-        noise = params.noise**2 * self.noise_scale
+        noise = error_variances(params.noise, self.gains)
         system = self._system(params, speed, noise)
         unit = system.start[0, 0] if self.relative else 1.0
         columns = [self.values[..., None], jnp.broadcast_to(np.eye(n), (rows, n, n))]
         if self.trend:
             columns.append(self.layout.places(speed)[..., None] * np.eye(n))
-        found = run_filter(replace(system, noise=noise * unit), jnp.concatenate(columns, 2))
+        if self.design is not None:
+            each = self.design.swapaxes(1, 2)[..., None] * np.eye(n)[:, None]
+            columns.append(each.reshape(rows, n, -1))
+        system = replace(system, noise=system.noise * unit)
+        found = run_filter(system, jnp.concatenate(columns, 2))
         return TrendInnovations(found.errors, found.variances / unit)
 
     def _coefficients(self, params: ContinuousParams) -> Float[Array, " terms"]:
-        return jnp.concatenate([params.mean, params.slope]) if self.trend else params.mean
+        return jnp.concatenate(_linear(params, self.trend))
 
     def _errors(
         self, coefficients: Float[Array, " terms"], stats: TrendInnovations
@@ -151,8 +177,9 @@ class ContinuousObjective(AbstractObjective):
             design = jnp.stack([stats.errors[..., k + 1].ravel() for k in free])
             best = weighted_regression(design, given.ravel(), 1 / stats.variances.ravel())
             coefficients = coefficients + matvec(jnp.eye(len(self.free))[:, free], best)
-        slope = coefficients[n:] if self.trend else params.slope
-        params = replace(params, mean=coefficients[:n], slope=slope)
+        slope = coefficients[n : 2 * n] if self.trend else params.slope
+        beta = None if params.beta is None else coefficients[n + n * self.trend :].reshape(-1, n)
+        params = replace(params, mean=coefficients[:n], slope=slope, beta=beta)
         if not self.relative:
             return params
         squares = (self._errors(coefficients, stats) ** 2 / stats.variances).sum()
@@ -167,11 +194,18 @@ class ContinuousObjective(AbstractObjective):
         """Starts from the data, before any likelihood is computed."""
         rates = first_rates(self.values, self.seen, self.layout.dt)
         found = candidates(self.order, *rates, count, 0 if self.z is None else self.z.shape[1])
-        found = replace(found, noise=found.noise * self.noise)
+        found = self._completed(found)
         return jax.vmap(_relative)(found) if self.relative else found
 
+    def _completed(self, starts: ContinuousParams) -> ContinuousParams:
+        """Starts with the noise that the model has, and no effect of any regressor."""
+        noise = starts.noise * bool(self.noise)
+        noise = jax.vmap(jnp.diag)(noise) if self.noise == "full" else noise
+        beta = None if self.design is None else jnp.zeros((len(noise), *self.design.shape[1:]))
+        return replace(starts, noise=noise, beta=beta)
+
     def starts(self, key: Array, count: int) -> ContinuousParams:
-        ranked = plausible_count(self.order, self.noise)
+        ranked = plausible_count(self.order, bool(self.noise))
         if ranked == 1:
             return self.guesses(min(count, 4))
         found, fast = self.guesses(ranked + count), self.for_search()
@@ -207,7 +241,7 @@ class ContinuousObjective(AbstractObjective):
         (found, cyclical), dt = aliases(self.order, self.values, 0), self.layout.dt
         even = ((abs(dt - 1) < _EVEN) | (dt == 0)).mean() > 1 - _EVEN
         needed = even & cyclical & (self.fastest is None or self.fastest > jnp.pi * (1 + _EVEN))
-        return replace(found, noise=found.noise * self.noise), jnp.stack([needed, needed])
+        return self._completed(found), jnp.stack([needed, needed])
 
     def _frequency(self, params: ContinuousParams) -> Scalar:
         return abscissa(1j * companion(params.A), root_bound(params.A, params.sigma))
@@ -245,40 +279,56 @@ def continuous_objective(
     data: Sampled,
     mask: Mask,
     order: int,
-    noise: bool,
+    noise: Noise,
     trend: bool,
     method: Method,
     shortest_cycle: float | None = None,
 ) -> ContinuousObjective:
-    """Standardise one series. `mask` is true at the fixed parameters."""
+    """Standardise one series. `mask` is true at the fixed parameters.
+
+    Defects from `Defect.MODEL` on number the drivers, and then the regressors.
+    """
     seen, dt = ~jnp.isnan(data.table), jnp.asarray(data.dt)
     unit = lax.stop_gradient(_geometric_mean(dt, dt != 0))
     layout, n = data.layout(unit), seen.shape[1]
     gains = data.layout().gains
     averages = jnp.where(seen, data.table, 0.0) / gains
-    centre, scale = lax.stop_gradient(_moments(averages, seen))
+    centre, scale = column_moments(averages, seen)
     values = jnp.where(seen, (averages - centre) / scale, 0.0)
     gain = lax.stop_gradient(_geometric_mean(gains, seen))
 
     z, z_scale, idle = None, jnp.ones(0), jnp.zeros(0, bool)
     if data.z is not None:
         known = ~jnp.isnan(data.z).any(1, keepdims=True)
-        z_centre, z_scale = lax.stop_gradient(_moments(data.z, known))
+        z_centre, z_scale = column_moments(data.z, known)
         z = (data.z - z_centre) / z_scale
-        idle = _redundant(jnp.where(known, z, 0.0) * ~mask.c) & ~mask.c
+        idle = redundant(jnp.where(known, z, 0.0) * ~mask.c) & ~mask.c
+
+    design, beta, origin = None, None, None
+    if (exog := data.design) is not None:
+        columns, counted = exog[..., None] / gains[:, None], seen[:, None]
+        middle, size = column_moments(columns, counted)
+        # Moving a regressor's origin moves the mean, so that must be free to move.
+        origin, beta = middle * ~mask.mean, scale / size
+        design = jnp.where(counted, (columns - origin) / size, 0.0)
+        centred = jnp.where(counted, (columns - middle) / size, 0.0)
+        idle = jnp.append(idle, _idle_regressors(centred, seen, layout, trend & ~mask.slope, mask))
 
     powers = unit ** -np.arange(1.0, order + 1)[:, None, None]
     sigma = scale[:, None] * unit ** (0.5 - order) * jnp.ones(n)
-    sizes = (powers * scale[:, None] / scale, sigma, scale, scale / unit, scale * gain, 1 / z_scale)
+    errors = (scale * gain)[:, None] * jnp.ones(n) if noise == "full" else scale * gain
+    sizes = (powers * scale[:, None] / scale, sigma, scale, scale / unit, errors, 1 / z_scale, beta)
     sizes = ContinuousParams(*sizes)
     shift = replace(jax.tree.map(jnp.zeros_like, sizes), mean=centre)
     offset = -jnp.where(seen, jnp.log(scale * gains), 0.0).sum()
-    units: AbstractUnits = AffineUnits(shift, sizes, offset)
+    units = AffineUnits(shift=shift, scale=sizes, offset=offset)
+    units = units if origin is None else CentredUnits(affine=units, centre=origin, offset=offset)
     if n == 1 and not (mask.sigma.any() or mask.noise.any()):
         units = RelativeUnits(affine=units, offset=offset)
 
     finite = jnp.isfinite(dt.sum() + layout.undeformed.weights.sum())
     finite &= z is None or ~jnp.isinf(data.z).any()  # type: ignore[arg-type]
+    finite &= exog is None or jnp.isfinite(exog).all()
     own = defect_of(data.table)
     flaw = first_defect(
         (~finite, Defect.INFINITE),
@@ -286,10 +336,16 @@ def continuous_objective(
         (_explained(values, seen, layout, trend).any(), Defect.CONSTANT),
         *((idle[j], int(Defect.MODEL) + j) for j in range(len(idle))),
     )
-    free = tuple((~np.concatenate([mask.mean, mask.slope] if trend else [mask.mean])).tolist())
+    free = tuple((~np.concatenate(_linear(mask, trend))).tolist())
     fastest = None if shortest_cycle is None else 2 * jnp.pi * unit / shortest_cycle
     shape = (order, noise, trend, method, free, fastest)
-    return ContinuousObjective(units, layout, values, seen, (gain / gains) ** 2, z, flaw, *shape)
+    return ContinuousObjective(units, layout, values, seen, gains / gain, design, z, flaw, *shape)
+
+
+def _linear(params: ContinuousParams, trend: bool) -> list[Array]:
+    """The parameters that enter linearly, in the order of the filter's columns."""
+    beta = [] if params.beta is None else [params.beta.ravel()]
+    return [params.mean, *[params.slope] * trend, *beta]
 
 
 def _geometric_mean(values: Array, counted: Array) -> Array:
@@ -297,24 +353,24 @@ def _geometric_mean(values: Array, counted: Array) -> Array:
     return jnp.exp(logs.sum(0) / jnp.maximum(counted.sum(0), 1))
 
 
-def _moments(values: Float[Array, "T n"], counted: Array) -> tuple[Array, Array]:
-    """Each column's mean and scale. A constant's scale is so large that it standardises to 0."""
-    count = jnp.maximum(counted.sum(0), 1)
-    mean = jnp.where(counted, values, 0.0).sum(0) / count
-    deviation = jnp.sqrt((jnp.where(counted, values - mean, 0.0) ** 2).sum(0) / count)
-    return mean, jnp.where(deviation > 1e-14 * jnp.abs(mean), deviation, 1e30 * (1 + jnp.abs(mean)))
+def _line(seen: Bool[Array, "T n"], layout: Layout) -> Float[Array, "T n"]:
+    """What each column would show of a straight line, standardised."""
+    places = layout.places(jnp.ones_like(layout.dt))
+    centre, scale = column_moments(places, seen)
+    return jnp.where(seen, (places - centre) / scale, 0.0)
 
 
-def _redundant(columns: Float[Array, "T m"]) -> Bool[Array, " m"]:
-    """Which standardised columns are zero, or combinations of the earlier ones."""
-    return jnp.diagonal(semidefinite_factor(columns.T @ columns)) < 1e-5
+def _idle_regressors(
+    centred: Float[Array, "T regressors n"], seen: Array, layout: Layout, trend: Array, mask: Mask
+) -> Bool[Array, " regressors"]:
+    """Which are, for some variable, a combination of its mean, its `trend` and the earlier ones."""
+    columns = jnp.concatenate([(_line(seen, layout) * trend)[:, None], centred * ~mask.beta], 1)
+    return (jax.vmap(redundant, 2, 1)(columns)[1:] & ~mask.beta).any(1)
 
 
 def _explained(values: Array, seen: Array, layout: Layout, trend: bool) -> Bool[Array, " n"]:
     """Which standardised columns are a constant, or a straight line if that is fitted."""
     if trend:
-        places = layout.places(jnp.ones_like(layout.dt))
-        centre, scale = _moments(places, seen)
-        line = jnp.where(seen, (places - centre) / scale, 0.0)
+        line = _line(seen, layout)
         values = values - line * (line * values).sum(0) / seen.sum(0)
     return jnp.abs(values).max(0) < 1e-11

@@ -15,14 +15,15 @@ _NEAR = 1e-3
 
 
 class ContinuousParams(eqx.Module):
-    """See `ContinuousAR`. What a model does not have is zero or empty."""
+    """See `ContinuousAR`. What a model does not have is zero or empty, and `beta` is `None`."""
 
     A: Float[Array, "r n n"]
     sigma: Float[Array, "n n"]
     mean: Float[Array, " n"]
     slope: Float[Array, " n"]
-    noise: Float[Array, " n"]
+    noise: Float[Array, "n *factor"]
     c: Float[Array, " m"]
+    beta: Float[Array, "regressors n"] | None = None
 
 
 class Stable(AbstractConstraint):
@@ -98,4 +99,33 @@ class LowerFactor(AbstractConstraint):
         return (rows == columns) & (value[rows, columns] < _NEAR * value.max(1)[rows])
 
     def given(self, fixed: Value, mask: Bool[np.ndarray, "*shape"]) -> AbstractConstraint:
-        return LowerFactor(fixed, tuple(mask.ravel().tolist()))
+        return type(self)(fixed, tuple(mask.ravel().tolist()))
+
+
+class SemidefiniteFactor(LowerFactor):
+    """The same with a diagonal that may reach zero, as that of measurement errors often does.
+
+    The sign of a column does not change the covariance, so the search passes smoothly through zero.
+    """
+
+    def _scales(self, shape: Shape) -> Bool[np.ndarray, "*shape"]:
+        return np.zeros(shape, bool)
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        rows, columns = self._open(shape)
+        base = jnp.zeros(shape) if self.fixed is None else jnp.tril(self.fixed)
+        flipped = jnp.diagonal(base.at[rows, columns].set(free))[columns] < 0
+        return base.at[rows, columns].set(jnp.where(flipped, -free, free))
+
+    def unconstrain(self, value: Value) -> Free:
+        rows, columns = self._open(value.shape)
+        entries = value[rows, columns]
+        return jnp.where((rows == columns) & (entries == 0), 10 * _NEAR, entries)
+
+    def contains(self, value: Value) -> Bool[Array, ""]:
+        valid = (jnp.diagonal(value) >= 0).all() & (jnp.triu(value, 1) == 0).all()
+        return valid & jnp.isfinite(value).all() & agrees(value, self.fixed, self.mask)
+
+    def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
+        rows, columns = self._open(shape)
+        return (rows == columns) & (jnp.abs(free) < _NEAR)

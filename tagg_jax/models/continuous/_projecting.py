@@ -20,17 +20,22 @@ from ...data._dates import Dates, span_of
 from ...data._drivers import advance, recall
 from ...data._sampled import Sampled, holds_dates
 from ...filters._intervals import ColumnWindows, Layout, deformation
-from ...filters.continuous import Method, run_smoother
+from ...filters.continuous import Method, run_smoother, run_states
 from .._projection import Projection, projection
 from ._params import ContinuousParams
-from ._system import build_system
+from ._system import build_system, observed
 
 Readings = str | Sequence[str] | Mapping[Name, str]
 """`how` for all variables, for each in turn, or for some by name."""
 
 
 def smoothed(
-    method: Method, params: ContinuousParams, data: Sampled, t: Any, how: Readings
+    method: Method,
+    params: ContinuousParams,
+    data: Sampled,
+    t: Any,
+    how: Readings,
+    exog: Numbers | None,
 ) -> Projection:
     """See `ContinuousAR.smooth`."""
     how = _readings(how, data)
@@ -39,7 +44,35 @@ def smoothed(
     else:
         times, first, dates = _asked_times(t, data, stocks=set(how) == {"last"})
     edges = array_module(times, first).concatenate([times[:1] - first, times])
-    return _labelled(method, params, data, edges, how, None, dates)
+    if exog is None and t is None and how == data.how and not _spans_several(data):
+        rows = data.exog
+    else:
+        rows = data.regressors_at(exog, dates, len(times))
+    return _labelled(method, params, data, edges, how, None, rows, dates)
+
+
+def _spans_several(data: Sampled) -> bool:
+    """Whether a value may cover more than its own interval. Traced spans do not show it."""
+    flows = set(data.how) != {"last"}
+    return flows and (is_traced(data.span) or bool((np.asarray(data.span) > 1).any()))
+
+
+def state_path(
+    method: Method, params: ContinuousParams, data: Sampled, filtered: bool
+) -> Projection:
+    """See `ContinuousAR.states`."""
+    found = _states(method, params, padded(data, params), filtered).between(0, len(data.t))
+    n = len(data.how)
+    variables = data.columns or [f"u{j}" if n > 1 else "u" for j in range(n)]
+    prefixes = ["", "D ", *(f"D^{k} " for k in range(2, len(params.A)))][: len(params.A)]
+    columns = tuple(f"{prefix}{name}" for prefix in prefixes for name in variables)
+    return replace(found, dates=data.dates or _labels(data.t), columns=columns, origin=None)
+
+
+@compiled
+def _states(method: Method, params: ContinuousParams, data: Sampled, filtered: bool) -> Projection:
+    system, values, _ = observed(method, params, data)
+    return projection(*run_states(system, values, len(params.A) * len(params.mean), filtered))
 
 
 def forecasted(
@@ -50,6 +83,7 @@ def forecasted(
     step: Numbers | None,
     z: Numbers | None,
     how: Readings | None,
+    exog: Numbers | None,
 ) -> Projection:
     """See `ContinuousAR.forecast`."""
     h = check_integer("h", h, 1)
@@ -69,7 +103,11 @@ def forecasted(
         edges = host_array(continued_times(data, dates, edges))
     future = _future_drivers(z, data, h)
     how = data.how if how is None else _readings(how, data)
-    return _labelled(method, params, data, edges, how, future, dates or _labels(edges[1:]))
+    if data.exog is not None and len(data.exog) > rows:
+        # A batch hands each series its own future in further rows.
+        exog, data = data.exog[rows : rows + h], replace(data, exog=data.exog[:rows])
+    ahead = data.regressors_at(exog, dates, h)
+    return _labelled(method, params, data, edges, how, future, ahead, dates or _labels(edges[1:]))
 
 
 def _readings(how: Readings, data: Sampled) -> tuple[str, ...]:
@@ -133,22 +171,24 @@ def _labelled(
     edges: Float[Array, " edges"],
     how: tuple[str, ...],
     future: Float[Array, "h m"] | None,
+    exog: Float[Array, "rows regressors"] | None,
     dates: Dates | None,
 ) -> Projection:
     n = len(how)
     size = n * (len(params.A) + 1) + sum(data.depths)
     check_size("the smoother's work space", (len(data.t) + len(edges)) * n * size**2, MAX_CELLS)
     rows = len(edges) - 1
-    if (room := room_for(rows, params, data, edges, future)) > rows:
+    if (room := room_for(rows, params, data, edges, future, exog)) > rows:
+        exog = pad_rows(jax.device_get(exog), room, 0)
         # Further intervals follow, as long as the data's are on average.
         later = edges[-1] + np.mean(data.dt) * np.arange(1, room - rows + 1)
         edges, future = (
             host_array(np.r_[edges, later]),
             pad_rows(jax.device_get(future), room, np.nan),
         )
-    result = _project(method, params, padded(data, params, edges), edges, how, future).between(
-        0, rows
-    )
+    result = _project(
+        method, params, padded(data, params, edges), edges, how, future, exog
+    ).between(0, rows)
     return replace(result, dates=dates, columns=data.columns, origin=None)
 
 
@@ -160,6 +200,7 @@ def _project(
     edges: Float[Array, " edges"],
     how: tuple[str, ...],
     future: Float[Array, "h m"] | None,
+    exog: Float[Array, "rows regressors"] | None,
 ) -> Projection:
     """Each variable read as `how` over the intervals between `edges`, given all the data.
 
@@ -198,12 +239,15 @@ def _project(
     gains = layout.gains
     places = layout.places(speed) - jnp.cumsum(dt * speed)[bounds[0]]
     expected = jnp.tile(params.mean, 2) + jnp.tile(params.slope, 2) * places
-    system = build_system(method, params, layout, speed, (params.noise / gains[:, :n]) ** 2)
-    table = jnp.where(system.seen, placed(bounds[1:], data.table, 0.0), 0.0)
+    system = build_system(method, params, layout, speed)
+    table = jnp.where(
+        system.seen, placed(bounds[1:], data.table - data.effects(params.beta), 0.0), 0.0
+    )
     wanted = layout.reads(len(params.A) * n)[n:]
     mean, error = run_smoother(system, table / gains[:, :n] - expected[:, :n], wanted)
 
     gain = gains[asked[1:], n:]
     centre = gain * (mean.reshape(rows, n) + expected[:, n:])[asked[1:]]
+    centre = centre if exog is None or params.beta is None else centre + exog @ params.beta
     pick = Banded((asked[1:, None] * n + np.arange(n)).ravel(), gain.reshape(-1, 1))
     return projection(centre if data.vector else centre[:, 0], Mapped(error, pick))

@@ -45,11 +45,12 @@ def draw(
     keys = jax.random.split(key, 3)
     first = semidefinite_factor(law.stationary()) @ jax.random.normal(keys[0], (state,))
     shocks = interval_shocks(key, order, like, None) if given is None else given
-    errors = params.noise * jax.random.normal(keys[2], (rows, n))
+    errors = jax.random.normal(keys[2], (rows, n))
+    errors = errors * params.noise if params.noise.ndim == 1 else errors @ params.noise.T
     # The trend passes through the same slots as the process, so flows of it are exact too.
     start = jnp.pad(first, (0, len(layout.undeformed.variables))), jnp.zeros(())
     reads, variables = np.array(layout.reads(state)), np.array(layout.undeformed.variables, int)
-    blank = jnp.where(jnp.isnan(like.table), jnp.nan, errors)
+    blank = jnp.where(jnp.isnan(like.table), jnp.nan, errors + like.effects(params.beta))
 
     def moves(slots: Slots, dt: Array, speed: Array, shocks: Array) -> tuple[Array, ...]:
         steps, scaled = law.over(dt * speed), deformed(slots, speed)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ...data._sampled import Sampled
 from ...filters._intervals import Layout, deformation
-from ...filters.continuous import Method, System, discretise, measured, run_filter
+from ...filters.continuous import Method, System, discretise, error_variances, measured, run_filter
 from ...statespace._innovations import gaussian_terms
 from ._params import ContinuousParams
 
@@ -18,9 +18,9 @@ def build_system(
     params: ContinuousParams,
     layout: Layout,
     speed: Float[Array, " rows"],
-    noise: Float[Array, "rows n"],
 ) -> System:
-    """The state-space form in which the first `n` columns observe averages with this `noise`."""
+    """The state-space form in which the first `n` columns observe averages, with their errors."""
+    noise = error_variances(params.noise, layout.gains[:, : len(params.mean)])
     moves = discretise(method, params.A, params.sigma, layout, speed)
     return measured(moves, layout, len(params.A) * noise.shape[1], noise)
 
@@ -41,14 +41,21 @@ class OneStep(NamedTuple):
     """Errors given earlier rows alone."""
 
 
+def observed(
+    method: Method, params: ContinuousParams, data: Sampled
+) -> tuple[System, Float[Array, "T n"], Float[Array, "T n"]]:
+    """The system of one series, the averages of `u` that it observes, and the values' gains."""
+    layout, speed = data.layout(), clock_speed(params, data)
+    system, gains = build_system(method, params, layout, speed), layout.gains
+    values = jnp.where(system.seen, data.table - data.effects(params.beta), 0.0)
+    return system, values / gains - params.mean - params.slope * layout.places(speed), gains
+
+
 @compiled
 def one_step(method: Method, params: ContinuousParams, data: Sampled) -> OneStep:
     """Run the filter over one series."""
-    layout, speed = data.layout(), clock_speed(params, data)
-    gains = layout.gains
-    system = build_system(method, params, layout, speed, (params.noise / gains) ** 2)
-    seen, trend = system.seen, params.slope * layout.places(speed)
-    values = jnp.where(seen, data.table, 0.0) / gains - params.mean - trend
+    system, values, gains = observed(method, params, data)
+    seen = system.seen
     errors, variances, predictions = run_filter(system, values[..., None])
     terms = gaussian_terms(errors[..., 0], variances, 1.0, seen) - jnp.log(gains)
     results = errors[..., 0] / jnp.sqrt(variances), (values - predictions[..., 0]) * gains

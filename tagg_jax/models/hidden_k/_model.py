@@ -29,7 +29,7 @@ from ...data._checks import (
 )
 from ...data._dates import span_of
 from ...filters._histories import Collapsing, histories
-from ...filters._kim import RegimeInference, final_state, switching_details
+from ...filters._kim import RegimeInference, switching_details
 from ...filters._kim_moments import switching_forecast, switching_signal
 from .._constraints import Invertible, NonNegative, PositiveFloored, Real, Stationary, Unused
 from .._objective import AbstractObjective, Constraints, Mask
@@ -39,11 +39,12 @@ from ..regimes._base import (
     after_the_data,
     check_horizon,
     draw_regimes,
+    each_unknown,
     series_of,
 )
 from ..regimes._constraints import Stochastic, as_transition
 from ._objective import FLOOR, NOTES, HiddenKParams, Scheme, hidden_k_objective
-from ._steps import draw_window, fine_dynamics, stationary_state, window_steps
+from ._steps import draw_window, drift_offsets, fine_dynamics, stationary_state, window_steps
 
 _DEFAULT_DEPTH, _DEFAULT_BRANCHES = 8, 16
 """Each branch is a Kalman filter of its own, so their number is the cost of a likelihood."""
@@ -53,13 +54,16 @@ _MAX_BRANCHES, _MAX_LENGTHS, _MAX_WINDOW, _MAX_ORDER = 4096, 30, 10_000, 100
 
 
 class HiddenK(AbstractRegimeModel[HiddenKParams]):
-    """A stationary ARMA of which each value records a window of unseen length.
+    """An ARMA, or its running total, of which each value records a window of unseen length.
 
     The lengths follow a Markov chain, and every regime's coefficients derive from the one fine
     process (Jordà and Marcellino, section 4.2). Regime `j` is the length `k[j]`.
 
     Args:
         p, q: The orders of the fine ARMA.
+        d: 0, the default, or 1 if the ARMA is the first differences of the fine process. `mean` is
+            then its drift in a period. Its level has a flat prior, and the likelihood is
+            conditional on the first value.
         k: The possible window lengths. Length 0 needs `noise`: the clock stands still, so a sum is
             zero and any other reading is the process where it stands.
         how: What each window records.
@@ -78,6 +82,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
     noise: bool = eqx.field(static=True)
     depth: int | None = eqx.field(static=True)
     presample: int = eqx.field(static=True)
+    d: int = eqx.field(static=True, default=0)
 
     notes: ClassVar[tuple[str, ...]] = NOTES
 
@@ -86,6 +91,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         p: int,
         q: int = 0,
         *,
+        d: int = 0,
         k: int | Sequence[int] | set[int] | np.ndarray = (1, 2),
         how: How = "last",
         noise: bool = False,
@@ -105,10 +111,12 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         if not self.noise:
             rule = "be positive unless noise=True, since an empty window has no variance"
             refuse_where(lengths == 0, "k", lengths, rule)
-        self.k = tuple(lengths.tolist())
+        self.k, self.d = tuple(lengths.tolist()), check_choice("d", check_integer("d", d), (0, 1))
+        if self.d and how == "sum" and 0 in self.k:
+            raise ValueError("with d=1, sums cannot have k=0: an empty sum does not show the level")
 
     def __str__(self) -> str:
-        return f"HiddenK({self.p},{self.q}) on {self.how} of k in {self.k}"
+        return f"HiddenK({self.p},{self.q}{', d=1' * self.d}) on {self.how} of k in {self.k}"
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -159,6 +167,10 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
     def _revealing(self, depth: int) -> Collapsing:
         """Cut histories where single periods have shown every value in the state."""
         size, unit = len(self.k), self.k.index(1) if 1 in self.k else -1
+        if self.d:
+            # A last value shows the level, and the value before it one difference.
+            plain = self.how == "last" and not (self.noise or self.q)
+            return Collapsing(size, depth, self.p if plain else None, unit)
         if self.p == self.q == 0 and 0 not in self.k:
             return Collapsing(size, 1)
         if self.noise or self.q:
@@ -189,11 +201,11 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         return self._revealing(depth)
 
     def workload(self, data: Aggregated, plan: Any) -> int:
-        edges, size = len(histories(plan) or ()) * len(self.k), max(self.p, self.q + 1) + 1
+        edges, size = len(histories(plan) or ()) * len(self.k), max(self.p, self.q + 1) + self.d + 1
         return super().workload(data, plan) + edges * size**3
 
     def _scheme(self, data: Aggregated) -> Scheme:
-        return Scheme(self.k, self.how, self.plan(data), self.presample)
+        return Scheme(self.k, self.how, self.plan(data), self.presample, self.d)
 
     def start(self, data: DataLike) -> HiddenKParams:
         return _start(self, self.prepare_one(data).unlabelled())
@@ -201,7 +213,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
     def objective(
         self, data: Aggregated, fixed: HiddenKParams, mask: Mask, plan: Any
     ) -> AbstractObjective:
-        scheme = Scheme(self.k, self.how, plan, self.presample)
+        scheme = Scheme(self.k, self.how, plan, self.presample, self.d)
         return hidden_k_objective(series_of(data), scheme, mask, self.noise)
 
     def loglik_terms(self, params: HiddenKParams, data: DataLike) -> Float[Array, " n"]:
@@ -235,7 +247,10 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         return after_the_data(result, data, h)
 
     def smooth(self, params: HiddenKParams, data: DataLike) -> Projection:
-        """Each reading without its noise, gaps filled. Unseen windows leave no fine grid to use."""
+        """Each reading without its noise, gaps filled. Unseen windows leave no fine grid to use.
+
+        With `d=1`, gaps before the first value stay NaN.
+        """
         data = self._inputs(params, data)
         result = _smooth(self._scheme(data), params, data.unlabelled())
         return replace(result, dates=span_of(data.dates, 0, len(data.x)))
@@ -255,18 +270,25 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
     ) -> tuple[Array, Array]:
         keys, n = jax.random.split(key, 3), len(shocks)
         regimes = draw_regimes(keys[0], params.transition, n)
-        fine = fine_dynamics(params.ar, params.ma, params.sigma, self.how)
-        start = stationary_state(params.ar, params.ma, params.sigma)
+        fine = fine_dynamics(params.ar, params.ma, params.sigma, self.how, self.d)
+        start = stationary_state(params.ar, params.ma, params.sigma, self.d)
+        counts = jnp.asarray(Scheme(self.k, self.how, Collapsing(1, 1)).counts)
+        drifts = params.mean * drift_offsets(self.k, self.how, len(start.mean))
 
         def step(state: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
             regime, shocks = at
             joint = draw_window(*fine, self.how, state, jnp.array(self.k)[regime], shocks[1:])
+            joint = joint + drifts[regime] if self.d else joint
             return joint[:-1], joint[-1] + params.noise * shocks[0]
 
         first = semidefinite_factor(start.cov) @ jax.random.normal(keys[1], start.mean.shape)
-        values = lax.scan(step, first, (regimes, shocks))[1]
-        counts = jnp.asarray(Scheme(self.k, self.how, Collapsing(1, 1)).counts)
-        return values + params.mean * counts[regimes], regimes
+        values, level = lax.scan(step, first, (regimes, shocks))[1], params.mean
+        if self.d:
+            # The path starts at the level that the first value of `like` suggests.
+            x = series_of(like)
+            level = jnp.nan_to_num(x[jnp.isnan(x).argmin()])
+            level /= self.stationary_probabilities(params) @ counts
+        return values + level * counts[regimes], regimes
 
     def describe(self, params: HiddenKParams, data: Aggregated) -> list[str]:
         frequency = f"Mean aggregation frequency: {self.mean_frequency(params):.3f} periods a value"
@@ -312,9 +334,10 @@ def _forecast(
     steps = system.steps._replace(cov=system.steps.cov.at[:, -1, -1].add(system.noise))
     if fine:
         size, how = len(scheme.lengths), "first" if scheme.how == "first" else "last"
-        arma, level = (params.ar, params.ma, params.sigma), params.mean
-        steps = window_steps(*arma, jnp.zeros(size), (1,) * size, how)
-    mean, error = switching_forecast(*final_state(system), steps, params.transition, h)
+        arma, drift = (params.ar, params.ma, params.sigma), params.mean if scheme.d else None
+        steps = window_steps(*arma, jnp.zeros(size), (1,) * size, how, drift)
+        level = level / scheme.counts[0] if scheme.d else params.mean
+    mean, error = switching_forecast(system, steps, h, params.transition)
     return projection(level + mean, error)
 
 
@@ -322,4 +345,4 @@ def _forecast(
 def _smooth(scheme: Scheme, params: HiddenKParams, data: Aggregated) -> Projection:
     system, level = scheme.system(params, series_of(data), jnp.ones(len(data.x), bool))
     mean, error = switching_signal(system)
-    return projection(level + mean, error)
+    return projection(level + mean, error, each_unknown(~system.active) if scheme.d else None)

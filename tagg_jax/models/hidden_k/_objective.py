@@ -11,10 +11,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import host_array
 from ..._numerics.polynomials import from_partials, sample_partials
+from ..._trees import replace
 from ...filters._histories import Collapsing
 from ...filters._kim import Gaussian, SwitchingSystem, switching_terms
 from ...filters._markov import stationary_distribution
-from .._objective import AbstractObjective, AffineUnits, Mask, Review, defect_of
+from .._objective import (
+    AbstractObjective,
+    AffineUnits,
+    Defect,
+    Mask,
+    Review,
+    defect_of,
+    first_defect,
+)
 from ._steps import stationary_state, window_steps
 
 FLOOR = 1e-6
@@ -46,6 +55,7 @@ class Scheme(NamedTuple):
     how: str
     collapsing: Collapsing
     presample: int = 0
+    d: int = 0
 
     @property
     def counts(self) -> np.ndarray:
@@ -54,8 +64,8 @@ class Scheme(NamedTuple):
 
     def counted(self, x: Float[Array, " n"]) -> Bool[Array, " n"]:
         """The values whose densities make up the likelihood."""
-        seen = ~jnp.isnan(x)
-        return seen & (jnp.cumsum(seen) > self.presample) if self.presample else seen
+        seen, given = ~jnp.isnan(x), max(self.presample, self.d)
+        return seen & (jnp.cumsum(seen) > given) if given else seen
 
     def terms(self, params: HiddenKParams, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The log density of each counted value given the earlier ones."""
@@ -68,12 +78,36 @@ class Scheme(NamedTuple):
         """The state-space form of `x` less a level, and that level."""
         arma, level = (params.ar, params.ma, params.sigma), params.mean * self.counts[0]
         means = params.mean * (self.counts - self.counts[0])
-        steps, start = window_steps(*arma, means, self.lengths, self.how), stationary_state(*arma)
-        noise = params.noise**2
+        drift, diffuse, start = None, None, stationary_state(*arma, self.d)
+        if self.d:
+            # The level is unknown until the first value. Unequal sums have no level in common.
+            first = jnp.isnan(x).argmin()
+            level = lax.stop_gradient(x[first]) * (np.ptp(self.counts) == 0)
+            means, active = jnp.zeros_like(means), active & (jnp.arange(len(x)) >= first)
+            drift, diffuse = params.mean, jnp.eye(len(start.mean))[-1]
         system = SwitchingSystem(
-            steps, params.transition, noise, start, x - level, active, self.collapsing
+            steps=window_steps(*arma, means, self.lengths, self.how, drift),
+            transition=params.transition,
+            noise=params.noise**2,
+            start=start,
+            x=x - level,
+            active=active,
+            collapsing=self.collapsing,
+            diffuse=diffuse,
         )
         return system, level
+
+    def changes(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Roughly, the change of the level since the value before: exact for samples.
+
+        Sums are divided by the pair of lengths that brings them nearest to each other.
+        """
+        latest = lax.cummax(jnp.where(jnp.isnan(x), 0, jnp.arange(len(x))))
+        before, counts = jnp.append(jnp.nan, x[latest[:-1]]), np.unique(self.counts)
+        gaps = ((x[:, None] / counts)[:, None] - (before[:, None] / counts)[..., None]).reshape(
+            len(x), -1
+        )
+        return gaps[np.arange(len(x)), jnp.abs(gaps).argmin(1)]
 
 
 class HiddenKObjective(AbstractObjective):
@@ -128,6 +162,10 @@ class HiddenKObjective(AbstractObjective):
         return HiddenKParams(ar, ma, mean, sigma, 0.3 * self.noise * sigma, transition)
 
     def starts(self, key: Array, count: int) -> HiddenKParams:
+        if self.scheme.d:
+            # A change of the level is a sum of the differences over a window.
+            sums = self.scheme._replace(how="sum", d=0)
+            return replace(self, x=self.scheme.changes(self.x), scheme=sums).starts(key, count)
         # The likelihood is often as high with the windows' shares, or a root's sign, reversed.
         index, size = np.arange(count), sum(self.orders)
         flips = np.ones((count, size))
@@ -158,13 +196,19 @@ def hidden_k_objective(
 ) -> HiddenKObjective:
     """Standardise a series. Sums over unequal windows keep their origin, which is information."""
     known, counts = lax.stop_gradient(x), scheme.counts
-    centre = jnp.nanmean(known)
-    spread = jnp.nanmax(jnp.abs(known - centre))
-    scale = spread * jnp.nanstd((known - centre) / spread)
-    centre = centre * (np.ptp(counts) == 0)
+    moving = scheme.changes(known) if scheme.d else known
+    middle = jnp.nanmean(moving)
+    spread = jnp.nanmax(jnp.abs(moving - middle))
+    scale = spread * jnp.nanstd((moving - middle) / spread)
+    centre = jnp.nanmean(known) * (np.ptp(counts) == 0)
+    own = defect_of(x)
+    if scheme.d:
+        own = first_defect((own > 0, own), (spread <= 1e-10 * jnp.abs(middle), Defect.CONSTANT))
     one, zero = jnp.ones(()), jnp.zeros(())
     units = AffineUnits(
-        shift=HiddenKParams(zero, zero, centre / counts.max(), zero, zero, zero),
+        shift=HiddenKParams(
+            zero, zero, zero if scheme.d else centre / counts.max(), zero, zero, zero
+        ),
         scale=HiddenKParams(one, one, scale, scale, scale, one),
         offset=-scheme.counted(x).sum() * jnp.log(scale),
     )
@@ -173,9 +217,9 @@ def hidden_k_objective(
     return HiddenKObjective(
         x=(x - centre) / scale,
         units=units,
-        problem=defect_of(x),
+        problem=own,
         scheme=scheme,
         orders=(len(mask.ar), len(mask.ma)),
         noise=noise and not mask.noise,
-        sign_hidden=bool(even and odd_lags.size and not odd_lags.any()),
+        sign_hidden=bool(even and not scheme.d and odd_lags.size and not odd_lags.any()),
     )

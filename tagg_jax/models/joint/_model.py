@@ -23,7 +23,7 @@ from .._base import AbstractModel
 from .._objective import Constraints, Defect, Mask
 from .._projection import Projection
 from ..aci._model import ACI, draw_length, with_windows
-from ..aci._objective import ACIParams, linked
+from ..aci._objective import ACIParams, covariate_table, covariates_at, linked
 from ..arima._identification import NOTES
 from ..arima._model import ARIMA
 from ..arima._structure import ARIMAParams
@@ -69,7 +69,8 @@ class Joint(AbstractModel[JointParams, Aggregated]):
 
         The keyword `beta` is the ACI's; regression coefficients go in `arima={"beta": ...}`.
         """
-        counts = {n: values.pop(n) for n in ("omega", "alpha", "beta", "delta") if n in values}
+        own = ("omega", "alpha", "beta", "delta", "gamma")
+        counts = {n: values.pop(n) for n in own if n in values}
 
         def part(name: str, given: Any, kind: type, keywords: dict[str, Any]) -> Any:
             if isinstance(given, dict | None):
@@ -122,12 +123,16 @@ class Joint(AbstractModel[JointParams, Aggregated]):
     def describe_defect(self, code: int, data: Aggregated) -> str:
         if code == Defect.CONSTANT:
             return f"k is constant, or {self.arima.describe_defect(code, data)}"
+        if code == Defect.DEPENDENT:
+            return "a covariate of the ACI is constant where windows start, or follows from others"
         return (self.aci if code == Defect.INFINITE else self.arima).describe_defect(code, data)
 
     def entry_labels(self, names: list[str], data: Aggregated) -> list[str]:
-        own = [name.removeprefix("arima.") for name in names if name.startswith("arima.")]
-        labels = [f"arima.{name}" for name in self.arima.entry_labels(own, data)]
-        return labels + names[len(own) :]
+        labels = []
+        for prefix, part in (("arima.", self.arima), ("aci.", self.aci)):
+            own = [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
+            labels += [prefix + name for name in part.entry_labels(own, data)]
+        return labels
 
     def loglik_terms(self, params: JointParams, data: DataLike) -> Float[Array, " n"]:
         data = self._inputs(params, data)
@@ -244,6 +249,7 @@ def _path(
     orders, form = model.arima._orders, model.arima._form(params.arima, like)
     dynamics, sigma = orders.dynamics(form.coefficients), form.sigma
     counts, keys = model.aci._counts(like), jax.random.split(key, 3)
+    table = covariate_table(like, model.aci.covariates)
     first = sigma * semidefinite_factor(orders.start_cov(form.coefficients))
     first = first @ jax.random.normal(keys[0], (orders.size,))
 
@@ -256,7 +262,7 @@ def _path(
 
     def window(carry: tuple, at: tuple) -> tuple[tuple, tuple]:
         (state, t, history, failed), (key, given, counted, hidden) = carry, at
-        log = history.log_intensity(params.aci)
+        log = history.log_intensity(params.aci, covariates_at(table, t))
         k = jnp.where(failed, -1, jnp.where(counted, draw_length(key, log, limit), given))
         init = (state, jnp.zeros(()), jnp.array(False))
         state, x, short = lax.fori_loop(t, t + k, lambda i, c: period(i, c, t), init)

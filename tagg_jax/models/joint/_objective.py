@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._trees import replace, take
-from .._objective import AbstractObjective, AbstractUnits, Constraints, Review, Scalar, Stats
+from .._objective import (
+    AbstractObjective,
+    AbstractUnits,
+    Constraints,
+    Defect,
+    Review,
+    Scalar,
+    Stats,
+)
 from ..aci._objective import ACIParams
 from ..arima._objective import ARIMAObjective
 from ..arima._structure import ARIMAParams
@@ -86,8 +94,10 @@ class JointObjective(AbstractObjective):
         return jnp.maximum(self.arima.nobs(), self.aci.nobs())
 
     def defect(self) -> Int[Array, ""]:
-        own = self.arima.defect()
-        return jnp.where(own > 0, own, self.aci.defect())
+        # The codes from `MODEL` on are the ARIMA's.
+        own, counts = self.arima.defect(), self.aci.defect()
+        counts = jnp.where(counts >= Defect.MODEL, int(Defect.DEPENDENT), counts)
+        return jnp.where(own > 0, own, counts)
 
     def review(self, params: JointParams, loglik: Scalar, others: Array) -> Review:
         counts = self.aci.filter(params.aci).sum()

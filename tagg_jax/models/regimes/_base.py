@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_GRID, check_size
 from ..._shocks import Shocks
 from ..._trees import is_traced, on_host, replace, when_known
-from ..._typing import Axes, Panels
+from ..._typing import Axes, Numbers, Panels
 from ...batch._names import Names
 from ...data._aggregated import Aggregated
 from ...data._base import BatchLike, DataLike, first_rows, padded
@@ -25,7 +25,7 @@ from ...data._checks import check_integer, refuse_where
 from ...data._dates import Dates, date_note, span_of
 from ...display._result import NamesItsSeries, Result
 from ...filters._kim import RegimeInference
-from ...filters._markov import Posterior, Transition, stationary_distribution
+from ...filters._markov import Posterior, Transitions, first_of, following, stationary_distribution
 from .._base import AbstractModel
 from .._hooks import P
 from .._objective import Params
@@ -105,10 +105,16 @@ class AbstractRegimeModel(AbstractModel[P, Aggregated]):
         data, name = super().prepare(data), type(self).__name__
         if not isinstance(data, Aggregated):
             raise TypeError(f"{name} takes a plain series; got {type(data).__name__}")
-        if data.exog is not None or data.weights is not None:
-            raise ValueError(f"{name} takes a plain series, without exog or weights")
+        if data.weights is not None:
+            raise ValueError(f"{name} takes a plain series, without weights")
+        self._check_exog(data)
         _check_single_periods(name, data.k)
         return data
+
+    def _check_exog(self, data: Aggregated) -> None:
+        """Refuse regressors that do not suit the model."""
+        if data.exog is not None:
+            raise ValueError(f"{type(self).__name__} takes a plain series, without exog")
 
     def _inputs(self, params: Params, data: DataLike) -> Aggregated:
         data = one_finite_series(self, data)
@@ -130,14 +136,35 @@ class AbstractRegimeModel(AbstractModel[P, Aggregated]):
         found = first_rows(self._details(params, padded(data, params)), len(data.x))
         return on_host(lambda x, mean, variance: (x - mean) / variance**0.5, data.x, *found[3:5])
 
-    def stationary_probabilities(self, params: Params) -> Float[Array, " s"]:
-        """The long-run share of each regime."""
-        return _stationary(params.transition)
+    def _transition(
+        self, params: Params, drivers: Numbers | None
+    ) -> Float[Array, "*rows regimes regimes"]:
+        """The matrix of the chain at these values of its drivers."""
+        if drivers is not None:
+            raise ValueError("drivers is given, but the chain of this model has none")
+        return params.transition
 
-    def expected_durations(self, params: Params) -> Float[Array, " s"]:
-        """The mean number of observations in a stay in each regime."""
-        moves = jnp.where(np.eye(len(self.labels), dtype=bool), 0.0, params.transition)
-        return 1 / moves.sum(-1)
+    def stationary_probabilities(
+        self, params: Params, *, drivers: Numbers | None = None
+    ) -> Float[Array, "*rows regimes"]:
+        """The long-run share of each regime.
+
+        Args:
+            drivers: For a chain that has drivers, the values at which they are held: shape
+                `(drivers,)`, or `(rows, drivers)` for a row of results each.
+        """
+        return _stationary(self._transition(params, drivers))
+
+    def expected_durations(
+        self, params: Params, *, drivers: Numbers | None = None
+    ) -> Float[Array, "*rows regimes"]:
+        """The mean number of observations in a stay in each regime.
+
+        Args:
+            drivers: As in `stationary_probabilities`.
+        """
+        staying = np.eye(len(self.labels), dtype=bool)
+        return 1 / jnp.where(staying, 0.0, self._transition(params, drivers)).sum(-1)
 
     def sample(
         self, key: Array, params: P, like: DataLike, *, shocks: Shocks = None
@@ -169,8 +196,11 @@ class AbstractRegimeModel(AbstractModel[P, Aggregated]):
         return plot_regimes(data.x, self.probabilities(params, data), ax)
 
     def describe(self, params: Params, data: Aggregated) -> list[str]:
-        shares = np.asarray(self.stationary_probabilities(params))
-        durations = np.asarray(self.expected_durations(params))
+        return self._describe_chain(params, None)
+
+    def _describe_chain(self, params: Params, drivers: Numbers | None) -> list[str]:
+        shares = np.ravel(self.stationary_probabilities(params, drivers=drivers))
+        durations = np.ravel(self.expected_durations(params, drivers=drivers))
         return [
             f"{label}: long-run share {share:.3f}, expected duration {duration:.3g}"
             for label, share, duration in zip(self.labels, shares, durations, strict=True)
@@ -210,6 +240,12 @@ def after_the_data(forecast: Projection, data: Aggregated, h: int) -> Projection
     return replace(forecast, dates=span_of(data.dates, n, n + h), origin=n)
 
 
+def each_unknown(unknown: Bool[Array, " n"]) -> Float[Array, "n 1"]:
+    """A projection's `loose`. Its loadings are unequal, so that no difference looks known."""
+    sizes = jax.random.uniform(jax.random.key(0), unknown.shape, minval=1.0, maxval=2.0)
+    return (unknown * sizes)[:, None]
+
+
 def _date_of(data: Aggregated, at: int) -> str:
     return date_note(data.dates, at) if data.unit else ""
 
@@ -219,6 +255,28 @@ def check_horizon(h: int) -> int:
     h = check_integer("h", h, 1)
     check_size("h", h, MAX_GRID)
     return h
+
+
+def as_columns(name: str, given: int | Sequence[int] | None) -> tuple[int, ...] | None:
+    """Distinct positions of columns of `exog`; `None` if there are none."""
+    columns = [] if given is None else np.ravel(given).tolist()
+    if any(isinstance(column, str) for column in columns):
+        raise TypeError(
+            f"{name} takes positions of columns of exog, not names: use exog.columns.get_loc(name)"
+        )
+    columns = [check_integer(name, column) for column in columns]
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"{name} must list each column once; got {columns}")
+    return tuple(columns) or None
+
+
+def check_columns(name: str, columns: tuple[int, ...] | None, data: Aggregated) -> None:
+    """Refuse data whose `exog` lacks one of these columns."""
+    if columns and max(columns) >= data.regressors:
+        raise ValueError(
+            f"{name} picks column {max(columns)} of exog, but the data have {data.regressors}; "
+            "columns count from 0, and come as Aggregated(..., exog=)"
+        )
 
 
 def _misplaced(k: Int[Either, "*batch n"]) -> Bool[Either, "*batch n"]:
@@ -233,14 +291,15 @@ def series_of(data: Aggregated) -> Float[Array, " n"]:
     return x if data.unit else jnp.where(_misplaced(data.k), jnp.inf, x)
 
 
-def draw_regimes(key: Array, transition: Transition, n: int) -> Int[Array, " n"]:
-    """A path of the chain from its stationary distribution."""
+def draw_regimes(key: Array, transitions: Transitions, n: int) -> Int[Array, " n"]:
+    """A path of the chain from the stationary distribution of its first matrix."""
 
-    def step(chances: Array, uniform: Array) -> tuple[Array, Array]:
-        regime = (uniform >= jnp.cumsum(chances)[:-1]).sum()
-        return transition[regime], regime
+    def step(chances: Array, at: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        regime = (at[0] >= jnp.cumsum(chances)[:-1]).sum()
+        return (transitions if at[1] is None else at[1])[regime], regime
 
-    return lax.scan(step, stationary_distribution(transition), jax.random.uniform(key, (n,)))[1]
+    first = stationary_distribution(first_of(transitions))
+    return lax.scan(step, first, (jax.random.uniform(key, (n,)), following(transitions)))[1]
 
 
 _stationary = jax.jit(jnp.vectorize(stationary_distribution, signature="(s,s)->(s)"))

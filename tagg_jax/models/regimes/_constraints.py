@@ -129,3 +129,49 @@ class Shared(AbstractConstraint):
         value = jnp.take_along_axis(jnp.asarray(fixed), jnp.asarray(mask.argmax(0))[None], 0)[0]
         agreed = jnp.where((~mask | (fixed == value)).all(0), value, jnp.nan)
         return Shared(self.inner.given(agreed, np.asarray(mask.any(0))))
+
+
+class Tied(AbstractConstraint):
+    """Real entries, of which those with the same slot are equal and those with slot -1 are zero."""
+
+    slots: tuple[int, ...] = eqx.field(static=True)
+    fixed: Value | None = None
+    """The value of each entry whose slot is -2."""
+
+    @classmethod
+    def of(cls, slots: np.ndarray) -> "Tied":
+        """From an array of slots that is shaped like the parameter."""
+        return cls(tuple(slots.ravel().tolist()))
+
+    def _firsts(self) -> np.ndarray:
+        """The first entry of each open slot."""
+        slots, firsts = np.unique(self.slots, return_index=True)
+        return firsts[slots >= 0]
+
+    def size(self, shape: Shape) -> int:
+        return len(self._firsts())
+
+    def used(self, shape: Shape) -> Bool[np.ndarray, "*shape"]:
+        return np.reshape(self.slots, shape) != -1
+
+    def constrain(self, free: Free, shape: Shape) -> Value:
+        slots, base = np.array(self.slots), jnp.zeros(shape) if self.fixed is None else self.fixed
+        if not len(free):
+            return base
+        own = free[np.searchsorted(slots[self._firsts()], slots)]
+        return jnp.where(slots >= 0, own, base.ravel()).reshape(shape)
+
+    def unconstrain(self, value: Value) -> Free:
+        return value.ravel()[self._firsts()]
+
+    def contains(self, value: Value) -> Bool[Array, ""]:
+        again = self.constrain(self.unconstrain(value), value.shape)
+        return (jnp.isfinite(value) & jnp.isclose(value, again, 1e-12, 0)).all()
+
+    def given(self, fixed: Value, mask: Bool[np.ndarray, "*shape"]) -> AbstractConstraint:
+        """An entry that is fixed holds all of its slot."""
+        slots, values, mask = np.array(self.slots), jnp.ravel(fixed), mask.ravel()
+        givers = (slots[:, None] == slots) & mask & (slots >= 0)
+        held = jnp.where(givers.any(1), values[givers.argmax(1)], 0.0)
+        held = jnp.where(mask & (values != held), jnp.nan, held).reshape(fixed.shape)
+        return Tied(tuple(np.where(givers.any(1), -2, slots).tolist()), held)
