@@ -63,7 +63,9 @@ from .analysis.seasonal._x11 import x11_weights as x11_weights
 from .analysis.vector._granger import granger_test as granger_test
 from .analysis.vector._impulse import (
     ImpulseResponse as ImpulseResponse,
+    VarianceDecomposition as VarianceDecomposition,
     impulse_response as impulse_response,
+    variance_decomposition as variance_decomposition,
 )
 from .batch._monte_carlo import monte_carlo as monte_carlo
 from .data._aggregated import Aggregated as Aggregated
@@ -110,6 +112,7 @@ from .models.joint._model import Joint as Joint
 from .models.regimes._base import RegimeProbabilities as RegimeProbabilities
 from .models.state_space._model import StateSpace as StateSpace
 from .models.switching_ar._model import MarkovSwitchingAR as MarkovSwitchingAR
+from .models.var._minnesota import Minnesota as Minnesota
 from .models.var._model import VAR as VAR
 from .statespace._linear_gaussian import LinearGaussian as LinearGaussian
 from .tables._read import read_table as read_table

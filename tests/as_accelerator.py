@@ -33,7 +33,11 @@ def local_level(p):
 
 
 OWN = tg.StateSpace(local_level, {"level": 1.0, "noise": 1.0}, tg.Positive())
+PAIR = tg.Multivariate({"a": tg.Aggregated(X), "b": tg.Aggregated(X[::-1, ::2], 2, how="sum")})
 EXPORTED = RUN | {
+    "components": (tg.UnobservedComponents(), tg.Aggregated(X, K, how="sum")),
+    "var": (tg.VAR(1, dim=2), PAIR),
+    "factor": (tg.DynamicFactor(dim=2), PAIR),
     "own": (OWN, tg.Aggregated(X, K, how="sum")),
     "airline": (tg.ARIMA((0, 1, 1), (0, 1, 1, 4)), tg.Aggregated(X.cumsum(1), K)),
     "switching": (tg.MarkovSwitchingAR(2, 1), tg.Aggregated(X)),

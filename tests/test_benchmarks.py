@@ -161,6 +161,10 @@ def test_large_files(printed):
     assert read(printed, "wide, # MB") == 2 and read(printed, "totals differ by #") < 1e-12
 
 
+def test_local_optima(printed):
+    assert read(printed, "var: # fits") == 2 and read(printed, "# of them unflagged") == 0
+
+
 def test_mean_change_power(printed):
     rates = read(printed, "# # #%#%#%")[:, 2:].reshape(2, 4, 3)
     assert (rates[:, 0] <= 25).all() and (rates[:, 3, :2] >= 75).all()

@@ -130,6 +130,11 @@ CASES = {
     "StructuralChange": Case(lambda fit: tg.structural_change(fit, 20, refit=False), "statistic"),
     "Study": Case(lambda fit: tg.study(MODEL, fit.params, SERIES, 8), "fits.params.ar"),
     "Update": Case(lambda fit: tg.update(fit, [0.5]), "statistic"),
+    "VarianceDecomposition": Case(
+        lambda _: tg.variance_decomposition(tg.fit(*autoregression(238)), 4),
+        "share",
+        "multivariate",
+    ),
 }
 
 # These summarise in other terms than their frame's.
@@ -185,6 +190,7 @@ def test_every_exported_record_is_a_result_and_every_result_is_exported():
         tg.AbstractConstraint,
         tg.Driver,
         tg.LinearGaussian,
+        tg.Minnesota,
     )
     records = [c for c in EXPORTED if dataclasses.is_dataclass(c) or issubclass(c, tuple)]
     assert [c for c in records if not issubclass(c, (*inputs, tg.Result))] == []

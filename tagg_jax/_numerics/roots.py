@@ -43,7 +43,7 @@ def from_roots(roots: Complex[Array, "*batch p"]) -> Float[Array, "*batch p"]:
     polynomial = np.eye(1, p + 1)[0]
     for i in range(p):
         polynomial = polynomial - roots[..., i, None] * xp.roll(polynomial, 1, -1)
-    return -polynomial[..., 1:].real  # type: ignore[return-value]
+    return -polynomial[..., 1:].real
 
 
 def var_roots(ar: Float[Array, "p n n"]) -> Complex[Array, " roots"]:

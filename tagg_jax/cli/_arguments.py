@@ -194,6 +194,7 @@ class NowcastArguments(Reading, Writing):
     shortest_cycle: float | None
     load: str | None
     transform: PerSeries
+    published: bool
     how: PerSeries
     every: PerSeries
     stamp: PerSeries

@@ -388,6 +388,7 @@ def change(**options: Any) -> None:
         "the nowcasts, or with --old the news,",
         "the same",
         level(),
+        option("--published", bool, "Undo --transform: nowcast the level, not its change."),
         option("--estimates", bool, "Also print the estimates, with standard errors."),
         option("--save", "FILE", "Save the fit, for --load or tagg_jax.load."),
     ),

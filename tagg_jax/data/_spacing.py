@@ -232,7 +232,7 @@ def _working_hours(clock: pd.DatetimeIndex) -> Sequence[offsets.BaseOffset]:
     if not hourly or days < 7 or times[0] % np.timedelta64(1, "m") or len(clock) < days:
         return []
     start, end = (f"{clock[0].normalize() + at:%H:%M}" for at in (times[0], times[-1] + _HOUR))
-    return [offsets.CustomBusinessHour(start=start, end=end, weekmask=_weekmask(clock))]  # type: ignore[arg-type]
+    return [offsets.CustomBusinessHour(start=start, end=end, weekmask=_weekmask(clock))]
 
 
 def months_apart(clock: pd.DatetimeIndex) -> int | None:

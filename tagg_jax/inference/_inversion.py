@@ -121,7 +121,9 @@ class _Pull(NamedTuple):
     slopes: Float[np.ndarray, "series entries entries"]
 
     @staticmethod
-    def of(fits: "Fit", estimates: Points, numbers: SeedNumbers) -> "_Pull | None":
+    def of(
+        fits: "Fit", estimates: Float[np.ndarray, "series entries"], numbers: SeedNumbers
+    ) -> "_Pull | None":
         """`None` without a prior."""
         if fits.prior is None:
             return None

@@ -1,7 +1,7 @@
 """What a study draws from, and the true values that its estimates are compared with."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Simulation(NamedTuple):
             layout, key = jax.random.split(key)
             like = like(layout)
         params = jax.tree.map(_as_input, self.params) if self.any_truth else self.params
-        return simulate_with(self.model, key, params, like, self.shocks)
+        return simulate_with(cast(Simulates, self.model), key, params, like, self.shocks)
 
 
 @compiled

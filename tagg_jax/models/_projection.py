@@ -60,7 +60,8 @@ class Projection(eqx.Module, Result, NamesItsSeries):
     Attributes:
         mean: Shape `(n,)`, or `(n, variables)` for a vector process.
         se: The root mean squared error of each entry of `mean`.
-        in_logs: Whether these are logarithms; `levels` converts them.
+        in_logs: Whether these are logarithms; `levels` converts them. A tuple says it of each
+            variable, if only some are.
         names: Labels of the series in a batch, if they had any.
     """
 
@@ -77,7 +78,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
     origin: int | None = eqx.field(static=True, default=0)
     """The position of the first row on the fine grid, which labels rows that have no dates."""
     columns: tuple[Name, ...] | None = eqx.field(static=True, default=None)
-    in_logs: bool = eqx.field(static=True, default=False)
+    in_logs: bool | tuple[bool, ...] = eqx.field(static=True, default=False)
     names: Names = eqx.field(static=True, default=None)
     _skew: Skew | None = None
     _own_dates: tuple[Dates | None, ...] | None = eqx.field(static=True, default=None)
@@ -166,7 +167,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         if len(self._batch) > 1:
             keys = jax.random.split(key, self._batch[0])
             return jax.vmap(lambda one, key: Projection.sample(one, key, n))(self, keys)
-        keys = key_rows(key, self._batch[0])
+        keys = key_rows(key, len(self._centre))
         return jax.device_put(map_rows(draws_of, self.mean, self._error, keys, shared=(n,)))
 
     def apply(self, matrix: Numbers) -> "Projection":
@@ -185,7 +186,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         found, cov = self._each(_apply_dense, rows)
         each = array_module(rows).broadcast_to(rows, self._batch + rows.shape)
         error = Combined(cov, self._error, each)
-        return replace(found, _error=error, in_logs=self.in_logs, names=self.names)
+        return replace(found, _error=error, in_logs=self.in_logs is True, names=self.names)
 
     def aggregate(
         self, k: "Numbers | str | pd.DateOffset", how: HowOrGrowth = "sum"
@@ -297,7 +298,8 @@ class Projection(eqx.Module, Result, NamesItsSeries):
             self._loose[..., at::n, :],
             self._reach[..., at::n],
         )
-        labels = self.dates, self.origin, None, self.in_logs, self.names
+        logs = self.in_logs[at] if isinstance(self.in_logs, tuple) else self.in_logs
+        labels = self.dates, self.origin, None, logs, self.names
         skew = self._skew and Skew(*(array[..., at::n] for array in self._skew))
         return Projection(
             self.mean[..., at], self.se[..., at], *hidden, *labels, skew, self._own_dates
@@ -319,15 +321,18 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         se = self.se.reshape(shape)
         unknown = xp.isinf(se)
         lift = xp.where(unknown, 0.0, se) ** 2 / 2 + (self._skew.lift if self._skew else 0.0)
-        level = xp.exp(xp.where(unknown, 0.0, self._centre + (lift if unbiased else 0)))
-        skew = Skew.of(Law.LOG_NORMAL, shape)._replace(lift=lift)
+        logged = np.resize(self.in_logs, entries)
+        plain, lift = unknown | ~logged, lift * logged
+        factor = xp.exp(xp.where(plain, 0.0, self._centre + (lift if unbiased else 0)))
+        level, skew = xp.where(logged, factor, self._centre), Skew.of(Law.LOG_NORMAL, shape)
+        skew = skew._replace(law=skew.law * logged, lift=lift)
         skew = skew._replace(median=-lift) if unbiased else skew
         # Arbitrary distinct weights, which no combination of unknown levels cancels by chance.
         loose = unknown[..., None] * np.random.default_rng(0).uniform(1, 2, (entries, 1))
         mean, se = (
-            a.reshape(self.se.shape) for a in (xp.where(unknown, np.nan, level), level * se)
+            a.reshape(self.se.shape) for a in (xp.where(unknown, np.nan, level), factor * se)
         )
-        error = scaled(self._error, level, xp.exp(xp.where(unknown, -np.inf, self._centre)))
+        error = scaled(self._error, factor, xp.exp(xp.where(plain, -np.inf, self._centre)))
         labels = self.dates, self.origin, self.columns, False, self.names
         return Projection(
             mean, se, level, error, loose, xp.ones(shape), *labels, skew, self._own_dates

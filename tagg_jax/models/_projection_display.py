@@ -108,6 +108,6 @@ def plot_projection(p: "Projection", level: float, ax: Panels, label: str | None
         one.fill_between(at, lower[:, column], upper[:, column], **shade)
         if rows == 1:
             one.vlines(at, lower[:, column], upper[:, column], color=line.get_color(), alpha=0.4)
-        one.set_ylabel(literal(p.columns[column]) if p.columns else "log value" * p.in_logs)
+        one.set_ylabel(literal(p.columns[column]) if p.columns else "log value" * bool(p.in_logs))
     axes[0].legend(frameon=False)
     return axes[0] if len(axes) == 1 else axes

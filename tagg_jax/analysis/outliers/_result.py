@@ -112,7 +112,7 @@ class OutlierList(BySeries, Result):
         pairs = zip(batch.x, self, strict=True)
         return np.array([own if one is None else one.adjusted.x for own, one in pairs])
 
-    def to_frame(self) -> "pd.DataFrame":  # type: ignore[override]
+    def to_frame(self) -> "pd.DataFrame":
         """One row for each outlier, indexed by series and by date or position."""
         from ._display import outlier_list_frame
 

@@ -155,7 +155,7 @@ class ComponentError(AbstractCovariance):
     def diagonal(self) -> Float[Array, " size"]:
         return self.variance
 
-    def _parts(self) -> tuple[Banded, AbstractCovariance, Float[Array, "size count"] | None]:
+    def _parts(self) -> tuple[Banded, AbstractCovariance, Float[Either, "size count"] | None]:
         """The filter, the error of its input, and the factor of the outliers' errors."""
         extension, smoothed = _extend(self.form, self.data, self.grid, self.outliers)
         weights = jnp.broadcast_to(self.weights, (self.size, len(self.weights)))

@@ -22,7 +22,7 @@ season of months, and for all that `auto_arima` tries on months. Larger models k
 
 def _is_stationary(ar: np.ndarray) -> list[Array] | bool:
     """For each column of coefficients."""
-    return [(abs(to_partials(one)) < 1).all() for one in ar.T] if len(ar) else True  # type: ignore[arg-type]
+    return [(abs(to_partials(one)) < 1).all() for one in ar.T] if len(ar) else True
 
 
 @np.errstate(all="ignore")

@@ -178,7 +178,7 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
         return f"StateSpace({name})" if name.isidentifier() else "StateSpace"
 
     @property
-    def ignores_padding(self) -> bool:  # type: ignore[override]
+    def ignores_padding(self) -> bool:
         # A user's start function must see the series as it was given.
         return self.start_function is None
 
@@ -279,6 +279,8 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
     def prepare(self, data: BatchLike) -> Any:
         if not isinstance(data, Multivariate):
             return super().prepare(data)
+        if not self.varying:
+            data._refuse_regressors(self)
         self._refresh(data)
         size = self._process(data).size + data.overlap[0] + data.dim
         advice = "Each variable adds two entries to the system's, and a growth rate three."

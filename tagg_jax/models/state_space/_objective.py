@@ -116,7 +116,7 @@ class StateSpaceObjective(AbstractObjective):
     closed_form: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def profiled(self) -> tuple[str, ...]:  # type: ignore[override]
+    def profiled(self) -> tuple[str, ...]:
         return self.closed_form
 
     def for_search(self) -> "StateSpaceObjective":

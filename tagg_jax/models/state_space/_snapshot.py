@@ -73,7 +73,7 @@ class Snapshot(functools.partial):
                 self._traces[key] = program.jaxpr, kept, jax.tree.structure(result)
         return self._traces[key]
 
-    def __call__(self, *given: Params) -> LinearGaussian:  # type: ignore[override]
+    def __call__(self, *given: Params) -> LinearGaussian:
         if (found := self._traced(given)) is None:
             return self.function(*given)
         leaves = (jnp.asarray(leaf, float) for leaf in jax.tree.leaves(given))

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from ..._arrays import Either
 from ..._trees import is_traced, join, leaf_names, unflatten
 from ...statespace._linear_gaussian import LinearGaussian, SystemProcess
 from .._objective import Params
@@ -158,11 +159,11 @@ def find_structure(
 
     z = [_unrelated(drivers + 1)[1:]] * (drivers > 0)
 
-    def parts(system: LinearGaussian) -> list[Array]:
+    def parts(system: LinearGaussian) -> list[Either]:
         found = (getattr(system, name) for name in _FIELDS)
         return [np.zeros(0) if part is None else part for part in found]
 
-    def fields(*given: Array) -> list[Array]:
+    def fields(*given: Array) -> list[Either]:
         return parts(call(function, tree.unflatten(given[: len(leaves)]), *given[len(leaves) :]))
 
     def system_at(entries: Any) -> LinearGaussian:
