@@ -243,7 +243,7 @@ def private_folder(chosen: str | os.PathLike[str] | None = None) -> Path | None:
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep traced and compiled programs on disk, so that later scripts start at once.
+    """Keep traced and compiled programs on disk, so that later scripts need not compile them.
 
     Entries belong to one version of this package and of JAX. A damaged one is replaced, and the
     oldest go once there are 500 MB. Returns the folder that holds them. If other users can write

@@ -38,6 +38,7 @@ EXPORTED = RUN | {
     "components": (tg.UnobservedComponents(), tg.Aggregated(X, K, how="sum")),
     "var": (tg.VAR(1, dim=2), PAIR),
     "factor": (tg.DynamicFactor(dim=2), PAIR),
+    "lengths": (tg.ACI(), tg.Aggregated(X, K)),
     "own": (OWN, tg.Aggregated(X, K, how="sum")),
     "airline": (tg.ARIMA((0, 1, 1), (0, 1, 1, 4)), tg.Aggregated(X.cumsum(1), K)),
     "switching": (tg.MarkovSwitchingAR(2, 1), tg.Aggregated(X)),
