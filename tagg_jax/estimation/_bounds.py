@@ -44,6 +44,12 @@ class Limits(eqx.Module):
         arrays = 1.0 - 2 * side, both[side, entries], (both[1] - both[0])[entries]
         return Limits(tuple(entries.tolist()), *map(host_array, arrays)) if len(entries) else None
 
+    def on(self, entries: Bool[np.ndarray, " entries"]) -> "Limits | None":
+        """The known bounds on some `entries`; `None` if there are none."""
+        kept = np.flatnonzero(entries[list(self.entries)])
+        arrays = (own[kept] for own in (self.signs, self.values, self.widths))
+        return Limits(tuple(self.entries[i] for i in kept), *arrays) if len(kept) else None
+
     def selector(self, size: int) -> Float[np.ndarray, "bounds entries"]:
         """A row for each bound, which picks its entry."""
         return np.eye(size)[list(self.entries)]

@@ -42,7 +42,7 @@ from ._model_methods import ModelMethods, bound_method
 from ._portmanteau import ChiSquaredTest, autocorrelations, portmanteau
 from ._prior import Prior
 from ._projections import in_groups, with_names
-from ._records import RIVAL_GAP
+from ._records import RIVAL_GAP, Pooling
 from ._settings import CovKind
 from ._status import Status
 
@@ -78,7 +78,7 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             derivative, and is `None` in a fit that was saved without one.
         rival_loglik: Its log-likelihood.
         log_prior: The log prior at the estimates, which `loglik` leaves out; `None` without one.
-        df: The number of free parameters.
+        df: The number of free parameters of a series, shared ones included.
         names: Labels of the series in a batch, if they had any.
     """
 
@@ -107,6 +107,29 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
     _prior: Prior | str | None = eqx.field(static=True, default=None)
     """Only its name, if the function is not at hand."""
     _box: Box | None = eqx.field(static=True, default=None)
+    _pooling: Pooling | None = eqx.field(static=True, default=None)
+
+    @property
+    def _shared(self) -> Bool[np.ndarray, " entries"]:
+        """Which entries were pooled. An analysis may keep only the first entries of a fit."""
+        size = len(self._fixed)
+        return np.array(self._pooling.shared[:size] if self._pooling else [False] * size, bool)
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        """The names of the parameters that the series of a pooled fit have in common."""
+        like = take(self.params, 0) if self._batched else self.params
+        masks = jax.tree.leaves(unflatten(like, self._shared))
+        return tuple(name for name, own in zip(leaf_names(like), masks, strict=True) if own.any())
+
+    @property
+    def _is_whole_pool(self) -> bool:
+        """Whether these are all the series that were pooled, with the values that they had."""
+        if not (self._pooling and self._batched):
+            return False
+        counted = np.isfinite(self.loglik)
+        found = counted.sum(), np.sum(self.nobs, where=counted)
+        return found == (self._pooling.series, self._pooling.nobs)
 
     @property
     def bounds(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -131,6 +154,12 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
     @property
     def _estimator(self) -> dict[str, Any]:
         """The options, besides `fixed`, that make a fit to other data the same kind of estimate."""
+        if self._pooling:
+            raise ValueError(
+                f"this refits each series alone, but {', '.join(self.shared)} came from pooling "
+                "them; use se and uncertain_params=True, or fit again with the shared values in "
+                "fixed=, which takes them as known"
+            )
         return {"prior": self.prior, "bounds": self.bounds or None}
 
     @property
@@ -167,15 +196,23 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         return self._code == int(Status.CONVERGED)
 
     @property
+    def _charged(self) -> tuple[int, float]:
+        """The free parameters of a series' own, and its part of the shared ones."""
+        if not (pooling := self._pooling):
+            return self.df, 0
+        return self.df - pooling.df, pooling.df / max(pooling.series, 1)
+
+    @property
     def aic(self) -> Float[Array, "*batch"]:
-        """`2 df - 2 loglik`."""
-        return 2 * self.df - 2 * self.loglik
+        """`2 df - 2 loglik`. Pooled series split the shared parameters: add theirs up."""
+        return 2 * sum(self._charged) - 2 * self.loglik
 
     @property
     def bic(self) -> Float[Array, "*batch"]:
-        """`df log(nobs) - 2 loglik`."""
-        xp = array_module(self.nobs)
-        return self.df * xp.log(xp.maximum(self.nobs, 1)) - 2 * self.loglik
+        """`df log(nobs) - 2 loglik`. A shared parameter counts once, with all observations."""
+        xp, (own, part) = array_module(self.nobs), self._charged
+        pooled = part * math.log(max(self._pooling.nobs, 1)) if self._pooling else 0
+        return own * xp.log(xp.maximum(self.nobs, 1)) + pooled - 2 * self.loglik
 
     @property
     def entries(self) -> list[str]:
@@ -203,6 +240,8 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             from ._summary import describe_rival
 
             found.append(describe_rival(self))
+        elif self.unidentified and self._pooling and self._pooling.notes:
+            found += self._pooling.notes
         elif self.unidentified:
             found.append(
                 "some parameters are not identified: other values explain these data as well"
@@ -480,7 +519,9 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         With `box_pierce`, the statistic has no small-sample correction.
         """
         data = self[0].data if self._batched else self.data
-        fitted = self.model.fitted_dynamics(self.entries, self._fixed, data)
+        # One series among many hardly moves a shared estimate.
+        known = tuple((self._shared | np.array(self._fixed)).tolist())
+        fitted = self.model.fitted_dynamics(self.entries, known, data)
 
         def test(rows: Array, columns: int) -> ChiSquaredTest:
             return portmanteau(rows, lags, fitted // columns, box_pierce)

@@ -1,13 +1,16 @@
 """Fitting a chunk of series along its route."""
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
 from .._trees import is_traced, take
+from ..batch._chunks import Chunk, cut_rows
+from ..batch._devices import Hardware
+from ..batch._groups import Group
 from ..batch._memory import narrowed, within_memory
 from ..batch._tiles import filled
 from ..models._base import AbstractModel
@@ -17,8 +20,9 @@ from ._arima._traced import fit_traced
 from ._objective_problem import estimate, estimate_quickly
 from ._posterior import Amendments
 from ._records import Estimate, Rows
-from ._routes import Route, shaped
-from ._settings import Request, Settings
+from ._routes import Route, route as choose_route, shaped
+from ._settings import Request, Settings, chunk_rows
+from ._shared._contribution import Contribution
 
 _SMALL = 10_000
 """Up to this workload, over all starts, compiling a fit takes far longer than running it."""
@@ -69,7 +73,11 @@ class Fitter(NamedTuple):
         assert found is not None
         return found
 
-    def _by_objective(self, route: Route, rows: Rows) -> Estimate:
+    def contributions(self, route: Route, rows: Rows) -> tuple[Estimate, Contribution]:
+        """The estimates of a pooled fit's series, and what each tells of the shared entries."""
+        return self._by_objective(route, rows)
+
+    def _by_objective(self, route: Route, rows: Rows) -> Any:
         """One program does all, so the chunk is grown to the shapes that it is compiled for."""
         # Under a caller's `jit` the data may still be constants, which nobody can differentiate.
         count = len(rows.live)
@@ -87,3 +95,27 @@ class Fitter(NamedTuple):
         given = self.model, settings, self.key, self.max_steps, rows, self.amendments
         found = within_memory(program, *given)
         return found if len(rows.live) == count else take(jax.device_get(found), slice(count))
+
+
+def group_route(
+    model: AbstractModel, call: Request, group: Group, hardware: Hardware, chunk: int | None
+) -> Route:
+    """The route of a group, whose parameters must have the shapes of the call's."""
+    shapes = jax.tree.map(np.shape, (model.template(group.data.select(0)), call.template))
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"series {group.positions[0]} needs parameters of other shapes than series 0; "
+            "every series of a batch must have the same number of regressors and variables"
+        )
+    series = len(group.positions)
+    return choose_route(model, group.data, series, hardware, chunk, general=call.general)
+
+
+def fit_chunks(call: Request, group: Group, route: Route) -> list[Chunk]:
+    """A group's series, as chunks for a `Fitter`."""
+
+    def inputs(first: int, stop: int) -> tuple:
+        own = slice(first, stop)
+        return route, chunk_rows(call, take(group.data, own), group.positions[own])
+
+    return cut_rows(len(group.positions), route.size, inputs, group.positions)

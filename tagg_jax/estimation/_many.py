@@ -1,22 +1,19 @@
 """`fit_many`: a batch cut into chunks, which take one route."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._arrays import host_array
 from .._precision import require_x64
-from .._trees import is_tracing, replace, take
+from .._trees import is_tracing, replace
 from .._typing import ByName, Executor, Optimizer, PathLike
 from .._warnings import FitWarning, warn
 from ..batch._batch import Batch, Ragged, holds_traced
-from ..batch._chunks import Chunk, check_chunk, cut_rows
-from ..batch._devices import Hardware
-from ..batch._groups import Group, groups
+from ..batch._chunks import check_chunk
+from ..batch._groups import groups
 from ..batch._identity import Identity
 from ..batch._names import label
 from ..batch._scheduler import Scheduler
@@ -26,47 +23,17 @@ from ..models._hooks import P
 from ..models._objective import Defect
 from ._bounds import BoundsLike
 from ._fit import Fit
-from ._fitter import Fitter
+from ._fitter import Fitter, fit_chunks, group_route
 from ._logs import Log, batch_in_logs, check_log, choose_logs
 from ._prior import PriorLike
-from ._records import Estimate, Rows
+from ._records import Estimate
 from ._routes import route
 from ._run_identity import many_identity
-from ._settings import CovKind, Request, request
+from ._settings import CovKind, Request, chunk_rows, holding_shared, request
+from ._shared._estimate import estimate_pooled
 from ._single import assemble, check_model
 from ._status import Status
 from ._warm import earlier_estimates
-
-
-def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
-    """The inputs for the series at `positions` of a call."""
-
-    def per_series(values: Float[Array, "*series entries"]) -> Float[Array, "rows entries"]:
-        shared = values.ndim == 1
-        return host_array(np.tile(values, (len(positions), 1))) if shared else values[positions]
-
-    init = None if call.init is None else per_series(call.init)
-    return Rows(data, per_series(call.fixed), init, host_array(np.ones(len(positions)), bool))
-
-
-def _chunks(
-    model: AbstractModel, call: Request, group: Group, hardware: Hardware, chunk: int | None
-) -> list[Chunk]:
-    example = group.data.select(0)
-    shapes = jax.tree.map(np.shape, (model.template(example), call.template))
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"series {group.positions[0]} needs parameters of other shapes than series 0; "
-            "every series of a batch must have the same number of regressors and variables"
-        )
-    series = len(group.positions)
-    way = route(model, group.data, series, hardware, chunk, general=call.general)
-
-    def inputs(first: int, stop: int) -> tuple:
-        own = slice(first, stop)
-        return way, chunk_rows(call, take(group.data, own), group.positions[own])
-
-    return cut_rows(series, way.size, inputs, group.positions)
 
 
 def fit_batch(
@@ -89,9 +56,8 @@ def fit_batch(
         given = {"optimizer": settings.optimizer, "cov": settings.cov, "key": call.key}
         given |= {"starts": (settings.starts, settings.thorough), "max_steps": call.max_steps}
         identity = functools.partial(many_identity, model, batch, call, given)
-    chunks = [
-        one for part in parts for one in _chunks(model, call, part, scheduler.hardware, chunk)
-    ]
+    ways = [group_route(model, call, part, scheduler.hardware, chunk) for part in parts]
+    chunks = [one for pair in zip(parts, ways, strict=True) for one in fit_chunks(call, *pair)]
     leaves: Any = scheduler.run(Fitter.of(model, call), chunks, unit="fits", identity=identity)
     return assemble(model, batch, call, Estimate(*leaves))
 
@@ -100,6 +66,8 @@ def report(fits: Fit, noun: str = "series") -> None:
     """Raise if the call itself was mistaken, and warn once about series that failed."""
     if np.all(fits._defect >= Defect.PRIOR):
         raise ValueError(fits[0].messages[0])
+    if fits._pooling and fits._pooling.notes:
+        warn(f"{fits.model}: {'; '.join(fits._pooling.notes)}", FitWarning)
     failed = np.flatnonzero(~fits.converged)
     if len(failed):
         counts = np.bincount(fits._code[failed])
@@ -126,6 +94,8 @@ def fit_many(
     max_steps: int | None = None,
     key: Array | None = None,
     log: Log = False,
+    shared: str | Sequence[str] = (),
+    restricted: bool = False,
     chunk: int | None = None,
     executor: Executor = None,
     checkpoint: PathLike | None = None,
@@ -142,6 +112,11 @@ def fit_many(
         init: Also an earlier `Fit`, whose series are matched by name. New ones start afresh.
         log: Model the logarithms, as `MixedFrequency(log=True)` does. `"auto"` fits each positive
             series both ways first, and keeps the levels only where they are clearly better.
+        shared: The names of parameters that all series have in common, such as `["ar"]`; by
+            default none. They maximise the sum of the likelihoods, and every series' errors count
+            the pooling. Their part of a `prior` counts once.
+        restricted: With `shared`, maximise the restricted likelihood, which integrates out each
+            series' own mean and slopes. In short series those bias the plain estimates.
         chunk: How many series make one piece of work, and one file of a checkpoint.
         executor: A `dask.distributed.Client` whose workers do the fitting.
         checkpoint: A folder that keeps finished chunks, so that a rerun does only the others.
@@ -166,16 +141,21 @@ def fit_many(
         call = request(model, data.select(0), series, **rough)
         return fit_batch(model, data, call, Scheduler(executor, None, progress), chunk)
 
+    if check_log(model, log) == "auto" and np.size(shared):
+        raise ValueError("with shared=, all series need one scale; say log=True or log=False")
     if log := check_log(model, log):
         wanted = choose_logs(found, quickly_fitted) if log == "auto" else np.ones(series, bool)
         batch = batch_in_logs(found, wanted) if wanted.any() else batch
     example = batch.select(0)
     call = request(model, example, series, init=init, warm=warm, **common, **options)
-    scheduler, given = (
-        Scheduler(executor, checkpoint, progress),
-        options | {"key": key, "warm": warm},
-    )
-    identity = functools.partial(many_identity, model, batch, call, given)
-    fits = replace(fit_batch(model, batch, call, scheduler, chunk, identity), names=names)
+    given = options | {"key": key, "warm": warm}
+    if held := holding_shared(call, series, shared, restricted):
+        where = {"executor": executor, "checkpoint": checkpoint, "progress": progress}
+        estimates, pooling = estimate_pooled(model, batch, call, held, chunk, given, **where)
+        fits = replace(assemble(model, batch, call, estimates, names), _pooling=pooling)
+    else:
+        scheduler = Scheduler(executor, checkpoint, progress)
+        identity = functools.partial(many_identity, model, batch, call, given)
+        fits = replace(fit_batch(model, batch, call, scheduler, chunk, identity), names=names)
     report(fits)
     return fits

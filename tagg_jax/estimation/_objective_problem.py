@@ -48,8 +48,10 @@ from ._problem import (
 )
 from ._records import Estimate, Rows, defect_before_search, to_estimate
 from ._region import Edges, Region, restored
+from ._restricted import Restricted, regression_entries
 from ._search import minimise, most_starts, scatter_of, search
 from ._settings import Settings
+from ._shared._contribution import Contribution, contribution, with_shared
 
 T = TypeVar("T")
 
@@ -57,7 +59,7 @@ _MARGIN = 1e-2
 """How far inside a bound, in coordinates, a start is put. A prior may be infinite on it."""
 
 
-class _Series(eqx.Module):
+class Series(eqx.Module):
     """One series, ready to be searched."""
 
     objective: AbstractObjective
@@ -92,19 +94,19 @@ class _Series(eqx.Module):
         return unflatten(jax.eval_shape(lambda point: self.coordinates.params(point), point), flat)
 
 
-def _terms(series: _Series, objective: AbstractObjective, point: Array) -> tuple[Array, Array]:
+def _terms(series: Series, objective: AbstractObjective, point: Array) -> tuple[Array, Array]:
     params = series.coordinates.params(point)
     stats = objective.filter(params)
     params = objective.profile(params, stats)
     return objective.terms(params, stats), flatten(params)
 
 
-def _value(series: _Series, point: Array) -> Array:
+def _value(series: Series, point: Array) -> Array:
     return -_terms(series, series.objective, point)[0].sum()
 
 
 def _scored(
-    series: _Series, point: Array, shift: Float[Array, " entries"] | float = 0.0
+    series: Series, point: Array, shift: Float[Array, " entries"] | float = 0.0
 ) -> tuple[Evaluation, Array, Array]:
     """An evaluation by `score`, with the gradient and the information of each entry."""
     params, pull = series.coordinates.linearised(point)
@@ -116,7 +118,7 @@ def _scored(
     return Evaluation(*found), flatten(gradient), jnp.diagonal(information)
 
 
-def _evaluate(series: _Series, point: Array, has_terms: bool) -> Evaluation:
+def _evaluate(series: Series, point: Array, has_terms: bool) -> Evaluation:
     """The negative log-likelihood at `point`, with its gradient and a curvature."""
     objective = series.objective
     if objective.has_score:
@@ -137,14 +139,14 @@ def _evaluate(series: _Series, point: Array, has_terms: bool) -> Evaluation:
 class ObjectiveLikelihood(AbstractLikelihood):
     """Objectives under `vmap`. A row is the position of a series."""
 
-    series: _Series
+    series: Series
     has_terms: bool = eqx.field(static=True)
 
     @property
     def entries(self) -> int:
         return sum(map(math.prod, self.series.coordinates.shapes))
 
-    def _one(self, row: Int[Array, ""]) -> _Series:
+    def _one(self, row: Int[Array, ""]) -> Series:
         arrays, static = eqx.partition(self.series, eqx.is_array)
         return eqx.combine(take(arrays, row), static)
 
@@ -211,7 +213,7 @@ class ObjectiveProblem(AbstractProblem):
         return self._run(_dynamics, params)
 
     def without_aliases(self, best: BestPoint, wanted: Bool[Array, " series"]) -> Probe | None:
-        def one(series: _Series, flat: Array) -> Probe | None:
+        def one(series: Series, flat: Array) -> Probe | None:
             objective = series.objective.for_search()
             if (slow := objective.without_aliases(series.params(flat))) is None:
                 return None
@@ -231,18 +233,18 @@ class ObjectiveProblem(AbstractProblem):
         """A function of the likelihood: in place under `jit`, else as a small program."""
         if is_traced(arrays):
             return function(self.likelihood, *arrays)
-        return jax.device_get(_quickly(function)(self.likelihood, *arrays))
+        return jax.device_get(quickly(function)(self.likelihood, *arrays))
 
 
 def _dynamics(likelihood: ObjectiveLikelihood, params: Array) -> Array:
-    def one(series: _Series, points: Array) -> Array:
+    def one(series: Series, points: Array) -> Array:
         return jax.vmap(lambda flat: series.objective.dynamics(series.params(flat)))(points)
 
     return map_tiles(one, likelihood.width.tile, likelihood.series, params)
 
 
 def _review(likelihood: ObjectiveLikelihood, best: BestPoint, others: Array) -> Review:
-    def one(series: _Series, own: BestPoint, others: Array) -> Review:
+    def one(series: Series, own: BestPoint, others: Array) -> Review:
         found = series.objective.for_search().review(series.params(own.params), -own.value, -others)
         return Review(*map(jnp.asarray, found, (bool, bool, int)))
 
@@ -260,7 +262,7 @@ class _ShiftedLikelihood(ObjectiveLikelihood):
     def entries(self) -> int:
         return 3 * super().entries
 
-    def _one(self, row: Array) -> _Series:
+    def _one(self, row: Array) -> Series:
         return _first(self.series)
 
     def evaluate(self, rows: Array, points: Array, active: Array) -> Evaluation:
@@ -281,12 +283,15 @@ def _first(tree: T) -> T:
 
 def _set_up(
     model: AbstractModel, settings: Settings, row: Rows, amendments: Amendments | None = None
-) -> _Series:
+) -> Series:
     template = model.template(row.data)
     mask = unflatten(template, np.array(settings.mask, bool))  # type: ignore[arg-type]
     fixed = unflatten(template, row.fixed)
     objective = objective_of(model, row.data, fixed, mask, settings.plan)
     resting = objective.rests_at_zero
+    if settings.restricted:
+        linear = regression_entries(objective, model.constraints(row.data), template)
+        objective = Restricted.of(objective, linear & ~np.array(settings.mask), template)
     if amendments:
         objective = amended(objective, amendments, any(settings.mask))
     standard = objective.units.inward(fixed) if any(settings.mask) else fixed
@@ -295,11 +300,11 @@ def _set_up(
     # A prior can stand in for values that the series lacks.
     free = 0 if amendments and amendments.prior else space.size(True) + space.size(False)
     defect = defect_before_search(row.live, objective.defect(), objective.nobs(), free)
-    return _Series(objective, space, defect, objective.aliasing_possible(), resting=resting)
+    return Series(objective, space, defect, objective.aliasing_possible(), resting=resting)
 
 
 def _starts(
-    series: _Series, settings: Settings, init: Array | None, key: Array
+    series: Series, settings: Settings, init: Array | None, key: Array
 ) -> tuple[Float[Array, "starts d"], Bool[Array, " aliases"] | None]:
     """`init`, where its NaN entries come from the data; the model's; random ones; the aliases.
 
@@ -333,7 +338,7 @@ def _starts(
 
 
 def _admitted(
-    series: _Series, starts: Float[Array, "starts d"]
+    series: Series, starts: Float[Array, "starts d"]
 ) -> tuple[Float[Array, "starts d"], Int[Array, ""]]:
     """The starts within the caller's bounds, and the defect if those or the prior are at fault."""
     posterior, outside, eye = series.objective, False, jnp.eye(starts.shape[1])
@@ -370,7 +375,7 @@ class _Local(NamedTuple):
 
 
 def _local(
-    settings: Settings, has_terms: bool, series: _Series, found: SearchResult, fixed: Array
+    settings: Settings, has_terms: bool, series: Series, found: SearchResult, fixed: Array
 ) -> _Local:
     objective, best, mask = series.objective, found.outcome, np.array(settings.mask, bool)
     params, converged = series.params(best.params), best.converged > 0
@@ -412,7 +417,7 @@ def _second_order(
 
 
 def _with_errors(
-    settings: Settings, series: _Series, found: SearchResult, at: _Local, second: Any
+    settings: Settings, series: Series, found: SearchResult, at: _Local, second: Any
 ) -> Estimate:
     if settings.cov is not None:
         precision = errors(settings.cov, Curvature(*second, at.slopes, at.plane.held))  # type: ignore[call-arg]
@@ -428,15 +433,47 @@ def _with_errors(
 
 
 def _finish(
-    settings: Settings, has_terms: bool, series: _Series, found: SearchResult, fixed: Array
+    settings: Settings, has_terms: bool, series: Series, found: SearchResult, fixed: Array
 ) -> Estimate:
     at = _local(settings, has_terms, series, found, fixed)
     second = settings.cov and _second_order(settings, series.objective, at.params, at.plane)
     return _with_errors(settings, series, found, at, second)
 
 
+def _finish_shared(
+    settings: Settings, has_terms: bool, series: Series, found: SearchResult, fixed: Array
+) -> tuple[Estimate, Contribution]:
+    """`_finish` for a series of a pooled fit, whose shared entries are among the fixed ones."""
+    at, objective = _local(settings, has_terms, series, found, fixed), series.objective
+    plane, s = (
+        with_shared(at.plane, objective.units, at.params, settings.shared),
+        sum(settings.shared),
+    )
+    gradient, information = derivatives(objective, at.params, plane, final=True)
+    outer = None
+    if settings.cov not in (None, "hessian"):
+        outer = outer_product(objective.for_search(), at.params, plane)[s:, s:]
+    slopes = value_and_jacobian(
+        lambda by: flatten(objective.units.outward(plane.moved(at.params, by))), 0 * gradient
+    )[1]
+    # Rounding must not move a fixed entry, which would then seem to have an error.
+    axes = np.eye(len(fixed))[np.array(settings.shared)]
+    slopes = jnp.where(
+        np.array(settings.mask), np.pad(axes, [(0, len(slopes) - s), (0, 0)]), slopes
+    )
+    reached = series.coordinates.at_bound(found.outcome.point)
+    stuck = at.plane.held | join([reached, np.zeros(len(at.plane.held) - len(reached), bool)])
+    own = (objective.base if isinstance(objective, Posterior) else objective).for_search()
+    added = own.adjustment(at.params, own.filter(at.params)) if isinstance(own, Restricted) else 0.0
+    second = gradient[s:], information[s:, s:], outer
+    return (
+        _with_errors(settings, series, found, at._replace(slopes=slopes[s:]), second),
+        contribution(gradient, information, slopes, stuck, jnp.asarray(added, float)),
+    )
+
+
 def _search(
-    settings: Settings, has_terms: bool, static: _Series, max_steps: Array, rows: tuple
+    settings: Settings, has_terms: bool, static: Series, max_steps: Array, rows: tuple
 ) -> SearchResult:
     series, starts = eqx.combine(rows[0], static), rows[1]
     count, lanes = len(starts), settings.lanes
@@ -448,10 +485,12 @@ def _search(
     return search(problem, settings, max_steps)
 
 
-def _prepare(
+def prepare(
     model: AbstractModel, settings: Settings, key: Array, rows: Rows, amendments: Amendments | None
-) -> tuple[_Series, Float[Array, "series starts d"]]:
-    def set_up(row: Rows) -> tuple[_Series, Array]:
+) -> tuple[Series, Float[Array, "series starts d"]]:
+    """Each row's objective and coordinates, and its starts."""
+
+    def set_up(row: Rows) -> tuple[Series, Array]:
         series, init = _set_up(model, settings, row, amendments), row.init
         if overrides(model, "start"):
             own = flatten(model.start(row.data))
@@ -475,13 +514,15 @@ def _estimate(
     max_steps: Int[Array, ""],
     rows: Rows,
     amendments: Amendments | None = None,
-) -> Estimate:
-    """Fit every row. The result has the same leading axis."""
-    series, starts = _prepare(model, settings, key, rows, amendments)
+) -> Any:
+    """The `Estimate` of every row, along a leading axis; with `shared`, its `Contribution` too."""
+    series, starts = prepare(model, settings, key, rows, amendments)
     arrays, static = eqx.partition(_without_gradient(series), eqx.is_array)
     solve = functools.partial(_search, settings, model.has_terms, static)
     solve = functools.partial(over_rows, solve) if settings.traced else solve
-    finish = functools.partial(_finish, settings, model.has_terms)
+    finish = functools.partial(
+        _finish_shared if settings.shared else _finish, settings, model.has_terms
+    )
     return map_tiles(finish, settings.lanes, series, solve(max_steps, (arrays, starts)), rows.fixed)
 
 
@@ -489,7 +530,8 @@ estimate = compiled(_estimate, wide_vectors=True)
 
 
 @functools.cache
-def _quickly(function: Callable[..., T]) -> Callable[..., T]:
+def quickly(function: Callable[..., T]) -> Callable[..., T]:
+    """A function as a program that is compiled without LLVM's optimiser."""
     return compiled(function, quick=True)
 
 
@@ -506,15 +548,16 @@ def estimate_quickly(
     With a `score`, the host joins small programs and takes the Hessian from the search's own.
     """
     scored = model._has_score and settings.code is None
-    if not scored or settings.optimizer or is_tracing(model, key, rows, amendments):
-        return _quickly(_estimate)(model, settings, key, max_steps, rows, amendments)
+    whole = not scored or settings.optimizer or settings.shared
+    if whole or is_tracing(model, key, rows, amendments):
+        return quickly(_estimate)(model, settings, key, max_steps, rows, amendments)
     bare = dataclasses.replace(settings, cov=None)
-    series, starts = jax.device_get(_quickly(_prepare)(model, bare, key, rows, amendments))
+    series, starts = jax.device_get(quickly(prepare)(model, bare, key, rows, amendments))
     likelihood = _ShiftedLikelihood(Width(1, 1, quick=True), series, True)
     no_shift, fixed = np.zeros((1, len(settings.mask))), np.asarray(rows.fixed)[0]
     problem = ObjectiveProblem(likelihood, no_shift, starts, series.defect)  # type: ignore[arg-type]
     found, series = take(search(problem, settings, host_array(max_steps)), 0), _first(series)
-    at = jax.device_get(_quickly(_local)(settings, True, series, found, fixed))
+    at = jax.device_get(quickly(_local)(settings, True, series, found, fixed))
 
     def score(shifts: np.ndarray) -> np.ndarray:
         count, points = len(shifts), np.tile(found.outcome.point, (len(shifts), 1))
@@ -530,7 +573,7 @@ def estimate_quickly(
         guess = np.split(found.outcome.params, 3)[2]
         second = (pair := by_differences(score, at.plane.directions, guess)) and (*pair, None)
     if settings.cov and not second:
-        exact = _quickly(_second_order)(settings, series.objective, at.params, at.plane)
+        exact = quickly(_second_order)(settings, series.objective, at.params, at.plane)
         second = jax.device_get(exact)
     with np.errstate(all="ignore"):
         return take(

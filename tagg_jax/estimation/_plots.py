@@ -85,5 +85,7 @@ def plot_fit(fit: "Fit", *args: Any, **options: Any) -> Any:
     labels, values, _, fixed = estimates(fit)
     if not np.any(fit.converged) or fixed.all():
         raise ValueError("there is no converged estimate to plot")
+    if (fixed := fixed | fit._shared[np.array(fit._used)]).all():
+        raise ValueError("all estimates are shared, so they have no distribution; plot fits[i]")
     free = [label for label, held in zip(labels, fixed, strict=True) if not held]
     return plot_distributions(free, values[np.asarray(fit.converged)][:, ~fixed], *args, **options)

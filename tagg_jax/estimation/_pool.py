@@ -5,11 +5,14 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._arrays import host_array
+from .._compile import compiled
 from .._numerics.linalg import matvec
 from .._trees import choose, flatten, take, unflatten
 from ..batch._tiles import map_tiles
@@ -26,6 +29,8 @@ _NOISY_GAIN = 1e-7
 _STALLED_GAIN, _STALL = 1e-4, 8
 """The same after so many rejections in a row; with more to gain, the search has failed."""
 
+_COSTLY_GAIN = 1e-6
+"""The same where an evaluation is a whole run of fits. It is 0.0014 of a standard error."""
 
 MARGIN = 1e-3
 """A retry is dropped once it cannot beat the best optimum so far by this much."""
@@ -82,15 +87,15 @@ def _own_step(
 
 
 def _iterate(
-    likelihood: AbstractLikelihood,
     optimizer: Transformation,
     max_steps: Array,
+    region: Region | None,
+    value_at: Callable[[Array], Array] | None,
     job: Jobs,
     lane: _Lane,
     found: Evaluation,
 ) -> tuple[_Lane, Bool[Array, ""]]:
     """Let the optimiser propose the next point, and say whether the search is over."""
-    region = likelihood.region(job.rows)
     if job.held is not None:
         region = region and functools.partial(_without, job.held, region)
         apart = jnp.where(job.held | job.held[:, None], jnp.eye(len(job.held)), found.curvature)
@@ -113,7 +118,7 @@ def _iterate(
         # The predicted gain can fall far short of the real one, hence the factor.
         lost |= (own.gain < MARGIN) & (own.value - 100 * own.gain > job.to_beat - MARGIN)
     else:
-        value_at = functools.partial(likelihood.value, job.rows)
+        assert value_at is not None
         updates, state, gain = _own_step(optimizer, lane, found, value_at, region, edges)
         lost, converged = (
             ~finite,
@@ -137,10 +142,11 @@ def run_pool(
     """Run the first `live` jobs, whose starts are coordinates."""
     (size, d), lanes = jobs.starts.shape, likelihood.width.lanes
     method = optimizer or bfgs(likelihood.bounds)
-    blank, iterate = (
-        not_run(d, likelihood.entries),
-        functools.partial(_iterate, likelihood, method, max_steps),
-    )
+    blank = not_run(d, likelihood.entries)
+
+    def iterate(job: Jobs, lane: _Lane, found: Evaluation) -> tuple[_Lane, Bool[Array, ""]]:
+        value_at = functools.partial(likelihood.value, job.rows)
+        return _iterate(method, max_steps, likelihood.region(job.rows), value_at, job, lane, found)
 
     def jobs_at(places: Array) -> Jobs:
         # An idle lane repeats the last job, and its results are dropped.
@@ -165,3 +171,37 @@ def run_pool(
     init = (places, jnp.asarray(lanes), fresh(places), jnp.asarray(flatten(outcomes, (size,))))
     rows = lax.while_loop(lambda carry: (carry[0] < live).any(), body, init)[-1]
     return unflatten(blank, rows)
+
+
+@functools.partial(compiled, quick=True)
+def _first_lane(bounds: int, entries: int, start: Float[Array, " d"]) -> _Lane:
+    return _Lane(start, bfgs(bounds).init(start), not_run(len(start), entries))
+
+
+@functools.partial(compiled, quick=True)
+def _next_lane(
+    bounds: int, region: Region | None, max_steps: Array, job: Jobs, lane: _Lane, found: Evaluation
+) -> tuple[_Lane, Bool[Array, ""]]:
+    lane, over = _iterate(bfgs(bounds), max_steps, region, None, job, lane, found)
+    enough = (lane.state.gain >= 0) & (lane.state.gain < _COSTLY_GAIN)
+    enough &= jnp.isfinite(lane.best.value)
+    best = lane.best._replace(converged=jnp.maximum(lane.best.converged, enough))
+    return lane._replace(best=best), over | enough
+
+
+def run_on_host(likelihood: AbstractLikelihood, jobs: Jobs, max_steps: Int[Array, ""]) -> BestPoint:
+    """`run_pool` with the built-in optimiser, for a likelihood `on_host`: a job at a time."""
+    ends, active = dict[bytes, BestPoint](), host_array([True], bool)
+    keys = [np.append(*pair).tobytes() for pair in zip(jobs.rows, jobs.starts, strict=True)]
+    # Starts may differ only in parameters that are not searched here, and are then run once.
+    for key, i in {key: i for i, key in enumerate(keys)}.items():
+        job = take(jobs, slice(i, i + 1))
+        one = jax.tree.map(lambda leaf: leaf[0, ...], job)
+        given = likelihood.bounds, likelihood.region(one.rows), host_array(max_steps), one
+        lane, over = jax.device_get(_first_lane(given[0], likelihood.entries, one.starts)), False
+        while not over:
+            found = likelihood.evaluate(job.rows, lane.point[None], active)
+            found = jax.tree.map(lambda leaf: leaf[0, ...], found)
+            lane, over = jax.device_get(_next_lane(*given, lane, found))
+        ends[key] = lane.best
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(ends[key] for key in keys))

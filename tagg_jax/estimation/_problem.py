@@ -1,7 +1,7 @@
 """What a model hands the search: a likelihood over lanes, its starts, its coordinates."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -87,6 +87,9 @@ class AbstractLikelihood(eqx.Module):
     """The likelihoods of a chunk of series, in unconstrained coordinates."""
 
     width: Width = eqx.field(static=True)
+
+    on_host: ClassVar[bool] = False
+    """Whether `evaluate` is Python code that starts runs of its own, and cannot be traced."""
 
     @property
     @abc.abstractmethod

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -44,6 +45,22 @@ class Estimate(NamedTuple):
     remarks: Int[Array, ""]
     rival: Float[Array, " entries"]
     rival_loglik: Float[Array, ""]
+
+
+class Pooling(eqx.Module):
+    """How the series of a fit were pooled. Each part of the fit keeps it."""
+
+    shared: tuple[bool, ...] = eqx.field(static=True)
+    """Which free entries they have in common."""
+    restricted: bool = eqx.field(static=True)
+    series: int = eqx.field(static=True)
+    """How many of them counted, with `nobs` observations in all."""
+    nobs: int = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+    df: int = eqx.field(static=True, default=0)
+    """The number of free parameters among the shared entries."""
+    biased: bool = eqx.field(static=True, default=False)
+    """Whether the series are so many and short that their own means bias the shared estimates."""
 
 
 def without_rival(*fields: np.ndarray) -> Estimate:

@@ -150,6 +150,22 @@ def many_identity(
     )
 
 
+def pooled_identities(
+    model: AbstractModel, batch: AbstractData | Ragged, call: Request, given: dict[str, Any]
+) -> Callable[[Request], Identity]:
+    """The identity of each pass of a pooled fit, from its `call` with that pass's values."""
+    example = cast(AbstractData, batch.select(0)).unlabelled()
+    data = functools.cache(lambda: data_digest(batch))
+    given = given | {"shared": call.settings.shared, "restricted": call.settings.restricted}
+    first = call._replace(fixed=call.fixed[0], init=take(call.init, 0))
+    return lambda one: Identity(
+        "pooled",
+        lambda: _option_digests(model, one, given) | {"data": data()},
+        functools.partial(_fit_program, model, first, example),
+        lambda: Format1(frozenset(), {}),
+    )
+
+
 def _study_program(
     trial: Trial, model: AbstractModel, call: Request, example: AbstractData
 ) -> ProgramDigest:

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import namespace, where_rows, while_loop
+from .._arrays import host_array, namespace, where_rows, while_loop
 from .._compile import compiled
 from .._trees import take
 from ..models._objective import RETRIES, Review
 from ._bfgs import Transformation
-from ._pool import MARGIN, not_run, run_pool
+from ._pool import MARGIN, not_run, run_on_host, run_pool
 from ._problem import AbstractLikelihood, AbstractProblem, Jobs, Optimum, Rival, SearchResult
 from ._records import RIVAL_GAP
 from ._settings import Settings
@@ -67,6 +67,10 @@ def minimise(
     max_steps: Int[Array, ""] | int,
 ) -> Optimum:
     """One round: run the `wanted` jobs, each from its start. See `run_table`."""
+    if likelihood.on_host:
+        jobs = jobs_at(host_array(np.flatnonzero(wanted)))
+        found = likelihood.inspect(jobs.rows, run_on_host(likelihood, jobs, host_array(max_steps)))
+        return take(found, np.maximum(wanted.cumsum() - 1, 0))
     return run_table(
         _minimise,
         likelihood,

@@ -1,8 +1,8 @@
 """The options of `fit` and `fit_many`, checked and put in the form that is compiled."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +30,7 @@ from ._bfgs import Transformation
 from ._bounds import BoundsLike, Box, Limits
 from ._posterior import Amendments
 from ._prior import Prior, PriorLike, as_prior
+from ._records import Rows
 
 CovKind = Literal["hessian", "opg", "sandwich"] | None
 
@@ -56,6 +57,9 @@ class Settings:
     """Whether the caller may differentiate the result, standard errors included."""
     code: str | None = None
     """A digest of what the methods of a user's model compute."""
+    shared: tuple[bool, ...] = ()
+    """In a pooled fit, which of the fixed entries are the shared ones."""
+    restricted: bool = False
 
 
 class Request(NamedTuple):
@@ -78,7 +82,18 @@ class Request(NamedTuple):
     @property
     def general(self) -> bool:
         """Whether the call needs the model's objective, which ARIMA's own recursions bypass."""
-        return self.amendments is not None
+        return self.amendments is not None or bool(self.settings.shared)
+
+
+def chunk_rows(call: Request, data: AbstractData, positions: np.ndarray) -> Rows:
+    """The inputs for the series at `positions` of a call."""
+
+    def per_series(values: Float[Array, "*series entries"]) -> Float[Array, "rows entries"]:
+        shared = values.ndim == 1
+        return host_array(np.tile(values, (len(positions), 1))) if shared else values[positions]
+
+    init = None if call.init is None else per_series(call.init)
+    return Rows(data, per_series(call.fixed), init, host_array(np.ones(len(positions)), bool))
 
 
 def leaf_named(option: str, name: str, names: list[str]) -> str:
@@ -314,3 +329,49 @@ def request(
         box,
         amendments if density or limits else None,
     )
+
+
+def holding_shared(
+    call: Request, series: int, shared: str | Sequence[str], restricted: bool
+) -> Request | None:
+    """The call that fits each of so many `series` at given values of the `shared` parameters.
+
+    It has a row of `fixed` and of `init` for each. If nothing is shared, there is no such call.
+    """
+    names = [shared] if isinstance(shared, str) else shared
+    if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"shared must list parameters by name, such as ['ar']; got {shared!r}")
+    if isinstance(names, Mapping):
+        raise TypeError("shared takes only names; fixed= holds parameters at given values")
+    if not isinstance(restricted, bool | np.bool_):
+        raise TypeError(f"restricted must be True or False; got {restricted!r}")
+    if not len(names):
+        if restricted:
+            raise ValueError("restricted=True is for pooled fits; name the parameters in shared=")
+        return None
+    leaves, mask = leaf_names(call.template), np.array(call.settings.mask)
+    owners = np.repeat(leaves, [np.size(leaf) for leaf in jax.tree.leaves(call.template)])
+    shape, chosen = (series, len(mask)), np.zeros(len(mask), bool)
+    fixed = np.broadcast_to(call.fixed, shape)
+    for name in names:
+        own = owners == leaf_named("shared", name, leaves)
+        if not (own & np.array(call.used)).any():
+            raise ValueError(f"shared names {name!r}, but this model has no such terms")
+        if not (own & np.array(call.used) & ~mask).any():
+            raise ValueError(f"{name!r} is both shared and fixed; leave it out of one of them")
+        if (fixed != fixed[0])[:, own].any():
+            raise ValueError(f"{name!r} is shared, but fixed gives it values that differ by series")
+        chosen |= own
+    # Structural zeros are held with the rest of their array, and are not differentiated.
+    moving, mask = chosen & np.array(call.used) & ~mask, mask | chosen
+    settings = dataclasses.replace(
+        call.settings,
+        mask=tuple(mask.tolist()),
+        shared=tuple(moving.tolist()),
+        restricted=bool(restricted),
+    )
+    density, limits = call.amendments or (None, None)
+    limits = limits and limits.on(~mask)
+    init: Any = np.broadcast_to(np.nan if call.init is None else call.init, shape)
+    amendments = Amendments(density, limits) if density or limits else None
+    return call._replace(settings=settings, fixed=fixed, init=init, amendments=amendments)

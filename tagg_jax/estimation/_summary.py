@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable
-from itertools import repeat
+from itertools import compress, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,6 +31,11 @@ _DYNAMICS = ("ar", "ma", "sar", "sma", "rho", "A")
 
 _NAMED = 4
 """A message gives so many of a rival's coefficients, those farthest from the estimate's."""
+
+OWN_MEANS = (
+    "in series this many and short, their own means bias the shared estimates by more than the "
+    "errors show; share or fix the means, or see restricted=True"
+)
 
 _COV_NAMES = {"hessian": "Hessian", "opg": "outer product", "sandwich": "sandwich", None: "none"}
 
@@ -83,6 +88,16 @@ def _estimator_lines(fit: "Fit") -> list[str]:
     if ranges:
         count = f"; one binds in {_on_bounds(fit).any((-2, -1)).sum():,} series" * fit._batched
         lines.append(f"Bounds: {', '.join(ranges)}{count}")
+    if pooling := fit._pooling:
+        how = "restricted " * pooling.restricted + (
+            "likelihood" if fit._prior else "maximum likelihood"
+        )
+        lines.append(
+            f"Pooled by {how} over {pooling.series:,} series, which share {', '.join(fit.shared)}"
+            + "; the log-likelihood, AIC and BIC are the unrestricted ones" * pooling.restricted
+        )
+        if pooling.biased:
+            lines.append(f"Warning: {OWN_MEANS}.")
     return [part for line in lines for part in textwrap.wrap(line, _WIDTH, subsequent_indent="  ")]
 
 
@@ -168,7 +183,7 @@ def _digits(value: float, se: float) -> str:
     return f"{value:#.{min(max(int(needed), 5), 15)}g}".removesuffix(".")
 
 
-def _parameter_lines(fit: "Fit") -> list[str]:
+def _parameter_lines(fit: "Fit", only_shared: bool = False) -> list[str]:
     labels, values, se, fixed = estimates(fit)
     found, rows = _inference(values, se, 0.95), []
     for i, label in enumerate(labels):
@@ -177,7 +192,9 @@ def _parameter_lines(fit: "Fit") -> list[str]:
             row += [f"{found['z'][i]:.2f}", f"{found['pvalue'][i]:.3f}"]
             row += [_digits(found[edge][i], se[i]) for edge in ("lower", "upper")]
         rows.append(row + [""] * (7 - len(row)))
-    return text_table(["", "estimate", "se", "z", "p", "2.5%", "97.5%"], rows)
+    if only_shared:
+        rows = list(compress(rows, fit._shared[np.array(fit._used)]))
+    return text_table(["shared" * only_shared, "estimate", "se", "z", "p", "2.5%", "97.5%"], rows)
 
 
 def _single(fit: "Fit") -> list[list[str]]:
@@ -193,7 +210,9 @@ def _single(fit: "Fit") -> list[list[str]]:
     title += _estimator_lines(fit)
     laplace = fit._prior is not None and fit._cov_kind is not None
     extra = [
-        f"Standard errors: {_COV_NAMES[fit._cov_kind]}" + ", with the prior (Laplace)" * laplace,
+        f"Standard errors: {_COV_NAMES[fit._cov_kind]}"
+        + ", with the prior (Laplace)" * laplace
+        + ", counting the pooling" * bool(fit._pooling and fit._cov_kind),
         *fit.model.describe(fit.params, fit.data),
     ]
     if isinstance(fit.model, HasResiduals):
@@ -215,7 +234,12 @@ def _batch(fit: "Fit") -> list[list[str]]:
     if rivalled := np.sum(fit._rivalled):
         flags += f" ({rivalled:,} with a rival optimum; see messages)"
     title, good = [f"{fit.model}: {len(fit):,} series; {outcome}", flags], np.asarray(fit.converged)
+    if fit._is_whole_pool and good.any():
+        loglik, aic, bic = (np.nansum(one) for one in (fit.loglik, fit.aic, fit.bic))
+        title.append(f"in all: log-likelihood {loglik:.3f}   AIC {aic:.3f}   BIC {bic:.3f}")
     title += _estimator_lines(fit)
+    for note in fit._pooling.notes if fit._pooling else ():
+        title += textwrap.wrap(f"Warning: {note}.", _WIDTH, subsequent_indent="  ")
     if not good.any():
         return [title]
     labels, values, se, _ = estimates(fit)
@@ -223,11 +247,16 @@ def _batch(fit: "Fit") -> list[list[str]]:
     for label, column, errors in zip(labels, values[good].T, se[good].T, strict=True):
         errors = errors[~np.isnan(errors)]
         typical = np.median(errors) if len(errors) else np.nan
-        numbers = (column.mean(), column.std(), *np.percentile(column, [5, 50, 95]), typical)
-        rows.append([label, *(_digits(number, column.std()) for number in numbers)])
+        spread = column.std() if np.ptp(column) else 0.0
+        numbers = (column.mean(), spread, *np.percentile(column, [5, 50, 95]), typical)
+        rows.append([label, *(_digits(number, spread) for number in numbers)])
+    rows = list(compress(rows, ~fit._shared[np.array(fit._used)]))
     return [
         title,
-        text_table(["converged", "mean", "sd", "5%", "median", "95%", "median se"], rows),
+        _parameter_lines(fit[int(good.argmax())], True) if fit._pooling else [],
+        text_table(["converged", "mean", "sd", "5%", "median", "95%", "median se"], rows)
+        if rows
+        else [],
     ]
 
 

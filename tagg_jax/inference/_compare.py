@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import Either
-from .._trees import flatten, is_traced, is_tracing, replace
+from .._trees import flatten, is_traced, is_tracing, replace, require_known
 from .._typing import Executor, PathLike
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
+from ..batch._names import label
 from ..batch._scheduler import scheduled
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData
@@ -21,12 +22,18 @@ from ..data._multivariate import Multivariate
 from ..data._sampled import Sampled
 from ..estimation._fit import Fit
 from ..estimation._portmanteau import ChiSquaredTest, chi_squared_test
+from ..estimation._summary import OWN_MEANS
 from ..statespace._windows import mixed_spans, weighted_span
 from ._null import Replicas, check_null, null_draws, refitted, rows_of, simulated_pvalue
 from ._parameter_space import ParameterSpace
 
 _SLACK = 1e-4
 """Convergence error that two equal optima may show."""
+
+_IRREGULAR = (
+    "the null lies on a boundary or leaves parameters unidentified, so the chi-squared p-value may "
+    "be far off"
+)
 
 
 def _observed(data: AbstractData, windows: bool) -> list[Either]:
@@ -154,6 +161,50 @@ def _null_statistics(
     return null_draws(small, statistic, reps, seed)[..., 0]
 
 
+def _pooled_test(small: Fit, large: Fit, reps: int) -> ChiSquaredTest:
+    """One test of all series together, where either fit is pooled."""
+    for name, fit in (("small", small), ("large", large)):
+        if fit._pooling and fit._pooling.restricted:
+            raise ValueError(
+                f"{name} maximises a restricted likelihood, but this test needs the maxima of the "
+                "plain one; fit without restricted=, or use the estimates' standard errors"
+            )
+        if fit._pooling and not fit._is_whole_pool:
+            raise ValueError(
+                f"{name} is only a part of a pooled fit, or has been updated, so its likelihood is "
+                "not at a maximum; test the whole batch as it was fitted"
+            )
+    if reps:
+        raise ValueError("reps refits each series alone, so it cannot test a pooled fit")
+    counted = np.isfinite(small.loglik)
+    if (differ := counted != np.isfinite(large.loglik)).any():
+        raise ValueError(
+            f"series {label(small.names, int(differ.argmax()))!r} failed in only one of small and "
+            "large; fit both to the series that suit both"
+        )
+    sizes = [round(counted.sum() * sum(fit._charged)) for fit in (large, small)]
+    if sizes[0] <= sizes[1]:
+        raise ValueError(
+            f"large must have more free parameters than small; they have {sizes[0]} and {sizes[1]}"
+        )
+    statistic = 2 * np.sum(large.loglik - small.loglik, where=counted)
+    nested = statistic >= -_SLACK
+    _check_comparable(small, large, np.all((small.nobs == large.nobs)[counted]), nested)
+    test = chi_squared_test(
+        jnp.asarray(max(statistic, 0.0) if nested else statistic), sizes[0] - sizes[1]
+    )
+    valid = nested and (small.converged & large.converged)[counted].all()
+    test = test._replace(pvalue=jnp.where(valid, test.pvalue, jnp.nan))
+    doubts = {
+        _IRREGULAR: _irregular(small, large),
+        "large frees parameters in every series, and the small error of each one's test adds up, "
+        "so short series reject too often": large._charged[0] > small._charged[0],
+        OWN_MEANS: bool(large._pooling and large._pooling.biased),
+    }
+    test.messages = tuple(text for text, holds in doubts.items() if holds)
+    return test
+
+
 @scheduled
 def lr_test(
     small: Fit,
@@ -170,8 +221,11 @@ def lr_test(
     The statistic is `2 (large.loglik - small.loglik)`. Its chi-squared distribution does not hold
     if the restriction lies on a boundary or leaves parameters unidentified. The p-value is NaN
     where a fit did not converge, or where the larger model fits worse. A prior is refused.
+    If either fit is pooled, there is one test of all series together.
 
     Args:
+        small: The fit under the null, or a batch of them.
+        large: The fit that nests it, or a batch of as many.
         reps: Series to simulate from `small` for the p-value, which then holds on a boundary and
             for one regime against two. Both models are refitted with the default options.
         executor, checkpoint, progress: As in `fit_many`.
@@ -183,13 +237,16 @@ def lr_test(
             f"{'small' if small._prior else 'large'} was fitted with a prior, but a "
             "likelihood-ratio test needs the maxima of the likelihood; fit without prior="
         )
+    if np.shape(small.loglik) != np.shape(large.loglik):
+        raise ValueError("small and large must hold the same number of series")
+    reps, seed = check_null(reps, seed)
+    if small._pooling or large._pooling:
+        require_known(small, large, because="pooled fits cannot be tested under jit, grad or vmap")
+        return _pooled_test(small, large, reps)
     if large.df <= small.df:
         raise ValueError(
             f"large must have more free parameters than small; they have {large.df} and {small.df}"
         )
-    if np.shape(small.loglik) != np.shape(large.loglik):
-        raise ValueError("small and large must hold the same number of series")
-    reps, seed = check_null(reps, seed)
     statistic = 2 * (large.loglik - small.loglik)
     comparable, nested = small.nobs == large.nobs, ~(statistic < -_SLACK)
     if not is_traced(small, large):
@@ -203,8 +260,5 @@ def lr_test(
         test = test._replace(pvalue=simulated_pvalue(test.statistic - _SLACK, draws))
     test = test._replace(pvalue=jnp.where(valid, test.pvalue, jnp.nan))
     if not reps and not is_tracing(small, large) and _irregular(small, large):
-        test.messages = (
-            "the null lies on a boundary or leaves parameters unidentified, so the chi-squared "
-            "p-value may be far off; see reps=",
-        )
+        test.messages = (f"{_IRREGULAR}; see reps=",)
     return small._named(test)

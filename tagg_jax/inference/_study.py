@@ -21,12 +21,12 @@ from ..display._result import Result
 from ..estimation._bounds import BoundsLike
 from ..estimation._fit import Fit
 from ..estimation._fitter import Fitter
-from ..estimation._many import chunk_rows, report
+from ..estimation._many import report
 from ..estimation._prior import PriorLike
 from ..estimation._records import Estimate
 from ..estimation._routes import Route, route
 from ..estimation._run_identity import study_identity
-from ..estimation._settings import CovKind, Request, request
+from ..estimation._settings import CovKind, Request, chunk_rows, request
 from ..estimation._single import assemble, check_model
 from ..estimation._status import Status
 from ..models._base import AbstractModel

@@ -1,0 +1,1 @@
+"""Pooled fits: a search over shared parameters, each step of which fits every series' own."""
