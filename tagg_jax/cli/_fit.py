@@ -12,7 +12,7 @@ from ._inputs import InputTables, for_logs
 from ._messages import Console, note
 from ._models import choose_model, held, kind_of
 from ._outputs import Drawn, Report, first_usable, titled
-from ._projections import Paths, aggregated, draw_paths, joined, path_tables, with_paths
+from ._projections import Paths, aggregated, draw_paths, joined, path_tables, unlogged, with_paths
 from ._results import (
     failure,
     fit_records,
@@ -27,6 +27,8 @@ def run(o: FitArguments, inputs: InputTables, console: Console) -> Report:
     """Fit every series as one batch."""
     if o.probabilities:
         refuse(o, "beside --probabilities; run them in turn", "forecast", "smooth")
+    if o.components:
+        refuse(o, "beside --components; run them in turn", "forecast", "smooth", "bootstrap")
     if o.aggregate:
         refuse(o, "with --aggregate", "bootstrap")
         if not (o.smooth or o.forecast):
@@ -87,6 +89,8 @@ def run(o: FitArguments, inputs: InputTables, console: Console) -> Report:
         if not paths and len(fits) > 1:
             return fits.plot()
         at = first_usable(names, usable)
+        if o.components:
+            return titled(unlogged(fits[at].components()).plot(o.level), f"{names[at]}: {model}")
         axes = draw_paths(o, fits[at], paths, at) if o.smooth or o.forecast else fits[at].plot()
         return titled(axes, f"{names[at]}: {model}")
 
@@ -114,4 +118,6 @@ def _paths(o: FitArguments, fits: tg.Fit, source: tg.Fit | tg.Bootstrap) -> Path
         paths["forecast"] = source.forecast(o.forecast)
     if o.probabilities:
         paths["probabilities"] = fits.probabilities()
+    if o.components:
+        paths["components"] = fits.components()
     return aggregated(o, paths)

@@ -47,6 +47,7 @@ _TERMS = {
     r"(?<=, where )uncertain_params": "--uncertain-params",
     r"see rho_min=": "--rho sets it",
     r"\bshortest_cycle must": "--shortest-cycle must",
+    r"a period in seasonal must": "--season must",
     r"set it to NaN": "leave its cell empty",
     r"switching_variance=False": "--same-variance",
     r"leave out k=0": "leave 0 out of --lengths",
@@ -115,7 +116,7 @@ class _WarningRouter:
         filters: Any = warnings.filters
         with self.lock:
             if warnings.showwarning is not self:
-                self.others, warnings.showwarning = warnings.showwarning, self  # type: ignore[assignment]
+                self.others, warnings.showwarning = warnings.showwarning, self
             self.count += 1
             filters[:0] = rules
             # Else a warning that Python has shown once would not reach the filters again.

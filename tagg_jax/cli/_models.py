@@ -13,6 +13,7 @@ from ._data import refuse
 
 _CLASSES = {
     "ARIMA": "arima",
+    "UnobservedComponents": "components",
     "MarkovSwitchingAR": "switching",
     "HiddenK": "hidden-k",
     "ContinuousAR": "continuous",
@@ -21,6 +22,7 @@ _CLASSES = {
 }
 _STRUCTURE = {
     "arima": ("seasonal", "mean", "shortest_cycle"),
+    "components": ("trend", "season", "cycle", "no_irregular", "noise"),
     "switching": ("regimes", "same_variance"),
     "hidden-k": ("lengths", "depth", "noise"),
     "continuous": ("noise", "trend", "shortest_cycle"),
@@ -30,6 +32,7 @@ _STRUCTURE = {
 _WINDOWS = ("how", "to", "k", "k_column", "every", "stamp")
 _USE = {
     "arima": (*_WINDOWS, "exog", "log", "tolerance"),
+    "components": (*_WINDOWS, "exog", "log", "tolerance", "components"),
     "switching": ("probabilities",),
     "hidden-k": ("how", "probabilities"),
     "continuous": ("how", "every", "stamp", "unit", "vector", "exog", "driver", "threshold"),
@@ -64,9 +67,22 @@ def _orders(o: FitArguments, kind: str, default: tuple[int, ...]) -> tuple[int, 
     return (*given, 0)[: len(default)]
 
 
+def _components(o: FitArguments) -> tg.UnobservedComponents:
+    if len(seasons := dict(o.season)) < len(o.season):
+        raise ValueError("--season gives a period twice")
+    return tg.UnobservedComponents(
+        None if o.trend == "none" else o.trend or "level",
+        seasonal=seasons,
+        cycle=o.cycle,
+        ar=_orders(o, "components", (0,))[0],
+        irregular=not o.no_irregular,
+        noise=o.noise,
+    )
+
+
 def refuse_others(o: FitArguments, kind: str) -> None:
     """Raise if an option of another kind of model was given."""
-    if o.auto_log and kind != "arima":
+    if o.auto_log and kind not in ("arima", "components"):
         raise ValueError(f"--log does not apply to --model {kind}")
     allowed = _STRUCTURE[kind] + _USE[kind]
     others = [name for name in _all(_STRUCTURE) + _all(_USE) if name not in allowed]
@@ -77,6 +93,8 @@ def choose_model(o: FitArguments, variables: int, saved: tg.Fit | None) -> Abstr
     """The model of the options; if they describe none, that of the saved fit."""
     kind = o.model or (kind_of(saved.model) if saved else "arima")
     refuse_others(o, kind)
+    if kind == "components" and any(getattr(o, name) for name in _STRUCTURE[kind]):
+        return _components(o)
     if saved and kind == kind_of(saved.model) and o.order is None:
         refuse(o, "to a saved model unless --order is given too", *_STRUCTURE[kind])
         if kind != "hidden-k" or o.how in (None, getattr(saved.model, "how", None)):
@@ -87,6 +105,8 @@ def choose_model(o: FitArguments, variables: int, saved: tg.Fit | None) -> Abstr
     match kind:
         case "arima":
             return arima(o)
+        case "components":
+            return _components(o)
         case "switching":
             (p,) = _orders(o, kind, (1,))
             return tg.MarkovSwitchingAR(o.regimes or 2, p, switching_variance=not o.same_variance)
@@ -94,12 +114,14 @@ def choose_model(o: FitArguments, variables: int, saved: tg.Fit | None) -> Abstr
             options = {"k": o.lengths or (1, 2), "how": o.how or "last", "depth": o.depth}
             return tg.HiddenK(*_orders(o, kind, (1, 0)), noise=o.noise, **options)
         case "continuous":
+            if o.trend in ("level", "smooth"):
+                raise ValueError(f"--trend {o.trend} does not apply to --model continuous")
             dim = variables if o.vector else 1
             return tg.ContinuousAR(
                 *_orders(o, kind, (1,)),
                 dim=dim,
                 noise=o.noise,
-                trend=o.trend,
+                trend=o.trend == "linear",
                 shortest_cycle=o.shortest_cycle,
             )
         case "aci":

@@ -134,12 +134,40 @@ def _split_log(ctx: Context, param: Parameter, value: str | None) -> bool:
     return value == "yes"
 
 
-def _with_log_value(args: list[str]) -> list[str]:
-    """click would take any word after `--log` for its value, the name of a file too."""
-    end = args.index("--") if "--" in args else len(args)
+class SeasonType(click.ParamType):
+    """A period, and after a colon its number of harmonics."""
+
+    name = "season"
+
+    def convert(
+        self, value: str | tuple[float, int | None], param: Parameter | None, ctx: Context | None
+    ) -> tuple[float, int | None]:
+        if isinstance(value, tuple):
+            return value
+        period, colon, harmonics = value.partition(":")
+        try:
+            return float(period), int(harmonics) if colon else None
+        except ValueError:
+            self.fail(
+                f"expected a period such as 12, or with harmonics 365.25:4; got {value!r}",
+                param,
+                ctx,
+            )
+
+
+TRENDS = ("level", "linear", "smooth", "none")
+
+_OPTIONAL_VALUES = {"--log": ("yes", ("auto",)), "--trend": ("linear", TRENDS)}
+"""What these options mean alone, and the words that may follow them."""
+
+
+def _with_value(args: list[str], flag: str) -> list[str]:
+    """click would take any word after such an option for its value, the name of a file too."""
+    (alone, words), end = _OPTIONAL_VALUES[flag], args.index("--") if "--" in args else len(args)
     pairs = zip(args[:end], [*args[1:end], ""], strict=False)
     bare = [
-        "--log=yes" if arg == "--log" and after.lower() != "auto" else arg for arg, after in pairs
+        f"{flag}={alone}" if arg == flag and after.lower() not in words else arg
+        for arg, after in pairs
     ]
     return bare + args[end:]
 
@@ -171,8 +199,9 @@ class Command(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # click keeps the last of a repeated option, so twins that keep them all parse first.
         options = [one for one in self.get_params(ctx) if isinstance(one, click.Option)]
-        if any(isinstance(one.type, LogType) for one in options):
-            args = _with_log_value(args)
+        for one in options:
+            if one.opts[0] in _OPTIONAL_VALUES and not (one.is_flag or one.multiple):
+                args = _with_value(args, one.opts[0])
         twins = list(map(copy.copy, options))
         for twin in twins:
             twin.multiple = True

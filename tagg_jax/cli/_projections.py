@@ -13,8 +13,10 @@ from ._models import kind_of
 from ._outputs import Drawn, Record, rows_by_series
 from ._results import in_levels, long_table
 
-Paths = dict[str, tg.Projection | tg.Bands | tg.RegimeProbabilities | list[tg.Projection]]
-"""What was asked for beside the estimates: `smoothed`, `forecast` or `probabilities`."""
+Path = tg.Projection | tg.Bands | tg.RegimeProbabilities | tg.Components
+
+Paths = dict[str, Path | list[tg.Projection]]
+"""What was asked for: `smoothed`, `forecast`, `probabilities` or `components`."""
 
 
 def aggregated(o: FitArguments, paths: Paths) -> Paths:
@@ -45,7 +47,14 @@ def with_paths(records: list[Record], tables: dict[str, pd.DataFrame]) -> list[R
     return [one | {kind: rows[kind][str(one["name"])] for kind in rows} for one in records]
 
 
-def _frame(path: tg.Projection | tg.Bands | tg.RegimeProbabilities, level: float) -> pd.DataFrame:
+def unlogged(parts: tg.Components) -> tg.Components:
+    """Components in the data's own units, or as factors of those."""
+    return parts.levels() if parts.trend.in_logs else parts
+
+
+def _frame(path: Path, level: float) -> pd.DataFrame:
+    if isinstance(path, tg.Components):
+        return unlogged(path).to_frame()
     return in_levels(path, level) if isinstance(path, tg.Projection | tg.Bands) else path.to_frame()
 
 

@@ -52,7 +52,7 @@ def inherit(o: FitArguments, saved: tg.Fit | tg.AutoARIMA) -> None:
             raise ValueError(f"{o.init} was fitted with drivers; give {' '.join(given)}")
         if data.z is not None and data.z.shape[-1] > own and not o.exog:
             raise ValueError(f"{o.init} was fitted with a table of drivers; give --exog")
-    elif kind in ("arima", "joint", "aci"):
+    elif kind in ("arima", "components", "joint", "aci"):
         if isinstance(saved.data, Ragged) and not o.log:
             # Only a choice leaves some series in logs and others not.
             logs = {getattr(one, "in_logs", False) for one in saved.data.series}

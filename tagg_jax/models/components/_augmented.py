@@ -7,12 +7,10 @@ filtered beside the data, and its recursive residuals are the same innovations. 
 Givens rotations without square roots (Gentleman 1973), which form no covariance.
 """
 
-from collections.abc import Callable
 from typing import NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -30,7 +28,7 @@ class PivotsWithoutGains(Pivots):
     """Pivots whose gains are too large to use."""
 
     @property
-    def gains(self) -> NoReturn:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def gains(self) -> NoReturn:
         raise ValueError(
             "this is not available for a season whose period is not whole, or is long for its "
             "number of harmonics; give such a season as regressors, made by fourier()"
@@ -76,7 +74,7 @@ def recursive_residuals(
 
     Beside them are their precisions, which are zero where a row determines a coefficient.
     """
-    later = np.arange(rows.shape[1]) > np.arange(r)[:, None]
+    later = 1.0 * (jnp.arange(rows.shape[1]) > jnp.arange(r)[:, None])
 
     def rotate(carry: tuple[Array, Array], at: tuple[Array, ...]) -> tuple[tuple, tuple]:
         (row, weight), (j, kept, square, slopes) = carry, at
@@ -87,37 +85,53 @@ def recursive_residuals(
         return (row - x * slopes, weight * cos), (grown, cos * slopes + sin * kept * row)
 
     def add_row(triangle: tuple[Array, Array], at: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (row, weight), triangle = lax.scan(rotate, at, (jnp.arange(r), 1.0 * later, *triangle))
+        (row, weight), triangle = lax.scan(rotate, at, (jnp.arange(r), later, *triangle))
         return triangle, (row[r:], weight)
 
     return scan(add_row, (jnp.zeros(r), jnp.zeros(later.shape)), (rows, weights))[1]
 
 
-def _sweep(
+def _new_directions(
     rows: Float[Array, "n r"],
-    allowed: Float[Array, "r r"],
-    pick: Callable[[Float[Array, " n"]], Int[Array, ""]],
-) -> tuple[Float[Array, "r r"], Float[Array, "r n"], Int[Array, " r"]]:
-    """Gram-Schmidt on the rows that `pick` chooses by their squared size, until none is left.
+) -> tuple[Float[Array, "r r"], Int[Array, " r"], Float[Array, "r r"]]:
+    """The rows that move with a combination of starting values which earlier rows do not.
+
+    The combinations that are still open are fitted afresh to every row, by recursive least squares
+    in Potter's square-root form. Were they fitted to the earlier pivots alone, which lie close
+    together, rounding errors would grow with the distance from those and pass for a pivot.
 
     Returns:
-        The directions, which lie within the projector `allowed`; each row's component along them;
-        and the chosen rows, `n` for a direction that is zero.
+        The combinations as columns; their rows, `n` where there is none; and a matrix whose columns
+        span what stays open.
     """
+    n, r = rows.shape
 
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
-        rows, allowed = carry
-        squares = (rows * rows).sum(1)
-        at = pick(squares)
-        real = (squares[at] > PIVOT**2) & (jnp.trace(allowed) > 0.5)
-        # What is left of a small row is partly rounding error, which points anywhere.
-        direction = matvec(allowed, rows[at])
-        direction = real * direction / jnp.sqrt(jnp.where(real, direction @ direction, 1.0))
-        along = matvec(rows, direction)
-        rest = rows - outer(along, direction), allowed - outer(direction, direction)
-        return rest, (direction, along, jnp.where(real, at, len(rows)))
+    def step(carry: tuple[Array, ...], at: tuple[Array, Array]) -> tuple[tuple, None]:
+        (free, root, directions, pivots), (i, row) = carry, at
+        new, old = matvec(free.T, row), matvec(root.T, row)
+        count, square, variance = (pivots < n).sum(), new @ new, 1 + old @ old
+        used = (square > PIVOT**2 * variance) & (count < r)
+        square, place = jnp.where(used, square, 1.0), used & (jnp.arange(r) == count)
+        gain = jnp.where(used, matvec(free, new) / square, matvec(root, old) / variance)
+        root -= outer(gain, jnp.where(used, old - place, old / (1 + variance**-0.5)))
+        directions += outer(gain * jnp.sqrt(square), 1.0 * place)
+        return (free - outer(gain, new), root, directions, jnp.where(place, i, pivots)), None
 
-    return lax.scan(step, (rows, allowed), length=len(allowed))[1]
+    start = jnp.eye(r), jnp.zeros((r, r)), jnp.zeros((r, r)), jnp.full(r, n)
+    free, _, directions, pivots = lax.scan(step, start, (jnp.arange(n), rows))[0]
+    return directions, pivots, free
+
+
+def _projector(columns: Float[Array, "r r"], rank: Int[Array, ""]) -> Float[Array, "r r"]:
+    """That on the span of some columns, by Gram-Schmidt from the largest down."""
+
+    def step(rest: Array, kept: Array) -> tuple[Array, Array]:
+        squares = (rest * rest).sum(1)
+        unit = kept * rest[squares.argmax()] / jnp.sqrt(jnp.where(kept, squares.max(), 1.0))
+        return rest - outer(matvec(rest, unit), unit), unit
+
+    units = lax.scan(step, columns.T, jnp.arange(len(columns)) < rank)[1]
+    return matmul(units.T, units)
 
 
 def augmented_whitener(
@@ -137,14 +151,11 @@ def augmented_whitener(
     size = jnp.where(seen & (size > 0), size, 1.0)[:, None]
     rows = jnp.where(seen[:, None], timeline.collect(loadings) / size, 0.0)
 
-    # The largest rows show which directions the data determine, as the earliest could not.
-    spanned = _sweep(rows, jnp.eye(r), jnp.argmax)[0]
-    spanned = matmul(spanned.T, spanned)
-    directions, along, pivots = _sweep(rows, spanned, lambda squares: (squares > PIVOT**2).argmax())
+    directions, pivots, free = _new_directions(rows)
     order = jnp.arange(len(seen))[:, None]
     used, last = (order == pivots).any(1), last[: process.size]
-    left_open = jnp.where((pivots == len(seen)).any(), jnp.eye(r) - spanned, 0.0)
-    effects = timeline.spread(jnp.where(order >= pivots, along.T * size, 0.0))
+    left_open = _projector(free, (pivots == len(seen)).sum())
+    effects = timeline.spread(jnp.where(order >= pivots, matmul(rows, directions) * size, 0.0))
     return AugmentedWhitener(
         process,
         timeline,
@@ -152,6 +163,6 @@ def augmented_whitener(
         PivotsWithoutGains(timeline.spread(used), jnp.zeros((0, 0)), last @ left_open, left_open),
         seen & ~used,
         effects=effects,
-        last_effects=last @ directions.T,
+        last_effects=last @ directions,
         observed=seen,
     )

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.kernel import scan
@@ -95,7 +96,7 @@ def with_differencing(
     windows, seen, span = data.windows(np), ~np.isnan(data.response(np)), data.span()
     first, last = seen.argmax(-1)[..., None], seen[..., ::-1].argmax(-1)[..., None]
     rows = np.arange(seen.shape[-1])
-    offset = np.take_along_axis(windows.low, first, -1) - first
+    offset = np.take_along_axis(np.asarray(windows.low), first, -1) - first
     single = (
         (windows.low == offset + rows) & (windows.high == windows.low + 1) & (windows.scale == 1)
     )
@@ -129,11 +130,9 @@ class DifferencedWhitener(eqx.Module):
         rows = jnp.pad(jnp.roll(columns, -self.first, 0), ((0, len(delta)), (0, 0)))
 
         def add(lag: Array, sums: Array) -> Array:
-            return sums + jnp.asarray(delta[::-1])[lag] * jax.lax.dynamic_slice_in_dim(rows, lag, n)
+            return sums + jnp.asarray(delta[::-1])[lag] * lax.dynamic_slice_in_dim(rows, lag, n)
 
-        return jnp.where(
-            self.counted[:, None], jax.lax.fori_loop(0, len(delta), add, 0 * columns), 0.0
-        )
+        return jnp.where(self.counted[:, None], lax.fori_loop(0, len(delta), add, 0 * columns), 0.0)
 
     def run(
         self, coefficients: Coefficients, laid_out: Float[Array, "n c"]

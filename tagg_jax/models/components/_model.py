@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._arrays import host_array
 from ..._compile import compiled
 from ..._limits import MAX_STATE, check_size
 from ..._precision import require_x64
@@ -32,6 +33,10 @@ from ._process import ComponentsProcess, Trend
 from ._result import Components, plus, zero_like
 
 Seasons = float | Sequence[float] | Mapping[float, int | None] | None
+
+_ENTRIES_A_VALUE = 32
+"""So many entries of a step's matrices count as one value of the workload. By measurement, a single
+fit is then compiled with the optimiser where that saves time."""
 
 _process_of = functools.lru_cache(maxsize=64)(ComponentsProcess)
 
@@ -182,10 +187,10 @@ class UnobservedComponents(AbstractLinearModel[ComponentsParams, AbstractWindowe
             elif name in DEVIATIONS:
                 refuse_where(value < 0, name, value, "not be negative: it is a standard deviation")
         if self.cycle:
-            damping, period = np.asarray(params.damping), np.asarray(params.period)
+            damping, period = host_array(params.damping), host_array(params.period)
             refuse_where(~Damping().contains(damping), "damping", damping, "lie in [0, 1)")
             refuse_where(period < 2, "period", period, "be given, and at least 2 fine periods")
-        if self.ar and not Stationary().contains(ar := np.asarray(params.ar)):
+        if self.ar and not Stationary().contains(ar := host_array(params.ar)):
             raise ValueError(
                 f"ar={ar.tolist()} is not stationary; a unit root belongs in the trend"
             )
@@ -286,9 +291,17 @@ class UnobservedComponents(AbstractLinearModel[ComponentsParams, AbstractWindowe
     def plan(self, data: AbstractWindowed) -> Grid | LengthTable:
         return with_differencing(super().plan(data), self._parts, data)
 
+    def workload(self, data: AbstractWindowed, plan: Hashable) -> int:
+        held, process = super().workload(data, plan), self._parts
+        if type(plan) is not Grid:
+            return held
+        columns = process.size + process.starts * process.needs_augmenting
+        return max(held, plan.periods * plan.ties * process.size * columns // _ENTRIES_A_VALUE)
+
     def objective(
-        self, data: AbstractWindowed, fixed: ComponentsParams, mask: Mask, plan: Grid | LengthTable
+        self, data: AbstractWindowed, fixed: ComponentsParams, mask: Mask, plan: Hashable
     ) -> ComponentsObjective:
+        assert isinstance(plan, Grid | LengthTable)
         return components_objective(self._parts, data, fixed, mask, plan)
 
     def describe(self, params: ComponentsParams, data: AbstractWindowed) -> list[str]:

@@ -71,7 +71,7 @@ class Tridiagonal(AbstractDynamics):
             lags = states[self.ar_row : self.ar_row + len(self.ar)]
             moved = jnp.where(rows == self.ar_row, total(self.ar[:, None] * lags), moved)
         if len(self.observed) > _WRITTEN_OUT:
-            return moved, total(np.isin(rows, self.observed) * moved)[None]
+            return moved, total(moved * np.isin(rows, self.observed))[None]
         return moved, add_up(moved[i : i + 1] for i in self.observed)
 
 

@@ -13,16 +13,14 @@ from ._process import ComponentsProcess
 
 _MIXES = np.array(
     [
-        [0.5, 0.3, 0.5, 1.0],
-        [1.0, 0.1, 0.3, 0.3],
-        [0.1, 1.0, 0.5, 1.0],
-        [0.5, 4.0, 0.5, 0.5],
-        [0.15, 0.05, 0.2, 1.0],
-        [0.5, 0.3, 2.0, 0.5],
+        [[0.5, 0.3, 0.5, 1.0], [1.0, 0.1, 0.3, 0.3], [0.5, 0.3, 2.0, 0.5]],
+        [[0.1, 1.0, 0.5, 1.0], [0.2, 4.0, 0.5, 0.5], [0.1, 20.0, 0.2, 0.1]],
+        [[0.15, 0.05, 0.2, 1.0], [0.05, 0.05, 1.0, 1.0], [0.05, 0.2, 0.2, 1.0]],
     ]
 )
 """Shocks to the level, the slope, the seasons and the rest, as multiples of their typical sizes.
-A likelihood often has one peak where the level moves and another where the slope does."""
+A likelihood often has a peak where the level moves, one where the slope does, and one where
+neither does much. Each has a row, whose best mix gets a search."""
 
 _BANDS = 6
 """The ranges of a cycle's period, each of which gets a start."""
@@ -31,7 +29,7 @@ _BANDS = 6
 class Spacing(NamedTuple):
     """How a series' observations lie, in fine periods."""
 
-    count: Float[Array, ""]
+    observations: Float[Array, ""]
     span: Float[Array, ""]
     least: Float[Array, ""]
     """The shortest distance between the ends of two windows."""
@@ -59,7 +57,7 @@ class Spacing(NamedTuple):
     @property
     def gap(self) -> Float[Array, ""]:
         """The mean distance between observations."""
-        return jnp.maximum(self.span / self.count, 1.0)
+        return jnp.maximum(self.span / self.observations, 1.0)
 
 
 def typical_sizes(process: ComponentsProcess, spacing: Spacing) -> Float[Array, " count"]:
@@ -68,7 +66,7 @@ def typical_sizes(process: ComponentsProcess, spacing: Spacing) -> Float[Array, 
     The level, the irregular and the noise each add as much to the change between observations. A
     slope and a season move so little that it takes much of the sample to see it.
     """
-    walk, n = spacing.gap**-0.5, spacing.count
+    walk, n = spacing.gap**-0.5, spacing.observations
     harmonics = np.bincount([season for season, *_ in process.harmonics], minlength=0)
     sizes = replace(
         unflatten(process.template(), np.ones(process.count)),
@@ -87,24 +85,25 @@ def candidates(process: ComponentsProcess, spacing: Spacing) -> Float[Array, "st
     """Coefficients over their typical sizes. The best of each row is worth a search."""
     template = process.template()
     column = unflatten(template, np.arange(process.count))
-    mixes = np.zeros((len(_MIXES), process.count))
-    mixes[:, [column.level, column.slope]] = _MIXES[:, :2]
-    mixes[:, column.seasonal] = _MIXES[:, 2:3]
-    mixes[:, [column.irregular, column.noise]] = _MIXES[:, 3:]
-    mixes[:, [column.cycle, column.sigma]] = 0.5
+    mixes = np.zeros((*_MIXES.shape[:2], process.count))
+    mixes[..., [column.level, column.slope]] = _MIXES[..., :2]
+    mixes[..., column.seasonal] = _MIXES[..., 2:3]
+    mixes[..., [column.irregular, column.noise]] = _MIXES[..., 3:]
+    mixes[..., [column.cycle, column.sigma]] = 0.5
     if process.cycle:
         # A band has two periods, each with a level that moves and with one that hardly does.
         share = (0.5 + np.arange(2 * _BANDS)) / (2 * _BANDS)
-        period = 3 * spacing.gap * jnp.maximum(spacing.count / 3, 2) ** share
+        period = 3 * spacing.gap * jnp.maximum(spacing.observations / 3, 2) ** share
         period = jnp.repeat(period, 2).reshape(_BANDS, 4)
-        points = jnp.asarray(np.tile(mixes[[0, 2, 0, 2]], (_BANDS, 1, 1)))
+        points = jnp.asarray(np.tile(mixes[[0, 1, 0, 1], 0], (_BANDS, 1, 1)))
         # A cycle that halves in the course of its period is usual for output.
         points = points.at[..., column.period].set(period)
         points = points.at[..., column.damping].set(0.5 ** (1 / period))
         points = points.at[..., column.cycle].multiply(jnp.sqrt(8 * spacing.gap / period))
     else:
-        points = jnp.asarray(np.repeat(mixes[:, None], 2 if process.p else 1, 1))
+        points = jnp.asarray(np.tile(mixes, (2 if process.p else 1, 1, 1)))
     if process.p:
-        persistence = np.resize([0.4, 0.85, 0.85, 0.4], points.shape[1]) ** (1 / spacing.gap)
+        mild = [[1, 0, 0, 1]] if process.cycle else np.repeat([[1], [0]], len(_MIXES), 0)
+        persistence = np.where(mild, 0.4, 0.85) ** (1 / spacing.gap)
         points = points.at[..., column.ar[0]].set(persistence)
     return points
