@@ -104,7 +104,10 @@ class FitArguments(Observing):
     lengths: tuple[int, ...] | None
     depth: int | None
     noise: bool
-    trend: bool
+    trend: Literal["level", "linear", "smooth", "none"] | None
+    season: tuple[tuple[float, int | None], ...]
+    cycle: bool
+    no_irregular: bool
     vector: bool
     unit: str | None
     driver: tuple[tuple[DriverKind, tuple[int, ...], str], ...]
@@ -122,6 +125,7 @@ class FitArguments(Observing):
     smooth: bool
     aggregate: str | None
     probabilities: bool
+    components: bool
     level: float
 
 

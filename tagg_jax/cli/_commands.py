@@ -13,12 +13,14 @@ from ._options import (
     HOW,
     LEVEL,
     ORDER,
+    TRENDS,
     DriverType,
     ForSeriesType,
     LengthsType,
     NoiseType,
     NumbersType,
     OrdersType,
+    SeasonType,
     command,
     files,
     level,
@@ -33,7 +35,7 @@ from ._options import (
     writing,
 )
 
-MODELS = ("arima", "switching", "hidden-k", "continuous", "aci", "joint")
+MODELS = ("arima", "components", "switching", "hidden-k", "continuous", "aci", "joint")
 KINDS = ("additive", "innovational", "level-shift", "temporary-change")
 METHODS = (
     *("chow-lin", "fernandez", "litterman", "denton", "denton-cholette"),
@@ -101,20 +103,26 @@ def show(**options: Any) -> None:
         "Model",
         option("--model", MODELS, "The kind of model.  [default: arima]"),
         option("--order", OrdersType(),
-               "p,d,q for arima and joint; p,q for hidden-k and aci; p for switching and "
-               "continuous. 'auto' chooses an ARIMA for each series.", metavar="p,d,q"),
+               "p,d,q for arima and joint; p,q for hidden-k and aci; p for switching, "
+               "continuous and the AR term of components. 'auto' chooses an ARIMA for each series.",
+               metavar="p,d,q"),
         option("--period", COUNT, "auto: the season in fine periods.  [default: from the dates]"),
         option("--criterion", ("aicc", "aic", "bic"), "auto: what to minimise.  [default: aicc]"),
         seasonal(),
         mean(),
         shortest_cycle(),
+        option("--trend", TRENDS, "components: level (the default), linear, smooth or none. Alone "
+               "it means linear, which continuous takes too.", metavar="[KIND]"),
+        option("--season", SeasonType(), "components: a period in fine periods, with all its "
+               "harmonics or as in 365.25:4. Repeatable.", multiple=True, metavar="N[:HARMONICS]"),
+        option("--cycle", bool, "components: add a cycle."),
+        option("--no-irregular", bool, "components: leave out the fine series' white noise."),
         option("--regimes", COUNT, "switching: how many regimes.  [default: 2]"),
         option("--same-variance", bool, "switching: one variance for all regimes."),
         option("--lengths", LengthsType(), "hidden-k: the possible window lengths.  "
                "[default: 1,2]"),
         option("--depth", COUNT, "hidden-k: recent lengths that are kept apart."),
-        option("--noise", bool, "hidden-k, continuous: add measurement error."),
-        option("--trend", bool, "continuous: add a linear trend."),
+        option("--noise", bool, "components, hidden-k, continuous: add measurement error."),
         option("--vector", bool, "continuous: all columns form one system."),
         option("--unit", "FREQ", "continuous: the unit of time, such as D or Y."),
         option("--driver", DriverType(), "continuous: drive the clock by the series' past, as in "
@@ -147,6 +155,7 @@ def show(**options: Any) -> None:
         option("--smooth", bool, "Estimate the fine series over the sample."),
         option("--aggregate", "FREQ", "Give either by whole months, years, ..., as --how says."),
         option("--probabilities", bool, "Give the smoothed probability of each regime."),
+        option("--components", bool, "Give the trend, the seasons and the other components."),
         level(),
         option("--save", "FILE", "Save the fit, for --init or tagg_jax.load."),
     ),
@@ -159,6 +168,7 @@ def fit(order: tuple[int, ...] | Literal["auto"] | None, **options: Any) -> None
     \b
       tagg fit sales.csv --order 1,0,1 --how sum --to monthly
       tagg fit trades.csv --order 1,0,0 --k-column k
+      tagg fit sales.csv --model components --trend linear --season 12 --components
       tagg fit growth.csv --model switching --regimes 2 --probabilities
     """
     orders = None if order == "auto" else order
