@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.linalg import product
 from .._trees import array_module, is_traced
 
-_FLAT = 1e-7
+FLAT = 1e-7
 """The share of its curvature that a direction must keep, given the others, not to be flat."""
 
 _UNFINISHED = 1e-2
@@ -65,7 +65,7 @@ def invert(
     def sweep(i: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, flats = carry
         row, here = matrix[..., i, :], xp.arange(d) == i
-        flat = row[..., i, None] < _FLAT
+        flat = row[..., i, None] < FLAT
         pivot = xp.where(flat, 1.0, row[..., i, None])
         line = xp.where(here, -1.0, row) / pivot
         swept = xp.where(here[:, None], line[..., None, :], matrix - _outer(row, line))

@@ -286,7 +286,10 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         """`function` of this fit, or of every fit in a batch with its row of each of `arguments`.
 
         Series of one shape go through `vmap` and their results are stacked; otherwise, a list.
-        The function must be pure. The other options are those of `fit_many`.
+
+        Args:
+            function: A pure function of a single fit, and of one row of each of `arguments`.
+            *arguments: Arrays or pytrees. For a batch, they have a leading axis over the series.
         """
         if not self._batched:
             return function(self, *arguments)
@@ -334,11 +337,19 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         return bound_method(self, name)
 
     def residuals(self, **options: Any) -> Float[Array, "*batch n"]:
-        """Standardised innovations, NaN for observations that do not count."""
+        """Standardised innovations, NaN for observations that do not count.
+
+        Args:
+            **options: Those of the model's `residuals`, and for a batch those of `fit_many`'s run.
+        """
         return self._call("residuals", **options)
 
     def residual_frame(self, **options: Any) -> "pd.DataFrame":
-        """The `residuals` as one frame by date, and by series for a batch."""
+        """The `residuals` as one frame by date, and by series for a batch.
+
+        Args:
+            **options: Those of `residuals`.
+        """
         from ._summary import residual_frame
 
         found = self.residuals(**options)
@@ -372,10 +383,12 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         """The model's forecast at the estimates, such as `fit.forecast(12)`.
 
         Args:
+            *args: The horizon `h`, in fine periods, or what else the model's `forecast` takes.
             exog: The regressors in the periods ahead, matched by date where they have dates. For a
                 batch: one table for all series, a dict of them by name, or an array
                 `(series, h, regressors)`.
             uncertain_params: Add the error of the estimates, by the delta method.
+            **options: Those of the model's `forecast`.
         """
         fits, exog = self, options.get("exog")
         if exog is not None and self._batched and not is_users(type(self.model), "forecast"):
@@ -396,16 +409,22 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
 
         Args:
             uncertain_params: Add the error of the estimates, by the delta method.
+            **options: Those of the model's `smooth`, such as `before` and `after`.
         """
         return self._project("smooth", uncertain_params, **self._smoothing(options))
 
-    def states(self, *, uncertain_params: bool = False, **options: Any) -> Projection:
+    def states(self, *args: Any, uncertain_params: bool = False, **options: Any) -> Projection:
         """The state of a linear model in each period, or with `filtered=True` its filtered value.
 
         Args:
+            *args: Further arguments, for a model of your own.
             uncertain_params: Add the error of the estimates, by the delta method.
+            **options: Those of the model's `states`, such as `filtered`.
         """
-        return self._project("states", uncertain_params, **self._smoothing(options, "states"))
+        if is_users(type(self.model), "states") and not uncertain_params:
+            return bound_method(self, "states")(*args, **options)
+        options = self._smoothing(options, "states")
+        return self._project("states", uncertain_params, *args, **options)
 
     def bootstrap(
         self,
@@ -499,7 +518,11 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
     ) -> Float[Array, "..."]:
-        """Autocorrelations of the residuals, at lags of 1 to `lags` observations."""
+        """Autocorrelations of the residuals, at lags of 1 to `lags` observations.
+
+        Args:
+            lags: The longest lag, which is the length of the result's last axis.
+        """
         return self._of_residuals(lambda rows, _: autocorrelations(rows, lags))
 
     @scheduled
@@ -515,8 +538,11 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         """Test the residuals for autocorrelation at lags of 1 to `lags` observations.
 
         One degree of freedom is taken off for each free dynamic parameter of a variable's
-        equation. By default `lags` leaves ten.
-        With `box_pierce`, the statistic has no small-sample correction.
+        equation, unless it is shared.
+
+        Args:
+            lags: The longest lag. By default it leaves ten degrees of freedom.
+            box_pierce: Leave out the statistic's small-sample correction.
         """
         data = self[0].data if self._batched else self.data
         # One series among many hardly moves a shared estimate.
@@ -541,7 +567,13 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         return fit_frame(self, level)
 
     def plot(self, *args: Any, **options: Any) -> Any:
-        """Draw the fit's diagnostics; for a batch, the distribution of each estimate."""
+        """Draw the fit's diagnostics; for a batch, the distribution of each estimate.
+
+        Args:
+            *args: The options, in order.
+            **options: For one series, `lags` of the autocorrelations (24), or the options of the
+                model's own `plot`. For a batch, `truth`: a value to mark in each panel.
+        """
         from ._plots import plot_fit
 
         if not self._batched and hasattr(self.model, "plot"):
@@ -549,7 +581,11 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
         return plot_fit(self, *args, **options)
 
     def save(self, path: PathLike) -> None:
-        """Write the fit, with its model and data, to a file that `load` reads."""
+        """Write the fit, with its model and data, to a file that `load` reads.
+
+        Args:
+            path: The file, whose name is taken as it is. It is replaced only by a complete one.
+        """
         from ._storage import save
 
         save(self, path)

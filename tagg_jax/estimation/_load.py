@@ -84,6 +84,7 @@ def load(path: PathLike, *, types: Sequence[Any] = ()) -> Any:
     """Read what the `save` of a `Fit`, `AutoARIMA` or `SeasonalModels` wrote. No code is run.
 
     Args:
+        path: The saved file.
         types: Your own classes that the fit holds, such as a model and its parameters. For a
             `StateSpace`, the model or its functions; without them only the estimates can be read.
             For a fit with a prior, that function, which only refits such as the bootstrap need.

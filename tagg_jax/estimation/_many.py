@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._precision import require_x64
-from .._trees import is_tracing, replace
+from .._trees import flatten, is_tracing, replace
 from .._typing import ByName, Executor, Optimizer, PathLike
 from .._warnings import FitWarning, warn
 from ..batch._batch import Batch, Ragged, holds_traced
@@ -68,6 +68,8 @@ def report(fits: Fit, noun: str = "series") -> None:
         raise ValueError(fits[0].messages[0])
     if fits._pooling and fits._pooling.notes:
         warn(f"{fits.model}: {'; '.join(fits._pooling.notes)}", FitWarning)
+    elif fits._pooling and np.isinf(flatten(fits.se, (len(fits),))[:, fits._shared]).any():
+        warn(f"{fits.model}: the shared parameters are not all identified", FitWarning)
     failed = np.flatnonzero(~fits.converged)
     if len(failed):
         counts = np.bincount(fits._code[failed])

@@ -29,8 +29,8 @@ _NOISY_GAIN = 1e-7
 _STALLED_GAIN, _STALL = 1e-4, 8
 """The same after so many rejections in a row; with more to gain, the search has failed."""
 
-_COSTLY_GAIN = 1e-6
-"""The same where an evaluation is a whole run of fits. It is 0.0014 of a standard error."""
+_COSTLY_GAIN = 1e-8
+"""The same where an evaluation is a whole run of fits. The step left is 1e-4 standard errors."""
 
 MARGIN = 1e-3
 """A retry is dropped once it cannot beat the best optimum so far by this much."""

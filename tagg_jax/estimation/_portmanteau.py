@@ -37,7 +37,11 @@ class ChiSquaredTest(_ChiSquaredTestFields, Result, NamesItsSeries):
     names: Names = None
 
     def named(self, names: Names) -> "ChiSquaredTest":
-        """The same test, of a batch whose series have these names."""
+        """The same test, of a batch whose series have these names.
+
+        Args:
+            names: A label for each series, or `None`.
+        """
         found = ChiSquaredTest(*self)
         vars(found).update(vars(self), names=names)
         return found

@@ -28,7 +28,7 @@ search finishes, so a long table wastes a smaller share."""
 _SCATTER = 0.7
 """The standard deviation of a random start's coordinates, about those of the first start."""
 
-_DISTINCT = 0.05
+DISTINCT = 0.05
 """Optima whose dynamics lie closer than this give much the same fine series."""
 
 
@@ -120,7 +120,7 @@ def _rival(
         pairs = (values, slow.value), (params, slow.params)
         values, params = (xp.concatenate([a, b[:, None]], 1) for a, b in pairs)
     marks = problem.dynamics(xp.concatenate([best.params[:, None], params], 1))
-    distinct = aliasing_possible[:, None] & (abs(marks[:, 1:] - marks[:, :1]) > _DISTINCT).any(2)
+    distinct = aliasing_possible[:, None] & (abs(marks[:, 1:] - marks[:, :1]) > DISTINCT).any(2)
     values = xp.where(distinct, values, np.inf)
     gap = xp.where(xp.isfinite(least := values.min(1)), least, np.nan) - best.value
     return Rival(gap, params[np.arange(series), values.argmin(1)])

@@ -150,11 +150,11 @@ class Bands(Result):
         return self._then(lambda found: found.aggregate(k, how))
 
     def apply(self, matrix: Numbers) -> "Bands":
-        """The bands of `matrix @ values`."""
+        """The bands of `matrix @ values`; see `Projection.apply`."""
         return self._then(lambda found: found.apply(matrix))
 
     def between(self, start: int, stop: int) -> "Bands":
-        """The rows `[start, stop)`."""
+        """The rows `[start, stop)`; see `Projection.between`."""
         return self._then(lambda found: found.between(start, stop))
 
     def levels(self, *, unbiased: bool = False) -> "Bands":

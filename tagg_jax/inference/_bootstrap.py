@@ -188,6 +188,9 @@ class Bootstrap(Result):
         """`Bands` for any projection of one fit, such as `lambda fit: fit.smooth(after=12)`.
 
         Series of unequal lengths give a list.
+
+        Args:
+            function: A pure function from a single fit to a `Projection`.
         """
         return self._bands(function, self.fit.each(function))
 
@@ -210,12 +213,21 @@ class Bootstrap(Result):
         return BySeries.of(each, self.fit.names)
 
     def forecast(self, *args: Any, **options: Any) -> Bands | BySeries:
-        """`Fit.forecast`, with bands that count the error in the estimates."""
+        """`Fit.forecast`, with bands that count the error in the estimates.
+
+        Args:
+            *args: The horizon `h`, as in `Fit.forecast`.
+            **options: Those of `Fit.forecast`, such as `exog`.
+        """
         forecast = operator.methodcaller("forecast", *args, **options)
         return self._bands(forecast, forecast(self.fit))
 
     def smooth(self, **options: Any) -> Bands | BySeries:
-        """`Fit.smooth`, with bands that count the error in the estimates."""
+        """`Fit.smooth`, with bands that count the error in the estimates.
+
+        Args:
+            **options: Those of `Fit.smooth`, such as `before` and `after`.
+        """
         smooth = operator.methodcaller("smooth", **self.fit._smoothing(options))
         return self._bands(smooth, smooth(self.fit))
 

@@ -47,7 +47,11 @@ class AbstractConstraint(eqx.Module):
     """Whether standard errors may move each entry alone, where the coordinates would mix them."""
 
     def size(self, shape: Shape) -> int:
-        """The number of coordinates."""
+        """The number of coordinates.
+
+        Args:
+            shape: That of the parameter array.
+        """
         return math.prod(shape)
 
     def used(self, shape: Shape) -> Bool[np.ndarray, "*shape"]:
@@ -60,14 +64,27 @@ class AbstractConstraint(eqx.Module):
 
     @abc.abstractmethod
     def constrain(self, free: Free, shape: Shape) -> Value:
-        """The value at given coordinates."""
+        """The value at given coordinates.
+
+        Args:
+            free: Any real numbers, as many as `size(shape)`.
+            shape: That of the parameter array.
+        """
 
     @abc.abstractmethod
     def unconstrain(self, value: Value) -> Free:
-        """Coordinates to start from at a valid value."""
+        """Coordinates to start from at a valid value.
+
+        Args:
+            value: A parameter array. One on a bound gets coordinates a little inside it.
+        """
 
     def contains(self, value: Value) -> Bool[Array, ""]:
-        """Whether `value` is valid."""
+        """Whether `value` is valid.
+
+        Args:
+            value: A parameter array of any shape.
+        """
         return namespace(value).isfinite(value).all()
 
     def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:

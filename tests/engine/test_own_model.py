@@ -18,7 +18,7 @@ class GammaParams(NamedTuple):
 
 
 class Gamma(tg.AbstractModel):
-    """The least that a model can define."""
+    """The least that a model can define, and a method of its own."""
 
     def loglik(self, params, data):
         return jax.scipy.stats.gamma.logpdf(data.x, params.shape, scale=params.scale).sum()
@@ -28,6 +28,10 @@ class Gamma(tg.AbstractModel):
 
     def constraints(self, data):
         return GammaParams(tg.Positive(), tg.Positive())
+
+    def states(self, params, power):
+        """Built-in models have a method of this name, with other arguments."""
+        return params.shape**power
 
 
 def test_a_users_model_is_fitted_and_saved(rng, tmp_path):
@@ -41,6 +45,7 @@ def test_a_users_model_is_fitted_and_saved(rng, tmp_path):
     ]
     close(fit.cov, np.linalg.inv(information) / 100, 1e-4)
     assert "scale" in fit.summary()
+    close(fit.states(2), fit.params.shape**2)
     fit.save(tmp_path / "gamma")
     with pytest.raises(TypeError, match="types="):
         tg.load(tmp_path / "gamma")

@@ -168,6 +168,13 @@ def test_a_shared_prior_counts_once_and_a_shared_bound_binds():
     close(fits.se.sigma, fits.params.sigma / np.sqrt(2 * N), 1e-4)
 
 
+def test_a_sign_that_the_windows_hide_is_flagged():
+    data = tg.Aggregated(sums(), 2, how="last")
+    with pytest.warns(tg.FitWarning, match="a rival with ar"):
+        fits = tg.fit_many(AR1, data, shared=["ar"])
+    assert fits.unidentified.all() and f"{-fits.params.ar[0, 0]:.4g}" in fits[0].messages[0]
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

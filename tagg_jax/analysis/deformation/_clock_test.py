@@ -91,7 +91,7 @@ def clock_test(
     if not np.isnan(given["c"]).any():
         raise ValueError("the fit has no free entry of c: give the data drivers, as z")
     restricted = given | {"c": np.nan_to_num(given["c"])}
-    options: dict[str, Any] = {"cov": None, "starts": starts}
+    options: dict[str, Any] = {"cov": None, "starts": starts} | fit._estimator
     null = (fit_many if batched else fit_one)(model, fit.data, fixed=restricted, **options)
     test = lr_test(null, fit)
     if not reps:

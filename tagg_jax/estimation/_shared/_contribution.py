@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.derivatives import along_each
-from ..._numerics.linalg import matmul, matvec, total
+from ..._numerics.linalg import matmul, matvec, outer, total
 from ..._trees import flatten, join, replace, unflatten
 from ...models._objective import AbstractUnits, Params
-from .._covariance import invert
+from .._covariance import FLAT, invert
 from .._curvature import TangentPlane
 
 _LEFT = 1e-4
@@ -66,10 +66,13 @@ def contribution(
         return Contribution(jnp.zeros(()), gradient, information, slopes, adjustment)
     inverse, own = invert(information[s:, s:], stuck)[0], gradient[s:]
     gain, pull = total(own * matvec(inverse, own)) / 2, matmul(information[:s, s:], inverse)
+    left = information[:s, :s] - matmul(pull, information[s:, :s])
+    # Where own parameters make up for a shared one, what is left of its information is rounding.
+    tells = abs(jnp.diagonal(left)) > FLAT * abs(jnp.diagonal(information)[:s])
     return Contribution(
         jnp.where(gain < _LEFT, gain, 0.0),
         gradient[:s] - matvec(pull, own) * (gain < _LEFT),
-        information[:s, :s] - matmul(pull, information[s:, :s]),
+        left * outer(1.0 * tells, 1.0 * tells),
         slopes[:s] - matmul(pull, slopes[s:]),
         adjustment,
     )

@@ -9,25 +9,29 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._trees import entry_names, take
+from ..._arrays import host_array
+from ..._trees import entry_names, flatten, leaf_names, take, unflatten
 from ...batch._batch import Ragged
 from ...batch._groups import Group, groups
 from ...batch._scheduler import Scheduler, scheduled
 from ...data._base import AbstractData
 from ...filters._lanes import Width
 from ...models._base import AbstractModel
+from ...models._constraints import constraint_list
 from ...models._objective import Defect
 from .._covariance import Curvature, Errors, errors
 from .._fitter import group_route
+from .._pool import MARGIN
 from .._posterior import Posterior
 from .._problem import BestPoint, SearchResult
 from .._records import RIVAL_GAP, Estimate, Pooling
 from .._restricted import regression_entries
 from .._run_identity import pooled_identities
-from .._search import search
+from .._search import DISTINCT, search
 from .._settings import Request, Settings
 from .._status import Status
 from ._profile import Fitted, PooledLikelihood, PooledProblem, Profile
@@ -155,17 +159,42 @@ def _with_pooling(at: Fitted, shared: Bool[np.ndarray, " entries"], precision: E
     return own._replace(se=se, cov=own.cov + added, loglik=own.loglik - at.parts.adjustment)
 
 
+def _mirror_image(
+    profile: Profile, values: Float[Array, " entries"], example: AbstractData
+) -> Float[Array, " entries"] | None:
+    """The values with odd lags negated, which even windows may hide, if that is another model."""
+    template, box = profile.call.template, profile.call.box or (-np.inf, np.inf)
+    constraints = constraint_list(profile.model.constraints(example), template)
+    leaves = jax.tree.leaves(unflatten(template, values))
+    for i, name in enumerate(leaf_names(template)):
+        if (name := name.rpartition(".")[2]) in ("ar", "ma", "rho") and (own := leaves[i]).size:
+            lags = np.arange(1, len(own) + 1) if own.ndim and name != "rho" else 1
+            leaves[i] = (own.T * (-1.0) ** lags).T
+            if not constraints[i].contains(leaves[i]):
+                return None
+    mirror = host_array(np.where(profile.shared, flatten(leaves), values))
+    allowed = ((box[0] <= mirror) & (mirror <= box[1]))[profile.shared].all()
+    return mirror if allowed and abs(mirror - values).max() > DISTINCT else None
+
+
 def _notes(
-    found: SearchResult, space: SharedSpace, labels: list[str], profile: Profile
+    found: SearchResult, space: SharedSpace, profile: Profile, at: Fitted, example: AbstractData
 ) -> tuple[str, ...]:
     """What there is to say of a rival to the shared estimates."""
-    if found.rival is None or not found.rival.gap < RIVAL_GAP:
+    if found.rival is None:
         return ()
-    values = chart(space, found.rival.params).natural
+    if (gap := found.rival.gap) < RIVAL_GAP:
+        values = chart(space, found.rival.params).natural
+    else:
+        values = _mirror_image(profile, chart(space, found.outcome.point).natural, example)
+        gap = np.inf if values is None else at.loglik - profile.at(values[profile.shared]).loglik
+        if values is None or not abs(gap) < MARGIN:
+            return ()
+    labels = profile.model.entry_labels(entry_names(profile.call.template), example)
     shown = ", ".join(f"{labels[i]} = {values[i]:.4g}" for i in np.flatnonzero(profile.shared)[:4])
     return (
         f"the windows hide the difference between the shared estimates and a rival with {shown}, "
-        f"whose pooled log-likelihood differs by only {abs(found.rival.gap):.2f}",
+        f"whose pooled log-likelihood differs by only {abs(gap):.2f}",
     )
 
 
@@ -228,9 +257,7 @@ def estimate_pooled(
     converged = found.outcome.converged and (
         boundary or precision.singular or not precision.unfinished
     )
-    notes = _notes(
-        found, space, model.entry_labels(entry_names(call.template), batch.select(0)), profile
-    )
+    notes = _notes(found, space, profile, at, batch.select(0))
     changes: dict[str, Any] = {
         "params": np.where(shared, values, own.params),
         "rival_loglik": own.rival_loglik - at.parts.adjustment,
