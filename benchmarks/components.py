@@ -59,10 +59,8 @@ def measure(name, arguments):
 
     warnings.simplefilter("ignore")
     (trend, harmonics, cycle, missing), rng = JOBS[name], np.random.default_rng(0)
-    model, fit_many = (
-        tg.UnobservedComponents(trend, seasonal={12: harmonics}, cycle=cycle),
-        tg.fit_many,
-    )
+    model = tg.UnobservedComponents(trend, seasonal={12: harmonics}, cycle=cycle)
+    fit_many = tg.fit_many
     logs = [np.log(x) for x, _ in competition()]
     series = [logs[i] for i in spread(len(logs), arguments.series)]
     series = [np.where(rng.random(len(y)) < missing, np.nan, y) for y in series]
@@ -86,8 +84,8 @@ def measure(name, arguments):
     print(
         f"{job}: {len(series):,} series, {len(series) - failed:,} converged\n"
         f"  tagg_jax    {1e3 * warm:8.3f} ms a fit; first call {first:.1f} s\n"
-        f"  statsmodels {1e3 * peer:8.3f} ms a fit, {peer / warm:.0f} times ours (target {TARGET}); "
-        f"all series {peer * len(series):.1f} s\n"
+        f"  statsmodels {1e3 * peer:8.3f} ms a fit, {peer / warm:.0f} times ours (target {TARGET});"
+        f" all series {peer * len(series):.1f} s\n"
         f"  optimum     of {len(lead):,} compared, ours is better on {np.mean(lead > MARGIN):.1%} "
         f"and worse on {np.mean(lead < -MARGIN):.1%} (target 1%); a search from its estimates "
         f"beats ours on {np.mean(strict < -MARGIN):.1%}",

@@ -110,6 +110,7 @@ def _new_directions(
         (free, root, directions, pivots), (i, row) = carry, at
         new, old = matvec(free.T, row), matvec(root.T, row)
         count, square, variance = (pivots < n).sum(), new @ new, 1 + old @ old
+        # The residual is judged against its own variance, by which its rounding error grows.
         used = (square > PIVOT**2 * variance) & (count < r)
         square, place = jnp.where(used, square, 1.0), used & (jnp.arange(r) == count)
         gain = jnp.where(used, matvec(free, new) / square, matvec(root, old) / variance)
@@ -138,7 +139,7 @@ def augmented_whitener(
     timeline: AbstractTimeline, process: AbstractProcess, windows: Windows, seen: Bool[Array, " n"]
 ) -> AugmentedWhitener:
     """`whitener_on`, for a process whose coefficients do not move the starting values' effects."""
-    at, at_steps, r = process.for_pivots(None), timeline.spread(seen), process.starts
+    at, at_steps = process.for_pivots(None), timeline.spread(seen)
     system = timeline.system(process, at, True)
 
     def advance(states: Array, step: PyTree[Array]) -> tuple[Array, Array]:

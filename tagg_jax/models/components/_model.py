@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -30,7 +30,7 @@ from ._differenced import with_differencing
 from ._objective import NOTES, ComponentsObjective, among, components_objective
 from ._params import DEVIATIONS, ComponentsParams, Damping, Period
 from ._process import ComponentsProcess, Trend
-from ._result import Components, plus, zero_like
+from ._result import PARTS, Components, plus, zero_like
 
 Seasons = float | Sequence[float] | Mapping[float, int | None] | None
 
@@ -70,7 +70,9 @@ def _check_season(period: float, harmonics: int | None) -> tuple[float, int]:
 def _check_seasons(seasonal: Seasons) -> tuple[tuple[float, int], ...]:
     if isinstance(seasonal, Mapping):
         return tuple(_check_season(*pair) for pair in seasonal.items())
-    periods = seasonal if isinstance(seasonal, Sequence) else [] if seasonal is None else [seasonal]
+    if seasonal is None:
+        return ()
+    periods: Any = seasonal if np.ndim(seasonal) else [seasonal]
     found = tuple(_check_season(period, None) for period in periods)
     if len(set(found)) < len(found):
         raise ValueError(f"seasonal repeats a period: {seasonal!r}")
@@ -163,7 +165,21 @@ class UnobservedComponents(AbstractLinearModel[ComponentsParams, AbstractWindowe
         noise: Numbers | None = None,
         beta: Numbers | None = None,
     ) -> ComponentsParams:
-        """Checked parameters. What is left out is zero or empty, so a cycle needs its `period`."""
+        """Checked parameters. What is left out is zero or empty, so a cycle needs its `period`.
+
+        Args:
+            level: The standard deviation of the level's shocks in one fine period.
+            slope: That of the slope's.
+            seasonal: That of each season's, `(seasons,)`, which all its harmonics share.
+            cycle: That of the cycle's.
+            damping: The share of the cycle that is left after a fine period, in `[0, 1)`.
+            period: The cycle's length in fine periods, at least 2.
+            ar: The coefficients of the autoregression, `(ar,)`, which must be stationary.
+            sigma: The standard deviation of its shocks.
+            irregular: That of the white noise in each fine period.
+            noise: That of the error in each observed value.
+            beta: The coefficients of `exog`, `(regressors,)`.
+        """
         require_x64()
         given = (level, slope, seasonal, cycle, damping, period, ar, sigma, irregular, noise, beta)
         template = self._parts.template()
@@ -240,9 +256,8 @@ class UnobservedComponents(AbstractLinearModel[ComponentsParams, AbstractWindowe
             check_exog_covers(data, 0, rows := len(zero.mean))
             effect = on_host(lambda exog, beta: exog[:rows] @ beta, data.exog, params.beta)
             found["regression"], adjusted = plus(zero, effect), plus(adjusted, effect)
-        names = ("trend", "seasonal", "cycle", "ar", "irregular", "regression")
         return Components(
-            **{name: found.get(name, zero) for name in names},
+            **{name: found.get(name, zero) for name in PARTS},
             adjusted=adjusted,
             seasons=seasons,
             _present=(*found, *["adjusted"] * bool(seasons)),

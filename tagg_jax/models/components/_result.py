@@ -10,13 +10,18 @@ from jaxtyping import Array, Float
 from ..._numerics.covariance import scaled
 from ..._trees import on_host, replace
 from ..._typing import Panels
+from ...batch._names import BySeries
 from ...display._axes import check_one_series, panels, row_index, time_axis
 from ...display._result import Result
 from .._projection import Projection
+from .._projection_list import ProjectionList
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+PARTS = ("trend", "seasonal", "cycle", "ar", "irregular", "regression")
+"""What the series is the sum of."""
 
 
 class Components(eqx.Module, Result):
@@ -28,7 +33,9 @@ class Components(eqx.Module, Result):
     Attributes:
         trend: The level. Its slope is among the model's `states`.
         seasonal: The sum of the seasons.
+        cycle: The stochastic cycle.
         ar: The autoregression.
+        irregular: The white noise of the fine series.
         regression: `exog @ beta`, with `beta` taken as known.
         adjusted: The series less `seasonal`.
         seasons: Each season alone, by its period.
@@ -68,7 +75,12 @@ class Components(eqx.Module, Result):
         return pd.DataFrame(columns, projection_index(self.trend))
 
     def plot(self, level: float = 0.95, *, ax: Panels = None) -> "list[Axes]":
-        """Draw each part with its band in a panel, and the adjusted series behind the trend."""
+        """Draw each part with its band in a panel, and the adjusted series behind the trend.
+
+        Args:
+            level: The probability that a band covers; by default 0.95.
+            ax: Axes to draw on, one for each panel; by default, those of a new figure.
+        """
         check_one_series(bool(self.trend._batch))
         left_out = ("adjusted", "seasonal" * (len(self.seasons) > 1))
         parts = {name: part for name, part in self._parts().items() if name not in left_out}
@@ -86,6 +98,36 @@ class Components(eqx.Module, Result):
                 centred = {"ha": "center", "transform": one.transAxes}
                 one.text(0.5, 0.5, "not determined by these windows", **centred)
         return axes
+
+    def __repr__(self) -> str:
+        shape, dates = self.trend.mean.shape, self.trend.dates
+        return f"Components({', '.join(self._parts())}; shape={shape}, dates={dates})"
+
+
+class ComponentsList(BySeries[Components]):
+    """The components of series whose lengths or dates differ. Each part is a `ProjectionList`."""
+
+    def __getattr__(self, name: str) -> ProjectionList:
+        if name not in (*PARTS, "adjusted"):
+            raise AttributeError(f"a list of components has no attribute {name!r}")
+        return ProjectionList.of((getattr(one, name) for one in self), self.names)
+
+    @property
+    def seasons(self) -> dict[float, ProjectionList]:
+        """Each season alone, by its period."""
+        return {
+            period: ProjectionList.of((one.seasons[period] for one in self), self.names)
+            for period in self[0].seasons
+        }
+
+    def levels(self) -> "ComponentsList":
+        """Leave logs. Series that are in levels already stay so."""
+        if not self.trend.in_logs:
+            raise ValueError("these components are not in logs")
+        return self.of((one.levels() if one.trend.in_logs else one for one in self), self.names)
+
+
+ComponentsList.holds(Components)
 
 
 def plus(part: Projection, values: Float[Array, " periods"]) -> Projection:
