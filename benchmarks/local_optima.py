@@ -5,6 +5,7 @@ compared with the best of many searches, which start at the truth and at the oth
 A fit says so if it did not converge, lies on a boundary or is unidentified.
 """
 
+import dataclasses
 import warnings
 
 import jax
@@ -44,6 +45,7 @@ def factor_truth(model, rng):
 
 JOBS = {
     "var": (tg.VAR(1), var_truth, 1, ("sum", "last")),
+    "one-slow": (tg.VAR(1), var_truth, 2, ("sum",)),
     "levels": (tg.VAR(1, stationary=False), var_truth, 1, ("mean", "last")),
     "factor": (tg.DynamicFactor(1), factor_truth, 4, ("growth", "sum", "last")),
     "factors": (tg.DynamicFactor(2), factor_truth, 5, ("growth", "sum")),
@@ -67,10 +69,15 @@ def simulated(name, series, months, seed):
 
 
 def best_known(model, truths, data, searches):
-    """The highest optimum of each series, from its own truth and from those of its neighbours."""
+    """The highest optimum of each series, from its own truth and from those of its neighbours.
+
+    Every other one of those has the signs of its own dynamics reversed.
+    """
     best = np.full(data.batch_size, -np.inf)
     for shift in range(searches):
         init = jax.tree.map(lambda leaf, shift=shift: np.roll(leaf, shift, 0), truths)
+        name = "rho" if hasattr(init, "rho") else "ar"
+        init = dataclasses.replace(init, **{name: (-1) ** shift * getattr(init, name)})
         fits = tg.fit_many(model, data, init=init, cov=None)
         best = np.fmax(best, np.where(fits.converged, fits.loglik, np.nan))
     return best

@@ -31,6 +31,15 @@ from ._params import FactorParams
 _RHOS = np.array([0.1, -0.1, 0.3, -0.3, 0.5, -0.5, 0.7, -0.7, 0.9, -0.9])
 """Where each own term may start. Zero is left out: for a variable with gaps it is a flat point."""
 
+_STALLED = 0.1
+"""A search that ends with a smaller `rho` may have stopped at that flat point."""
+
+_TURNS = np.array([[0, 0, 0, 0], [1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0]])
+"""For each start, which of the three least certain signs of `rho` it reverses; never the others."""
+
+_TURNED = 0.6
+"""The size of a reversed `rho`: far enough from zero for the likelihood to have a slope."""
+
 _LEAST = 0.05
 """The least curvature in `rho`, for each value. With less, a search slides along ridges."""
 
@@ -87,6 +96,8 @@ class FactorObjective(AbstractVectorObjective):
     """The likelihood of a factor model."""
 
     free_rho: tuple[bool, ...] = eqx.field(static=True)
+    skipping: tuple[bool, ...] = eqx.field(static=True)
+    """Which variables are samples that may lie three periods apart or more."""
     pattern: tuple[bool, ...] | None = eqx.field(static=True)
     """Which loadings the blocks leave free."""
 
@@ -96,8 +107,17 @@ class FactorObjective(AbstractVectorObjective):
     def _blocks(self) -> Bool[np.ndarray, "n r"] | None:
         return None if self.pattern is None else np.reshape(self.pattern, (self.model.dim, -1))
 
+    @property
+    def _can_stall(self) -> Bool[Array, " n"]:
+        """Samples `g` periods apart show only `rho^g`, which is flat at zero. A search that starts
+        with the wrong sign stops there."""
+        return spacing(self.panel).slow & np.array(self.skipping) & np.array(self.free_rho)
+
     def starts(self, key: Array, count: int) -> FactorParams:
-        """Principal components, then a regression and an AR(1) for each variable."""
+        """Principal components, then a regression and an AR(1) for each variable.
+
+        The further starts reverse the least certain signs of those `rho` that can stall.
+        """
         panel, n, r = self.panel, self.model.dim, self.model.factors
         series, periods = filled(panel)
         blocks = self._blocks
@@ -130,7 +150,15 @@ class FactorObjective(AbstractVectorObjective):
         deviance, sigmas = jax.vmap(own_term)(jnp.asarray(_RHOS))
         best = jnp.argmin(deviance + 1e-6 * (_RHOS < 0)[:, None], 0)
         rho, sigma = jnp.asarray(_RHOS)[best], sigmas[best, np.arange(n)]
-        return take(self.canonical(FactorParams(loading, ar, rho, sigma, jnp.zeros(n))), None)
+        first = self.canonical(FactorParams(loading, ar, rho, sigma, jnp.zeros(n)))
+        if not any(self.skipping):
+            return take(first, None)
+        evidence = abs(deviance[_RHOS > 0].min(0) - deviance[_RHOS < 0].min(0))
+        place = jnp.argsort(jnp.lexsort((evidence, ~self._can_stall)))
+        turned = jnp.asarray(_TURNS)[:, jnp.minimum(place, 3)] > 0
+        other = jnp.where(turned, -_TURNED * jnp.sign(rho), rho)
+        starts = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(turned)), first)
+        return replace(starts, rho=other, sigma=sigma * jnp.sqrt((1 - other**2) / (1 - rho**2)))
 
     def alias_starts(self, first: FactorParams) -> tuple[FactorParams, Bool[Array, " aliases"]]:
         """The first start with other factors, if no variable is fine; with other own roots; and
@@ -218,7 +246,9 @@ class FactorObjective(AbstractVectorObjective):
     def review(self, params: FactorParams, loglik: Scalar, others: Array) -> Review:
         hidden = hides_sign(self.panel)
         mirrored = (hidden & np.array(self.free_rho)).any()
-        return self._review(params, mirrored)
+        found = self._review(params, mirrored)
+        stalled = self._can_stall & (abs(params.rho) < _STALLED)
+        return found._replace(doubtful=found.doubtful | (stalled.any() & ~self.aliasing_possible()))
 
 
 def factor_objective(
@@ -235,7 +265,8 @@ def factor_objective(
     needed = found.terms.sum((1, 2)) + found.terms[:, 1:].any((1, 2))
     free = np.ones((2, model.dim), bool) if mask is None else ~np.array([mask.rho, mask.sigma])
     problem = first_defect_of(defects, found.exact & (needed <= model.factors) & free[1])
-    free_rho = tuple(free[0].tolist())
-    return FactorObjective(
-        units, panel, problem, found.exact.any(), model, plan, free_rho, model._pattern(data)
-    )
+    columns = zip(data.owners, data.hows, data.gaps, strict=True)
+    skipping = {owner for owner, how, gap in columns if how == "first" or gap > 2}
+    own = tuple(free[0].tolist()), tuple(i in skipping for i in range(model.dim))
+    shared = units, panel, problem, found.exact.any(), model, plan
+    return FactorObjective(*shared, *own, model._pattern(data))

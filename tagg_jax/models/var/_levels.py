@@ -22,16 +22,14 @@ from ...statespace._vector_filter import Matrices, Schedule
 from ...statespace._vector_levels import LevelsProcess, Presample, levels_system, presample
 from ...statespace._vector_process import StatePlan
 from .._constraints import AbstractConstraint, Free, Shape, Value, agrees
-from .._objective import AbstractUnits, Constraints, Defect, Mask, Review, Scalar, first_defect
+from .._objective import AbstractUnits, Defect, Mask, Review, Scalar, first_defect
 from ..vector._aliases import signs, spacing
 from ..vector._objective import (
     PRESAMPLE_NOTE,
-    AbstractVectorObjective,
     first_defect_of,
-    hides_sign,
     standardise,
 )
-from ._objective import shock_information
+from ._objective import AbstractVARObjective, retries_for, shock_information
 from ._params import LevelsParams
 
 Table = Float[Array, "n terms"]
@@ -164,7 +162,7 @@ class LevelsUnits(AbstractUnits):
         return self._scaled(replace(params, intercept=params.intercept - self._shift(params)), -1)
 
 
-class LevelsObjective(AbstractVectorObjective):
+class LevelsObjective(AbstractVARObjective):
     """The likelihood of a VAR in levels."""
 
     units: LevelsUnits
@@ -174,13 +172,8 @@ class LevelsObjective(AbstractVectorObjective):
     """The means of the products of `z` and `y`, for a rough fine series."""
     periods: Scalar
     first: LevelsParams
-    valid: list[AbstractConstraint]
-    signed: Bool[Array, ""]
 
     rests_at_zero: ClassVar[tuple[str, ...]] = ()
-
-    def constraints(self, declared: Constraints) -> Constraints:
-        return self.valid
 
     def _system(self, params: LevelsParams) -> tuple[Matrices, Schedule]:
         process = levels_process(params, self.exog, len(self.panel.x))
@@ -214,10 +207,7 @@ class LevelsObjective(AbstractVectorObjective):
         starts = self._with_own_roots(
             first, turned * seen.modulus, jnp.stack([seen.slow] * len(turned))
         )
-        return starts, distinct & seen.aliasing_possible
-
-    def dynamics(self, params: LevelsParams) -> Float[Array, " marks"]:
-        return params.ar.ravel()
+        return starts, distinct & self.aliasing_possible()
 
     def information(
         self, params: LevelsParams, state_cov: Array
@@ -236,7 +226,7 @@ class LevelsObjective(AbstractVectorObjective):
         return _counted(self.panel, self.presample).sum()
 
     def review(self, params: LevelsParams, loglik: Scalar, others: Array) -> Review:
-        found = self._review(params, hides_sign(self.panel).all() & ~self.signed)
+        found = super().review(params, loglik, others)
         long = self.nobs() < (1 - _LONG_PRESAMPLE) * self.panel.seen.sum()
         return found._replace(notes=found.notes + (long << PRESAMPLE_NOTE))
 
@@ -342,19 +332,6 @@ def levels_objective(
             (problem > 0, problem), (~inside.any(), Defect.TOO_SHORT), (own > 0, own)
         )
     signed = jnp.any(jnp.where(mask.ar[::2], fixed.ar[::2], 0) != 0)
-    periods, dependent = 1.0 * inside.sum(), relations.exact.any()
-    return LevelsObjective(
-        units,
-        panel,
-        problem,
-        dependent,
-        model,
-        plan,
-        exog,
-        start,
-        moments,
-        periods,
-        first,
-        valid,
-        signed,
-    )
+    shared = units, panel, problem, relations.exact.any(), model, plan, signed, valid
+    own = exog, start, moments, 1.0 * inside.sum(), first
+    return LevelsObjective(*shared, retries_for(model, data), *own)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from ...data._multivariate import Multivariate
 from ...statespace._panel import Panel
 from ...statespace._vector_process import StatePlan, VectorProcess
 from .._constraints import AbstractConstraint
-from .._objective import Constraints, Mask, Params, Review, Scalar
+from .._objective import RETRIES, Constraints, Mask, Params, Review, Scalar
 from ..vector._aliases import cycles, signs, spacing
 from ..vector._objective import (
     AbstractVectorObjective,
@@ -31,6 +32,12 @@ _HIDDEN = 0.3
 """The share of its variance that a gap adds as noise in the guess at the curvature. It steers the
 search alone, and no result depends on it."""
 
+_MANY_RETRIES = 10
+"""Several slow variables give the likelihood many peaks; see `benchmarks/local_optima.py`."""
+
+_SMALL = 200
+"""The most parameters for which so many starts are worth their time and memory."""
+
 
 def shock_information(
     sigma: Float[Array, "n n"], panel: Panel
@@ -44,16 +51,44 @@ def shock_information(
     return precision, jnp.kron(precision, eye) + jnp.diag(on_diagonal)
 
 
-class VARObjective(AbstractVectorObjective):
-    """The likelihood of a VAR."""
+def retries_for(model: Any, data: Multivariate) -> int:
+    """Many, if the model is small and the layout of the data allows several slow variables."""
+    columns = zip(data.owners, data.hows, data.gaps, strict=True)
+    slow = {owner for owner, how, gap in columns if how != "last" or gap != 1}
+    return _MANY_RETRIES if len(slow) > 1 and model._entries <= _SMALL else RETRIES
 
-    units: VARUnits
+
+class AbstractVARObjective(AbstractVectorObjective):
+    """What the searches for a stationary VAR and for one in levels share."""
+
     signed: Bool[Array, ""]
     """Whether a fixed coefficient tells the process from its mirror image."""
     valid: list[AbstractConstraint]
+    most_retries: int = eqx.field(static=True)
+
+    @property
+    def retries(self) -> int:
+        return self.most_retries
 
     def constraints(self, declared: Constraints) -> Constraints:
         return self.valid
+
+    def aliasing_possible(self) -> Bool[Array, ""]:
+        seen = spacing(self.panel)
+        return seen.aliasing_possible | seen.tangled
+
+    def dynamics(self, params: Params) -> Float[Array, " marks"]:
+        return params.ar.ravel()
+
+    def review(self, params: Params, loglik: Scalar, others: Array) -> Review:
+        found = self._review(params, hides_sign(self.panel).all() & ~self.signed)
+        return found._replace(doubtful=found.doubtful | spacing(self.panel).tangled)
+
+
+class VARObjective(AbstractVARObjective):
+    """The likelihood of a stationary VAR."""
+
+    units: VARUnits
 
     def starts(self, key: Array, count: int) -> VARParams:
         """Yule-Walker estimates, then the same with each slow variable's sign alternating."""
@@ -71,14 +106,14 @@ class VARObjective(AbstractVectorObjective):
         seen, p, n = spacing(self.panel), self.model.p, self.model.dim
         turned, distinct = signs(seen.slow)
         roots, cyclic = turned * seen.modulus, cycles(p, n, seen.gap.max())
+        place = jnp.argsort(jnp.argsort(~seen.slow))  # The first two slow variables turn.
+        cyclic = cyclic[:, :, place][..., place]
         own = roots[:, None, :, None] * np.eye(n) * np.eye(p, 1)[..., None]
         sigma = seen.shock(join([roots, jnp.zeros((len(cyclic) + 1, n))]))[..., None] * np.eye(n)
-        needed = join([distinct, jnp.full(len(cyclic), seen.slow[:2].all()), np.ones(1, bool)])
+        turning = jnp.full(len(cyclic), seen.slow.sum() >= min(n, 2))
+        needed = join([distinct, turning, seen.aliasing_possible[None]])
         ar = join([own, cyclic, (first.ar * ~seen.slow[:, None])[None]])
-        return VARParams(ar, sigma, jnp.zeros((len(sigma), n))), needed & seen.aliasing_possible
-
-    def dynamics(self, params: VARParams) -> Float[Array, " marks"]:
-        return params.ar.ravel()
+        return VARParams(ar, sigma, jnp.zeros((len(sigma), n))), needed & self.aliasing_possible()
 
     def _process(self, params: VARParams) -> VectorProcess:
         mean = matvec(self.units.of_mean.matrix, params.mean)
@@ -97,10 +132,6 @@ class VARObjective(AbstractVectorObjective):
         of_mean += matmul(shift.T / (counts.max() * jnp.diagonal(state_cov)[:n]), shift)
         roots = jnp.concatenate([jnp.tile(pairs, p + 1), jnp.full(n, jnp.sqrt(counts.max()))])
         return block_diag(of_ar, of_sigma, of_mean) * roots * roots[:, None]
-
-    def review(self, params: VARParams, loglik: Scalar, others: Array) -> Review:
-        mirrored = hides_sign(self.panel).all() & ~self.signed
-        return self._review(params, mirrored)
 
 
 def var_objective(
@@ -128,4 +159,5 @@ def var_objective(
     signed = (
         jnp.any(fixed.ar[::2][mask.ar[::2]] != 0) if mask.ar[::2].any() else jnp.zeros((), bool)
     )
-    return VARObjective(units, panel, problem, found.exact.any(), model, plan, signed, valid)
+    own = signed, valid, retries_for(model, data)
+    return VARObjective(units, panel, problem, found.exact.any(), model, plan, *own)

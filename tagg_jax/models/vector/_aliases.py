@@ -34,6 +34,11 @@ class Sampling(NamedTuple):
         return self.slow.all() | (self.slow & (abs(self.gap - 3) > 0.5)).any()
 
     @property
+    def tangled(self) -> Bool[Array, ""]:
+        """Whether slow variables can turn into each other unseen, as several of a VAR can."""
+        return self.slow.sum() > 1
+
+    @property
     def modulus(self) -> Float[Array, " n"]:
         """That of a root which lasts from one value to the next."""
         return _KEPT ** (1 / self.gap)
