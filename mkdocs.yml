@@ -50,8 +50,8 @@ plugins:
               - "!^(as_params|at_bound|check_params|default_starts|describe\\w*|dynamics|entry_labels)$"
               - "!^(fitted_dynamics|given|has_terms|holds|ignores_padding|in_logs|layout|notes|of)$"
               - "!^(objective|observation_index|overlap|padded|placed|plan|prepare\\w*|ranks)$"
-              - "!^(regressor_name|regressors|require_exact|response|sizes|span|template)$"
-              - "!^(unlabelled|used|windows|with_response|with_table|workload)$"
+              - "!^(effects|regressor_name|regressors|regressors_at|require_exact|response|sizes|span)$"
+              - "!^(template|unlabelled|used|windows|with_future|with_response|with_table|workload)$"
 
 nav:
   - Home: index.md
@@ -71,12 +71,14 @@ nav:
       - automatic.md
       - components.md
       - multivariate.md
+      - var.md
       - regimes.md
       - random-windows.md
       - continuous.md
       - own-model.md
   - Can I trust the fit?:
       - fitting.md
+      - priors.md
       - intervals.md
       - hidden-cycles.md
       - outliers.md

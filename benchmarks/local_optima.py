@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import tagg_jax as tg
-from benchmarks import options
+from benchmarks import options, record
 
 MISS = 0.05
 """The log-likelihood by which a better optimum must lead."""
@@ -92,6 +92,15 @@ def report(name, fits, best):
         f"{fits.steps.mean():.0f} evaluations a fit",
         flush=True,
     )
+    model, _, monthly, hows = JOBS[name]
+    counts = {"Flagged": flagged, "At a local optimum": gap > MISS, "Of them unflagged": silent}
+    job = {
+        "Model": f"`{model}`",
+        "Monthly": monthly,
+        "Quarterly": ", ".join(hows),
+        "Fits": len(gap),
+    }
+    record.row(job | {title: int(flags.sum()) for title, flags in counts.items()})
 
 
 def main():

@@ -54,11 +54,12 @@ def main(argv=None):
     truth = births.iloc[: 7 * weeks]
     found = fit.smooth().to_frame().loc[truth.index]
     evenly = np.repeat(totals[:weeks] / 7, 7)
+    inside = truth.between(found["lower"], found["upper"]).mean()
     print(
         f"\n{weeks} weekly totals became {len(truth):,} days. Mean absolute error: "
-        f"{abs(found['mean'] - truth).mean():.0f} births, against {abs(evenly - truth).mean():.0f} "
-        f"if each total is spread evenly. {truth.between(found['lower'], found['upper']).mean():.0%}"
-        " of the true days lie inside the 95% bands."
+        f"{abs(found['mean'] - truth).mean():.0f} births, against "
+        f"{abs(evenly - truth).mean():.0f} if each total is spread evenly. "
+        f"{inside:.0%} of the true days lie inside the 95% bands."
     )
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)

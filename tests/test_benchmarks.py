@@ -140,6 +140,11 @@ def test_cold_start(printed):
     assert_allclose(own["fit"].loglik, theirs["fit"].llf, atol=1e-4)
 
 
+def test_components(printed):
+    assert "3 series, 3 converged" in printed and read(printed, "worse on #%") == 0
+    assert read(printed, "beats ours on #%") == 0
+
+
 def test_cusum_null(printed):
     exec(printed, table := {})
     tails = np.array(table["TAILS"])
@@ -180,6 +185,11 @@ def test_multivariate(printed):
     assert "worse on 0 " in printed
 
 
+def test_pooled(printed):
+    plain, restricted = read(printed, "Mean estimate #;")
+    assert abs(restricted - 0.6) < 0.03 and 0.03 < restricted - plain < 0.08
+
+
 def test_r_arima(printed):
     assert "4 of 4 converged" in printed
     if benchmark("r").INSTALLED:
@@ -195,6 +205,10 @@ def test_real_series(printed):
 def test_recursions(printed):
     """The script itself raises if the two sides' derivatives differ."""
     assert read(printed, "# times as fast: scaled probabilities") > 0
+
+
+def test_regimes(printed):
+    assert "2 of 2 converged" in printed and read(printed, "at least as good in #%") == 100
 
 
 def test_scaling(printed):

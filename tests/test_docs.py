@@ -31,6 +31,9 @@ GROUPS = {
     "intervals": "intervals",
     "own-model": "state_space",
     "multivariate": "multivariate",
+    "var": "multivariate",
+    "components": "components",
+    "priors": "engine",
 }
 
 

@@ -1,6 +1,6 @@
 """Run a page's Python blocks, and draw the figures that follow them.
 
-`python docs/_site/figures.py` renews those of the tutorials.
+`python docs/_site/figures.py` renews those of the manual.
 """
 
 import contextlib
@@ -29,5 +29,6 @@ def run(page, folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for page in sorted(DOCS.glob("tutorial-*.md")):
-            run(page, DOCS / "figures")
+        for page in sorted(DOCS.glob("*.md")):
+            if "](figures/" in page.read_text("utf-8"):
+                run(page, DOCS / "figures")

@@ -161,8 +161,12 @@ class Sampled(AbstractData):
     def driven_by(self, *drivers: Driver, start: int | None = None) -> Self:
         """The rows from `start` on, with columns added to `z` that follow the series' own past.
 
-        The earlier rows only supply lags; by default they are as few as the drivers need.
-        Simulating from the result drives the clock by the simulated values.
+        The earlier rows only supply lags. Simulating from the result drives the clock by the
+        simulated values.
+
+        Args:
+            drivers: The rules, each of which adds a column for each of its lags.
+            start: The first row to keep; by default the first for which every lag is known.
         """
         if not drivers or not all(isinstance(driver, Driver) for driver in drivers):
             raise TypeError(f"driven_by takes one or more tagg_jax.Driver; got {drivers!r}")

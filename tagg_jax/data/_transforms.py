@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from jaxtyping import Float
 
+from .._arrays import Either
 from .._trees import array_module, is_traced, replace
 from ._dates import date_note
 from ._multivariate_parts import longest_gaps
@@ -39,7 +40,8 @@ def transformed(data: "Multivariate", transforms: Sequence[str]) -> "Multivariat
     if set(kinds) == {"none"}:
         return data
     xp, traced = array_module(data.x), is_traced(data.x)
-    columns, bases = [data.x[..., c] for c in range(len(kinds))], np.full(data.x.shape, np.nan)
+    columns: list[Either] = [data.x[..., c] for c in range(len(kinds))]
+    bases = np.full(data.x.shape, np.nan)
     for c, kind in enumerate(kinds):
         if kind.startswith("log") and not traced:
             _check_positive(data, c, kind)

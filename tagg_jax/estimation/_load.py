@@ -49,7 +49,7 @@ class _Reader:
         kind = self.classes[name]
         if not dataclasses.is_dataclass(kind):
             return kind(**fields)
-        made = object.__new__(kind)  # type: ignore[arg-type]
+        made = object.__new__(kind)
         for field in dataclasses.fields(kind):
             absent = field.name not in fields and field.default is not dataclasses.MISSING
             object.__setattr__(made, field.name, field.default if absent else fields[field.name])

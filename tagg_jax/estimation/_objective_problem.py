@@ -285,7 +285,7 @@ def _set_up(
     model: AbstractModel, settings: Settings, row: Rows, amendments: Amendments | None = None
 ) -> Series:
     template = model.template(row.data)
-    mask = unflatten(template, np.array(settings.mask, bool))  # type: ignore[arg-type]
+    mask = unflatten(template, np.array(settings.mask, bool))
     fixed = unflatten(template, row.fixed)
     objective = objective_of(model, row.data, fixed, mask, settings.plan)
     resting = objective.rests_at_zero

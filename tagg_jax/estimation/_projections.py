@@ -100,7 +100,7 @@ def merged(parts: Iterable[GroupInputs]) -> list[GroupInputs]:
     """The groups of several ARIMA models, with those that share a program as one."""
     listed = list(parts)
     longest = max(span for *_, span in listed)
-    return [(*pair, longest) for pair in _concatenated(part[:2] for part in listed)]  # type: ignore[misc]
+    return [(*pair, longest) for pair in _concatenated(part[:2] for part in listed)]
 
 
 def _on_rows(function: Callable[..., R], inputs: Inputs, *options: Leaf) -> R:

@@ -65,7 +65,7 @@ class Restricted(AbstractWrapper):
         )
 
     @property
-    def profiled(self) -> tuple[str, ...]:  # type: ignore[override]
+    def profiled(self) -> tuple[str, ...]:
         # The closed form of a scale is that of the plain likelihood, so a scale is searched.
         return self.leaves
 

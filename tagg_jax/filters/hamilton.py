@@ -126,7 +126,11 @@ def history_filter(
 
 
 def hamilton_smoother(forward: HamiltonFiltered) -> Float[Array, "n regimes"]:
-    """The probability of each regime given all the observations."""
+    """The probability of each regime given all the observations.
+
+    Args:
+        forward: What `hamilton_filter` returned.
+    """
     sources = np.indices(forward.origins.shape[1:])[0]
     return trace_back(forward.filtered[-1], forward.origins, sources)
 

@@ -54,7 +54,7 @@ def _observed(data: AbstractData, windows: bool) -> list[Either]:
     x, weights = np.asarray(data.x), getattr(data, "weights", None)
     if isinstance(data, Aggregated):
         x, stop = np.where(data.k > 0, x, np.nan), np.cumsum(data.k)
-        low, high, scale = weighted_span(stop - data.k, stop, data.how)  # type: ignore[arg-type]
+        low, high, scale = weighted_span(stop - data.k, stop, data.how)
     else:
         x = np.where(data.dropped, np.nan, x)
         low, high, scale = mixed_spans(data.start, data.stop, data.kind)

@@ -108,7 +108,11 @@ class ProjectionList(BySeries[Projection], Result):
         return self._map(lambda one: one.filtered(first, weights))
 
     def between(self, start: int, stop: int) -> "ProjectionList":
-        """The rows `[start, stop)` of each series, counted from its own first."""
+        """The rows `[start, stop)` of each series.
+
+        Args:
+            start, stop: Positions, counted from each series' own first row.
+        """
         return self._map(lambda one: one.between(start, stop))
 
     def column(self, variable: Name) -> "ProjectionList":

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics.covariance import Widened
-from .._numerics.linalg import outer, solve_positive
+from .._numerics.linalg import solve_positive
 from ._panel import Panel, at_rows, total_slots
 from ._vector_filter import Filtered, Matrices, Schedule, simulate_states, vector_filter
 from ._vector_process import StatePlan, VectorProcess, matrices, schedule
@@ -140,7 +140,7 @@ def levels_system(
     steps = Schedule(later * steps.seen, feed, later * jnp.asarray(steps.keep) + (1 - later))
     drift = feed * (process.drift @ _entering(panel, p).T)
     return system._replace(
-        start=start.cov * outer(sizes, sizes), mean=start.mean, drift=drift
+        start=start.cov * jnp.outer(sizes, sizes), mean=start.mean, drift=drift
     ), steps
 
 

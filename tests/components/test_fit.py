@@ -78,7 +78,7 @@ def test_a_gap_or_a_sum_takes_the_general_filter():
 
 @pytest.fixture(scope="module")
 def real():
-    """A ragged batch. The likelihood of the first has a far lower peak where only the level moves."""
+    """A ragged batch. The first has a far lower peak where only the level moves."""
     chosen = [one for i, one in enumerate(M3.subset("monthly")) if i in (658, 900, 1294)]
     series = {
         one.sn: pd.Series(np.log(one.x[-n:]), pd.period_range(end="1999-12", periods=n, freq="M"))

@@ -55,6 +55,9 @@ class Backtest(Result):
 
         `coverage` is the share of values inside the normal bands of this `level`. Several
         variables each have their own rows.
+
+        Args:
+            by_series: Whether each series has its own rows.
         """
         import pandas as pd
 

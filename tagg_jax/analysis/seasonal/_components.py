@@ -171,4 +171,4 @@ class ComponentError(AbstractCovariance):
     def draw(self, key: Array, n: int) -> Float[Array, "size n"]:
         (matrix, error, factor), keys = self._parts(), jax.random.split(key)
         found = matrix.matmul(error.draw(keys[0], n))
-        return found if factor is None else found + factor_draws(keys[1], factor, n)
+        return found if factor is None else found + factor_draws(keys[1], jnp.asarray(factor), n)

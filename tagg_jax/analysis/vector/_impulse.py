@@ -84,7 +84,11 @@ class AbstractByShock(eqx.Module, Result, NamesItsSeries):
         variables: Name | Sequence[Name] = None,
         shocks: Name | Sequence[Name] = None,
     ) -> np.ndarray:
-        """Draw a panel for each of some `variables` and `shocks`, and return the axes."""
+        """Draw a panel for each of some `variables` and `shocks`, and return the axes.
+
+        Args:
+            variables, shocks: Those to draw, by name or position; by default all.
+        """
         from ._display import plot_responses
 
         return plot_responses(self, level, variables, shocks)

@@ -199,7 +199,7 @@ def second_order(
         axes = likelihood.axes(rows)
 
         def first_order(at: Array) -> tuple[Sums, Sums]:
-            return likelihood.filter(rows, at, axes, lambda *_: ())[:2]  # type: ignore[return-value]
+            return likelihood.filter(rows, at, axes, lambda *_: ())[:2]
 
         (sums, first), (_, second) = along_each(first_order, rows.given.T, axes)
         return sums, first, second

@@ -173,7 +173,7 @@ def _mirror_image(
             if not constraints[i].contains(leaves[i]):
                 return None
     mirror = host_array(np.where(profile.shared, flatten(leaves), values))
-    allowed = ((box[0] <= mirror) & (mirror <= box[1]))[profile.shared].all()
+    allowed = ((np.array(box[0]) <= mirror) & (mirror <= np.array(box[1])))[profile.shared].all()
     return mirror if allowed and abs(mirror - values).max() > DISTINCT else None
 
 

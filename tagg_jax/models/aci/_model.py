@@ -94,7 +94,15 @@ class ACI(AbstractModel[ACIParams, Aggregated]):
         delta: Numbers | None = None,
         gamma: Numbers | None = None,
     ) -> ACIParams:
-        """Checked parameters; what is left out is zero."""
+        """Checked parameters; what is left out is zero.
+
+        Args:
+            omega: The constant of the log intensity.
+            alpha: The effects of its own lags, `(p,)`.
+            beta: Those of the earlier lengths, `(q,)`.
+            delta: That of the last value, with `feedback`.
+            gamma: Those of the covariates, `(covariates,)`.
+        """
         if gamma is not None and not self.covariates:
             raise ValueError("gamma is the effect of covariates, and this model has none")
         values = ACIParams(

@@ -91,7 +91,7 @@ class Components(eqx.Module, Result):
                 label = "adjusted" if self.seasons else "series"
                 one.plot(at, self.adjusted.mean, color="0.65", lw=0.8, label=label)
             part.plot(level, ax=one, label=name)
-            one.set_ylabel("log " * part.in_logs + name.replace("_", " "))
+            one.set_ylabel("log " * bool(part.in_logs) + name.replace("_", " "))
             if name != "trend" and (legend := one.get_legend()):
                 legend.remove()
             if np.isnan(part.mean).all():

@@ -36,7 +36,11 @@ class Clock(eqx.Module, Result, NamesItsSeries):
         return clock_frame(self)
 
     def plot(self, *, ax: Axes = None, shade: ArrayLike | None = None) -> Any:
-        """Draw the speed, shading the intervals where `shade` is true, and return the axes."""
+        """Draw the speed, shading the intervals where `shade` is true, and return the axes.
+
+        Args:
+            shade: A flag for each interval, `(T,)`, such as a recession; by default none.
+        """
         from ._display import plot_clock
 
         return plot_clock(self, ax, shade)

@@ -119,6 +119,10 @@ class ContinuousAR(AbstractModel[ContinuousParams, Sampled]):
         Args:
             noise: Shape `(n,)`; with `noise="full"`, `(n, n)` or a vector for its diagonal.
             beta: Shape `(regressors, n)`, or a vector if either is 1. By default zero.
+            A: The coefficients, `(order, n, n)`, of a stable system.
+            sigma: The lower Cholesky factor of the shocks' covariance in a unit of time, `(n, n)`.
+            mean, slope: The level at operational time zero and its trend, `(n,)`. By default zero.
+            c: The effect of each driver on the log of the clock's speed. By default there is none.
         """
         require_x64()
         n = self.dim

@@ -130,7 +130,15 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
         sigma: Numbers,
         mean: Numbers | None = None,
     ) -> FactorParams:
-        """Checked parameters, in any rotation and whatever the blocks. What is left out is zero."""
+        """Checked parameters, in any rotation and whatever the blocks. What is left out is zero.
+
+        Args:
+            loading: The effect of each factor on each variable, `(n, factors)`.
+            ar: The factors' stationary autoregression, `(p, factors, factors)`.
+            rho: The autocorrelation of each variable's own term, `(n,)`.
+            sigma: The standard deviation of that term's shocks, `(n,)`.
+            mean: Each variable's mean in a fine period, `(n,)`.
+        """
         require_x64()
         given = {"loading": loading, "ar": ar, "rho": rho, "sigma": sigma, "mean": mean}
         shapes = self._with_dim(as_floats("sigma", sigma).size).template(None)

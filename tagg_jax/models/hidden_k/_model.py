@@ -132,7 +132,15 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         noise: Numbers | None = None,
         transition: Numbers | None = None,
     ) -> HiddenKParams:
-        """Checked parameters. `sigma` and `noise` are standard deviations."""
+        """Checked parameters. `sigma` and `noise` are standard deviations.
+
+        Args:
+            ar, ma: The fine process's coefficients, `(p,)` and `(q,)`. By default zero.
+            mean: Its mean or, with `d=1`, its drift. By default zero.
+            sigma: The size of its shocks.
+            noise: The size of the measurement error, for a model that has one.
+            transition: The probability of going from length `k[i]` to `k[j]`, `(regimes, regimes)`.
+        """
         values = HiddenKParams(
             as_parameter("ar", ar, (self.p,)),
             as_parameter("ma", ma, (self.q,)),
@@ -238,6 +246,9 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
 
         Readings average over the window lengths to come, include the noise, and carry dates. The
         distribution is a mixture, so `interval` is a normal approximation.
+
+        Args:
+            clock: What `h` counts: `"fine"` periods or `"observed"` values.
         """
         data, h = self._inputs(params, data), check_horizon(h)
         fine = check_choice("clock", clock, ("fine", "observed")) == "fine"

@@ -49,12 +49,20 @@ class Mixture(eqx.Module, Result, NamesItsSeries):
         return gaps, jnp.where(self.ses == 0, 1.0, self.ses)
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density at `x`, without the point mass."""
+        """The density at `x`, without the point mass.
+
+        Args:
+            x: A value, or an array of them, whose shape the result has.
+        """
         gaps, scale = self._scores(x)
         return (self.weights * (self.ses != 0) * norm.pdf(gaps, scale=scale)).sum(-1)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The probability of a value at or below `x`."""
+        """The probability of a value at or below `x`.
+
+        Args:
+            x: A value, or an array of them, whose shape the result has.
+        """
         gaps, scale = self._scores(x)
         return (self.weights * jnp.where(self.ses == 0, gaps >= 0, norm.cdf(gaps / scale))).sum(-1)
 

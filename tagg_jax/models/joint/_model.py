@@ -68,6 +68,11 @@ class Joint(AbstractModel[JointParams, Aggregated]):
         """Checked parameters, from each part's own or a dict of them, or from keywords for both.
 
         The keyword `beta` is the ACI's; regression coefficients go in `arima={"beta": ...}`.
+
+        Args:
+            arima: The parameters of the fine process.
+            aci: Those of the windows' lengths.
+            values: Keywords of `ARIMA.params` and of `ACI.params`, in place of those two.
         """
         own = ("omega", "alpha", "beta", "delta", "gamma")
         counts = {n: values.pop(n) for n in own if n in values}
@@ -149,12 +154,20 @@ class Joint(AbstractModel[JointParams, Aggregated]):
     def smooth(
         self, params: JointParams, data: DataLike, *, periods: int | None = None, **options: Any
     ) -> Projection:
-        """The fine series, as `ARIMA.smooth` gives it."""
+        """The fine series, as `ARIMA.smooth` gives it.
+
+        Args:
+            options: Passed to `ARIMA.smooth`.
+        """
         data = self._inputs(params, data)
         return self.arima.smooth(params.arima, data, periods=periods, **options)
 
     def forecast(self, params: JointParams, data: DataLike, h: int, **options: Any) -> Projection:
-        """The next `h` fine periods. For the next value, see `forecast_next`."""
+        """The next `h` fine periods. For the next value, see `forecast_next`.
+
+        Args:
+            options: Passed to `ARIMA.forecast`.
+        """
         return self.arima.forecast(params.arima, self._inputs(params, data), h, **options)
 
     def forecast_next(
@@ -212,6 +225,7 @@ class Joint(AbstractModel[JointParams, Aggregated]):
         Args:
             shocks: `shocks(key, shape)` draws the ARIMA's shocks, in place of standard normal ones.
                 It is called for one period at a time, as their number is not known beforehand.
+            max_k: The longest window that may be drawn.
         """
         like = self._inputs(params, like)
         _refuse_weights(like)

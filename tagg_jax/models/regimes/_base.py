@@ -57,6 +57,9 @@ class RegimeProbabilities(eqx.Module, Result, NamesItsSeries):
 
         The shape is `(n, dates)`, or `(series, n, dates)` for a batch. The share of the paths in a
         regime at a date estimates `smoothed`; whole paths also answer questions about spells.
+
+        Args:
+            n: The number of paths.
         """
         if self._posterior is None:
             raise ValueError("these probabilities come from no model, so they imply no paths")
@@ -65,13 +68,23 @@ class RegimeProbabilities(eqx.Module, Result, NamesItsSeries):
         return _paths(self._posterior, key, n)
 
     def to_frame(self, which: str = "smoothed") -> "pd.DataFrame":
-        """The `"predicted"`, `"filtered"` or `"smoothed"` probabilities, by date or position."""
+        """The probability of each regime, by date or position.
+
+        Args:
+            which: `"predicted"` from the values before a date, `"filtered"` from those up to it, or
+                `"smoothed"` from all.
+        """
         from ._display import probability_frame
 
         return probability_frame(self, which)
 
     def plot(self, which: str = "smoothed", *, ax: Axes = None) -> Any:
-        """Draw the probabilities stacked over time, and return the axes."""
+        """Draw the probabilities stacked over time, and return the axes.
+
+        Args:
+            which: `"predicted"` from the values before a date, `"filtered"` from those up to it, or
+                `"smoothed"` from all.
+        """
         from ._display import plot_probabilities
 
         return plot_probabilities(self, which, ax)

@@ -164,9 +164,12 @@ class MarkovSwitchingAR(AbstractRegimeModel[SwitchingParams]):
         Args:
             intercept, mean: Shape `(regimes,)`; whichever the `form` names. By default zero.
             beta: Shape `(regimes, regressors)`; needed for data with regressors.
-            transition: With drivers, the matrix where they are all zero.
+            transition: The probability of going from regime `i` to `j`, `(regimes, regimes)`.
+                With drivers, the matrix where they are all zero.
             gamma: Shape `(regimes, regimes, drivers)`: each driver's effect on the log odds of a
                 move against staying, so zero on the diagonal. By default zero.
+            ar: Shape `(regimes, p)`. By default zero.
+            sigma: The standard deviation of the shocks, `(regimes,)`. It is required.
         """
         if sigma is None:
             raise ValueError("sigma is required")

@@ -197,7 +197,7 @@ class LevelsObjective(AbstractVARObjective):
         slow, n = spacing(self.panel).slow, self.model.dim
         chosen = jnp.stack([slow & False, slow | True, slow])
         return self._with_own_roots(
-            self.first, np.array([[1.0], [1.0], [0.5]]) * np.ones(n), chosen
+            self.first, jnp.array([[1.0], [1.0], [0.5]]) * np.ones(n), chosen
         )
 
     def alias_starts(self, first: LevelsParams) -> tuple[LevelsParams, Bool[Array, " aliases"]]:

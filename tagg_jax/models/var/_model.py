@@ -154,9 +154,7 @@ class VAR(AbstractVectorModel[Any]):
         if self.stationary or np.isnan(params.ar).any():
             return []
         stop = min(int(_presample_stop(self, padded(data))), data.span())
-        largest = np.abs(
-            np.linalg.eigvals(np.asarray(companion(np.asarray(params.ar), self.p)))
-        ).max()
+        largest = np.abs(np.linalg.eigvals(companion(params.ar, self.p))).max()
         return [
             f"conditional on the presample, to period {stop - 1}{date_note(data.dates, stop - 1)}; "
             f"the largest root has modulus {largest:.4f}"

@@ -160,7 +160,7 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
         windows = _windows(data)
         cycle = 2 * windows.max()
         roots = map(self._roots, jax.device_get((params, rival)))
-        ours, theirs = (abs(own[too_fast(own, cycle)]).sum() for own in roots)  # type: ignore[arg-type]
+        ours, theirs = (abs(own[too_fast(own, cycle)]).sum() for own in roots)
         # A fast root that both have may be one that a finer variable shows.
         helps = abs(ours - theirs) > 0.05 or (ours and windows.min() > 1)
         return cycle if helps and cycle > (self.shortest_cycle or 2) else None
