@@ -57,7 +57,9 @@ class DenseComponents:
         seen = linalg.orth(X.T, 1e-10)
         X, r, cross = X @ seen, seen.shape[1], np.hstack([own @ J.T, basis @ seen])
         weights = np.linalg.solve(np.block([[cov, X], [X.T, np.zeros((r, r))]]), cross.T).T
-        return weights[:, : len(x)] @ x, np.sqrt(own.diagonal() - (weights * cross).sum(1))
+        return weights[:, : len(x)] @ x, np.sqrt(
+            np.maximum(own.diagonal() - (weights * cross).sum(1), 0)
+        )
 
     def draw(self, rng):
         """A fine series, with starting values of order one."""

@@ -22,6 +22,7 @@ fit = tg.fit(tg.ARIMA((1, 0, 0)), y, fixed={"ar": [0.5]})
 assert_type(fit.params.ar, jax.Array)
 assert_type(fit.forecast(3).mean, jax.Array)
 assert_type(tg.fit_many(tg.VAR(dim=2), {"a": pd.DataFrame()})["a"].se.sigma, jax.Array)
+assert_type(tg.fit(tg.VAR(stationary=False), y).params.intercept, jax.Array)
 assert_type(tg.fit(tg.HiddenK(1), [1.0, 2.0]).probabilities(), tg.RegimeProbabilities)
 fit.params.arr
 """

@@ -48,6 +48,7 @@ _TERMS = {
     r"see rho_min=": "--rho sets it",
     r"\bshortest_cycle must": "--shortest-cycle must",
     r"a period in seasonal must": "--season must",
+    r"seasonal\[(.*?)\] must": r"the harmonics of --season \1 must",
     r"set it to NaN": "leave its cell empty",
     r"switching_variance=False": "--same-variance",
     r"leave out k=0": "leave 0 out of --lengths",

@@ -421,6 +421,9 @@ class Fit(eqx.Module, ModelMethods, Result, Generic[P]):
             uncertain_params: Add the error of the estimates, by the delta method.
             **options: Those of the model's `states`, such as `filtered`.
         """
+        if not hasattr(self.model, "states"):
+            advice = "; see probabilities()" * hasattr(self.model, "probabilities")
+            raise AttributeError(f"{self.model} has no linear state{advice}")
         if is_users(type(self.model), "states") and not uncertain_params:
             return bound_method(self, "states")(*args, **options)
         options = self._smoothing(options, "states")

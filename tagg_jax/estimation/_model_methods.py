@@ -77,6 +77,8 @@ class ModelMethods:
     """Regime models: the long-run share of each regime."""
     expected_durations = ModelMethod[Float[Array, "*batch regimes"]]()
     """Regime models: the mean number of observations in a stay in each regime."""
+    transitions = ModelMethod[Float[Array, "*batch n regimes regimes"]]()
+    """`MarkovSwitchingAR`: the matrix of the move into each period."""
     mean_frequency = ModelMethod[Float[Array, "*batch"]]()
     """`HiddenK`: the long-run mean number of fine periods in a window."""
     expected_k = ModelMethod[Float[Array, "*batch n"]]()

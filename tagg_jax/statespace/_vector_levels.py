@@ -136,7 +136,7 @@ def levels_system(
     """The filter of the values after the presample. Its state stands still until then."""
     p, (system, steps) = len(process.ar), _matrices(process.ar, process.shock, panel)
     later = 1.0 * (jnp.arange(len(panel.x)) >= start.stop)[:, None]
-    feed, sizes = later * jnp.asarray(steps.feed), _members(panel, p) @ process.sizes
+    feed, sizes = later * jnp.asarray(steps.feed), jnp.dot(_members(panel, p), process.sizes)
     steps = Schedule(later * steps.seen, feed, later * jnp.asarray(steps.keep) + (1 - later))
     drift = feed * (process.drift @ _entering(panel, p).T)
     return system._replace(

@@ -131,7 +131,9 @@ def _workbook(data: bytes, sheet: str | int | None, missing: Sequence[str], note
     unstored: dict[str, list[str]] = {}
 
     def cells_of(name: str) -> Cells | None:
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        rows = book.get_sheet_by_name(name, load_merged_cells=False).to_python(
+            skip_empty_area=False
+        )
         unstored[name] = unstored_formulas(data, name)
         for row, column in map(position, unstored[name]):
             if row < len(rows) and column < len(rows[row]):

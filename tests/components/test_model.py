@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from components_reference import DenseComponents
 from dense_reference import close, consecutive_matrix, observation_matrix
+from statsmodels.tsa.statespace.initialization import Initialization
 
 import tagg_jax as tg
 from tagg_jax._trees import flatten, unflatten
@@ -17,7 +18,8 @@ VALUES = {
     **{"level": 0.4, "slope": 0.05, "seasonal": [0.2, 0.1], "irregular": 0.6, "noise": 0.3},
     **{"cycle": 0.5, "damping": 0.85, "period": 9.5, "ar": [0.5, -0.3], "sigma": 0.7},
 }
-K = np.resize([1, 2, 1, 3, 1], 30)
+# The last windows break the pattern of 8 periods, which would hide part of the season of 4.
+K = np.r_[np.resize([1, 2, 1, 3, 1], 25), 2, 1, 1, 1, 3]
 J = consecutive_matrix(K, "sum")
 
 
@@ -82,7 +84,7 @@ def test_filtered_and_smoothed_parts_match_statsmodels():
     cycle = dict.fromkeys(("cycle", "stochastic_cycle", "damped_cycle"), True)
     peer = sm.tsa.UnobservedComponents(y, "strend", **cycle)
     # It would start the cycle from unknown values too.
-    start = sm.tsa.statespace.initialization.Initialization(4)
+    start = Initialization(4)
     start.set((0, 2), "diffuse")
     start.set((2, 4), "stationary")
     peer.ssm.initialization = start

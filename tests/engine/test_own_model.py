@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import shape_checks
 from dense_reference import close
 from scipy import stats
 
@@ -46,6 +47,10 @@ def test_a_users_model_is_fitted_and_saved(rng, tmp_path):
     close(fit.cov, np.linalg.inv(information) / 100, 1e-4)
     assert "scale" in fit.summary()
     close(fit.states(2), fit.params.shape**2)
+    # The annotation is that of the built-in models' method.
+    shape_checks.mismatches.remove(
+        "tagg_jax.estimation._fit:Fit.states: return is float64[], not Projection"
+    )
     fit.save(tmp_path / "gamma")
     with pytest.raises(TypeError, match="types="):
         tg.load(tmp_path / "gamma")

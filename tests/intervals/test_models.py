@@ -14,7 +14,34 @@ def level(p):
     return tg.LinearGaussian([[1.0]], [p["level"]], [1.0], noise=1.0, diffuse=True)
 
 
+EXOG = np.random.default_rng(0).normal(size=(128, 2))
 CASES = {
+    "components": (
+        tg.UnobservedComponents(),
+        {"level": 1.0, "irregular": 1.5},
+        tg.Aggregated(np.zeros(96), np.resize([1, 1, 2], 96), how="sum"),
+        None,
+    ),
+    "driven regimes": (
+        tg.MarkovSwitchingAR(
+            2, 1, form="mean", drivers=[0], switching_ar=False, switching_variance=False
+        ),
+        {
+            "mean": [-2.0, 2.0],
+            "ar": [0.3],
+            "beta": [[1.0], [0.0]],
+            "sigma": 1.0,
+            "transition": [[0.7, 0.3], [0.3, 0.7]],
+        },
+        tg.Aggregated(np.zeros(126), exog=EXOG),
+        None,
+    ),
+    "levels": (
+        tg.VAR(1, stationary=False),
+        {"ar": [[0.5, 0.1], [0.3, 0.4]], "sigma": np.eye(2), "intercept": [1.0, 0.0]},
+        tg.Multivariate({"a": np.zeros(64), "b": np.zeros(64)}),
+        None,
+    ),
     "state space": (
         tg.StateSpace(level, {"level": 1.0}, tg.Positive()),
         {"level": 0.7},

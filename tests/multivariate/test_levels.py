@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense_reference import close
+from example_runner import run_example
 from multivariate_reference import EARLY, window_rows
 from scipy import stats
 from statsmodels.tsa.api import VAR
@@ -178,3 +179,14 @@ def test_mistakes(fit):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_example_forecasts_a_year_of_gdp(capsys):
+    run_example("var_in_levels")
+    printed = capsys.readouterr().out
+    rows = np.array(
+        [line.split()[1:] for line in printed.splitlines() if line[:5] == "2004Q"], float
+    )
+    _, _, lower, upper, published = rows.T
+    assert printed.startswith("converged") and len(rows) == 4
+    assert ((lower < published) & (published < upper) & (upper < 1.06 * lower)).all()

@@ -308,7 +308,9 @@ def levels_objective(
         exog_scale = jnp.where(spread > 1e-13 * largest, spread, jnp.where(largest > 0, largest, 1))
         exog = (exog - exog_centre) / exog_scale
     offset = -(panel.by_variable(1.0 * counted) * jnp.log(scale)).sum()
-    units = LevelsUnits(centre, scale, exog_centre, exog_scale, offset)
+    units = LevelsUnits(
+        centre=centre, scale=scale, exog_centre=exog_centre, exog_scale=exog_scale, offset=offset
+    )
 
     fine = _rough_series(lax.stop_gradient(panel), drift / size)
     lags = [jnp.roll(fine, j, 0) for j in range(1, p + 1)]

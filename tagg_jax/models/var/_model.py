@@ -1,7 +1,7 @@
 """`VAR`: a vector autoregression on the fine clock."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, overload
 
 import equinox as eqx
 import jax
@@ -30,6 +30,7 @@ from ...statespace._vector_levels import (
 from ...statespace._vector_process import Noise, StatePlan, VectorProcess, companion
 from .._constraints import Real
 from .._cycles import check_cycle, cycle_note
+from .._hooks import P
 from .._objective import Constraints, Mask, Params
 from .._projection import Projection, projection
 from ..vector._base import AbstractVectorModel, require
@@ -41,7 +42,7 @@ from ._objective import var_objective
 from ._params import LevelsParams, ShockFactor, VARParams
 
 
-class VAR(AbstractVectorModel[Any]):
+class VAR(AbstractVectorModel[P]):
     """A vector autoregression on the fine clock. With standard normal `e`,
 
         y[t] - mean = ar[0] @ (y[t-1] - mean) + ... + ar[p-1] @ (y[t-p] - mean) + sigma @ e[t],
@@ -75,6 +76,24 @@ class VAR(AbstractVectorModel[Any]):
         "beta": (1,),
     }
 
+    @overload
+    def __init__(
+        self: "VAR[VARParams]",
+        p: int = 1,
+        *,
+        dim: int | None = None,
+        stationary: Literal[True] = True,
+        shortest_cycle: float | None = None,
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "VAR[LevelsParams]",
+        p: int = 1,
+        *,
+        dim: int | None = None,
+        stationary: bool,
+        shortest_cycle: float | None = None,
+    ) -> None: ...
     def __init__(
         self,
         p: int = 1,
@@ -132,7 +151,7 @@ class VAR(AbstractVectorModel[Any]):
             raise ValueError("intercept and beta need stationary=False; this VAR has a mean")
         return VARParams(*map(jnp.asarray, (ar, sigma, as_parameter("mean", mean, (n,)))))
 
-    def template(self, data: Multivariate | None) -> VARParams | LevelsParams:
+    def template(self, data: Multivariate | None) -> Params:
         n = self._variables(data)
         if self.stationary:
             return unchecked(VARParams, *map(np.zeros, ((self.p, n, n), (n, n), n)))
