@@ -100,7 +100,7 @@ class Dense(AbstractCovariance):
         return normal_draws(key, self.matrix, n)
 
 
-class Combined(Dense):
+class OfCombinations(Dense):
     """That of `rows @ errors`, whose draws combine those of the errors, normal or not."""
 
     base: AbstractCovariance

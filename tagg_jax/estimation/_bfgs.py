@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.linalg import matvec, outer, solve_positive, total
 from .._trees import choose
-from ._region import Edges, Region, bounded_newton, restored
+from ._region import Inequalities, Region, bounded_newton, restored
 
 _RESEED_GAIN = 2.0
 """After a step that gains this much, the old curvature describes somewhere else."""
@@ -40,7 +40,7 @@ class BFGSState(NamedTuple):
     """The fall in value that the model predicts for a full step."""
     rejections: Int[Array, ""]
     """Points rejected in a row."""
-    edges: Edges | None = None
+    edges: Inequalities | None = None
     """The bounds at `point`, if there are any."""
     multipliers: Float[Array, " bounds"] | None = None
 
@@ -82,7 +82,7 @@ def bfgs(bounds: int = 0) -> Transformation:
         state = BFGSState(params, infinity, zero, eye, one, infinity, jnp.zeros((), int))
         if not bounds:
             return state
-        edges = Edges(jnp.zeros(bounds), jnp.zeros((bounds, len(params))))
+        edges = Inequalities(jnp.zeros(bounds), jnp.zeros((bounds, len(params))))
         return state._replace(edges=edges, multipliers=jnp.zeros(bounds))
 
     def update(
@@ -93,7 +93,7 @@ def bfgs(bounds: int = 0) -> Transformation:
         value: Array,
         curvature: Array | None = None,
         region: Region | None = None,
-        edges: Edges | None = None,
+        edges: Inequalities | None = None,
         **_: Any,
     ) -> tuple[Array, BFGSState]:
         gradient, step = updates, params - state.point

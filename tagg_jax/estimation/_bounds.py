@@ -12,7 +12,7 @@ from .._arrays import host_array
 from .._numerics.derivatives import value_and_jacobian
 from .._numerics.linalg import matvec
 from .._typing import Numbers
-from ._region import ON_BOUND, Edges
+from ._region import ON_BOUND, Inequalities
 
 BoundsLike: TypeAlias = Mapping[str, Sequence[Numbers | None]] | None
 """`(lower, upper)` by name. Each is a number, an array like the parameter, or `None`."""
@@ -66,13 +66,13 @@ class Limits(eqx.Module):
 
     def edges(
         self, natural: Callable[[Array], Array], point: Float[Array, " d"], margin: float = 0.0
-    ) -> Edges:
+    ) -> Inequalities:
         """The bounds at a point whose entries are `natural(point)`, moved in by some `margin`."""
         slack, normals, lengths = self._linearised(natural, point)
         if margin:
             slack -= jnp.minimum(margin * lengths, self.widths / 4)
         slack = jnp.where(abs(slack) <= _ROUNDING * abs(self.values), 0.0, slack)
-        return Edges(jnp.clip(slack / lengths, -_FAR, _FAR), normals / lengths[:, None])
+        return Inequalities(jnp.clip(slack / lengths, -_FAR, _FAR), normals / lengths[:, None])
 
     def snapped(
         self,

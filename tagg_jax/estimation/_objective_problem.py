@@ -47,8 +47,8 @@ from ._problem import (
     SearchResult,
 )
 from ._records import Estimate, Rows, defect_before_search, to_estimate
-from ._region import Edges, Region, restored
-from ._restricted import Restricted, regression_entries
+from ._region import Inequalities, Region, restored
+from ._restricted import RestrictedLikelihood, regression_entries
 from ._search import minimise, most_starts, scatter_of, search
 from ._settings import Settings
 from ._shared._contribution import Contribution, contribution, with_shared
@@ -83,7 +83,7 @@ class Series(eqx.Module):
         """The entries at a point, in natural units."""
         return flatten(self.objective.units.outward(self.coordinates.params(point)))
 
-    def edges(self, point: Float[Array, " d"], margin: float = 0.0) -> Edges:
+    def edges(self, point: Float[Array, " d"], margin: float = 0.0) -> Inequalities:
         """The `limits`, as seen from a point."""
         assert self.limits is not None
         return self.limits.edges(self.natural, point, margin)
@@ -291,7 +291,7 @@ def _set_up(
     resting = objective.rests_at_zero
     if settings.restricted:
         linear = regression_entries(objective, model.constraints(row.data), template)
-        objective = Restricted.of(objective, linear & ~np.array(settings.mask), template)
+        objective = RestrictedLikelihood.of(objective, linear & ~np.array(settings.mask), template)
     if amendments:
         objective = amended(objective, amendments, any(settings.mask))
     standard = objective.units.inward(fixed) if any(settings.mask) else fixed
@@ -464,7 +464,11 @@ def _finish_shared(
     reached = series.coordinates.at_bound(found.outcome.point)
     stuck = at.plane.held | join([reached, np.zeros(len(at.plane.held) - len(reached), bool)])
     own = (objective.base if isinstance(objective, Posterior) else objective).for_search()
-    added = own.adjustment(at.params, own.filter(at.params)) if isinstance(own, Restricted) else 0.0
+    added = (
+        own.adjustment(at.params, own.filter(at.params))
+        if isinstance(own, RestrictedLikelihood)
+        else 0.0
+    )
     second = gradient[s:], information[s:, s:], outer
     return (
         _with_errors(settings, series, found, at._replace(slopes=slopes[s:]), second),

@@ -18,7 +18,7 @@ from .._trees import choose, flatten, take, unflatten
 from ..batch._tiles import map_tiles
 from ._bfgs import BFGSState, Transformation, bfgs, newton, regularised
 from ._problem import AbstractLikelihood, BestPoint, Evaluation, Jobs
-from ._region import Edges, Region, bounded_newton, restored
+from ._region import Inequalities, Region, bounded_newton, restored
 
 _GAIN = 1e-10
 """A search has converged when it expects less log-likelihood than this from another step."""
@@ -49,7 +49,7 @@ def not_run(d: int, entries: int, *batch: int, xp: ModuleType = jnp) -> BestPoin
     return blank._replace(value=xp.full(batch, jnp.inf, float))
 
 
-def _without(held: Bool[Array, " d"], region: Region, point: Float[Array, " d"]) -> Edges:
+def _without(held: Bool[Array, " d"], region: Region, point: Float[Array, " d"]) -> Inequalities:
     """The edges, which coordinates that are `held` cannot help to keep."""
     edges = region(point)
     return edges._replace(normals=jnp.where(held, 0.0, edges.normals))
@@ -61,7 +61,7 @@ def _own_step(
     found: Evaluation,
     value_at: Callable[[Array], Array],
     region: Region | None,
-    edges: Edges | None,
+    edges: Inequalities | None,
 ) -> tuple[Float[Array, " d"], PyTree[Array], Float[Array, ""]]:
     """A step of the caller's optimiser, its state, and what a Newton step would still gain."""
     # Learning rates are meant for a mean, so other optimisers see one.

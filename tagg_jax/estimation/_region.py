@@ -31,7 +31,7 @@ _BLOCK_TURNS = 5
 """The pivots that change all wrong bounds at once. Those after change one, which cannot cycle."""
 
 
-class Edges(NamedTuple):
+class Inequalities(NamedTuple):
     """The bounds as seen from a point: a step keeps them if `slack + normals @ step >= 0`."""
 
     slack: Float[Array, "*lanes bounds"]
@@ -49,7 +49,7 @@ class Edges(NamedTuple):
         return self.slack < ON_BOUND
 
 
-Region: TypeAlias = Callable[[Float[Array, " d"]], Edges]
+Region: TypeAlias = Callable[[Float[Array, " d"]], Inequalities]
 """The edges at any point."""
 
 
@@ -78,7 +78,7 @@ def _multipliers(matrix: Float[Array, "m m"], free: Float[Array, " m"]) -> Float
 
 
 def _solved(
-    hessian: Float[Array, "d d"], gradient: Float[Array, " d"], edges: Edges
+    hessian: Float[Array, "d d"], gradient: Float[Array, " d"], edges: Inequalities
 ) -> tuple[Float[Array, " d"], Float[Array, " bounds"]]:
     """The step to the minimum of a quadratic within the edges, and their multipliers."""
     both = solve_positive(hessian, jnp.column_stack([-gradient, edges.normals.T]))
@@ -89,7 +89,7 @@ def _solved(
 
 
 def bounded_newton(
-    hessian: Float[Array, "d d"], gradient: Float[Array, " d"], edges: Edges
+    hessian: Float[Array, "d d"], gradient: Float[Array, " d"], edges: Inequalities
 ) -> tuple[Float[Array, " d"], Float[Array, ""], Float[Array, " bounds"]]:
     """A Newton step within the edges, the fall in value on the way, and the multipliers."""
     # A step stops a little short of a distant bound, where the gradient may vanish by symmetry.

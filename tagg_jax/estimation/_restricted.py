@@ -42,7 +42,7 @@ def regression_entries(
     return np.repeat(linear, [np.size(leaf) for leaf in jax.tree.leaves(template)])
 
 
-class Restricted(AbstractWrapper):
+class RestrictedLikelihood(AbstractWrapper):
     """The terms of `base`, each with an equal part of the `adjustment`."""
 
     base: AbstractObjective
@@ -54,13 +54,13 @@ class Restricted(AbstractWrapper):
     @staticmethod
     def of(
         base: AbstractObjective, integrated: Bool[np.ndarray, " entries"], template: Params
-    ) -> "Restricted":
+    ) -> "RestrictedLikelihood":
         """With the `integrated` entries of parameters shaped like `template`."""
         own = zip(
             leaf_names(template), jax.tree.leaves(unflatten(template, integrated)), strict=True
         )
         leaves = tuple(name for name, entries in own if entries.any())
-        return Restricted(
+        return RestrictedLikelihood(
             base=base, units=base.units, integrated=tuple(integrated.tolist()), leaves=leaves
         )
 
@@ -69,7 +69,7 @@ class Restricted(AbstractWrapper):
         # The closed form of a scale is that of the plain likelihood, so a scale is searched.
         return self.leaves
 
-    def for_search(self) -> "Restricted":
+    def for_search(self) -> "RestrictedLikelihood":
         return replace(self, base=self.base.for_search())
 
     def constraints(self, declared: Constraints) -> Constraints:

@@ -32,7 +32,7 @@ from ._markov import (
 T = TypeVar("T")
 
 
-class Reading(NamedTuple):
+class StepObservation(NamedTuple):
     """What one step observes."""
 
     x: Array
@@ -126,7 +126,7 @@ class _Record(NamedTuple):
 
 
 def _update(
-    state: Gaussian, step: Step, noise: Array, diffuse: Array | None, reading: Reading
+    state: Gaussian, step: Step, noise: Array, diffuse: Array | None, reading: StepObservation
 ) -> tuple[Array, Gaussian, Array, Array]:
     """Follow one edge: its log density, the new state, and the prediction that was tested."""
     joint, (x, seen, tilt, pivot) = state.after(step), reading
@@ -193,7 +193,7 @@ def _run(
         jnp.broadcast_to(mean, (count, len(cov))), jnp.broadcast_to(cov, (count, *cov.shape))
     )
     pivots = None if system.diffuse is None else seen & (seen.cumsum() == 1)
-    readings = Reading(jnp.where(seen, system.x, 0.0), seen, tilts, pivots)
+    readings = StepObservation(jnp.where(seen, system.x, 0.0), seen, tilts, pivots)
     rows = system.active, readings, varying, system.shifts
     return scan(step, BranchStates(log_of(first[tree.regime]), states), rows)
 

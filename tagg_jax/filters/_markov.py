@@ -79,7 +79,7 @@ def pick(chances: Float[Array, "... options"], uniform: Float[Array, "..."]) -> 
     return (uniform[..., None] * below[..., -1:] >= below[..., :-1]).sum(-1)
 
 
-class Posterior(eqx.Module):
+class SmoothedChain(eqx.Module):
     """The law of the regimes given all the data: a Markov chain of histories that runs backwards.
 
     `origins[t, :, b]` are the shares of the edges that enter the history `b` of `branches`.

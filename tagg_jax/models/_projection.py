@@ -20,9 +20,9 @@ from .._limits import MAX_CELLS, MAX_DENSE, check_size
 from .._numerics.covariance import (
     AbstractCovariance,
     Banded,
-    Combined,
     Dense,
     Mapped,
+    OfCombinations,
     scaled,
     sliced,
 )
@@ -185,7 +185,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
             refuse_where(~np.isfinite(rows), "matrix", rows, "be finite")
         found, cov = self._each(_apply_dense, rows)
         each = array_module(rows).broadcast_to(rows, self._batch + rows.shape)
-        error = Combined(cov, self._error, each)
+        error = OfCombinations(cov, self._error, each)
         return replace(found, _error=error, in_logs=self.in_logs is True, names=self.names)
 
     def aggregate(

@@ -85,6 +85,12 @@ def test_joint_is_the_sum_of_its_parts():
     assert JOINT.loglik(again, DATA) == JOINT.loglik(TRUTH, DATA)
 
 
+def test_a_joint_model_has_the_states_of_its_process():
+    states, fine = JOINT.states(TRUTH, DATA), JOINT.smooth(TRUTH, DATA)
+    assert_allclose(states.mean[:, 0] + 0.5, fine.mean, atol=1e-8)
+    assert_allclose(states.se[:, 0], fine.se, atol=1e-6)
+
+
 def test_a_joint_fit_recovers_a_simulation_with_feedback():
     data = JOINT.simulate(KEY, TRUTH, tg.Aggregated(np.zeros(1500), 2, how="sum"))
     assert (data.x[data.k == 0] == 0).all()
@@ -132,6 +138,8 @@ def test_covariates_are_read_before_each_window_starts():
     expected, fit = sm.GLM(K[1:], design, sm.families.Poisson()).fit(), tg.fit(model, data)
     assert_allclose(np.hstack(jax.tree.leaves(fit.params)), expected.params, atol=1e-4)
     assert_allclose(fit.se.gamma, expected.bse[2], rtol=1e-4)
+    with pytest.raises(AttributeError, match="has no linear state"):
+        fit.states()
     # Windows that a covariate makes about 50 long soon use up its rows.
     k = np.asarray(model.simulate(KEY, model.params(gamma=np.log(50) / 50), data).k)
     used = np.flatnonzero(k)[-1]

@@ -32,7 +32,7 @@ from .._common import run
 from ..outliers._result import OutlierList, Outliers
 from ..outliers._stepwise import robust_scale
 from ._complete import complete_components
-from ._components import ComponentError, Components, Filters, components
+from ._components import ComponentArrays, ComponentError, Filters, components
 from ._options import (
     OutlierOption,
     check_linear,
@@ -89,7 +89,7 @@ def adjustment_inputs(
     )
 
 
-def batch_components(inputs: AdjustmentInputs, *, errors: bool = True) -> Components:
+def batch_components(inputs: AdjustmentInputs, *, errors: bool = True) -> ComponentArrays:
     """The components of a batch."""
     with single_threaded_blas():
         found = complete_components(errors, *inputs._replace(filters=inputs.filters[0]))
@@ -118,7 +118,7 @@ def _slopes(
 
 def _assemble(
     inputs: AdjustmentInputs,
-    found: Components,
+    found: ComponentArrays,
     data: AbstractWindowed,
     beta: Either,
     effects: Mapping[Any, str],

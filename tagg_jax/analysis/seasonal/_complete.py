@@ -20,7 +20,7 @@ from ...filters._chandrasekhar import AMPLIFICATION
 from ...models.arima._differenced import spacing
 from ...models.linear._regression import LinearForm
 from ...statespace._arima import Orders
-from ._components import Components, Extension, Filters, convolve, filtered
+from ._components import ComponentArrays, Extension, Filters, convolve, filtered
 
 _LONGEST = 1000
 """Beyond this many periods, extensions included, the smoother is about as fast."""
@@ -127,7 +127,7 @@ def complete_components(
     filters: Filters,
     outliers: Float[np.ndarray, "series periods count"],
     shares: Float[np.ndarray, "series filters count"],
-) -> Components | None:
+) -> ComponentArrays | None:
     """`components` of a batch, or `None` unless all its fitted series suit this method."""
     (series, periods, _), margin, orders = outliers.shape, filters.shape[1] // 2, form.process
     extended, fitted = periods + 2 * margin, np.isfinite(form.sigma)
@@ -173,4 +173,4 @@ def complete_components(
                 learned = ((at.loading @ (cross.mT @ cross)) * at.loading).sum(-1)
                 left = cov[rows, : at.prior.shape[1]] @ at.prior.T - learned
                 variances[rows] = left.reshape(centre.shape) + (factor**2).sum(-1)
-    return Components(centres, variances, np.zeros((*shape, 0)), np.ones(shape), innovations)
+    return ComponentArrays(centres, variances, np.zeros((*shape, 0)), np.ones(shape), innovations)

@@ -37,7 +37,7 @@ class Extension(NamedTuple):
     """The errors that `w` causes in `u` and in `size`, as multiples of standard normals."""
 
 
-class Components(NamedTuple):
+class ComponentArrays(NamedTuple):
     """The fields of the components' projections, and the residuals of the model."""
 
     centre: Float[Either, "*batch filters periods"]
@@ -123,7 +123,7 @@ def components(
     filters: Filters,
     outliers: Float[Array, "periods count"],
     shares: Float[Array, "filters count"],
-) -> Components:
+) -> ComponentArrays:
     """The components of one series, by the Kalman smoother. Without `errors`, variances are 0."""
     extension, smoothed = _extend(form, data, grid, outliers)
     centre, factor = filtered(extension, filters, outliers, shares)
@@ -134,7 +134,7 @@ def components(
     loose = convolve(filters, whole._loose) if whole._loose.size else np.zeros((*centre.shape, 0))
     reach = convolve(abs(filters), whole._reach[:, None])[..., 0]
     residuals = smoothed.residuals.reshape(-1, grid.ties)[margin:-margin]
-    return Components(centre, variance, loose, reach, residuals)
+    return ComponentArrays(centre, variance, loose, reach, residuals)
 
 
 class ComponentError(AbstractCovariance):

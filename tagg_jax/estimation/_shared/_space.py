@@ -21,7 +21,7 @@ from ...models._objective import Defect, NaturalUnits
 from .._curvature import TangentPlane, tangent_plane, within
 from .._objective_problem import Series, prepare, quickly
 from .._posterior import Amendments
-from .._region import Edges
+from .._region import Inequalities
 from .._settings import Request, chunk_rows
 
 _SAMPLE = 16
@@ -42,7 +42,7 @@ class SharedSpace(eqx.Module):
         """All entries in natural units, of which only the shared ones have a meaning."""
         return self.series.natural(self._whole(point))
 
-    def __call__(self, point: Float[Array, " d"]) -> Edges:
+    def __call__(self, point: Float[Array, " d"]) -> Inequalities:
         assert self.series.limits is not None
         return self.series.limits.edges(self.natural, point)
 

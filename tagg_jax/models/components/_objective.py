@@ -21,7 +21,7 @@ from ..state_space._objective import ZERO, ScaleParameter, StateSpaceUnits
 from ._differenced import DifferencedWhitener, UnbrokenGrid
 from ._params import DEVIATIONS, ComponentsParams, Period
 from ._process import ComponentsProcess
-from ._starts import Spacing, candidates, typical_sizes
+from ._starts import SamplingPattern, candidates, typical_sizes
 
 NOTES = (
     "the windows hide part of the seasonal pattern, as quarters do of a monthly one: the fine "
@@ -53,7 +53,7 @@ class ComponentsObjective(AbstractObjective):
     """The process's coefficients for `columns` are these multiples of the standard parameters."""
     given: ComponentsParams
     """The fixed values."""
-    spacing: Spacing
+    spacing: SamplingPattern
     units: StateSpaceUnits
     problem: Int[Array, ""]
     process: ComponentsProcess = eqx.field(static=True)
@@ -175,7 +175,7 @@ def components_objective(
         (series, replace(whitener, forward_only=True), data, fixed)
     )
     held, sized = np.array(flatten(mask), bool), among(DEVIATIONS, process.template())
-    spacing = Spacing.of(known.windows, known.seen)
+    spacing = SamplingPattern.of(known.windows, known.seen)
     sizes = typical_sizes(process, spacing)
     first = sizes * candidates(process, spacing)[0, 0]
     # A fixed standard deviation is in the data's units, which are still to be found.

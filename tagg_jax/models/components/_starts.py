@@ -26,7 +26,7 @@ _BANDS = 6
 """The ranges of a cycle's period, each of which gets a start."""
 
 
-class Spacing(NamedTuple):
+class SamplingPattern(NamedTuple):
     """How a series' observations lie, in fine periods."""
 
     observations: Float[Array, ""]
@@ -41,7 +41,7 @@ class Spacing(NamedTuple):
     """Whether every window observes white noise with the same variance."""
 
     @staticmethod
-    def of(windows: Windows, seen: Bool[Array, " n"]) -> "Spacing":
+    def of(windows: Windows, seen: Bool[Array, " n"]) -> "SamplingPattern":
         """That of the `seen` windows."""
         count, stop = jnp.maximum(seen.sum(), 1.0), jnp.where(seen, windows.stop, 0)
         span = jnp.maximum(stop.max() - jnp.where(seen, windows.start, stop.max()).min(), 1.0)
@@ -52,7 +52,7 @@ class Spacing(NamedTuple):
             jnp.where(seen & (norm > 0), a, 0.0).sum() / count for a in (norm, norm**2 / squares)
         )
         alike = jnp.where(seen, squares, np.inf).min() >= (1 - 1e-9) * (seen * squares).max()
-        return Spacing(count, span, least, weight, averaged, alike)
+        return SamplingPattern(count, span, least, weight, averaged, alike)
 
     @property
     def gap(self) -> Float[Array, ""]:
@@ -60,7 +60,7 @@ class Spacing(NamedTuple):
         return jnp.maximum(self.span / self.observations, 1.0)
 
 
-def typical_sizes(process: ComponentsProcess, spacing: Spacing) -> Float[Array, " count"]:
+def typical_sizes(process: ComponentsProcess, spacing: SamplingPattern) -> Float[Array, " count"]:
     """Standard deviations in the ratios that are usual; 1 for the other coefficients.
 
     The level, the irregular and the noise each add as much to the change between observations. A
@@ -81,7 +81,9 @@ def typical_sizes(process: ComponentsProcess, spacing: Spacing) -> Float[Array, 
     return flatten(sizes)
 
 
-def candidates(process: ComponentsProcess, spacing: Spacing) -> Float[Array, "starts each count"]:
+def candidates(
+    process: ComponentsProcess, spacing: SamplingPattern
+) -> Float[Array, "starts each count"]:
     """Coefficients over their typical sizes. The best of each row is worth a search."""
     template = process.template()
     column = unflatten(template, np.arange(process.count))

@@ -162,6 +162,17 @@ class Joint(AbstractModel[JointParams, Aggregated]):
         data = self._inputs(params, data)
         return self.arima.smooth(params.arima, data, periods=periods, **options)
 
+    def states(
+        self, params: JointParams, data: DataLike, *, periods: int | None = None, **options: Any
+    ) -> Projection:
+        """The state of the fine process, as `ARIMA.states` gives it.
+
+        Args:
+            options: Passed to `ARIMA.states`.
+        """
+        data = self._inputs(params, data)
+        return self.arima.states(params.arima, data, periods=periods, **options)
+
     def forecast(self, params: JointParams, data: DataLike, h: int, **options: Any) -> Projection:
         """The next `h` fine periods. For the next value, see `forecast_next`.
 

@@ -25,7 +25,13 @@ from ...data._checks import check_integer, refuse_where
 from ...data._dates import Dates, date_note, span_of
 from ...display._result import NamesItsSeries, Result
 from ...filters._kim import RegimeInference
-from ...filters._markov import Posterior, Transitions, first_of, following, stationary_distribution
+from ...filters._markov import (
+    SmoothedChain,
+    Transitions,
+    first_of,
+    following,
+    stationary_distribution,
+)
 from .._base import AbstractModel
 from .._hooks import P
 from .._objective import Params
@@ -50,7 +56,7 @@ class RegimeProbabilities(eqx.Module, Result, NamesItsSeries):
     labels: tuple[str, ...] = eqx.field(static=True)
     dates: Dates | None = eqx.field(static=True, default=None)
     names: Names = eqx.field(static=True, default=None)
-    _posterior: Posterior | None = None
+    _posterior: SmoothedChain | None = None
 
     def sample(self, key: Array, n: int) -> Int[Array, "*batch draws length"]:
         """`n` paths of the regimes given all the data, by forward filtering, backward sampling.
@@ -319,7 +325,7 @@ _stationary = jax.jit(jnp.vectorize(stationary_distribution, signature="(s,s)->(
 
 
 @compiled
-def _paths(posterior: Posterior, key: Array, n: int) -> Int[Array, "*batch draws length"]:
+def _paths(posterior: SmoothedChain, key: Array, n: int) -> Int[Array, "*batch draws length"]:
     if posterior.filtered.ndim == 2:
         return posterior.draw(key, n)
     keys = jax.random.split(key, len(posterior.filtered))

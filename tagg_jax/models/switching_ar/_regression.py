@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.linalg import add_up
 from ...data._aggregated import Aggregated
 from ...filters._histories import Collapsing
-from ...filters._markov import Posterior, Transitions
+from ...filters._markov import SmoothedChain, Transitions
 from ...filters.hamilton import (
     HamiltonFiltered,
     history_filter,
@@ -144,10 +144,10 @@ class LaggedRegression(NamedTuple):
         broken = self.usable & jnp.isnan(densities).any(1)
         return result._replace(terms=jnp.where(broken, jnp.nan, result.terms))
 
-    def posterior(self, params: SwitchingParams, forward: HamiltonFiltered) -> Posterior:
+    def posterior(self, params: SwitchingParams, forward: HamiltonFiltered) -> SmoothedChain:
         """The law of the regimes given all the data."""
         collapsing = Collapsing(len(params.sigma), self.depth(params))
-        return Posterior(forward.filtered, forward.origins, collapsing)
+        return SmoothedChain(forward.filtered, forward.origins, collapsing)
 
     def quick_terms(self, params: SwitchingParams) -> Float[Array, " n"]:
         """The terms of `forward`, sooner, for a chain without structural zeros."""

@@ -33,7 +33,7 @@ from .._objective import Defect, Params
 from .._projection import Projection
 from ..linear._base import check_exog_covers
 from ._objective import ALIASING_NOTE, DEPENDENT_NOTE, NOTES, TREND_NOTE, standardise
-from ._projecting import Posterior, project, project_filtered
+from ._projecting import ConditionedProcess, project, project_filtered
 from ._screening import Relations, describe_relation, relations, trending
 from ._stationary import StationaryVAR
 
@@ -118,7 +118,7 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
         self, params: Params, data: Multivariate, plan: StatePlan, part: int, before: int
     ) -> Projection:
         """The variables (`part` 0) or the factors (1), from `before` periods ahead of the data."""
-        posterior = Posterior(self._well_conditioned(params), data._panel(before), plan)
+        posterior = ConditionedProcess(self._well_conditioned(params), data._panel(before), plan)
         return project(posterior, part, data.lead)
 
     @abc.abstractmethod

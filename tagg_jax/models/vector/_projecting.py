@@ -30,7 +30,7 @@ LengthTable = Float[Array, "periods columns"]
 Fine = tuple[Float[Array, "periods n"], Float[Array, "periods r"]]
 
 
-class Posterior(eqx.Module):
+class ConditionedProcess(eqx.Module):
     """A process, given the seen windows of a panel."""
 
     process: VectorProcess
@@ -116,7 +116,7 @@ class Posterior(eqx.Module):
 class PosteriorErrors(AbstractCovariance):
     """The errors in the variables (`part` 0) or the factors (1), from period `first` on."""
 
-    posterior: Posterior
+    posterior: ConditionedProcess
     variances: Float[Array, "rows width"]
     part: int = eqx.field(static=True)
     first: int = eqx.field(static=True)
@@ -178,7 +178,7 @@ def project_filtered(
     )
 
 
-def project(posterior: Posterior, part: int, first: int) -> Projection:
+def project(posterior: ConditionedProcess, part: int, first: int) -> Projection:
     """The variables or the factors, from period `first` of the panel to its end."""
     mean, variances = posterior.means()[part][first:], posterior.variances()[part][first:]
     return projection(mean, PosteriorErrors(posterior, variances, part, first))
