@@ -20,7 +20,7 @@ from ..statespace._innovations import gaussian_terms
 from ..statespace._kalman import State, condition
 from ._histories import Collapsing, branches
 from ._markov import (
-    Posterior,
+    SmoothedChain,
     Transitions,
     first_of,
     log_mix,
@@ -113,7 +113,7 @@ class RegimeInference(NamedTuple):
     smoothed: Float[Array, "n regimes"]
     mean: Float[Array, " n"]
     variance: Float[Array, " n"]
-    posterior: Posterior
+    posterior: SmoothedChain
 
 
 class _Record(NamedTuple):
@@ -216,7 +216,7 @@ def switching_details(system: SwitchingSystem) -> RegimeInference:
     edges = jnp.exp(records.before)[..., None] * system.transition[..., tree.regime, :]
     mean = (edges * records.mean).sum((1, 2))
     variance = (edges * (records.variance + (records.mean - mean[:, None, None]) ** 2)).sum((1, 2))
-    posterior = Posterior(jnp.exp(records.after), records.origins, system.collapsing)
+    posterior = SmoothedChain(jnp.exp(records.after), records.origins, system.collapsing)
     chances = edges.sum(1), posterior.by_regime(posterior.filtered), posterior.smoothed()
     return RegimeInference(*chances, mean, variance, posterior)
 
