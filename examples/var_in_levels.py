@@ -53,7 +53,7 @@ def main():
     replications = fit.bootstrap(19 if quick else 199)
     responses = tg.impulse_response(replications, 24).to_frame(0.68)
     print("\nThe response of GDP to a shock to production, in percent, with a 68% band:")
-    shown = responses.xs(("production", "gdp")).loc[[0, 3, 6, 12, 24]]
+    shown = responses.loc["production"].loc["gdp"].loc[[0, 3, 6, 12, 24]]
     print((100 * shown).round(2).to_string())
 
     shares = tg.variance_decomposition(fit, 24).to_frame()["share"].xs("gdp", level="variable")

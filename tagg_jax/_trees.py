@@ -53,6 +53,11 @@ def array_module(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
+def to_host(result: T) -> T:
+    """Known arrays as NumPy's, so that reading and slicing them compiles nothing."""
+    return result if is_traced(result) else jax.device_get(result)
+
+
 def on_host(function: Callable[..., T], *arrays: Either | float) -> T:
     """`function` of arrays, by NumPy if they are known, so that no shape compiles anything.
 

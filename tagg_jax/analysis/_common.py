@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._compile import compiled
-from .._trees import flatten, is_traced, leaf_names, replace, unflatten
+from .._trees import flatten, leaf_names, replace, unflatten, when_known
 from .._typing import Optimizer
 from .._warnings import FitWarning, silenced
 from ..batch._batch import Ragged
@@ -41,12 +41,18 @@ class AbstractResult(Projection):
         return extend(Projection, self)._each(function, *shared)
 
 
+@when_known
+def require_estimates(fit: Fit, complaint: str) -> None:
+    """Refuse a single fit that failed, with the cause after `complaint`."""
+    if not fit._batched and np.isnan(fit.loglik):
+        raise ValueError(f"{complaint}: {fit.messages[0]}")
+
+
 def check_fit(fit: Fit, caller: str) -> None:
     """Refuse anything but a fit, and a single fit that has no estimates."""
     if not isinstance(fit, Fit):
         raise TypeError(f"{caller} needs the result of fit or fit_many; got {type(fit).__name__}")
-    if not fit._batched and not is_traced(fit.loglik) and np.isnan(fit.loglik):
-        raise ValueError(f"{caller} needs estimates, but this fit failed: {fit.messages[0]}")
+    require_estimates(fit, f"{caller} needs estimates, but this fit failed")
 
 
 def linear_part(fit: Fit, caller: str) -> Fit:
@@ -130,11 +136,6 @@ def extend(kind: type[P], base: Projection, **extra: Any) -> P:
 def run(function: Callable[..., T], batched: bool, *args: Any) -> T:
     """`function(*args)`, compiled; if `batched`, for each row of every array."""
     return map_rows(function, *args) if batched else _compiled(function)(*args)
-
-
-def to_host(result: T) -> T:
-    """Known arrays as NumPy's, so that reading and slicing them compiles nothing."""
-    return result if is_traced(result) else jax.device_get(result)
 
 
 def for_each(fits: Fit, function: Callable[[Fit, int], T], *, gather: bool = True) -> BySeries:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._arrays import Either
-from .._trees import Index, is_traced, replace, take
+from .._trees import Index, is_traced, replace, take, to_host
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData, BatchLike, DataLike
 from ..data._frames import as_series, is_pandas
@@ -140,7 +140,7 @@ class Batch(NamedTuple):
             data = data.series
         elif not isinstance(data, list | tuple) or (alone and _is_numbers(data)):
             whole = model.prepare(data)
-            whole = whole if is_traced(whole) else jax.device_get(whole)
+            whole = to_host(whole)
             if whole.batch_size:
                 return cls(whole.broadcast(), plain_names(getattr(whole, "names", None)))
             if alone and whole.batch_size is None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._trees import is_traced
+from .._trees import is_traced, when_known
 from ..statespace._windows import HOWS as HOWS, How as How
 from ._frames import TimesLike, Values, as_pandas, refuse_categories
 
@@ -75,6 +75,7 @@ def position(name: str, index: Sequence[int]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
 
 
+@when_known
 def refuse_where(
     bad: ArrayLike,
     name: str,
@@ -83,12 +84,17 @@ def refuse_where(
     label: Callable[[int], str] | None = None,
 ) -> None:
     """Raise at the first entry where `bad` holds. `label` describes a place on the last axis."""
-    if is_traced(bad, values) or not np.any(bad):
+    if not np.any(bad):
         return
     index = tuple(int(i) for i in np.argwhere(np.asarray(bad))[0])
     place = position(name, index) + (label(index[-1]) if label and index else "")
     value = np.broadcast_to(values, np.shape(bad))[index]
     raise ValueError(f"{name} must {rule}, but {place} is {value:g}")
+
+
+@when_known
+def require_finite(name: str, values: ArrayLike) -> None:
+    refuse_where(~np.isfinite(values), name, values, "be finite")
 
 
 def as_floats(name: str, values: Any) -> Any:
@@ -157,6 +163,5 @@ def as_parameter(name: str, value: Values | None, shape: tuple[int, ...] | None)
         shape = (array.size,)
     if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
         raise ValueError(f"{name} must have shape {shape} in this model; got {array.shape}")
-    if not is_traced(array):
-        refuse_where(~np.isfinite(array), name, array, "be finite")
+    require_finite(name, array)
     return array.reshape(shape)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._compile import compiled
 from .._limits import MAX_STATE, check_size
-from .._trees import is_traced
+from .._trees import to_host
 from ._checks import as_floats, check_choice, check_integer
 from ._frames import Values, as_pandas, is_pandas
 
@@ -68,7 +68,7 @@ class Driver(eqx.Module):
         values = values.reshape(len(values), -1)
         z = run_drivers((self.placed(columns, values.shape[1]),), values, 0)[0]
         if not is_pandas(y):
-            return z if is_traced(z) else np.asarray(z)
+            return to_host(z)
         import pandas as pd
 
         return pd.DataFrame(np.asarray(z), y.index, pd.Index(self.names(columns)))

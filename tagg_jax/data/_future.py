@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._trees import array_module, replace
 from .._typing import Numbers
-from ._checks import as_regressors, refuse_where
+from ._checks import as_regressors, require_finite
 from ._dates import Dates, span_of
 from ._frames import as_pandas, is_dated, is_pandas, with_dates
 from ._multivariate import Multivariate
@@ -49,7 +49,7 @@ def future_rows(
             f"exog must have a row for each of the {h} periods ahead and a column for each of "
             f"{count} regressors; got shape {rows.shape}"
         )
-    refuse_where(~array_module(rows).isfinite(rows), "exog", rows, "be finite")
+    require_finite("exog", rows)
     return rows
 
 

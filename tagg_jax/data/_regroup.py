@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._limits import MAX_CELLS, MAX_WINDOW, check_size
-from .._trees import array_module, is_traced, replace, require_known
+from .._trees import array_module, is_traced, replace, require_known, when_known
 from .._warnings import DataWarning, warn
 from ..statespace._growth import growth_weights
 from ..statespace._windows import consecutive, weighted_span
@@ -112,16 +112,20 @@ def aggregate(
     )
 
 
+@when_known
+def _check_cover(k: Int[Array, "..."], periods: int) -> None:
+    if k.sum(-1).max() > periods:
+        row = int(np.argmax(k.sum(-1) > periods))
+        raise ValueError(f"k[{row}] covers {k[row].sum()} periods but there are {periods}")
+
+
 def _aggregate_each(fine: Aggregated, k: Int[Array, "..."], how: How) -> Aggregated:
     """`aggregate` with lengths that are traced, or differ between the series of a batch."""
     import jax.numpy as jnp
 
     if k.ndim == 0:
         raise TypeError("a traced k must be an array, since it sets the number of windows")
-    periods = fine.x.shape[-1]
-    if not is_traced(k) and k.sum(-1).max() > periods:
-        row = int(np.argmax(k.sum(-1) > periods))
-        raise ValueError(f"k[{row}] covers {k[row].sum()} periods but there are {periods}")
+    _check_cover(k, fine.x.shape[-1])
 
     def one(y: Float[Array, " t"], k: Int[Array, " n"]) -> Float[Array, " n"]:
         return jnp.where(k > 0, consecutive(k, how).observe(y[:, None])[:, 0], jnp.nan)

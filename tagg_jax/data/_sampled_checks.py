@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Either
 from .._limits import MAX_WINDOW
-from .._trees import array_module, is_traced, require_known
+from .._trees import array_module, is_traced, require_known, when_known
 from ._checks import as_counts, as_regressors, per_column, position, refuse_where
 from ._dates import Dates, date_note
 from ._frames import Values, as_pandas, is_pandas
@@ -48,8 +48,8 @@ def check_times(
 
 def _refuse_bad_times(t: np.ndarray, table: Either, dates: Dates | None) -> None:
     """Raise unless known times increase, and are there wherever a value is."""
-    if not is_traced(table):
-        refuse_where(np.isnan(t) & ~np.isnan(table).all(-1), "t", t, "be given wherever y is")
+    seen = ~array_module(table).isnan(table).all(-1)
+    refuse_where(np.isnan(t) & seen, "t", t, "be given wherever y is")
     if (falls := np.argwhere(np.diff(t) <= 0)).size:
         *series, at = falls[0].tolist()
         raise ValueError(
@@ -155,16 +155,26 @@ def _first_wrong(
     return f"{column_name(name, names, column)} is {value} in {where}"
 
 
+@when_known
+def _refuse_missing_regressors(
+    exog: Float[Array, "*own T regressors"],
+    names: tuple[str, ...] | None,
+    table: Float[Array, "*batch T n"],
+    dates: Dates | None,
+) -> None:
+    wrong = np.isinf(exog) | (np.isnan(exog) & ~np.isnan(table).all(-1, keepdims=True))
+    if wrong.any():
+        found = _first_wrong("exog", names, exog, wrong, dates)
+        raise ValueError(f"{found}; regressors must be finite wherever y has a value")
+
+
 def check_regressors(
     given: Values | None, table: Float[Array, "*batch T n"], dates: Dates | None
 ) -> tuple[Any, tuple[str, ...] | None]:
     """The regressors as a matrix, and their names. They may be NaN in rows without a value."""
     exog, names = _as_rows("exog", "regressors", given, table, dates)
-    if exog is not None and not is_traced(exog, table):
-        wrong = np.isinf(exog) | (np.isnan(exog) & ~np.isnan(table).all(-1, keepdims=True))
-        if wrong.any():
-            found = _first_wrong("exog", names, exog, wrong, dates)
-            raise ValueError(f"{found}; regressors must be finite wherever y has a value")
+    if exog is not None:
+        _refuse_missing_regressors(exog, names, table, dates)
     return exog, names
 
 

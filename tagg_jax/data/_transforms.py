@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import Either
-from .._trees import array_module, is_traced, replace
+from .._trees import array_module, replace, when_known
 from ._dates import date_note
 from ._multivariate_parts import longest_gaps
 
@@ -25,6 +25,7 @@ PERCENT = 100.0
 """A `"log-diff"` is so many times the change in the log."""
 
 
+@when_known
 def _check_positive(data: "Multivariate", column: int, transform: str) -> None:
     if len(wrong := np.argwhere(data.x[..., column] <= 0)):
         *series, row = wrong[0].tolist()
@@ -39,11 +40,11 @@ def transformed(data: "Multivariate", transforms: Sequence[str]) -> "Multivariat
     kinds, hows = [transforms[owner] for owner in data.owners], list(data.hows)
     if set(kinds) == {"none"}:
         return data
-    xp, traced = array_module(data.x), is_traced(data.x)
+    xp = array_module(data.x)
     columns: list[Either] = [data.x[..., c] for c in range(len(kinds))]
     bases = np.full(data.x.shape, np.nan)
     for c, kind in enumerate(kinds):
-        if kind.startswith("log") and not traced:
+        if kind.startswith("log"):
             _check_positive(data, c, kind)
         if kind == "log":
             if hows[c] == "growth":

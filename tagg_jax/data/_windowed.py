@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import Either
-from .._trees import is_traced, replace
+from .._trees import replace, when_known
 from ..statespace._windows import Windows
 from ._base import AbstractData
 from ._checks import as_regressors, position
@@ -103,19 +103,32 @@ def check_exog(
         exog = exog[:, None]
     if exog.ndim not in (2, 3):
         raise ValueError(f"exog must have shape (periods, regressors); got {exog.shape}")
-    rows = exog.shape[-2]
-    if not is_traced(stop) and stop.max() > rows:
+    _check_rows(exog.shape[-2], stop, dates)
+    _check_regressors(exog, names, dates)
+    return exog, names
+
+
+@when_known
+def _check_rows(rows: int, stop: Int[Array, "*batch n"], dates: Dates | None) -> None:
+    if stop.max() > rows:
         window = np.argwhere(stop > rows)[0]
         end = int(stop[tuple(window)])
         raise ValueError(
             f"exog needs one row per fine period, {int(stop.max())} in all, but has {rows}: it "
             f"stops before the end{date_note(dates, end - 1)} of {position('x', window.tolist())}"
         )
-    if not is_traced(exog) and not np.isfinite(exog).all():
+
+
+@when_known
+def _check_regressors(
+    exog: Float[Array, "*batch periods regressors"],
+    names: tuple[str, ...] | None,
+    dates: Dates | None,
+) -> None:
+    if not np.isfinite(exog).all():
         *series, row, column = (int(i) for i in np.argwhere(~np.isfinite(exog))[0])
         raise ValueError(
             f"{_column_name(names, column)} is {exog[(*series, row, column)]} in row "
             f"{row}{date_note(dates, row)}{''.join(f' of series {i}' for i in series)}; "
             "regressors must be finite"
         )
-    return exog, names

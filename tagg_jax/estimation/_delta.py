@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._trees import flatten, is_traced, replace, unflatten
+from .._trees import flatten, replace, unflatten, when_known
 from .._warnings import FitWarning, warn
 from ..models._projection import Projection
 
@@ -24,7 +24,12 @@ def check_covariance(fit: "Fit") -> None:
         raise ValueError(
             "uncertain_params needs the covariance of the estimates; fit without cov=None"
         )
-    if not is_traced(fit.boundary) and np.any(fit.boundary | fit.unidentified):
+    _warn_of_doubts(fit.boundary | fit.unidentified)
+
+
+@when_known
+def _warn_of_doubts(doubtful: Bool[Array, "*batch"]) -> None:
+    if np.any(doubtful):
         warn(
             "an estimate is on a boundary or not identified, where uncertain_params leaves out "
             "some of its error; see bootstrap()",

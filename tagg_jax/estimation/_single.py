@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import host_array
-from .._trees import array_module, is_traced, is_tracing, replace, take, unflatten
+from .._trees import array_module, is_traced, is_tracing, replace, take, unflatten, when_known
 from .._typing import ByName, Optimizer
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
@@ -163,11 +163,14 @@ def fit(
         result = logs if prefers_logs(series, levels.loglik, logs.loglik, logs.nobs) else levels
         if init is not None:
             result = fit_one(model, result.data, init=init, warm=warm, **options)
-    if is_traced(result.loglik):
-        return result
+    _report(result)
+    return result
+
+
+@when_known
+def _report(result: Fit) -> None:
     if result._defect >= Defect.PRIOR:
         raise ValueError(result.messages[0])
     if messages := result.messages:
         status = "" if result.converged else f" ({result.status})"
-        warn(f"{model}{status}: {'; '.join(messages)}", FitWarning)
-    return result
+        warn(f"{result.model}{status}: {'; '.join(messages)}", FitWarning)

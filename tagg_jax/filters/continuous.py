@@ -29,7 +29,7 @@ from .._compile import compiled
 from .._numerics.covariance import Chain
 from .._numerics.linalg import matmul
 from .._precision import require_x64
-from .._trees import array_module, is_traced
+from .._trees import array_module, when_known
 from .._typing import Numbers
 from ..statespace._diffusion import AbstractDiffusion, Discretisation
 from ..statespace._doubling import Doubling
@@ -61,6 +61,12 @@ class RowInnovations(NamedTuple):
     """The variances of `errors`; 1 where unseen."""
     predictions: Float[Array, "rows n c"]
     """The predictions from earlier rows alone."""
+
+
+@when_known
+def _require_positive(values: Float[Array, " rows"], rule: str) -> None:
+    if not (values > 0).all():
+        raise ValueError(f"{rule}, but does not at position {np.argmin(values > 0)}")
 
 
 def continuous_filter(
@@ -100,9 +106,8 @@ def continuous_filter(
     times = _shaped("t", np.arange(1, rows + 1) if t is None else t, (rows,), False)
     dt = array_module(times).diff(times) if rows > 1 else array_module(times).ones(1)
     dt, speed = dt[np.maximum(np.arange(rows) - 1, 0)], _each("speed", speed, rows)
-    for rule, length in (("t must increase", dt), ("speed must be positive", speed)):
-        if not is_traced(length) and not (length > 0).all():
-            raise ValueError(f"{rule}, but does not at position {np.argmin(length > 0)}")
+    _require_positive(dt, "t must increase")
+    _require_positive(speed, "speed must be positive")
     errors = array_module(noise).asarray(noise, float)
     errors = (
         _shaped("noise", errors, (n, n), False) if errors.ndim == 2 else _each("noise", errors, n)

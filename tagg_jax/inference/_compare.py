@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import Either
-from .._trees import flatten, is_traced, is_tracing, replace, require_known
+from .._trees import flatten, is_tracing, replace, require_known, when_known
 from .._typing import Executor, PathLike
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
@@ -94,19 +94,22 @@ def _first_difference(small: Fit, large: Fit) -> int | None:
     return None
 
 
-def _check_comparable(small: Fit, large: Fit, same_nobs: np.bool_, nested: np.bool_) -> None:
-    """Refuse known fits whose likelihoods are those of different data."""
+@when_known
+def _check_comparable(
+    small: Fit, large: Fit, same_nobs: Bool[Array, "..."], nested: Bool[Array, "..."]
+) -> None:
+    """Refuse fits whose likelihoods are those of different data."""
     if (at := _first_difference(small, large)) is not None:
         raise ValueError(
             "small and large were fitted to different data: the values, their order or their "
             f"windows differ{f' in series {at}' * np.ndim(small.loglik)}"
         )
-    if not same_nobs:
+    if not np.all(same_nobs):
         raise ValueError(
             "small and large count different observations (nobs), as when their differencing "
             "or presample differs, so their likelihoods cannot be compared"
         )
-    if not nested:
+    if not np.all(nested):
         warn(
             "the larger model fits worse: it does not nest the smaller, or it stopped at a "
             "local optimum; refit it with init= or more starts",
@@ -249,8 +252,7 @@ def lr_test(
         )
     statistic = 2 * (large.loglik - small.loglik)
     comparable, nested = small.nobs == large.nobs, ~(statistic < -_SLACK)
-    if not is_traced(small, large):
-        _check_comparable(small, large, np.all(comparable), np.all(nested))
+    _check_comparable(small, large, comparable, nested)
     test = chi_squared_test(
         jnp.where(nested, jnp.maximum(statistic, 0), statistic), large.df - small.df
     )

@@ -32,7 +32,13 @@ from .._warnings import DataWarning, silenced
 from ..batch._map import map_rows
 from ..batch._names import BySeries, Names, is_name, position_of
 from ..data._aggregated import HOWS_AND_GROWTH, HowOrGrowth
-from ..data._checks import as_floats, check_choice, check_integer, find_variable, refuse_where
+from ..data._checks import (
+    as_floats,
+    check_choice,
+    check_integer,
+    find_variable,
+    require_finite,
+)
 from ..data._dates import Dates, span_of
 from ..data._regroup import Groups, is_frequency, regroup
 from ..display._result import NamesItsSeries, Result
@@ -181,8 +187,7 @@ class Projection(eqx.Module, Result, NamesItsSeries):
         if rows.ndim != 2 or rows.shape[1] != size:
             raise ValueError(f"matrix must have {size} columns; got shape {given.shape}")
         check_size("the number of rows of matrix", len(rows), MAX_DENSE)
-        if not is_traced(rows):
-            refuse_where(~np.isfinite(rows), "matrix", rows, "be finite")
+        require_finite("matrix", rows)
         found, cov = self._each(_apply_dense, rows)
         each = array_module(rows).broadcast_to(rows, self._batch + rows.shape)
         error = OfCombinations(cov, self._error, each)

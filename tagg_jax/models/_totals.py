@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import gather
 from .._compile import compiled
 from .._numerics.covariance import AbstractCovariance, Slice
-from .._trees import array_module, is_traced, on_host, replace, unchecked
+from .._trees import array_module, is_traced, on_host, replace, unchecked, when_known
 from .._warnings import DataWarning, warn
 from ..data._windowed import AbstractWindowed
 from ..statespace._windows import Windows
@@ -85,6 +85,16 @@ def _overlapping(
     return lax.scan(step, jnp.zeros_like(logs), length=_NEWTON_STEPS)[0]
 
 
+@when_known
+def _warn_unless_met(met: Bool[Array, "*batch 1"]) -> None:
+    if not met.all():
+        warn(
+            "the levels could not be made to add up to the observations: do some values exceed "
+            "a total that covers them?",
+            DataWarning,
+        )
+
+
 def _shift(
     logs: Fine, windows: Windows, x: Observed, held: Bool[Array, "*batch n"], slots: int
 ) -> Fine:
@@ -96,12 +106,7 @@ def _shift(
     shift = xp.asarray(shift)
     with np.errstate(all="ignore"):
         met = (abs(_gaps(logs + shift, windows, x, held, slots)) < _EXACT).all(-1, keepdims=True)
-    if not is_traced(met) and not met.all():
-        warn(
-            "the levels could not be made to add up to the observations: do some values exceed "
-            "a total that covers them?",
-            DataWarning,
-        )
+    _warn_unless_met(met)
     return xp.where(met, shift, 0.0)
 
 

@@ -17,7 +17,7 @@ from .._limits import MAX_GRID, MAX_STATE, check_size
 from .._numerics.linalg import matmul
 from .._numerics.lyapunov import solve_lyapunov
 from .._precision import require_x64
-from .._trees import is_traced, unflatten
+from .._trees import is_traced, unflatten, when_known
 from .._typing import Numbers
 from ._process import AbstractProcess, Coefficients, DenseDynamics
 
@@ -126,9 +126,10 @@ def _marks(diffuse: ArrayLike | Sequence[bool] | None, m: int) -> tuple[bool, ..
     return tuple(np.broadcast_to(marks, m).tolist())
 
 
+@when_known
 def check_system(system: LinearGaussian) -> None:
-    """Refuse a system with no proper start, if its values are known."""
-    if is_traced(system) or system.diffuse is None:
+    """Refuse a system with no proper start."""
+    if system.diffuse is None:
         return
     for name in ("transition", "shock", "loading", "mean", "noise", "start_mean", "start_cov"):
         if (value := getattr(system, name)) is not None and not np.isfinite(value).all():

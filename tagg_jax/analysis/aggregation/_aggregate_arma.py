@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..._arrays import Either
 from ..._limits import MAX_GRID, MAX_STATE, MAX_WINDOW, check_size
 from ..._precision import require_x64
-from ..._trees import array_module, is_traced
+from ..._trees import array_module, is_traced, require_known
 from ..._typing import Numbers
 from ..._warnings import DataWarning, warn
 from ...data._checks import (
@@ -23,6 +23,7 @@ from ...data._checks import (
     as_parameter,
     check_choice,
     refuse_where,
+    require_finite,
 )
 from ...display._result import Result, frame_of
 from ._algebra import (
@@ -95,20 +96,21 @@ def aggregate_arma(
     require_x64()
     how = check_choice("how", how, HOWS)
     several = (scale := as_floats("sigma", sigma)).ndim == 2 and scale.size > 1
-    traced = is_traced(ar, ma, scale)
     if several:
-        if traced:
-            raise TypeError("aggregate_arma of a vector process cannot run under jit, grad or vmap")
+        because = "aggregate_arma of a vector process cannot run under jit, grad or vmap"
+        require_known(ar, ma, scale, because=because)
         process = _matrices(ar, ma, scale)
     else:
         coefficients = as_parameter("ar", ar, None), as_parameter("ma", ma, None)
         process = (*coefficients, as_parameter("sigma", sigma, ()))
         refuse_where(process[2] <= 0, "sigma", process[2], "be positive")
-    if is_traced(k) or (traced and np.asarray(k).ndim > 0):
-        raise TypeError(
-            "k sets the shapes of the result, so under jit, grad or vmap it must be one "
-            "Python integer; call aggregate_arma outside them for an array k"
-        )
+    because = (
+        "k sets the shapes of the result, so under jit, grad or vmap it must be one "
+        "Python integer; call aggregate_arma outside them for an array k"
+    )
+    require_known(k, because=because)
+    if np.asarray(k).ndim > 0:
+        require_known(process, because=because)
     return _implied(*process, as_counts("k", k, MAX_WINDOW), how)
 
 
@@ -157,7 +159,7 @@ def _matrices(
         array = as_floats(name, [] if given is None else given)
         if array.size and (array.ndim not in (2, 3) or array.shape[-2:] != (n, n)):
             raise ValueError(f"{name} must have shape (lags, {n}, {n}); got {array.shape}")
-        refuse_where(~np.isfinite(array), name, array, "be finite")
+        require_finite(name, array)
         found.append(array.reshape(-1, n, n))
     sigma = as_parameter("sigma", sigma, (n, n))
     if np.triu(sigma, 1).any() or (np.diagonal(sigma) <= 0).any():

@@ -48,8 +48,8 @@ def appended(
             f"new must hold {old.batch_size or 'one'} series, as the fit does; "
             f"got values of shape {added.x.shape}"
         )
-    if old.batch_size is None and not is_traced(added.x):
-        refuse_where(np.isinf(added.x), "new", added.x, "be finite or NaN")
+    if old.batch_size is None:
+        refuse_where(abs(added.x) == np.inf, "new", added.x, "be finite or NaN")
     if added.exog is not None and exog is None:
         exog = _joined_exog(old, added, old.span() if offset is None else offset)
     if (exog is not None) and old.exog is None:

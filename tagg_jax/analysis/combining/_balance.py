@@ -10,15 +10,15 @@ from jaxtyping import Array, Bool, Float
 from ..._arrays import Either
 from ..._limits import MAX_CELLS, check_size
 from ..._precision import require_x64
-from ..._trees import array_module, is_traced, replace
+from ..._trees import array_module, is_traced, replace, to_host, when_known
 from ..._typing import ForeignFrame, Name, Numbers, SeriesNumbers
 from ..._warnings import DataWarning, warn
 from ...data._aggregated import Aggregated
-from ...data._checks import How, as_floats, refuse_where
+from ...data._checks import How, as_floats, refuse_where, require_finite
 from ...data._dates import Dates, date_note
 from ...data._frames import as_pandas, is_dated, is_pandas
 from ...models._skew import Law, Skew
-from .._common import extend, to_host
+from .._common import extend
 from .._locate import calendar, span_of_date
 from ._accounts import Accounts, BalancedAccounts, balance_accounts
 from ._combine import AbstractTested, check_covariance
@@ -156,6 +156,7 @@ def _bounded(
     return array_module().array([name in wanted for name in names]) if wanted else None
 
 
+@when_known
 def _report(
     accounts: Accounts,
     found: BalancedAccounts,
@@ -204,7 +205,7 @@ def _spread(name: str, given: Numbers, shape: tuple[int, ...]) -> Array:
             f"{name} must be a number or have the last axes of {shape}; got {values.shape}"
         )
     xp = array_module(values)
-    refuse_where(~xp.isfinite(values), name, values, "be finite")
+    require_finite(name, values)
     return xp.broadcast_to(values, shape)
 
 
@@ -314,8 +315,7 @@ def balance(
     )
     search = not stated and (is_traced(errors) or bool((errors > 0).any()))
     found = to_host(balance_accounts(accounts, stated, search))
-    if not is_traced(found):
-        _report(accounts, found, labels, names, dates)
+    _report(accounts, found, labels, names, dates)
     skew = None
     if bounded is not None:
         skew = Skew.of(Law.NORMAL, (periods * n,))

@@ -12,14 +12,14 @@ from ..._compile import compiled
 from ..._limits import MAX_DENSE, check_size
 from ..._numerics.covariance import Dense
 from ..._precision import require_x64
-from ..._trees import array_module, is_traced, replace
+from ..._trees import array_module, is_traced, replace, to_host, when_known
 from ..._typing import ForeignFrame, Numbers
-from ...data._checks import as_floats, refuse_where
+from ...data._checks import as_floats, refuse_where, require_finite
 from ...data._dates import Dates
 from ...data._frames import as_series, is_pandas
 from ...estimation._portmanteau import ChiSquaredTest, chi_squared_test
 from ...models._projection import Projection, projection
-from .._common import AbstractResult, extend, to_host
+from .._common import AbstractResult, extend
 from ._conditioning import Adjusted, Elimination, eliminate
 
 _CHECKED_SIDE = 2000
@@ -113,12 +113,11 @@ def apply_rule(prior: Projection, given: Restrictions) -> tuple[Combined, Confli
     return extend(Combined, found, redundant=conflict.rows.precision == 0, **test), conflict
 
 
+@when_known
 def refuse_conflict(
     conflict: Conflict, y: Float[Array, " m"], labels: Sequence[str] | None = None
 ) -> None:
-    """Raise at the first restriction that cannot be used, if values are known."""
-    if is_traced(conflict):
-        return
+    """Raise at the first restriction that cannot be used."""
     labels = labels or [f"row {i} of C" for i in range(len(y))]
     if conflict.undetermined.any():
         name = labels[int(np.argmax(conflict.undetermined))]
@@ -140,23 +139,25 @@ def check_covariance(name: str, given: Numbers | None, side: int) -> Float[Array
     cov = as_floats(name, given)
     if cov.shape not in ((), (side,), (side, side)):
         raise ValueError(f"{name} must have shape ({side}, {side}) or ({side},); got {cov.shape}")
-    xp = array_module(cov)
-    refuse_where(~xp.isfinite(cov), name, cov, "be finite")
+    require_finite(name, cov)
     if cov.ndim < 2:
         refuse_where(cov < 0, name, cov, "not be negative")
         check_size(f"the side of {name}", side, MAX_DENSE)
         return cov * np.eye(side)
-    if is_traced(cov):
-        return cov
+    _check_semidefinite(name, cov)
+    return (cov + cov.T) / 2
+
+
+@when_known
+def _check_semidefinite(name: str, cov: Float[Array, "side side"]) -> None:
     # The variance of a value that is known exactly may be a rounding error of either sign.
     variances = np.abs(np.diagonal(cov))
     scale = np.sqrt(variances + 1e-7 * variances.max() + 1e-300)
     unit = cov / scale / scale[:, None]
     refuse_where(np.abs(unit - unit.T) > 1e-6, name, cov, "be symmetric")
-    lowest = np.linalg.eigvalsh(unit)[0] if side <= _CHECKED_SIDE else np.diagonal(unit).min()
+    lowest = np.linalg.eigvalsh(unit)[0] if len(cov) <= _CHECKED_SIDE else np.diagonal(unit).min()
     if lowest < -1e-6:
         raise ValueError(f"{name} must be positive semi-definite, but has a negative eigenvalue")
-    return (cov + cov.T) / 2
 
 
 def check_restrictions(
@@ -178,7 +179,7 @@ def check_restrictions(
     if y.shape not in ((len(C),), (*batch, len(C))):
         raise ValueError(f"y must have one value for each of {len(C)} rows of C; got {y.shape}")
     for name, values in (("C", C), ("y", y)):
-        refuse_where(~array_module(values).isfinite(values), name, values, "be finite")
+        require_finite(name, values)
     noise = check_covariance("noise", 0.0 if noise is None else noise, len(C))
     return Restrictions(C, xp.broadcast_to(y, (*batch, len(C))), noise)
 
@@ -237,7 +238,7 @@ def combine(
         values = as_floats("mean", series)
         if values.ndim != 1 or not values.size:
             raise ValueError(f"mean must be a vector (use vmap for a batch); got {values.shape}")
-        refuse_where(~array_module(values).isfinite(values), "mean", values, "be finite")
+        require_finite("mean", values)
         prior = dense_projection(values, check_covariance("cov", cov, len(values)))
     given = check_restrictions(C, y, noise, prior._error.size)
     found, conflict = to_host(apply_rule(prior, given))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._compile import compiled
-from ..._trees import array_module, is_traced, replace
+from ..._trees import array_module, is_traced, replace, to_host, when_known
 from ..._typing import Executor, Numbers, Panels, PathLike
 from ..._warnings import FitWarning, warn
 from ...batch._names import BySeries
@@ -40,7 +40,7 @@ from ...models._objective import Params
 from ...models._projection import Projection
 from ...models.arima._structure import ARIMAParams
 from ...statespace._windows import weighted_span
-from .._common import arima_part, check_alpha, check_fit, extend, linear_part, to_host
+from .._common import arima_part, check_alpha, check_fit, extend, linear_part
 from .._locate import is_position, span_of_date
 from . import _structural_changes
 from ._combine import (
@@ -328,11 +328,12 @@ def restrict(
             result = BySeries.of(map(_simulated, result, draws), fit.names)
         else:
             result = _simulated(result, draws)
-    if isinstance(result, Restricted) and not is_traced(result):
+    if isinstance(result, Restricted):
         _report(result, fit)
     return result
 
 
+@when_known
 def _report(result: Restricted, fit: Fit) -> None:
     unusable = np.flatnonzero(np.isnan(result.plain.statistic) & ~np.isnan(fit.loglik))
     if len(unusable):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._arrays import Either
 from ..._compile import compiled
 from ..._limits import round_length
-from ..._trees import array_module, replace, require_known, take, unchecked
+from ..._trees import array_module, replace, require_known, take, to_host, unchecked
 from ..._typing import Executor, Name, PathLike, SeriesNumbers
 from ..._warnings import DataWarning, warn
 from ...batch._batch import Batch, Ragged
@@ -42,7 +42,7 @@ from ...inference._null import (
 )
 from ...models._projection import Projection
 from ...models._projection_list import ProjectionList
-from .._common import by_series, check_fit, data_of_one, extend, for_each, linear_part, to_host
+from .._common import by_series, check_fit, data_of_one, extend, for_each, linear_part
 from ..automatic._candidates import ANY
 from ..automatic._result import AutoARIMA
 from ._appending import appended

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._precision import require_x64
-from ..._trees import is_traced, replace
+from ..._trees import is_traced, replace, when_known
 from ..._typing import Executor, PathLike, SeriesNumbers
 from ..._warnings import DataWarning, FitWarning, warn
 from ...batch._batch import Batch, Ragged
 from ...batch._map import map_series
 from ...batch._names import label
 from ...batch._scheduler import scheduled
-from ...data._aggregated import as_aggregated
+from ...data._aggregated import Aggregated, as_aggregated
 from ...data._base import AbstractData, BatchLike, DataLike
 from ...data._checks import as_floats, as_parameter, check_choice, check_integer, refuse_where
 from ...data._dates import date_note
@@ -212,8 +212,7 @@ def disaggregate(
             return _one_by_one(batch._replace(names=names), method, options, indicators)
         source = replace(batch.data, names=batch.names)
     result = _disaggregated(source, method, options)
-    if not is_traced(result):
-        report(result)
+    report(result)
     return result
 
 
@@ -313,10 +312,23 @@ def _one_by_one(
         if not results.ok.any():
             raise ValueError(text)
         warn(f"{(~results.ok).sum()} of {batch.size} series failed; {text}", FitWarning)
-    if not is_traced(results):
-        remarks = np.array([0 if one is None else one._remarks for one in results._results()])
-        report_remarks(method, remarks, names)
+    _report_each(method, results)
     return results
+
+
+@when_known
+def _report_each(method: str, results: DisaggregationList) -> None:
+    remarks = np.array([0 if one is None else one._remarks for one in results._results()])
+    report_remarks(method, remarks, results.names)
+
+
+@when_known
+def _require_gaps(data: Aggregated) -> None:
+    if not np.isnan(data.x).any():
+        raise ValueError(
+            "bare values are one to a period, which leaves nothing to disaggregate: pass "
+            "Aggregated(x, k, how=...) or Aggregated.from_pandas(values, to=..., how=...)"
+        )
 
 
 def _checked_data(data: BatchLike, positive: bool) -> AbstractWindowed:
@@ -324,11 +336,7 @@ def _checked_data(data: BatchLike, positive: bool) -> AbstractWindowed:
         if isinstance(data, AbstractData):
             raise TypeError(f"disaggregate needs windows on a fine grid, not {type(data).__name__}")
         data = as_aggregated(data)
-        if not is_traced(data) and not np.isnan(data.x).any():
-            raise ValueError(
-                "bare values are one to a period, which leaves nothing to disaggregate: pass "
-                "Aggregated(x, k, how=...) or Aggregated.from_pandas(values, to=..., how=...)"
-            )
+        _require_gaps(data)
     if isinstance(how := getattr(data, "how", None), str) and how == "growth":
         raise ValueError("disaggregate splits levels; for growth rates use fit(...).smooth()")
     if positive and data.in_logs:

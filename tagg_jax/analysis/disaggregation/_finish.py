@@ -4,14 +4,14 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._numerics.covariance import Chain
-from ..._trees import array_module, is_traced, replace
+from ..._trees import array_module, is_traced, replace, to_host, when_known
 from ..._warnings import DataWarning, FitWarning, warn
 from ...batch._names import Names, label, plain_names
 from ...data._dates import date_note, span_of
 from ...data._windowed import AbstractWindowed
 from ...models._skew import Law, Skew
 from ...models._totals import added_up
-from .._common import run, to_host
+from .._common import run
 from ._positivity import make_positive
 from ._result import REMARKS, Disaggregation, Failure, Remark
 
@@ -75,6 +75,7 @@ def report_remarks(
             warn(f"{method}: {text}", _CATEGORIES.get(remark, FitWarning))
 
 
+@when_known
 def report(result: Disaggregation) -> None:
     """Raise if a single series failed, and warn of all else. The values must be known."""
     if not result._batch and not result.ok:

@@ -1,15 +1,24 @@
 """Guerrero's method: a preliminary series, corrected by errors that share its ARIMA model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._numerics.linalg import matvec
 from ..._numerics.polynomials import differencing, multiply, pad_to
-from ..._trees import array_module, flatten, is_traced, replace, take, unflatten
+from ..._trees import (
+    array_module,
+    flatten,
+    replace,
+    take,
+    to_host,
+    unflatten,
+    when_known,
+)
 from ...data._aggregated import Aggregated
 from ...data._windowed import AbstractWindowed
 from ...estimation._delta import check_covariance
@@ -27,7 +36,7 @@ from ...models.arima._structure import ARIMAParams, coefficients
 from ...models.linear._base import AbstractLinearModel
 from ...statespace._arima import Orders
 from ...statespace._timeline import Grid
-from .._common import arima_part, extend, run, to_host
+from .._common import arima_part, extend, run
 from . import _gls as gls
 from ._least_squares import (
     MethodSpec,
@@ -117,6 +126,12 @@ def _null_statistics(
     return null_draws(fit, statistic, *null)[..., 0]
 
 
+@when_known
+def _refuse_dependent(column: Int[Array, ""], names: Sequence[str]) -> None:
+    if column >= 0:
+        raise ValueError(f"{names[column]} adds nothing to earlier columns once it is aggregated")
+
+
 def guerrero_method(
     data: AbstractWindowed,
     model: AbstractLinearModel | Fit,
@@ -134,10 +149,8 @@ def guerrero_method(
     xp, names = array_module(problem), coefficient_names(data, form.intercept) * form.regress
     usable = (dependent < 0)[..., None] & xp.isfinite(problem.offset)
     preliminary = xp.where(usable, problem.offset, np.nan)[..., :periods]
-    if not batched and not is_traced(dependent) and dependent >= 0:
-        raise ValueError(
-            f"{names[dependent]} adds nothing to earlier columns once it is aggregated"
-        )
+    if not batched:
+        _refuse_dependent(dependent, names)
     fit = arima_part(fitted(model, Aggregated(preliminary), "the preliminary series"), "guerrero")
     each: Any = for_each_series(fit, data)
     problem = run(_with_model, batched, problem, each.model._orders, each.params)

@@ -13,13 +13,13 @@ from ..._limits import bucket
 from ..._numerics.covariance import Widened
 from ..._numerics.polynomials import differencing
 from ..._numerics.scalar_search import Scalar
-from ..._trees import array_module, join, replace
+from ..._trees import array_module, join, replace, to_host
 from ...data._base import pad_rows
 from ...data._windowed import AbstractWindowed
 from ...models._projection import Projection, projection
 from ...statespace._timeline import Grid, checked_grid
 from ...statespace._windows import Windows
-from .._common import extend, run, to_host
+from .._common import extend, run
 from . import _gls as gls
 from ._result import Disaggregation, Failure, Remark
 

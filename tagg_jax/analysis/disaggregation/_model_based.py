@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..._trees import array_module, is_traced, replace
+from ..._trees import array_module, replace
 from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
 from ...estimation._many import fit_many
 from ...estimation._single import fit as fit_one
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel, beta_of
-from .._common import extend, linear_part, to_host
+from .._common import extend, linear_part, require_estimates, to_host
 from ._least_squares import (
     coefficient_names,
 )
@@ -33,8 +33,7 @@ def fitted(model: AbstractLinearModel | Fit, data: AbstractWindowed, what: str) 
     if data.batch_size is not None:
         return fit_many(model, data)
     fit = fit_one(model, data)
-    if not is_traced(fit.loglik) and np.isnan(fit.loglik):
-        raise ValueError(f"{model} cannot be fitted to {what}: {fit.messages[0]}")
+    require_estimates(fit, f"{model} cannot be fitted to {what}")
     return fit
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._arrays import Either
-from ..._trees import is_traced, is_tracing, take
+from ..._trees import is_traced, is_tracing, take, when_known
 from ..._warnings import DataWarning, warn
 from ...batch._batch import Batch, Ragged
 from ...batch._groups import Group, groups, rounded
@@ -58,6 +58,7 @@ def tested_series(model: AbstractModel, data: BatchLike, *others: Params | None)
     return TestedSeries(batch, parts)
 
 
+@when_known
 def report_untested(result: MeanChange, cause: Callable[[int], str]) -> None:
     """Raise for a single series that cannot be tested, and warn for those of a batch.
 

@@ -11,7 +11,17 @@ from jaxtyping import Array, Float
 from ..._arrays import Either
 from ..._numerics.linalg import least_squares, matmul, matvec
 from ..._precision import require_x64
-from ..._trees import array_module, flatten, is_traced, is_tracing, leaf_names, take, unflatten
+from ..._trees import (
+    array_module,
+    flatten,
+    is_tracing,
+    leaf_names,
+    require_known,
+    take,
+    to_host,
+    unflatten,
+    when_known,
+)
 from ..._typing import Executor, Optimizer, PathLike
 from ..._warnings import FitWarning, warn
 from ...batch._groups import Group
@@ -139,13 +149,14 @@ def _given(
             f"params must be one set or a batch with one for each of {found.batch.size} series; "
             f"{leaf_names(template)[-1]} has shape {given}"
         )
-    params = params if is_traced(params) else jax.device_get(params)
+    params = to_host(params)
     for one in examples:
         model.check_params(take(params, 0) if batch else params, one)
     flat: Any = flatten(params, batch)
     return flat if batch else flat[None][np.zeros(found.batch.size, int)]
 
 
+@when_known
 def _warn_of_fits(result: MeanChange, fits: list[tuple[Group, Fit]], reps: int) -> None:
     doubts = [
         (int(part.positions[i]), one, i)
@@ -196,8 +207,9 @@ def mean_change_lr(
         raise TypeError(f"model must be an ARIMA or a StateSpace; got {type(model).__name__}")
     reps, seed, found = check_reps(reps, 0), check_seed(seed), tested_series(model, data, params)
     model._require_invariant("mean_change_lr", found.parts[0].data)
-    if reps and is_traced(params, found.parts):
-        raise TypeError("under jit, grad or vmap there is no bootstrap; pass reps=0")
+    if reps:
+        because = "under jit, grad or vmap there is no bootstrap; pass reps=0"
+        require_known(params, found.parts, because=because)
     given = None if params is None else _given(model, params, found)
     peaks, fits = [], []
     for part in found.parts:
@@ -225,7 +237,6 @@ def mean_change_lr(
             "differ from the model's own level and regressors"
         )
 
-    if not is_traced(result):
-        report_untested(result, cause)
-        _warn_of_fits(result, fits, reps)
+    report_untested(result, cause)
+    _warn_of_fits(result, fits, reps)
     return result

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays import Either
 from ..._compile import compiled
-from ..._trees import replace
+from ..._trees import replace, to_host
 from ..._typing import Executor, Name, PathLike, Position
 from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
@@ -31,7 +31,6 @@ from ...data._vintages import first_period, in_both, on_one_grid, only
 from ...display._result import Result
 from ...estimation._fit import Fit
 from ...models._objective import Params
-from .._common import to_host
 from ._nowcast import Releases, for_each_fit, reaching
 from ._targets import find_target, labels_of
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
-from ..._trees import replace, require_known
+from ..._trees import replace, require_known, to_host
 from ..._typing import Executor, Name, PathLike, Position
 from ...batch._batch import Ragged
 from ...batch._groups import pad
@@ -21,7 +21,7 @@ from ...estimation._delta import check_covariance, with_parameter_error
 from ...estimation._fit import Fit
 from ...models._objective import Params
 from ...models._projection import Projection
-from .._common import check_multivariate, for_each, to_host
+from .._common import check_multivariate, for_each
 from ._targets import Target, before_transform, find_target
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from ..._arrays import Either
 from ..._limits import bucket
-from ..._trees import is_tracing, replace, take
+from ..._trees import is_tracing, replace, take, to_host
 from ..._typing import Executor, Optimizer, PathLike, Position
 from ..._warnings import FitWarning, warn
 from ...batch._scheduler import scheduled
@@ -22,7 +22,7 @@ from ...filters._lanes import NARROW
 from ...models._base import AbstractModel
 from ...models.arima._model import ARIMA
 from .._batches import fit_groups, unstack
-from .._common import check_alpha, linear_part, run, to_host
+from .._common import check_alpha, linear_part, run
 from .._locate import locate
 from ._joint_estimation import KnownOutliers, estimate_jointly
 from ._layout import layout_of

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
-from ..._trees import is_traced, replace
+from ..._trees import is_traced, replace, to_host, when_known
 from ..._typing import Executor, PathLike, Position
 from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
@@ -22,7 +22,7 @@ from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest
 from ...models._objective import Params
 from ...models._projection import Projection
-from .._common import for_each, linear_part, to_host
+from .._common import for_each, linear_part
 from .._locate import locate
 from ..combining._combine import Restrictions, apply_rule, dense_projection, unlabelled
 from ..combining._conditioning import explained
@@ -131,12 +131,17 @@ def reallocation(
     layout = layout_of(replace(fit, data=grown), room_for(layout.grid.periods, fit.params, data))
     moved, free, balanced, present, cleaned = to_host(_reallocate(layout, fit.params, grown, rows))
     cleaned = cleaned[: len(data.x)]
-    if not is_traced(cleaned) and np.isnan(balanced.statistic):
+    _require_measured(balanced.statistic, first, last)
+    return Reallocation(rows, moved, free, balanced, present, to_host(data.with_response(cleaned)))
+
+
+@when_known
+def _require_measured(statistic: Float[Array, ""], first: int, last: int) -> None:
+    if np.isnan(statistic):
         raise ValueError(
             f"the outliers in periods [{first}, {last}) cannot be measured: the rest of the data "
             "are too few to say what these values would have been"
         )
-    return Reallocation(rows, moved, free, balanced, present, to_host(data.with_response(cleaned)))
 
 
 def _block(data: AbstractWindowed, first: int, last: int) -> np.ndarray:

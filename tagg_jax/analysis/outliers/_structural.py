@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..._arrays import Either
 from ..._compile import compiled
 from ..._numerics.scalar_search import reconciling_variance
-from ..._trees import array_module, is_traced, is_tracing, join, replace, unflatten
+from ..._trees import array_module, is_traced, is_tracing, join, replace, to_host, unflatten
 from ..._typing import Executor, PathLike, Position
 from ..._warnings import FitWarning, warn
 from ...batch._batch import Batch, Ragged
@@ -39,7 +39,7 @@ from ...statespace._innovations import Whitener
 from ...statespace._kalman import kalman_filter
 from ...statespace._period_steps import PeriodSystem
 from .. import _common
-from .._common import check_alpha, for_each, linear_part, to_host
+from .._common import check_alpha, for_each, linear_part
 from .._locate import locate
 from ..combining._conditioning import explained
 from ..combining._structural_changes import step_response

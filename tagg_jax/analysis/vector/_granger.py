@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.linalg import solve_positive
-from ..._trees import flatten
+from ..._trees import flatten, to_host
 from ..._typing import Executor, Name, PathLike
 from ...batch._scheduler import scheduled
 from ...data._checks import find_variables
@@ -15,7 +15,7 @@ from ...estimation._fit import Fit
 from ...estimation._portmanteau import ChiSquaredTest, chi_squared_test
 from ...models._objective import Params
 from ...models.var._model import VAR
-from .._common import check_fit, data_of_one, run, to_host
+from .._common import check_fit, data_of_one, run
 
 
 def _wald(

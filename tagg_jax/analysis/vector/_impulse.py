@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from ..._arrays import Either
 from ..._limits import MAX_CELLS, check_size
 from ..._numerics.derivatives import value_and_jacobian
-from ..._trees import flatten, replace, unflatten
+from ..._trees import flatten, replace, to_host, unflatten
 from ..._typing import Executor, Levels, Name, PathLike
 from ...batch._names import Names
 from ...batch._scheduler import scheduled
@@ -35,7 +35,7 @@ from ...models.factor._model import DynamicFactor
 from ...models.state_space._model import StateSpace
 from ...models.var._model import VAR
 from ...statespace._vector_process import companion
-from .._common import check_fit, data_of_one, run, to_host
+from .._common import check_fit, data_of_one, run
 
 if TYPE_CHECKING:
     import pandas as pd

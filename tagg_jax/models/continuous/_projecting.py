@@ -15,7 +15,15 @@ from ..._numerics.covariance import Banded, Mapped
 from ..._trees import array_module, is_traced, replace
 from ..._typing import Name, Numbers
 from ...data._base import pad_rows, padded, room_for
-from ...data._checks import HOWS, as_floats, check_choice, check_integer, per_column, refuse_where
+from ...data._checks import (
+    HOWS,
+    as_floats,
+    check_choice,
+    check_integer,
+    per_column,
+    refuse_where,
+    require_finite,
+)
 from ...data._dates import Dates, span_of
 from ...data._drivers import advance, recall
 from ...data._sampled import Sampled, holds_dates
@@ -134,7 +142,7 @@ def _asked_times(t: Any, data: Sampled, stocks: bool) -> tuple[Any, Any, Dates |
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"t must be a time or a vector of times; got shape {times.shape}")
     times, xp = times.reshape(-1), array_module(times)
-    refuse_where(~xp.isfinite(times), "t", times, "be finite")
+    require_finite("t", times)
     if stocks:
         return times, 0.0, dates or _labels(times)
     if len(times) == 1 and first is None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ..._compile import compiled
 from ..._trees import array_module
 from ..._typing import Numbers
-from ...data._checks import as_floats, refuse_where
+from ...data._checks import as_floats, refuse_where, require_finite
 from ...data._sampled import Sampled
 from ...filters._intervals import deformation
 from ...statespace._doubling import Doubling
@@ -39,7 +39,7 @@ def response_path(
             f"z must have shape {(count,)} to be held, or {(h, count)} for a row a step; "
             f"got {rows.shape}"
         )
-    refuse_where(~array_module(rows).isfinite(rows), "z", rows, "be finite")
+    require_finite("z", rows)
     return length, array_module(rows).broadcast_to(rows, (h, count))
 
 

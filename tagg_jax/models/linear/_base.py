@@ -14,11 +14,11 @@ from ..._arrays import Either, host_array
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, check_size
 from ..._shocks import Shocks
-from ..._trees import is_traced, is_tracing, leaf_names, on_host, replace
+from ..._trees import is_tracing, leaf_names, on_host, replace
 from ..._typing import Numbers
 from ...data._aggregated import as_aggregated
 from ...data._base import AbstractData, BatchLike, DataLike, padded, room_for
-from ...data._checks import as_floats, check_integer, refuse_where
+from ...data._checks import as_floats, check_integer, require_finite
 from ...data._dates import date_note, span_of
 from ...data._future import with_future
 from ...data._multivariate import Multivariate
@@ -328,8 +328,7 @@ def _checked_weights(weights: Numbers | None, m: int) -> Float[Array, "*sums m"]
             f"weights must have shape ({m},) or (sums, {m}), an entry for each state; "
             f"got {rows.shape}"
         )
-    if not is_traced(rows):
-        refuse_where(~np.isfinite(rows), "weights", rows, "be finite")
+    require_finite("weights", rows)
     return rows
 
 

@@ -26,7 +26,7 @@ from ..._trees import (
 )
 from ..._typing import Numbers
 from ...data._base import BatchLike, DataLike
-from ...data._checks import as_floats, refuse_where
+from ...data._checks import as_floats, require_finite
 from ...data._multivariate import Multivariate
 from ...statespace._linear_gaussian import LinearGaussian, SystemProcess, check_system
 from .._constraints import AbstractConstraint, Real
@@ -342,7 +342,7 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
 
 @when_known
 def _check_leaf(label: str, name: str, constraint: AbstractConstraint, leaf: Array) -> None:
-    refuse_where(~np.isfinite(leaf), name, leaf, "be finite")
+    require_finite(name, leaf)
     with jax.ensure_compile_time_eval():
         if not constraint.contains(leaf):
             kind = type(constraint).__name__

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._trees import array_module
 from ..._typing import Numbers
-from ...data._checks import as_floats, as_parameter, refuse_where
+from ...data._checks import as_floats, as_parameter, refuse_where, require_finite
 from ._params import LevelsParams, VARParams
 
 
@@ -58,7 +57,7 @@ class Minnesota(eqx.Module):
                 refuse_where(value <= 0, name, value, "be positive")
         refuse_where(self.decay < 0, "decay", self.decay, "not be negative")
         if self.own is not None:
-            refuse_where(~array_module(self.own).isfinite(self.own), "own", self.own, "be finite")
+            require_finite("own", self.own)
 
     def __call__(self, params: VARParams | LevelsParams) -> Float[Array, ""]:
         """The log density of `params.ar`."""
