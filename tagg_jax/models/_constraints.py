@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import namespace
 from .._numerics.polynomials import from_partials, to_partials
-from .._trees import leaf_names
+from .._trees import leaf_names, when_known
 
 Shape = tuple[int, ...]
 Free = Float[Array, " free"]
@@ -192,6 +192,13 @@ class Stationary(AbstractConstraint):
 
     def at_bound(self, free: Free, shape: Shape) -> Bool[Array, " free"]:
         return jnp.abs(jnp.tanh(free)) > 1 - _NEAR
+
+
+@when_known
+def require_stationary(name: str, ar: Float[Array, " p"], home: str) -> None:
+    """Refuse coefficients with a unit root, which belongs in the model's part `home`."""
+    if not np.all(np.abs(np.roots(np.r_[1.0, -np.asarray(ar)])) < 1 - 1e-15):
+        raise ValueError(f"{name}={ar.tolist()} is not stationary; a unit root belongs in {home}")
 
 
 class Invertible(AbstractConstraint):

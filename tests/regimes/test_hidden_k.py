@@ -109,7 +109,7 @@ def test_a_fit_recovers_the_fine_process_in_any_units():
         (lambda: tg.HiddenK(1, k=(1, 1)), "distinct"),
         (lambda: tg.HiddenK(1, k=(1, 2.5)), r"k\[1\] is 2.5"),
         (lambda: tg.HiddenK(1, depth=0), "depth must be at least 1"),
-        (lambda: build([1.0]), "ar must be stationary"),
+        (lambda: build([1.0]), "is not stationary"),
         (lambda: tg.HiddenK(0).params(sigma=1, noise=1, transition=CHAIN), "unless noise=True"),
         (lambda: tg.fit(tg.HiddenK(1, 1, depth=40), np.arange(50.0)), "smaller depth"),
     ],

@@ -7,18 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..._limits import MAX_STATE, check_size
 from ..._numerics.roots import ar_roots
 from ..._precision import require_x64
-from ..._trees import unchecked, when_known
+from ..._trees import unchecked
 from ..._typing import Numbers
 from ...data._base import DataLike
 from ...data._checks import as_parameter, check_integer, refuse_where
 from ...data._windowed import AbstractWindowed
 from ...statespace._arima import Orders
-from .._constraints import AbstractConstraint, Invertible, Positive, Real, Unused
+from .._constraints import (
+    AbstractConstraint,
+    Invertible,
+    Positive,
+    Real,
+    Unused,
+    require_stationary,
+)
 from .._cycles import check_cycle, cycle_note, too_fast
 from .._objective import Constraints, Mask
 from ..linear._base import AbstractLinearModel, Estimated
@@ -161,7 +167,7 @@ class ARIMA(AbstractLinearModel[ARIMAParams, AbstractWindowed]):
             rule = "be zero unless the model has mean=True"
             refuse_where(values["mean"] != 0, "mean", values["mean"], rule)
         for name in ("ar", "sar"):
-            _check_stationary(name, values[name])
+            require_stationary(name, values[name], "the differencing order")
         return ARIMAParams(**{name: jnp.asarray(value) for name, value in values.items()})
 
     def _process(self, data: AbstractWindowed) -> Orders:
@@ -209,12 +215,4 @@ class ARIMA(AbstractLinearModel[ARIMAParams, AbstractWindowed]):
     ) -> ARIMAObjective:
         return arima_objective(
             self._orders, self.mean, data, fixed, mask, plan, self.shortest_cycle
-        )
-
-
-@when_known
-def _check_stationary(name: str, ar: Float[np.ndarray, " p"]) -> None:
-    if not np.all(np.abs(np.roots(np.r_[1.0, -ar])) < 1 - 1e-15):
-        raise ValueError(
-            f"{name}={ar.tolist()} is not stationary; a unit root belongs in the differencing order"
         )

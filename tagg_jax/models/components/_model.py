@@ -21,7 +21,7 @@ from ...data._base import DataLike, padded
 from ...data._checks import as_parameter, check_choice, check_integer, refuse_where
 from ...data._windowed import AbstractWindowed
 from ...statespace._timeline import Grid, LengthTable
-from .._constraints import NonNegative, Real, Stationary, Unused
+from .._constraints import NonNegative, Real, Stationary, Unused, require_stationary
 from .._objective import Constraints, Mask
 from .._projection import Projection
 from ..linear._base import AbstractLinearModel, Estimated, check_exog_covers
@@ -206,10 +206,7 @@ class UnobservedComponents(AbstractLinearModel[ComponentsParams, AbstractWindowe
             damping, period = host_array(params.damping), host_array(params.period)
             refuse_where(~Damping().contains(damping), "damping", damping, "lie in [0, 1)")
             refuse_where(period < 2, "period", period, "be given, and at least 2 fine periods")
-        if self.ar and not Stationary().contains(ar := host_array(params.ar)):
-            raise ValueError(
-                f"ar={ar.tolist()} is not stationary; a unit root belongs in the trend"
-            )
+        require_stationary("ar", params.ar, "the trend")
         if not any(np.any(getattr(params, name)) for name in DEVIATIONS):
             names = ", ".join(name for name in DEVIATIONS if name in own)
             raise ValueError(f"at least one of {names} must be positive")

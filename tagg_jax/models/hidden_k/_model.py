@@ -14,7 +14,7 @@ from ..._compile import compiled
 from ..._limits import check_size
 from ..._numerics.linalg import semidefinite_factor
 from ..._shocks import Shocks, draw_shocks
-from ..._trees import is_traced, replace, take, unchecked, when_known
+from ..._trees import is_traced, replace, take, unchecked
 from ..._typing import Numbers
 from ...data._aggregated import Aggregated
 from ...data._base import DataLike
@@ -31,7 +31,15 @@ from ...data._dates import span_of
 from ...filters._histories import Collapsing, histories
 from ...filters._kim import RegimeInference, switching_details
 from ...filters._kim_moments import switching_forecast, switching_signal
-from .._constraints import Invertible, NonNegative, PositiveFloored, Real, Stationary, Unused
+from .._constraints import (
+    Invertible,
+    NonNegative,
+    PositiveFloored,
+    Real,
+    Stationary,
+    Unused,
+    require_stationary,
+)
 from .._objective import AbstractObjective, Constraints, Mask
 from .._projection import Projection, projection
 from ..regimes._base import (
@@ -155,7 +163,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
             refuse_where(values.noise != 0, "noise", values.noise, "be 0 unless noise=True")
         if 0 in self.k:
             refuse_where(values.noise == 0, "noise", values.noise, "be positive when k can be 0")
-        _check_stationary(values.ar)
+        require_stationary("ar", values.ar, "the differencing order")
         return jax.tree.map(jnp.asarray, values)
 
     def template(self, data: Aggregated) -> HiddenKParams:
@@ -304,12 +312,6 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
     def describe(self, params: HiddenKParams, data: Aggregated) -> list[str]:
         frequency = f"Mean aggregation frequency: {self.mean_frequency(params):.3f} periods a value"
         return [*super().describe(params, data), frequency]
-
-
-@when_known
-def _check_stationary(ar: Float[Array, " p"]) -> None:
-    if (np.abs(np.roots([1, *-ar])) >= 1).any():
-        raise ValueError(f"ar must be stationary; got {ar}")
 
 
 def _has_gaps(x: Float[Array, "*batch n"]) -> bool:
