@@ -70,6 +70,8 @@ def levels_job(series, months):
 
     def peer(i):
         made = VARMAX(spans[i] - spans[i, 2], order=(1, 0), enforce_stationarity=False)
+        # Its default start is the stationary distribution, which levels do not have.
+        made.initialize_approximate_diffuse()
         return made.fit(disp=False, maxiter=200, return_params=True)
 
     title = f"VAR(1) in levels, US production, prices and quarterly GDP, {months} months"
