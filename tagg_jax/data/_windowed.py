@@ -109,7 +109,7 @@ def check_exog(
 
 
 @when_known
-def _check_rows(rows: int, stop: Int[Array, "*batch n"], dates: Dates | None) -> None:
+def _check_rows(rows: int, stop: Int[Either, "*batch n"], dates: Dates | None) -> None:
     if stop.max() > rows:
         window = np.argwhere(stop > rows)[0]
         end = int(stop[tuple(window)])

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import Either
 from .._trees import flatten, is_tracing, replace, require_known, when_known
@@ -96,7 +96,7 @@ def _first_difference(small: Fit, large: Fit) -> int | None:
 
 @when_known
 def _check_comparable(
-    small: Fit, large: Fit, same_nobs: Bool[Array, "..."], nested: Bool[Array, "..."]
+    small: Fit, large: Fit, same_nobs: Bool[ArrayLike, "..."], nested: Bool[Array, "..."]
 ) -> None:
     """Refuse fits whose likelihoods are those of different data."""
     if (at := _first_difference(small, large)) is not None:

@@ -129,7 +129,9 @@ def _null_statistics(
 @when_known
 def _refuse_dependent(column: Int[Array, ""], names: Sequence[str]) -> None:
     if column >= 0:
-        raise ValueError(f"{names[column]} adds nothing to earlier columns once it is aggregated")
+        raise ValueError(
+            f"{names[int(column)]} adds nothing to earlier columns once it is aggregated"
+        )
 
 
 def guerrero_method(

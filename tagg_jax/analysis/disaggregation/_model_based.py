@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..._trees import array_module, replace
+from ..._trees import array_module, replace, to_host
 from ...data._windowed import AbstractWindowed
 from ...estimation._fit import Fit
 from ...estimation._many import fit_many
 from ...estimation._single import fit as fit_one
 from ...models.arima._model import ARIMA
 from ...models.linear._base import AbstractLinearModel, beta_of
-from .._common import extend, linear_part, require_estimates, to_host
+from .._common import extend, linear_part, require_estimates
 from ._least_squares import (
     coefficient_names,
 )
