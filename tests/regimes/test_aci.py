@@ -87,9 +87,9 @@ def test_joint_is_the_sum_of_its_parts():
 
 def test_a_joint_model_has_the_states_of_its_process():
     states, fine = JOINT.states(TRUTH, DATA), JOINT.smooth(TRUTH, DATA)
-    # An AR(1)'s state is its forecast from the period before.
-    assert_allclose(states.mean[1:, 0], 0.7 * (fine.mean[:-1] - 0.5), atol=1e-8)
-    assert_allclose(states.se[1:, 0], 0.7 * fine.se[:-1], atol=1e-6)
+    # An AR(1)'s state is its forecast of the next period.
+    assert_allclose(states.mean[:, 0], 0.7 * (fine.mean - 0.5), atol=1e-8)
+    assert_allclose(states.se[:, 0], 0.7 * fine.se, atol=1e-6)
 
 
 def test_a_joint_fit_recovers_a_simulation_with_feedback():
