@@ -105,6 +105,14 @@ MODELS = {
         series=200,
         forecast={},
     ),
+    "levels": Case(
+        tg.VAR(1, stationary=False),
+        {"ar": [[1.0, 0.0], [0.3, 0.7]], "sigma": np.eye(2), "intercept": [0.2, 0.0]},
+        panel(2),
+        last_summed,
+        series=200,
+        forecast={},
+    ),
     "factor": Case(
         tg.DynamicFactor(dim=4),
         {"loading": np.ones((4, 1)), "ar": 0.7, "rho": [0.3] * 4, "sigma": [0.7] * 4},

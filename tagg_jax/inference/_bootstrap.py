@@ -21,7 +21,7 @@ from ..display._result import Result, bounds_by_level, frame_of
 from ..models._objective import Params
 from ..models._projection import Projection, normal_quantile
 from ._bands import Bands
-from ._inversion import Draws, invert, quantiles
+from ._inversion import Draws, centres, invert, quantiles
 from ._parameter_space import ParameterSpace
 from ._refits import Refits, as_batch_of_fits, check_simulates
 from ._replications import MANY_FAILED, numbered
@@ -64,7 +64,8 @@ class Bootstrap(Result):
     For a batch every array has a leading axis, and a series without estimates is NaN.
 
     Attributes:
-        params: Bias-corrected estimates, which are the medians of the draws.
+        params: Bias-corrected estimates, which are the medians of the draws, or for a VAR in
+            levels their means.
         failed: The replications that could not be fitted, and are left out.
         unmatched: The replications that no parameters matched to the estimates, mostly because
             they would lie past a bound. They count with the values where their search ended.
@@ -126,6 +127,9 @@ class Bootstrap(Result):
         self, index: Int[np.ndarray, " series"], draws: Draws
     ) -> tuple[np.ndarray, ...]:
         centre, lower, upper = quantiles(draws.values, (0.5, 0.025, 0.975))
+        if self.fit.model._may_explode:
+            # Means keep the intercepts in step with the lags of large levels; medians would not.
+            centre = centres(draws.values)
         fitted, lost = np.isfinite(self._fits.loglik[index]), np.isnan(draws.values[..., 0])
         if fitted.any():
             # Medians taken entry by entry may break a constraint; the nearest draw does not.

@@ -16,6 +16,10 @@ a draw of the prior's own error is put in. With the posterior covariance `A`, an
     estimate(simulate(theta[b], w[b])) - A g(theta[b]) + A P^(1/2) z[b] = estimate(data),
 
 for standard normal `z`. For a normal likelihood and prior, `theta[b]` is a draw from the posterior.
+
+Where roots may be explosive, the secant steps run away. There the draws are the first round's
+estimates less twice their bias, once for the data's estimates and once for their own: the
+bootstrap-after-bootstrap of Kilian (1998), with one estimate of the bias for both.
 """
 
 from collections.abc import Callable, Sequence
@@ -94,7 +98,11 @@ def _targets(
     return np.where(piled & space.free, np.nansum(first, 1) / good, estimates)
 
 
-def _gaps(space: ParameterSpace, targets: Points, found: Points) -> Points:
+def _gaps(
+    space: ParameterSpace,
+    targets: Float[np.ndarray, "*#rows entries"],
+    found: Float[np.ndarray, "*rows entries"],
+) -> Float[np.ndarray, "*rows entries"]:
     """What the estimates lack; for a positive parameter, in logarithms."""
     with np.errstate(all="ignore"):
         logs = np.log((targets - space.floor) / np.maximum(found - space.floor, 0))
@@ -163,6 +171,24 @@ def _starts(space: ParameterSpace, fits: "Fit", estimates: Points) -> Points:
     return np.where(sound[:, None], estimates, np.nan)
 
 
+def centres(values: Float[np.ndarray, "series reps entries"]) -> Points:
+    """The means over the replications that are not NaN; NaN if there is none."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, 1) / (~np.isnan(values)).sum(1)
+
+
+def _twice_corrected(
+    space: ParameterSpace, estimates: Points, first: Float[np.ndarray, "series reps entries"]
+) -> Draws:
+    """The estimates of the `first` round, less twice their mean's distance from the data's."""
+    gaps = _gaps(space, estimates[:, None], first)
+    steps, fitted = 2 * centres(gaps)[:, None] - gaps, ~np.isnan(first[..., 0])
+    values = np.full_like(first, np.nan)
+    if fitted.any():
+        values[fitted] = _moved(space, estimates[np.nonzero(fitted)[0]], steps[fitted])[0]
+    return Draws(values, np.zeros(fitted.shape, bool))
+
+
 def invert(
     fits: "Fit", refits: Refits, numbers: SeedNumbers, name: str, advance: Callable[[int], object]
 ) -> Draws:
@@ -186,6 +212,9 @@ def invert(
 
     first = tried.copy()
     first[rows] = found = estimated(0)
+    if fits.model._may_explode:
+        advance(len(rows))
+        return _twice_corrected(space, estimates, first.reshape(*shape, -1))
     targets = np.nan_to_num(_targets(space, estimates, first.reshape(*shape, -1)))
     tolerance = _CLOSE * _spread(_gaps(space, targets[series], first).reshape(*shape, -1))
     for turn in range(ROUNDS):

@@ -136,6 +136,11 @@ class Searching(eqx.Module, Generic[P, D]):
         return PlainObjective(model=cast("AbstractModel", self), data=data, units=NaturalUnits())
 
     @property
+    def _may_explode(self) -> bool:
+        """Whether explosive roots are valid, so that the bootstrap cannot search by simulating."""
+        return False
+
+    @property
     def _has_users_start(self) -> bool:
         return is_users(type(self), "start")
 

@@ -181,6 +181,21 @@ def test_mistakes(fit):
             call()
 
 
+def test_the_bootstrap_corrects_least_squares_for_its_bias(fit):
+    def estimates(key):
+        y = np.asarray(simulate(key).x)
+        return VAR(y, exog=fit.data.exog[:120]).fit(2).coefs
+
+    simulate = jax.jit(lambda key: MODEL.simulate(key, fit.params, fit.data))
+    plain = np.array([estimates(key) for key in jax.random.split(jax.random.key(1), 400)])
+    boot, spread = fit.bootstrap(400), plain.std(0)
+    assert boot.failed == 0 and boot.unmatched == 0
+    assert (abs(boot.params.ar - (2 * fit.params.ar - plain.mean(0))) < 0.25 * spread).all()
+    assert (abs(np.log(boot.draws.ar.std(0) / spread)) < 0.2).all()
+    ahead = fit.forecast(1)
+    assert (abs(MODEL.forecast(boot.params, fit.data, 1).mean - ahead.mean) < ahead.se / 2).all()
+
+
 def test_the_example_forecasts_a_year_of_gdp(capsys):
     run_example("var_in_levels")
     printed = capsys.readouterr().out
@@ -190,3 +205,6 @@ def test_the_example_forecasts_a_year_of_gdp(capsys):
     _, _, lower, upper, published = rows.T
     assert printed.startswith("converged") and len(rows) == 4
     assert ((lower < published) & (published < upper) & (upper < 1.06 * lower)).all()
+    responses = printed.split("68% band:")[1].splitlines()[3:8]
+    _, response, _, lower, upper = np.array([line.split() for line in responses], float).T
+    assert ((lower > 0) & (lower < response) & (response < upper) & (upper < 2)).all()

@@ -188,6 +188,10 @@ class VAR(AbstractVectorModel[P]):
         return self.stationary
 
     @property
+    def _may_explode(self) -> bool:
+        return not self.stationary
+
+    @property
     def _width(self) -> int:
         return self._variables(None)
 
