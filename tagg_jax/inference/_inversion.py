@@ -18,8 +18,9 @@ a draw of the prior's own error is put in. With the posterior covariance `A`, an
 for standard normal `z`. For a normal likelihood and prior, `theta[b]` is a draw from the posterior.
 
 Where roots may be explosive, the secant steps run away. There the draws are the first round's
-estimates less twice their bias, once for the data's estimates and once for their own: the
-bootstrap-after-bootstrap of Kilian (1998), with one estimate of the bias for both.
+estimates less twice their bias, once for the data's estimates and once for their own. That follows
+the bootstrap-after-bootstrap of Kilian (1998), but with one round, and with no shrinking of the
+correction to keep the roots stationary.
 """
 
 from collections.abc import Callable, Sequence
