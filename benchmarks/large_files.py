@@ -33,7 +33,7 @@ def tables(megabytes):
     rng = np.random.default_rng(0)
 
     def days(count):
-        return pa.array(np.datetime64("2000-01-01") + np.arange(count))
+        return pa.array(np.datetime64("2000-01-01") + np.arange(count).astype("m8[D]"))
 
     def series(count, rows):
         return {f"s{i}": one for i, one in enumerate(rng.normal(100, 9, (count, rows)).round(4))}

@@ -60,7 +60,8 @@ class Digest:
         for first in range(0, len(array), rows):
             self._hash.update(array[first : first + rows].tobytes())
 
-    def _jaxpr(self, jaxpr: Jaxpr) -> None:
+    def add_operations(self, jaxpr: Jaxpr) -> Self:
+        """Take in what a jaxpr does, but not the constants, which jax 0.12 attaches to it."""
         numbers: dict[Var, int] = {}
 
         def variables(atoms: Iterable[Var | Literal]) -> None:
@@ -81,19 +82,20 @@ class Digest:
             self._text(name)
             if name.startswith("random_"):
                 # An equation keeps this setting from its tracing, outside its parameters.
-                self._text(str(getattr(equation.ctx, "threefry_partitionable", None)))
+                with equation.ctx.manager:
+                    self._text(str(jax.threefry_partitionable.value))
             variables((*equation.invars, *equation.outvars))
             if name in _WITH_RULES:
                 self.add(list(inner_jaxprs(params)))
             else:
                 self.add({key: value for key, value in params.items() if key not in _LABELS})
         variables(jaxpr.outvars)
+        return self
 
     def _program(self, program: Jaxpr | ClosedJaxpr) -> None:
         jaxpr = open_jaxpr(program)
         if jaxpr not in _known:
-            inner = Digest()
-            inner._jaxpr(jaxpr)
+            inner = Digest().add_operations(jaxpr)
             self.complete &= inner.complete
             self.opaque |= inner.opaque
             if not inner.complete:

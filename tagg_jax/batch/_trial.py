@@ -87,7 +87,7 @@ class Trial(Generic[T]):
         self.jaxpr, self.constants = traced.jaxpr, jax.device_get(list(traced.consts))
         self.cost = cost_of(self.jaxpr)
         self._serial = self.cost.serial or is_rbg(key)
-        self._operations = Digest().add(self.jaxpr)
+        self._operations = Digest().add_operations(self.jaxpr)
         self._own: OrderedDict[tuple[str, int, int], Chunked] = OrderedDict()
 
     def __reduce__(self) -> tuple:

@@ -168,7 +168,7 @@ def window_series_columns(
 
     def overlaps(codes: Codes) -> int:
         order = np.lexsort((start, codes))
-        clash = (start[order[1:]] < end[order[:-1]]) | (np.diff(start[order]) == np.timedelta64(0))
+        clash = (start[order[1:]] < end[order[:-1]]) | (start[order[1:]] == start[order[:-1]])
         return int((clash & (np.diff(codes[order]) == 0)).sum())
 
     # A few overlaps are mistakes, to be reported. Many mean that there are several series.

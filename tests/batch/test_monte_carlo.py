@@ -229,3 +229,17 @@ def test_a_checkpoint_outlives_an_upgrade_but_not_a_change_of_trial(
         after = tg.monte_carlo(rewritten, 48, chunk=8, checkpoint=tmp_path)
     assert_array_equal(after[:40], before)
     assert sorted(computed) == [0, 8, 16, 24, 32, 40]
+
+
+def test_a_trial_shares_its_program_across_constants_but_not_across_generators(compilations):
+    def trial(shift):
+        return lambda key: jax.random.normal(key, (3,)) + shift
+
+    tg.monte_carlo(trial(np.zeros(3)), 4)
+    compilations.clear()
+    usual = tg.monte_carlo(trial(np.ones(3)), 4)
+    assert not compilations
+    with jax.threefry_partitionable(False):
+        found = tg.monte_carlo(trial(np.ones(3)), 4)[0]
+        expected = trial(1)(jax.random.fold_in(jax.random.key(0), 0))
+    assert np.allclose(found, expected) and not np.allclose(found, usual[0])
