@@ -21,7 +21,7 @@ from ..display._result import Result, bounds_by_level, frame_of
 from ..models._objective import Params
 from ..models._projection import Projection, normal_quantile
 from ._bands import Bands
-from ._inversion import Draws, centres, invert, quantiles
+from ._inversion import Draws, invert, means, quantiles
 from ._parameter_space import ParameterSpace
 from ._refits import Refits, as_batch_of_fits, check_simulates
 from ._replications import MANY_FAILED, numbered
@@ -129,7 +129,7 @@ class Bootstrap(Result):
         centre, lower, upper = quantiles(draws.values, (0.5, 0.025, 0.975))
         if self.fit.model._may_explode:
             # Means keep the intercepts in step with the lags of large levels; medians would not.
-            centre = centres(draws.values)
+            centre = means(draws.values)
         fitted, lost = np.isfinite(self._fits.loglik[index]), np.isnan(draws.values[..., 0])
         if fitted.any():
             # Medians taken entry by entry may break a constraint; the nearest draw does not.

@@ -71,6 +71,12 @@ def quantiles(
     return found
 
 
+def means(values: Float[np.ndarray, "series reps entries"]) -> Points:
+    """The means over the replications that are not NaN; NaN if there is none."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, 1) / (~np.isnan(values)).sum(1)
+
+
 def _spread(
     values: Float[np.ndarray, "series reps entries"],
 ) -> Float[np.ndarray, "series entries"]:
@@ -96,7 +102,7 @@ def _targets(
     )
     piled &= ~space.real
     piled = (space.pooled(piled) > 0) | space.on_bound(estimates)
-    return np.where(piled & space.free, np.nansum(first, 1) / good, estimates)
+    return np.where(piled & space.free, means(first), estimates)
 
 
 def _gaps(
@@ -172,18 +178,12 @@ def _starts(space: ParameterSpace, fits: "Fit", estimates: Points) -> Points:
     return np.where(sound[:, None], estimates, np.nan)
 
 
-def centres(values: Float[np.ndarray, "series reps entries"]) -> Points:
-    """The means over the replications that are not NaN; NaN if there is none."""
-    with np.errstate(invalid="ignore"):
-        return np.nansum(values, 1) / (~np.isnan(values)).sum(1)
-
-
 def _twice_corrected(
     space: ParameterSpace, estimates: Points, first: Float[np.ndarray, "series reps entries"]
 ) -> Draws:
     """The estimates of the `first` round, less twice their mean's distance from the data's."""
     gaps = _gaps(space, estimates[:, None], first)
-    steps, fitted = 2 * centres(gaps)[:, None] - gaps, ~np.isnan(first[..., 0])
+    steps, fitted = 2 * means(gaps)[:, None] - gaps, ~np.isnan(first[..., 0])
     values = np.full_like(first, np.nan)
     if fitted.any():
         values[fitted] = _moved(space, estimates[np.nonzero(fitted)[0]], steps[fitted])[0]
