@@ -95,6 +95,20 @@ def while_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], state: T
     return state
 
 
+def fori_loop(count: int, body: Callable[[Any, T], T], state: T) -> T:
+    """`lax.fori_loop` from 0, or a Python loop if the state is NumPy's."""
+    if namespace(state) is jnp:
+        return lax.fori_loop(0, count, body, state)
+    for i in range(count):
+        state = body(i, state)
+    return state
+
+
+def stop_gradient(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves NumPy's arrays as they are."""
+    return lax.stop_gradient(tree) if namespace(tree) is jnp else tree
+
+
 def scan(
     step: Callable[..., tuple[T, Y]],
     init: T,

@@ -31,9 +31,20 @@ def is_tracing(*trees: Any) -> bool:
     return is_traced(trees, jax.device_put(0))
 
 
+def _unnamed(trees: tuple) -> list:
+    """A user's dict as a list, since JAX sorts its names and they may have no order."""
+    return [list(one.values()) if isinstance(one, dict) else one for one in trees]
+
+
 def require_known(*trees: Any, because: str) -> None:
     """Refuse traced values, at the entry of a function that needs to read them."""
-    if is_traced(trees):
+    if is_traced(_unnamed(trees)):
+        raise TypeError(because)
+
+
+def require_eager(*trees: Any, because: str) -> None:
+    """Refuse an outer `jit` too, at the entry of a function that reads what it computes."""
+    if is_tracing(_unnamed(trees)):
         raise TypeError(because)
 
 
@@ -46,6 +57,14 @@ def when_known(check: Callable[Q, None]) -> Callable[Q, None]:
             check(*args, **options)
 
     return checked
+
+
+def possibly(holds: Callable[..., ArrayLike], *arrays: ArrayLike) -> bool:
+    """Whether a condition on NumPy arrays holds anywhere. Of traced ones it always may.
+
+    Code takes a shortcut only where its obstacle is not possible, and so is right in either case.
+    """
+    return is_traced(arrays) or bool(np.any(holds(*map(np.asarray, arrays))))
 
 
 def array_module(*trees: Any) -> ModuleType:

@@ -60,3 +60,35 @@ def test_no_imports_run_in_a_circle():
     graph = {module: set(imports(module, annotations=False)) for module in MODULES}
     assert {"estimation._status", "estimation._summary"} <= graph["estimation._fit"]
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def questions(parent, prefix=""):
+    """The functions and methods that ask whether something is traced."""
+    for node in parent.body:
+        if isinstance(node, ast.ClassDef):
+            yield from questions(node, f"{node.name}.")
+        elif isinstance(node, ast.FunctionDef):
+            names = {one.id for one in ast.walk(node) if isinstance(one, ast.Name)}
+            if names & {"is_traced", "is_tracing"}:
+                yield prefix + node.name
+
+
+def is_entry(name):
+    """Whether users call it, or it reads one of their arguments."""
+    owner, _, method = name.partition(".")
+    public = owner in tg.__all__ or owner in tg.filters.__all__
+    called = method == "__repr__" or (public and not re.match(r"_[a-z]", method))
+    return called or re.match(r"_?as_", owner)
+
+
+def test_only_an_entry_asks_whether_values_are_traced():
+    below = {
+        name
+        for module, path in MODULES.items()
+        if "." in module and not module.startswith(("_numerics.kernel", "data.", "batch."))
+        for name in questions(ast.parse(path.read_text(encoding="utf-8")))
+        if not is_entry(name)
+    }
+    table = MAP.partition("| Shared entry |")[2].partition("\n\n")[0]
+    listed = [re.findall(r"`([\w.]+)`", row.split("|")[1]) for row in table.splitlines()[2:]]
+    assert below == {name for row in listed for name in row}

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._arrays import Either
-from .._trees import Index, is_traced, replace, take, to_host
+from .._trees import Index, replace, take, to_host
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData, BatchLike, DataLike
 from ..data._frames import as_series, is_pandas
@@ -179,8 +179,3 @@ def _is_numbers(data: Sequence[DataLike | None]) -> bool:
     return bool(data) and all(
         one is None or np.isscalar(one) or not getattr(one, "ndim", 1) for one in data
     )
-
-
-def holds_traced(data: BatchLike | Ragged) -> bool:
-    """`is_traced` for a collection, whose names JAX may be unable to sort."""
-    return is_traced(list(data.values()) if isinstance(data, dict) else data)

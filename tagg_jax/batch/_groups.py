@@ -2,18 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int
 
 from .._limits import bucket, round_closely
-from .._trees import is_traced, replace
+from .._trees import array_module, is_traced, replace
 from ..data._aggregated import Aggregated
 from ..data._base import AbstractData, round_sizes
 from ..data._windowed import AbstractWindowed
 from ._batch import BatchableModel, Ragged, form_of, is_plain, stack
+
+T = TypeVar("T")
 
 _WORTH_COMPILING = 3_000_000
 """Padding this many values costs about as much as compiling for another length."""
@@ -110,6 +112,12 @@ def groups(model: BatchableModel, batch: AbstractData | Ragged) -> list[Group]:
             positions, series = zip(*pairs, strict=True)
             found.append(Group(np.array(positions), stack(series)))
     return found
+
+
+def in_order(parts: Sequence[Group], found: Sequence[T]) -> T:
+    """The results of groups, with a row for each series, as one in the order of the call."""
+    xp, order = array_module(found), np.argsort(np.concatenate([at for at, _ in parts]))
+    return jax.tree.map(lambda *pieces: xp.concatenate(pieces)[order], *found)
 
 
 def shared_and_own(batch: AbstractData) -> tuple[AbstractData, dict[str, Array]]:

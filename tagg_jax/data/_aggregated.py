@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import Either
 from .._limits import MAX_CELLS, MAX_WINDOW, check_size
 from .._precision import require_x64
-from .._trees import array_module, is_traced, replace, require_known
+from .._trees import array_module, is_traced, replace, require_known, when_known
 from .._warnings import DataWarning, warn
 from ..statespace._growth import growth_weights, growth_windows
 from ..statespace._windows import Windows, consecutive
@@ -148,14 +148,8 @@ class Aggregated(AbstractWindowed, metaclass=_SkipFieldChecks):
         return 1 + (self.how == "growth"), 1
 
     def _report_unused(self) -> None:
-        if self.how == "growth" and not is_traced(self.x, self.k):
-            early = growth_weights(np.asarray(self.k), 1)[0] < 0
-            if (early & ~np.isnan(self.x)).any():
-                warn(
-                    "left out the first growth rate, which reaches before the first fine period; "
-                    "to use it, put a missing value in front",
-                    DataWarning,
-                )
+        if self.how == "growth":
+            _report_early_growth(self.x, self.k)
 
     def windows(self, xp: ModuleType = jnp) -> Windows:
         if self.how == "growth" and self.weights is not None:
@@ -171,15 +165,19 @@ class Aggregated(AbstractWindowed, metaclass=_SkipFieldChecks):
     def with_response(self, values: Float[Array, "*batch n"]) -> Self:
         return replace(self, x=values)
 
+    def _known_lengths(self) -> Int[np.ndarray, "*batch n"] | None:
+        """`k` in NumPy; `None` if it is traced."""
+        return None if is_traced(self.k) else np.asarray(self.k)
+
     def span(self) -> int | None:
-        if is_traced(self.k):
+        if (k := self._known_lengths()) is None:
             return self.k.shape[-1] if self.unit else None
-        return int(np.asarray(self.k).sum(-1).max())
+        return int(k.sum(-1).max())
 
     def observation_index(self) -> "pd.Index | None":
-        if self.dates is None or is_traced(self.k):
+        if self.dates is None or (k := self._known_lengths()) is None:
             return None
-        return self.dates.index[np.maximum(np.asarray(self.k).cumsum() - 1, 0)]
+        return self.dates.index[np.maximum(k.cumsum() - 1, 0)]
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -191,9 +189,19 @@ class Aggregated(AbstractWindowed, metaclass=_SkipFieldChecks):
             self,
             x=pad_rows(self.x, n, np.nan),
             k=pad_rows(self.k, n, 0),
-            unit=self.unit and is_traced(self.k),
+            unit=self.unit and self._known_lengths() is None,
             weights=pad_rows(self.weights, n, 0),
             exog=pad_rows(self.exog, periods, 0),
+        )
+
+
+@when_known
+def _report_early_growth(x: Float[Array, "..."], k: Int[Array, "..."]) -> None:
+    if ((growth_weights(np.asarray(k), 1)[0] < 0) & ~np.isnan(x)).any():
+        warn(
+            "left out the first growth rate, which reaches before the first fine period; "
+            "to use it, put a missing value in front",
+            DataWarning,
         )
 
 

@@ -270,6 +270,9 @@ class MixedFrequency(AbstractWindowed):
         x = jnp.zeros(len(values)).at[self.order].set(values)
         return replace(self, x=jnp.exp(x) * self._summed() if self.log else x)
 
+    def _all_observed(self) -> Self:
+        return replace(super()._all_observed(), dropped=np.zeros(self.x.shape, bool))
+
     def span(self) -> int:
         return self.periods
 

@@ -158,11 +158,16 @@ def tabulate(parts: dict[Hashable, Part], offsets: dict[Hashable, int]) -> SideB
 
 
 def longest_gaps(
-    x: Float[Either, "*batch periods columns"], hows: tuple[str, ...]
+    x: Float[Either, "*batch periods columns"],
+    hows: tuple[str, ...],
+    bound: tuple[int, ...] | None = None,
 ) -> tuple[int, ...]:
-    """For each column of samples, the most rows from one value to the next in any series."""
+    """For each column of samples, the most rows from one value to the next in any series.
+
+    Traced values get the `bound`, which by default is the number of rows.
+    """
     periods = x.shape[-2]
-    gaps = np.full(len(hows), periods)
+    gaps = np.broadcast_to(bound or periods, len(hows))
     if not is_traced(x):
         seen, rows = ~np.isnan(np.asarray(x)), np.arange(periods, dtype=np.int32)[:, None]
         latest = np.maximum.accumulate(np.where(seen, rows, -1), -2)[..., :-1, :]

@@ -263,11 +263,8 @@ class Sampled(AbstractData):
         return Layout(dt / unit, tuple(columns))
 
     def observation_index(self) -> "pd.Index | None":
-        if self.dates is not None or is_traced(self.t) or self.t.ndim > 1:
-            return self.dates.index if self.dates else None
-        import pandas as pd
-
-        return pd.Index(np.asarray(self.t), name="t")
+        labels = self.dates or (time_labels(self.t) if self.t.ndim == 1 else None)
+        return labels.index if labels else None
 
     def select(self, index: int | slice | Either) -> Self:
         return replace(super().select(index), names=None)
@@ -323,3 +320,12 @@ def _has_columns(y: Either, t: Either | None) -> bool:
     if y.ndim != 2 or t is None:
         return y.ndim > 1
     return y.shape != t.shape and (len(y) == t.shape[-1] or y.shape[1] != t.shape[-1])
+
+
+def time_labels(times: Float[Either, " n"]) -> Dates | None:
+    """The times themselves as the labels of undated rows; `None` if they are traced."""
+    if is_traced(times):
+        return None
+    import pandas as pd
+
+    return Dates(pd.Index(np.asarray(times), name="t"))

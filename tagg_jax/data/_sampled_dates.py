@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from .._arrays import host_array
 from .._trees import is_traced
 from .._typing import DateLike
 from .._warnings import DataWarning, warn
@@ -344,12 +345,12 @@ def asked_dates(
     return times, times[0] - _times_at(start_times(index[:1]), data)[0], Dates(index)
 
 
-def continued_times(data: "Sampled", dates: Dates, even: np.ndarray) -> np.ndarray:
+def continued_times(data: "Sampled", dates: Dates, even: Float[Array, " n"]) -> Float[Array, " n"]:
     """The last time and those of the next `dates`; `even` unless the data's times are true ones."""
-    if data.dates is None or not is_dated(dates.index) or len(data.t) < 3:
+    if is_traced(data.t) or data.dates is None or not is_dated(dates.index) or len(data.t) < 3:
         return even
     own, t = _moments(data.dates), np.asarray(data.t)
     speeds = np.diff(t) / np.diff(_elapsed(own, stamp_at(own, 0)))
     if not np.allclose(speeds, speeds[0], rtol=1e-6, atol=0):
         return even
-    return np.r_[t[-1], _times_at(_moments(dates), data)]
+    return host_array(np.r_[t[-1], _times_at(_moments(dates), data)])

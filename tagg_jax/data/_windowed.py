@@ -6,12 +6,13 @@ from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import Either
-from .._trees import replace, when_known
+from .._trees import is_traced, replace, when_known
 from ..statespace._windows import Windows
 from ._base import AbstractData
 from ._checks import as_regressors, position
@@ -72,6 +73,19 @@ class AbstractWindowed(AbstractData):
     @abc.abstractmethod
     def span(self) -> int | None:
         """The fine periods up to the end of the last window of any series; `None` if traced."""
+
+    def _known_layout(self, *, values: bool = False) -> Self | None:
+        """The windows and values in NumPy, without regressors; `None` if the windows are traced.
+
+        Traced values count as observed, unless the `values` too must be known.
+        """
+        bare = replace(self, exog=None)
+        bare = bare._all_observed() if not values and is_traced(self.x) else bare
+        return None if is_traced(bare) else jax.tree.map(np.asarray, bare)
+
+    def _all_observed(self) -> Self:
+        """The same windows with a one in each."""
+        return replace(self, x=np.ones(self.x.shape))
 
     def select(self, index: int | slice | Either) -> Self:
         return replace(super().select(index), names=None)

@@ -6,11 +6,11 @@ These functions take one series or a batch with leading axes, traced or not.
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays import fori_loop, namespace, stop_gradient
 from .._numerics.linalg import product
-from .._trees import array_module, is_traced
+from .._trees import array_module, to_host
 
 FLAT = 1e-7
 """The share of its curvature that a direction must keep, given the others, not to be flat."""
@@ -53,11 +53,11 @@ def invert(
     The matrix is scaled to a unit diagonal and swept one direction at a time. A direction is flat
     if the earlier ones leave it no positive curvature.
     """
-    d, xp, traced = held.shape[-1], array_module(information, held), is_traced(information, held)
+    information, held = to_host((information, held))
+    d, xp = held.shape[-1], namespace(information, held)
     if d == 0:
         return information, information
-    size = abs(information.diagonal(axis1=-2, axis2=-1))
-    size = lax.stop_gradient(size) if traced else size
+    size = stop_gradient(abs(information.diagonal(axis1=-2, axis2=-1)))
     # A direction with next to no information beside the others is flat, whatever its scale.
     negligible = size <= 1e-12 * xp.minimum(size.max(-1, keepdims=True), 1e2)
     scale = xp.where(held, 0.0, 1 / xp.sqrt(xp.where(negligible, 1.0, size)))
@@ -73,12 +73,7 @@ def invert(
         return xp.where(flat[..., None], matrix, swept), flats | (flat & here)
 
     scales = _outer(scale, scale)
-    swept, flat = scales * information, xp.zeros(size.shape, bool)
-    if traced:
-        swept, flat = lax.fori_loop(0, d, sweep, (swept, flat))
-    else:
-        for i in range(d):
-            swept, flat = sweep(i, (swept, flat))
+    swept, flat = fori_loop(d, sweep, (scales * information, xp.zeros(size.shape, bool)))
     across, down = flat[..., None, :], flat[..., None]
     along = np.eye(d) - xp.where(across, 0.0, swept)
     inverse = xp.where(across | down, 0.0, -swept) * scales

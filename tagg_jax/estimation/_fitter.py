@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from .._trees import is_traced, take
+from .._trees import take
 from ..batch._chunks import Chunk, cut_rows
 from ..batch._devices import Hardware
 from ..batch._groups import Group
@@ -20,7 +20,7 @@ from ._arima._traced import fit_traced
 from ._objective_problem import estimate, estimate_quickly
 from ._posterior import Amendments
 from ._records import Estimate, Rows
-from ._routes import Route, route as choose_route, shaped
+from ._routes import Route, Tracing, route as choose_route, shaped
 from ._settings import Request, Settings, chunk_rows
 from ._shared._contribution import Contribution
 
@@ -79,9 +79,7 @@ class Fitter(NamedTuple):
 
     def _by_objective(self, route: Route, rows: Rows) -> Any:
         """One program does all, so the chunk is grown to the shapes that it is compiled for."""
-        # Under a caller's `jit` the data may still be constants, which nobody can differentiate.
-        count = len(rows.live)
-        traced = route.traced and is_traced(rows.data, rows.fixed, self.amendments)
+        count, traced = len(rows.live), route.traced is Tracing.DATA
         if not traced or route.fits == 1:
             rows = rows._replace(data=shaped(self.model, rows.data, route.fits))
         if not traced and count < (size := narrowed(route.size)):
@@ -91,7 +89,7 @@ class Fitter(NamedTuple):
         lanes = route.lanes if route.fits == 1 else min(narrowed(route.lanes), len(rows.live))
         settings = dataclasses.replace(self.settings, plan=plan, lanes=lanes, traced=traced)
         work = route.fits == 1 and self.model.workload(take(rows.data, 0), plan) * settings.starts
-        program = estimate_quickly if 0 < work <= _SMALL else estimate
+        program = estimate_quickly if 0 < work <= _SMALL and not route.traced else estimate
         given = self.model, settings, self.key, self.max_steps, rows, self.amendments
         found = within_memory(program, *given)
         return found if len(rows.live) == count else take(jax.device_get(found), slice(count))

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._precision import require_x64
-from .._trees import flatten, is_tracing, replace
+from .._trees import flatten, replace, require_eager
 from .._typing import ByName, Executor, Optimizer, PathLike
 from .._warnings import FitWarning, warn
-from ..batch._batch import Batch, Ragged, holds_traced
+from ..batch._batch import Batch, Ragged
 from ..batch._chunks import check_chunk
-from ..batch._groups import groups
+from ..batch._groups import groups, in_order
 from ..batch._identity import Identity
 from ..batch._names import label
 from ..batch._scheduler import Scheduler
@@ -27,7 +27,7 @@ from ._fitter import Fitter, fit_chunks, group_route
 from ._logs import Log, batch_in_logs, check_log, choose_logs
 from ._prior import PriorLike
 from ._records import Estimate
-from ._routes import route
+from ._routes import Tracing, route
 from ._run_identity import many_identity
 from ._settings import CovKind, Request, chunk_rows, holding_shared, request
 from ._shared._estimate import estimate_pooled
@@ -46,12 +46,14 @@ def fit_batch(
 ) -> Fit[P]:
     """`fit_many` of a prepared batch and a checked call, with no warning."""
     parts, scheduler, settings = groups(model, batch), scheduler or Scheduler(), call.settings
-    if is_tracing(batch, call.fixed, call.init, call.amendments):
-        (at, data), fitter = parts[0], Fitter.of(model, call)
-        way = route(
-            model, data, len(at), scheduler.hardware, len(at), traced=True, general=call.general
-        )
-        return assemble(model, batch, call, fitter(way, chunk_rows(call, data, at)))
+    if traced := Tracing.of(model, batch, call):
+        hardware, found = scheduler.hardware, []
+        for at, data in parts:
+            way = route(
+                model, data, len(at), hardware, len(at), traced=traced, general=call.general
+            )
+            found.append(Fitter.of(model, call)(way, chunk_rows(call, data, at)))
+        return assemble(model, batch, call, in_order(parts, found))
     if identity is None:
         given = {"optimizer": settings.optimizer, "cov": settings.cov, "key": call.key}
         given |= {"starts": (settings.starts, settings.thorough), "max_steps": call.max_steps}
@@ -127,8 +129,8 @@ def fit_many(
     check_model(model)
     require_x64()
     chunk = check_chunk(chunk)
-    if holds_traced(data):
-        raise TypeError("fit_many cannot run under jit, grad or vmap; use jax.vmap over fit there")
+    because = "fit_many cannot run under jit, grad or vmap; use jax.vmap over fit there"
+    require_eager(data, init.params if isinstance(init, Fit) else init, fixed, because=because)
     batch, names, _ = found = Batch.of(model, data, alone=False)
     series = found.size
     options = {"optimizer": optimizer, "starts": starts, "cov": cov, "max_steps": max_steps}

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._arrays import host_array
 from .._compile import compiled
 from .._numerics.derivatives import value_and_jacobian
-from .._trees import flatten, is_traced, is_tracing, join, leaf_names, replace, take, unflatten
+from .._trees import flatten, join, leaf_names, replace, take, unflatten
 from ..batch._tiles import map_tiles, over_rows
 from ..filters._lanes import Width
 from ..models._base import AbstractModel
@@ -230,9 +230,14 @@ class ObjectiveProblem(AbstractProblem):
         return self._run(_review, best.outcome, others)
 
     def _run(self, function: Callable[..., T], *arrays: PyTree[Array]) -> T:
-        """A function of the likelihood: in place under `jit`, else as a small program."""
-        if is_traced(arrays):
-            return function(self.likelihood, *arrays)
+        """A function of the likelihood, within the search's own program."""
+        return function(self.likelihood, *arrays)
+
+
+class _HostProblem(ObjectiveProblem):
+    """A problem whose search runs in NumPy, and calls a small program for each part."""
+
+    def _run(self, function: Callable[..., T], *arrays: PyTree[Array]) -> T:
         return jax.device_get(quickly(function)(self.likelihood, *arrays))
 
 
@@ -552,14 +557,13 @@ def estimate_quickly(
     With a `score`, the host joins small programs and takes the Hessian from the search's own.
     """
     scored = model._has_score and settings.code is None
-    whole = not scored or settings.optimizer or settings.shared
-    if whole or is_tracing(model, key, rows, amendments):
+    if not scored or settings.optimizer or settings.shared:
         return quickly(_estimate)(model, settings, key, max_steps, rows, amendments)
     bare = dataclasses.replace(settings, cov=None)
     series, starts = jax.device_get(quickly(prepare)(model, bare, key, rows, amendments))
     likelihood = _ShiftedLikelihood(Width(1, 1, quick=True), series, True)
     no_shift, fixed = np.zeros((1, len(settings.mask))), np.asarray(rows.fixed)[0]
-    problem = ObjectiveProblem(likelihood, no_shift, starts, series.defect)  # type: ignore[arg-type]
+    problem = _HostProblem(likelihood, no_shift, starts, series.defect)  # type: ignore[arg-type]
     found, series = take(search(problem, settings, host_array(max_steps)), 0), _first(series)
     at = jax.device_get(quickly(_local)(settings, True, series, found, fixed))
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import namespace, scatter
 from .._limits import MAX_WINDOW, bucket, check_size
-from .._trees import is_traced, on_host
+from .._trees import on_host
 from ..batch._names import Names
 from ..data._checks import check_integer
 from ..display._axes import batch_index
@@ -65,7 +65,7 @@ def chi_squared_test(statistic: Float[Array, "..."], df: Int[Array, "..."] | int
     """Refer `statistic` to the chi-squared distribution."""
 
     def tail(statistic: Float[Array, "..."], df: Int[Array, "..."] | int) -> Any:
-        if is_traced(statistic, df):
+        if namespace(statistic, df) is jnp:
             return gammaincc(df / 2, jnp.maximum(statistic, 0) / 2)
         from scipy import special
 

@@ -47,9 +47,12 @@ class _Program:
             ) from error
         self._function, self._zeros, self._jaxpr = function, zeros, closed.jaxpr
         # They are copied, since the caller may go on to change an array in place.
+        traced = [is_traced(a) for a in closed.consts]
         self.constants: list[Array] = [
-            a if is_traced(a) or is_key(a) else host_array(np.array(a)) for a in closed.consts
+            a if unknown or is_key(a) else host_array(np.array(a))
+            for a, unknown in zip(closed.consts, traced, strict=True)
         ]
+        self.reads_traced = any(traced)
         self.digest = trace(self, self.constants, flatten(zeros))[2]
 
     def __call__(self, constants: list[Shaped[Array, "..."]], flat: Array) -> Scalar:

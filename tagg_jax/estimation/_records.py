@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import Either, namespace
+from .._arrays import Either, namespace, stop_gradient
 from ..data._base import AbstractData
 from ..models._objective import Defect, first_defect
 from ._covariance import Errors
@@ -122,5 +121,5 @@ def to_estimate(
         unidentified=searched & (errors.singular | found.review.unidentified | (gap < RIVAL_GAP)),
         remarks=searched * found.review.notes,
         rival=shown(rival, fitted & ~xp.isnan(gap)),
-        rival_loglik=shown((loglik if xp is np else lax.stop_gradient(loglik)) - gap),
+        rival_loglik=shown(stop_gradient(loglik) - gap),
     )

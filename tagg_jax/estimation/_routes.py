@@ -1,6 +1,7 @@
 """The one place that chooses how series are fitted: by which recursion, and how many at a time."""
 
 import dataclasses
+import enum
 import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -12,7 +13,8 @@ from jaxtyping import Array, Float
 from .._arrays import host_array
 from .._limits import bucket
 from .._numerics.linalg import UNROLL
-from .._trees import is_traced, replace, take
+from .._trees import is_traced, is_tracing, take
+from ..batch._batch import Ragged
 from ..batch._devices import Hardware, chunk_shape, power_below, wide_chunk
 from ..batch._groups import pad, rounded
 from ..data._aggregated import Aggregated
@@ -29,6 +31,7 @@ from ..models.arima._recursion import AbstractRecursion
 from ..statespace._arima import Orders
 from ..statespace._timeline import Grid, checked_grid, plan_consecutive
 from ..statespace._windows import Windows
+from ._settings import Request
 
 _MOST_FORMS = 4
 """Each regular spacing is compiled for. With more than these, one general program is cheaper."""
@@ -101,6 +104,25 @@ def enveloped(
     return dataclasses.replace(recursion, orders=o), slots
 
 
+class Tracing(enum.Enum):
+    """What a caller's `jit`, `grad` or `vmap` hides of a fit. Its entry decides this, once."""
+
+    NOTHING = enum.auto()
+    RESULTS = enum.auto()
+    """The fit is traced, but its data are constants, which nobody can differentiate."""
+    DATA = enum.auto()
+
+    @staticmethod
+    def of(model: AbstractModel, data: AbstractData | Ragged, call: Request) -> "Tracing":
+        """For a checked call."""
+        if is_traced(data, call.fixed, call.amendments):
+            return Tracing.DATA
+        return Tracing.RESULTS if is_tracing(model, call.init, call.key) else Tracing.NOTHING
+
+    def __bool__(self) -> bool:
+        return self is not Tracing.NOTHING
+
+
 @dataclasses.dataclass(frozen=True)
 class Route:
     """How the chunks of a call are fitted."""
@@ -118,8 +140,7 @@ class Route:
     """The model's own; `None` if each chunk shows it."""
     on_cpu: bool = True
     envelope: Envelope | None = None
-    traced: bool = False
-    """Whether the call is under `jit`, `grad` or `vmap`. `fit` and `fit_many` decide this once."""
+    traced: Tracing = Tracing.NOTHING
 
     def width(self, recursion: AbstractRecursion, lanes: int) -> Width:
         """The sizes of a recursion's programs, for at most so many `lanes`."""
@@ -159,14 +180,8 @@ def _room(recursion: AbstractRecursion) -> int:
 
 def _sample(data: AbstractWindowed, every: bool) -> AbstractWindowed | None:
     """Some rows, or `every` one, if the windows are known. Traced values count as observed."""
-    if is_traced(data.x):
-        known = {"dropped": np.zeros(data.x.shape, bool)} if hasattr(data, "dropped") else {}
-        data = replace(data, x=np.ones(data.x.shape), **known)
-    data = replace(data, exog=None)
-    if is_traced(data):
-        return None
     step = 1 if every else -(-data.x.size // _SAMPLE)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[::step], data)
+    return jax.tree.map(lambda leaf: leaf[::step], data._known_layout())
 
 
 def _regular_forms(
@@ -187,10 +202,10 @@ def _regular_forms(
 
 def _has_long_windows(data: Aggregated, size: int) -> bool:
     """Whether a step a window may be cheaper than a step a period, for a state of this `size`."""
-    if (span := data.span()) is None or is_traced(data.k):
+    if (span := data.span()) is None or (k := data._known_lengths()) is None:
         return span is None
     # By measurement, a window costs as much as this many periods.
-    return span > max(2.8, 2.0 * (size - 1)) * int(np.count_nonzero(data.k, -1).max())
+    return span > max(2.8, 2.0 * (size - 1)) * int(np.count_nonzero(k, -1).max())
 
 
 def recursions(
@@ -242,7 +257,7 @@ def route(
     chunk: int | None = None,
     *,
     complete: bool = True,
-    traced: bool = False,
+    traced: Tracing = Tracing.NOTHING,
     general: bool = False,
 ) -> Route:
     """The route of so many `fits` to series like those of a `broadcast` batch.
@@ -256,7 +271,7 @@ def route(
     chain = ()
     # A subclass of `ARIMA` may have another likelihood.
     if type(model) is ARIMA and not general and isinstance(data, Aggregated | MixedFrequency):
-        chain = recursions(model._orders, data, traced, fits <= NARROW)
+        chain = recursions(model._orders, data, bool(traced), fits <= NARROW)
     if not chain:
         grown: Any = data if traced and fits > 1 else shaped(model, data, fits)
         plan = model.plan(grown)

@@ -163,7 +163,7 @@ def _joined(arrays: list[Array], shapes: list[Shape]) -> Float[Array, "*series e
     return xp.concatenate(rows, axis=-1)
 
 
-def _fixed_mask(name: str, array: Array, shape: tuple) -> np.ndarray:
+def _as_fixed_mask(name: str, array: Array, shape: tuple) -> np.ndarray:
     if is_traced(array):
         return np.ones(shape, bool)
     masks = ~np.isnan(array if array.ndim > len(shape) else array[None])
@@ -303,7 +303,7 @@ def request(
         names, constraints, given["fixed"], shapes, strict=True
     ):
         present = constraint.size(shape) > 0
-        held = _fixed_mask(name, array, shape) & present
+        held = _as_fixed_mask(name, array, shape) & present
         one = array if array.ndim == len(shape) else array[0]
         df += (constraint.given(one, held) if held.any() else constraint).size(shape)
         mask += np.ravel(held).tolist()

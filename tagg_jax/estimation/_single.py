@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import host_array
-from .._trees import array_module, is_traced, is_tracing, replace, take, unflatten, when_known
+from .._trees import array_module, replace, require_eager, take, unflatten, when_known
 from .._typing import ByName, Optimizer
 from .._warnings import FitWarning, warn
 from ..batch._batch import Ragged
@@ -24,7 +24,7 @@ from ._fitter import Fitter
 from ._logs import Log, as_logged, can_take_logs, check_log, prefers_logs
 from ._prior import PriorLike
 from ._records import Estimate, Rows
-from ._routes import Envelope, route
+from ._routes import Envelope, Tracing, route
 from ._settings import CovKind, Request, request
 
 
@@ -77,7 +77,7 @@ def assemble(
         rival_loglik=array_module(own).asarray(found.rival_loglik - rival),
         _rival_log_prior=rival,
         # A static field must not carry a traced value out of its transformation.
-        _prior=prior.name if is_traced(prior.density) else prior,
+        _prior=prior.name if prior.density.program.reads_traced else prior,
     )
 
 
@@ -93,7 +93,7 @@ def fit_one(
     call = request(model, data, None, **options)
     # Below here a single series is a chunk of one row.
     rows = take(Rows(data.unlabelled(), call.fixed, call.init, host_array(True)), None)
-    traced = is_tracing(model, rows, call.key, call.amendments)
+    traced = Tracing.of(model, rows.data, call)
     hardware = local_hardware() if traced else Hardware(1)
     way = dataclasses.replace(
         route(model, rows.data, 1, hardware, traced=traced, general=call.general), envelope=envelope
@@ -148,12 +148,13 @@ def fit(
     series, warm = model.prepare_one(data), None
     if isinstance(init, Fit):
         init, warm = init.params, "all"
-    if check_log(model, log) != "auto":
+    if (log := check_log(model, log)) == "auto":
+        because = "log='auto' needs known data; under jit or vmap, say True or False"
+        require_eager(series, because=because)
+    if log != "auto":
         result = fit_one(
             model, as_logged(series) if log else series, init=init, warm=warm, **options
         )
-    elif is_tracing(series):
-        raise TypeError("log='auto' needs known data; under jit or vmap, say True or False")
     elif not can_take_logs(series):
         result = fit_one(model, series, init=init, warm=warm, **options)
     else:

@@ -17,7 +17,6 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._arrays import namespace
 from .._numerics.derivatives import along_each, largest_in_batch
 from .._numerics.kernel import as_one_kernel
-from .._trees import is_traced
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -87,9 +86,9 @@ class Packed(NamedTuple):
         return jax.tree.map(block, self.blocks), live.astype(float)
 
     def length(self) -> Int[Array, ""] | int:
-        """The blocks of the longest lane. Unless it is traced, a loop over them is a `scan`."""
+        """The blocks of the longest lane. If they are NumPy's, a loop over them is a `scan`."""
         blocks = (self.count.max() + BLOCK - 1) // BLOCK
-        return largest_in_batch(blocks) if is_traced(blocks) else int(blocks)
+        return int(blocks) if namespace(blocks) is np else largest_in_batch(blocks)
 
 
 def _aligned_zeros(*shape: int) -> np.ndarray:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._arrays import namespace
 from .._compile import compiled
 from .._limits import MAX_GRID
-from .._trees import array_module, flatten, is_traced, require_known, take
+from .._trees import array_module, flatten, require_known, take
 from .._typing import Numbers
 from ..statespace._innovations import gaussian_terms, whitener_with
 from ..statespace._linear_gaussian import LinearGaussian, SystemProcess
@@ -108,10 +109,10 @@ def without_repeats(
 ) -> Float[Array, " n"]:
     """Refuse an exact value that others determine; if that shows only when traced, poison it."""
     read = np.zeros(len(x), int) if windows.variable is None else windows.variable
-    rows = np.arange(len(x)) if is_traced(x) else np.flatnonzero(~np.isnan(x))
+    rows = np.flatnonzero(~np.isnan(x)) if namespace(x) is np else np.arange(len(x))
     apart = read * (windows.stop.max() + 1)
     noise = array_module(system.noise).ravel(system.noise)
-    traced, (low, high) = is_traced(x, noise), np.add([windows.low, windows.high], apart)
+    traced, (low, high) = namespace(x, noise) is jnp, np.add([windows.low, windows.high], apart)
     for row, parts, _ in find_cycles(low, high, rows):
         if traced:
             exact = (noise[read[row]] == 0) & ~jnp.isnan(x[np.r_[row, parts]]).any()

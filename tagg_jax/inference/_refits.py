@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Either
-from .._trees import flatten, replace, require_known, take, unflatten
+from .._trees import flatten, replace, require_eager, take, unflatten
 from .._typing import ByName, Optimizer
 from ..batch._batch import Ragged
 from ..batch._digest import plain_digest
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 def check_estimates(fit: "Fit", caller: str) -> None:
     """Refuse a fit that is traced, or that has no estimates for any series."""
-    require_known(
+    require_eager(
         fit, because=f"{caller} refits the model, so it cannot run under jit, grad or vmap"
     )
     if np.isnan(fit.loglik).all():

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import gather
 from .._compile import compiled
 from .._numerics.covariance import AbstractCovariance, Slice
-from .._trees import array_module, is_traced, on_host, replace, unchecked, when_known
+from .._trees import array_module, on_host, possibly, replace, unchecked, when_known
 from .._warnings import DataWarning, warn
 from ..data._windowed import AbstractWindowed
 from ..statespace._windows import Windows
@@ -166,7 +166,7 @@ def added_up(found: P, data: "AbstractWindowed | Observations", before: int = 0)
     xp = array_module(found.mean, found.se, data)
     data = jax.tree.map(xp.asarray, data)
     windows, x, slots = data.windows(xp).shifted(before), data.response(xp), data.overlap[0]
-    if not is_traced(windows) and (windows.high - windows.low).max() <= 1:
+    if not possibly(lambda low, high: high - low > 1, windows.low, windows.high):
         return found
     centre, se = xp.asarray(found._centre), xp.asarray(found.se)
     known = xp.isfinite(se) & xp.isfinite(centre)

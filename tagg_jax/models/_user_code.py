@@ -40,8 +40,5 @@ def trace(
     fresh = jax.make_jaxpr(lambda own: function(*eqx.combine(own, static)), return_shape=True)
     program, result = fresh(shapes)
     known = [None if is_traced(value) else value for value in program.consts]
-    return (
-        program,
-        result,
-        digest(str(program.jaxpr) if is_traced(program.consts) else program, known),
-    )
+    whole = all(value is not None for value in known)
+    return program, result, digest(program if whole else str(program.jaxpr), known)

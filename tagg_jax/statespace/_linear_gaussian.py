@@ -81,7 +81,7 @@ class LinearGaussian(eqx.Module):
         _expect("loading", self.loading, fits, f"({m},) or (variables, {m})")
         self.mean = _each_variable("mean", mean, self.loading.shape[:-1])
         self.noise = _each_variable("noise", noise, self.loading.shape[:-1])
-        self.diffuse, self.start_mean, self.start_cov = _marks(diffuse, m), None, None
+        self.diffuse, self.start_mean, self.start_cov = _as_marks(diffuse, m), None, None
         if start_mean is not None:
             first = _real("start_mean", start_mean)
             _expect("start_mean", first, first.shape in ((), (m,)), f"({m},)")
@@ -116,7 +116,7 @@ def _each_variable(name: str, value: Numbers, variables: tuple[int, ...]) -> Arr
     return jnp.broadcast_to(array.reshape(()) if array.size == 1 else array, variables)
 
 
-def _marks(diffuse: ArrayLike | Sequence[bool] | None, m: int) -> tuple[bool, ...] | None:
+def _as_marks(diffuse: ArrayLike | Sequence[bool] | None, m: int) -> tuple[bool, ...] | None:
     if is_traced(diffuse):
         return None
     marks = np.asarray(False if diffuse is None else diffuse)

@@ -58,6 +58,30 @@ def test_the_mode_has_derivatives_in_the_data_and_the_prior():
     close([*of_data, of_centre], np.r_[np.full(30, 1 / 4), 4] / PRECISION, 1e-6)
 
 
+def test_ragged_series_keep_their_order_under_a_traced_prior():
+    series = [X[:10], X, X[:15]]
+
+    def modes(centre):
+        def prior(p):
+            return jax.scipy.stats.norm.logpdf(p.mean, centre, 0.5)
+
+        return tg.fit_many(NOISE, series, fixed={"sigma": 2.0}, prior=prior, cov=None).params.mean
+
+    precision = np.array([len(x) / 4 + 4 for x in series])
+    values, slopes = jax.jvp(modes, (1.0,), (1.0,))
+    close(values, np.array([x.sum() / 4 + 4 for x in series]) / precision, 1e-5)
+    close(slopes, 4 / precision, 1e-6)
+
+
+def test_what_reads_its_results_says_that_it_cannot_be_traced():
+    fit = mode()
+    for call in (lambda: tg.fit_many(NOISE, [X, X]), lambda: fit.bootstrap(9)):
+        with pytest.raises(TypeError, match="cannot run under jit"):
+            jax.eval_shape(call)
+    with pytest.raises(TypeError, match="fit_many cannot run under jit"):
+        jax.grad(lambda sigma: tg.fit_many(NOISE, [X, X], fixed={"sigma": sigma}))(2.0)
+
+
 def test_a_saved_fit_needs_its_prior_only_to_refit(tmp_path):
     (fit := mode()).save(path := tmp_path / "fit")
     assert (

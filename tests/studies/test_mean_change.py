@@ -190,6 +190,14 @@ def test_cusum_skips_gaps_and_weighs_windows(rng, sums):
     assert result.shift == pytest.approx(3, abs=0.8)
 
 
+def test_ragged_series_keep_their_order_under_jit(rng):
+    series = {name: rng.normal(size=n) for name, n in (("short", 20), ("long", N), (3, 21))}
+    found = jax.jit(lambda: tg.mean_change_cusum(series).statistic)()
+    assert_allclose(found, [plain_cusum(x).max() for x in series.values()], rtol=1e-8)
+    with pytest.raises(TypeError, match="reps=0"):
+        jax.eval_shape(lambda: tg.mean_change_cusum(series, reps=19))
+
+
 @pytest.mark.parametrize("n", [9, N])
 def test_cusum_table_gives_uniform_pvalues(rng, n):
     x = np.where(np.arange(N) < n, rng.normal(size=(10_000, N)), np.nan)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import Either
+from ..._arrays import Either, namespace
 from ..._limits import MAX_GRID, MAX_STATE, MAX_WINDOW, check_size
 from ..._precision import require_x64
-from ..._trees import array_module, is_traced, require_known
+from ..._trees import array_module, require_known
 from ..._typing import Numbers
 from ..._warnings import DataWarning, warn
 from ...data._checks import (
@@ -209,7 +209,7 @@ def _solve_ar(ar: np.ndarray, recent: tuple[int, ...], how: How, order: int) -> 
 def _equation(ar: Any, ma: Any, recent: tuple[int, ...], how: How) -> tuple[Vector, Vector] | None:
     """The shortest AR part for the newest of some windows, and what remains as shock loadings."""
     constant, p = len(set(recent)) == 1, len(ar)
-    found, known = None, not is_traced(ar, ma)
+    found, known = None, namespace(ar, ma) is np
     if known and ar.any():
         ar = np.trim_zeros(ar, "b")
         solutions = (_solve_ar(ar, recent, how, order) for order in range(len(ar) + (not constant)))

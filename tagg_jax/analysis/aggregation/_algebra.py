@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._arrays import Either
 from ..._numerics.linalg import least_squares
-from ..._trees import array_module, is_traced
+from ..._trees import array_module
 from ...data._checks import How
 
 Vector = Float[Array | np.ndarray, " _"]
@@ -117,7 +117,7 @@ def invertible_factor(autocovariances: Vector) -> Vector:
     scale = autocovariances[0]
     target, first = autocovariances / scale, np.eye(size)[0]
     state = (first, first, np.array(np.inf))
-    if is_traced(target):
+    if xp is not np:
         # The search carries no derivative. Two last steps supply the first and second ones.
         known = lax.stop_gradient(target)
         best = lax.fori_loop(0, _NEWTON_STEPS, lambda _, s: improve(s, known), state)[1]

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._precision import require_x64
-from ..._trees import replace, take, unflatten
+from ..._trees import replace, require_known, take, unflatten
 from ..._typing import Executor, Name, Optimizer, PathLike
 from ..._warnings import FitWarning, warn
-from ...batch._batch import Batch, Ragged, holds_traced
+from ...batch._batch import Batch, Ragged
 from ...batch._future import FutureExog, batch_with_future
 from ...batch._map import map_rows
 from ...batch._matching import NEW, check_history, matched_rows, vanished, with_common_frequency
@@ -625,8 +625,7 @@ class AutoARIMA(eqx.Module, Result):
 def read(data: BatchLike) -> Batch:
     """Whatever was passed, as known series."""
     require_x64()
-    if holds_traced(data):
-        raise TypeError("auto_arima cannot run under jit, grad or vmap")
+    require_known(data, because="auto_arima cannot run under jit, grad or vmap")
     return with_common_frequency(Batch.of(ANY, data))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import Either
-from ..._trees import array_module, is_traced, replace
+from ..._trees import array_module, possibly, replace
 from ..._typing import SeriesNumbers
 from ...batch._batch import is_plain
 from ...batch._names import Names
@@ -73,7 +73,9 @@ def _continued_at_once(old: Aggregated | MixedFrequency, new: Any) -> Aggregated
     """
     if not (isinstance(old, Aggregated) and old.unit and old.dates and is_plain(old)):
         return None
-    if not is_pandas(new, "Series") or not is_dated(new.index) or is_traced(old):
+    if not is_pandas(new, "Series") or not is_dated(new.index):
+        return None
+    if old._known_layout(values=True) is None:
         return None
     n, values = len(old.x), new.to_numpy()
     if values.dtype.kind not in "iuf" or not len(values) or not np.isfinite(values).all():
@@ -124,7 +126,7 @@ def _read(old: Aggregated | MixedFrequency, new: Any, k: SeriesNumbers | None) -
 def _has_unit_windows(data: Aggregated | MixedFrequency) -> bool:
     if isinstance(data, Aggregated):
         return data.unit
-    return not is_traced(data.start) and bool(np.all(data.stop - data.start == 1))
+    return not possibly(lambda start, stop: stop - start != 1, data.start, data.stop)
 
 
 def _are_numbered(old: Dates | None, new: Dates | None) -> bool:
@@ -140,7 +142,7 @@ def _usual_length(old: Aggregated | MixedFrequency) -> int:
     if getattr(old, "unit", False):
         return 1
     lengths = old.k if isinstance(old, Aggregated) else old.stop - old.start
-    if is_traced(lengths) or np.ptp(lengths):
+    if possibly(np.ptp, lengths):
         raise ValueError("the data's windows differ in length: give those of the new values as k=")
     return int(np.max(lengths))
 
@@ -188,7 +190,7 @@ def _follow(old: Aggregated, added: Aggregated | MixedFrequency, offset: int | N
         padded = [array_module(p).pad(p, [*lead, (0, width - p.shape[-1])]) for p in parts]
         weights = join(padded, -2)
     x, k = join([old.x, np.nan * lengths, added.x]), join([old.k, lengths, added.k])
-    unit = unit or (not is_traced(k) and bool(np.all(k == 1)))
+    unit = unit or not possibly(lambda k: k != 1, k)
     return replace(old, x=x, k=k, weights=weights, unit=unit)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._arrays import Either
 from ..._limits import MAX_CELLS, check_size
 from ..._precision import require_x64
-from ..._trees import array_module, is_traced, replace, to_host, when_known
+from ..._trees import array_module, possibly, replace, to_host, when_known
 from ..._typing import ForeignFrame, Name, Numbers, SeriesNumbers
 from ..._warnings import DataWarning, warn
 from ...data._aggregated import Aggregated
@@ -313,7 +313,7 @@ def balance(
     accounts = Accounts(
         array, errors, rho, correlation, rows, equals, totals, xp.asarray(offset), allowed, bounded
     )
-    search = not stated and (is_traced(errors) or bool((errors > 0).any()))
+    search = not stated and possibly(lambda se: se > 0, errors)
     found = to_host(balance_accounts(accounts, stated, search))
     _report(accounts, found, labels, names, dates)
     skew = None

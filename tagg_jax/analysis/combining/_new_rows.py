@@ -64,11 +64,11 @@ def _options(option: str, given: Any, batch: Batch, rank: int) -> list[Any]:
     return by_series(option, given, batch.size, batch.names)
 
 
-def _is_one_table(data: AbstractData | Ragged, new: Any, *options: Any) -> bool:
+def _is_one_table(data: AbstractData | Ragged, new: Any, *options: Any, traced: bool) -> bool:
     """Whether all series can be extended together, as they must be if they are traced."""
     if isinstance(data, Ragged) or any(isinstance(one, Mapping) for one in options):
         return False
-    if is_traced(data, new):
+    if traced:
         return True
     if isinstance(new, list | tuple):
         apart = any(is_pandas(one) or isinstance(one, AbstractData) for one in new)
@@ -88,7 +88,7 @@ def extended(batch: Batch, new: Any, k: Any, exog: Any) -> Extended:
     """Each series with its part of `new` appended. One that has no part stays as it is."""
     names, ragged = batch.names, isinstance(batch.data, Ragged)
     named, unknown = None if is_traced(batch.data) else _by_name(new, names, ragged), {}
-    if named is None and _is_one_table(batch.data, new, k, exog):
+    if named is None and _is_one_table(batch.data, new, k, exog, traced=is_traced(batch.data, new)):
         return Extended(appended(batch.data, new, k, exog, names), unknown)
     if named is None:
         if isinstance(new, AbstractData) or is_pandas(new := as_pandas(new), "DataFrame"):

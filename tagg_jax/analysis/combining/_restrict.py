@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._compile import compiled
-from ..._trees import array_module, is_traced, replace, to_host, when_known
+from ..._trees import array_module, replace, to_host, when_known
 from ..._typing import Executor, Numbers, Panels, PathLike
 from ..._warnings import FitWarning, warn
 from ...batch._names import BySeries
 from ...batch._scheduler import scheduled
+from ...data._aggregated import Aggregated
 from ...data._base import AbstractData
 from ...data._checks import (
     HOWS,
@@ -131,8 +132,8 @@ def _target_span(label: Any, data: AbstractData, h: int) -> tuple[int, int]:
         start = check_integer("a target's position", label)
         stop = start + 1
     else:
-        k = getattr(data, "k", 0)
-        uneven = np.ndim(k) == 2 and not is_traced(k) and np.ptp(np.sum(k, -1))
+        k = data._known_lengths() if isinstance(data, Aggregated) else None
+        uneven = k is not None and np.ptp(k.sum(-1))
         if not isinstance(data, AbstractWindowed) or (span := data.span()) is None or uneven:
             raise ValueError(f"the forecast has no common calendar, so give {label!r} by position")
         start, stop = (edge - span for edge in span_of_date("a target", label, data.dates))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._precision import require_x64
-from ..._trees import is_traced, replace, when_known
+from ..._trees import possibly, replace, when_known
 from ..._typing import Executor, PathLike, SeriesNumbers
 from ..._warnings import DataWarning, FitWarning, warn
 from ...batch._batch import Batch, Ragged
@@ -301,7 +301,8 @@ def _one_by_one(
             result = _disaggregated(data, method, own)
         except ValueError as error:
             return str(error)
-        return result if is_traced(result) or result.ok else f"{method}: {result.messages[0]}"
+        sound = possibly(lambda failure, _: failure == 0, result._failure, result.mean)
+        return result if sound else f"{method}: {result.messages[0]}"
 
     found = map_series(one, range(batch.size), gather=method not in _USERS["model"])
     failures = {label(names, i): why for i, why in enumerate(found) if isinstance(why, str)}

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._numerics.covariance import Chain
-from ..._trees import array_module, is_traced, replace, to_host, when_known
+from ..._trees import array_module, possibly, replace, to_host, when_known
 from ..._warnings import DataWarning, FitWarning, warn
 from ...batch._names import Names, label, plain_names
 from ...data._dates import date_note, span_of
@@ -33,7 +33,7 @@ def finish(result: Disaggregation, positive: bool) -> Disaggregation:
     if not positive:
         expected = ~(data.x < 0).any(-1) & (not data.in_logs)
         remarks = remarks + int(Remark.NEGATIVE) * (negative & expected)
-    elif is_traced(mean) or not (mean > 0).all():
+    elif possibly(lambda mean: ~(mean > 0), mean):
         bare = data.unlabelled().broadcast()
         mean, found = to_host(run(_positive, bool(result._batch), mean, result._error, bare))
         failure = xp.where((failure == 0) & ~found, int(Failure.NOT_POSITIVE), failure)

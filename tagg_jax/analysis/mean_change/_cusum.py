@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._precision import require_x64
-from ..._trees import is_traced, require_known, take
+from ..._trees import take
 from ..._typing import Executor, PathLike
 from ...batch._groups import Group
 from ...batch._map import map_rows
@@ -175,13 +175,11 @@ def mean_change_cusum(
     """
     require_x64()
     reps, seed, found = check_reps(reps, 0), check_seed(seed), tested_series(ARIMA((0, 0, 0)), x)
-    traced = is_traced(found.parts)
-    if reps:
-        because = "under jit, grad or vmap the null cannot be simulated; pass reps=0"
-        require_known(found.parts, because=because)
+    if reps and found.traced:
+        raise TypeError("under jit, grad or vmap the null cannot be simulated; pass reps=0")
     if model is not None and not (reps and isinstance(model, AbstractLinearModel)):
         raise ValueError("model must be an ARIMA or a StateSpace, and come with reps=")
-    peaks = [_test_part(part, reps * (model is None), seed, traced) for part in found.parts]
+    peaks = [_test_part(part, reps * (model is None), seed, found.traced) for part in found.parts]
     if model is not None:
         peaks = [
             peak

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..._arrays import Either
-from ..._trees import is_traced, is_tracing, take, when_known
+from ..._trees import array_module, is_tracing, take, when_known
 from ..._warnings import DataWarning, warn
 from ...batch._batch import Batch, Ragged
-from ...batch._groups import Group, groups, rounded
+from ...batch._groups import Group, groups, in_order, rounded
 from ...data._base import BatchLike
 from ...models._base import AbstractModel
 from ...models._objective import Params
@@ -23,23 +23,22 @@ class TestedSeries(NamedTuple):
 
     batch: Batch
     parts: list[Group]
+    traced: bool
 
     def result(self, test: str, peaks: Sequence[Peak]) -> MeanChange:
         """The peaks of the parts, in the order of the call."""
         series, ragged = self.batch.kinds, isinstance(self.batch.data, Ragged)
-        gaps, peak = max(one.x.shape[-1] for one in series) - 1, peaks[0]
+        gaps, xp = max(one.x.shape[-1] for one in series) - 1, array_module(peaks)
 
-        def widened(rows: Either, fill: float) -> np.ndarray:
+        def widened(rows: Either, fill: float) -> Array:
             more = max(gaps - rows.shape[1], 0)
-            return np.pad(rows[:, :gaps], ((0, 0), (0, more)), constant_values=fill)
+            return xp.pad(rows[:, :gaps], ((0, 0), (0, more)), constant_values=fill)
 
-        if not is_traced(peaks):
-            even = (
-                one._replace(path=widened(one.path, np.nan), periods=widened(one.periods, -1))
-                for one in peaks
-            )
-            order = np.argsort(np.concatenate([part.positions for part in self.parts]))
-            peak = jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *even)
+        even = [
+            one._replace(path=widened(one.path, np.nan), periods=widened(one.periods, -1))
+            for one in peaks
+        ]
+        peak = in_order(self.parts, even)
         peak = take(peak, 0) if self.batch.single else peak
         dates = tuple(one.dates for one in series) if ragged else series[0].dates
         return MeanChange(**peak._asdict(), test=test, dates=dates, names=self.batch.names)
@@ -53,9 +52,9 @@ def tested_series(model: AbstractModel, data: BatchLike, *others: Params | None)
         shape = batch.data.x.shape[batch.single :]
         raise ValueError(f"a change needs a series of two values or more; got shape {shape}")
     parts = groups(model, batch.data)
-    if not is_tracing(batch.data, others):
+    if not (traced := is_tracing(batch.data, others)):
         parts = [Group(at, rounded(model, own, len(at))) for at, own in parts]
-    return TestedSeries(batch, parts)
+    return TestedSeries(batch, parts, traced)
 
 
 @when_known

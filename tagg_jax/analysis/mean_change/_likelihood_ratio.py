@@ -14,9 +14,7 @@ from ..._precision import require_x64
 from ..._trees import (
     array_module,
     flatten,
-    is_tracing,
     leaf_names,
-    require_known,
     take,
     to_host,
     unflatten,
@@ -103,10 +101,11 @@ def _test_part(
     call: Request | None,
     reps: int,
     seed: int,
+    traced: bool,
 ) -> tuple[Peak, Fit | None]:
     """The tests of a group, and the fits behind them. Without a `call`, `flat` is known."""
     data: Any = part.data
-    series, traced = len(part.positions), is_tracing(flat, data)
+    series = len(part.positions)
     form = _StaticArguments(
         model, model.plan(data), call is not None, traced and series == 1 and call is None
     )
@@ -207,9 +206,8 @@ def mean_change_lr(
         raise TypeError(f"model must be an ARIMA or a StateSpace; got {type(model).__name__}")
     reps, seed, found = check_reps(reps, 0), check_seed(seed), tested_series(model, data, params)
     model._require_invariant("mean_change_lr", found.parts[0].data)
-    if reps:
-        because = "under jit, grad or vmap there is no bootstrap; pass reps=0"
-        require_known(params, found.parts, because=because)
+    if reps and found.traced:
+        raise TypeError("under jit, grad or vmap there is no bootstrap; pass reps=0")
     given = None if params is None else _given(model, params, found)
     peaks, fits = [], []
     for part in found.parts:
@@ -220,7 +218,7 @@ def mean_change_lr(
             flat = np.zeros((len(part.positions), len(call.used)))
         else:
             flat = given[part.positions]
-        peak, own = _test_part(model, part, flat, call, reps, seed)
+        peak, own = _test_part(model, part, flat, call, reps, seed, found.traced)
         peaks.append(peak)
         fits += [] if own is None else [(part, own)]
     result = found.result("likelihood ratio", peaks)

@@ -125,7 +125,7 @@ def reallocation(
     layout, data = layout_of(fit), fit.data
     first = locate("start", start, data.dates, layout.grid.periods)
     last = locate("stop", stop, data.dates, layout.grid.periods + 1)
-    rows = _block(data, first, last)
+    rows = _as_block(data, first, last)
     check_size("the block's length times that of the data", len(rows) * len(data.x), MAX_CELLS // 8)
     grown = padded(data, fit.params)
     layout = layout_of(replace(fit, data=grown), room_for(layout.grid.periods, fit.params, data))
@@ -144,7 +144,7 @@ def _require_measured(statistic: Float[Array, ""], first: int, last: int) -> Non
         )
 
 
-def _block(data: AbstractWindowed, first: int, last: int) -> np.ndarray:
+def _as_block(data: AbstractWindowed, first: int, last: int) -> np.ndarray:
     """The observations that lie in the periods `[first, last)`."""
     with jax.ensure_compile_time_eval():
         windows = data.windows()

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._limits import MAX_CELLS, check_size
-from ..._trees import entry_names, is_tracing, replace, take
+from ..._trees import entry_names, replace, require_eager, take
 from ..._typing import Executor, PathLike
 from ...batch._map import map_rows
 from ...batch._names import Names
@@ -167,8 +167,7 @@ def seasonal_diagnostics(
     """
     check_linear(fit, "seasonal_diagnostics")
     check_fit(fit, "seasonal_diagnostics")
-    if is_tracing(fit):
-        raise TypeError("seasonal_diagnostics cannot run under jit, grad or vmap")
+    require_eager(fit, because="seasonal_diagnostics cannot run under jit, grad or vmap")
     years, series = periods_of(fit, period), np.size(fit.loglik)
     banks = {year: filter_bank(year, seasonal_ma, henderson) for year in dict.fromkeys(years)}
     count = _YEARS * max(years) if origins is None else check_integer("origins", origins)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..._precision import require_x64
-from ..._trees import replace, take
+from ..._trees import replace, require_eager, take
 from ..._typing import Executor, Name, PathLike
 from ..._warnings import FitWarning, silenced, warn
-from ...batch._batch import Batch, Ragged, form_of, holds_traced, stack
+from ...batch._batch import Batch, Ragged, form_of, stack
 from ...batch._matching import NEW, check_history, matched_rows, vanished
 from ...batch._names import BySeries, Names, label
 from ...batch._scheduler import scheduled
@@ -278,8 +278,7 @@ class SeasonalModels(eqx.Module, Result):
 
 def _read(data: BatchLike) -> Batch:
     require_x64()
-    if holds_traced(data):
-        raise TypeError("seasonal_models cannot run under jit, grad or vmap")
+    require_eager(data, because="seasonal_models cannot run under jit, grad or vmap")
     batch = Batch.of(ARIMA((0, 0, 0)), data)
     if batch.names and len(set(batch.names)) < batch.size:
         repeated = next(name for name in batch.names if batch.names.count(name) > 1)

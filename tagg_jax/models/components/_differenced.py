@@ -9,7 +9,6 @@ import functools
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.kernel import scan
 from ..._numerics.linalg import matvec
-from ..._trees import is_traced, replace, unflatten
+from ..._trees import unflatten
 from ...data._windowed import AbstractWindowed
 from ...filters._chandrasekhar import ARMA, CHANDRASEKHAR
 from ...filters._lanes import StepInputs
@@ -90,9 +89,9 @@ def with_differencing(
     """An `UnbrokenGrid` if the model and every series suit this filter; else `plan`."""
     if process.cycle or process.p or process.needs_augmenting or not process.starts:
         return plan
-    if is_traced(replace(data, exog=None)):
+    if (layout := data._known_layout(values=True)) is None:
         return plan
-    data = jax.device_get(data).broadcast()
+    data = layout.broadcast()
     windows, seen, span = data.windows(np), ~np.isnan(data.response(np)), data.span()
     first, last = seen.argmax(-1)[..., None], seen[..., ::-1].argmax(-1)[..., None]
     rows = np.arange(seen.shape[-1])

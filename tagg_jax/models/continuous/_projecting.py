@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import Either, host_array
+from ..._arrays import host_array
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_GRID, check_size
 from ..._numerics.covariance import Banded, Mapped
-from ..._trees import array_module, is_traced, replace
+from ..._trees import array_module, possibly, replace
 from ..._typing import Name, Numbers
 from ...data._base import pad_rows, padded, room_for
 from ...data._checks import (
@@ -26,7 +26,7 @@ from ...data._checks import (
 )
 from ...data._dates import Dates, span_of
 from ...data._drivers import advance, recall
-from ...data._sampled import Sampled, holds_dates
+from ...data._sampled import Sampled, holds_dates, time_labels
 from ...filters._intervals import ColumnWindows, Layout, deformation
 from ...filters.continuous import Method, run_smoother, run_states
 from .._projection import Projection, projection
@@ -48,7 +48,7 @@ def smoothed(
     """See `ContinuousAR.smooth`."""
     how = _readings(how, data)
     if t is None:
-        times, first, dates = data.t, data.dt[0], data.dates or _labels(data.t)
+        times, first, dates = data.t, data.dt[0], data.dates or time_labels(data.t)
     else:
         times, first, dates = _asked_times(t, data, stocks=set(how) == {"last"})
     edges = array_module(times, first).concatenate([times[:1] - first, times])
@@ -62,7 +62,7 @@ def smoothed(
 def _spans_several(data: Sampled) -> bool:
     """Whether a value may cover more than its own interval. Traced spans do not show it."""
     flows = set(data.how) != {"last"}
-    return flows and (is_traced(data.span) or bool((np.asarray(data.span) > 1).any()))
+    return flows and possibly(lambda span: span > 1, data.span)
 
 
 def state_path(
@@ -74,7 +74,7 @@ def state_path(
     variables = data.columns or [f"u{j}" if n > 1 else "u" for j in range(n)]
     prefixes = ["", "D ", *(f"D^{k} " for k in range(2, len(params.A)))][: len(params.A)]
     columns = tuple(f"{prefix}{name}" for prefix in prefixes for name in variables)
-    return replace(found, dates=data.dates or _labels(data.t), columns=columns, origin=None)
+    return replace(found, dates=data.dates or time_labels(data.t), columns=columns, origin=None)
 
 
 @compiled
@@ -105,30 +105,24 @@ def forecasted(
         raise ValueError(f"step must be one length, or one for each of {h} steps; got {gaps.shape}")
     refuse_where(~(gaps > 0) | xp.isinf(gaps), "step", gaps, "be positive and finite")
     edges = data.t[-1] + xp.pad(xp.broadcast_to(gaps, h).cumsum(), (1, 0))
-    if dates is not None and not is_traced(data.t):
+    if dates is not None:
         from ...data._sampled_dates import continued_times
 
-        edges = host_array(continued_times(data, dates, edges))
+        edges = continued_times(data, dates, edges)
     future = _future_drivers(z, data, h)
     how = data.how if how is None else _readings(how, data)
     if data.exog is not None and len(data.exog) > rows:
         # A batch hands each series its own future in further rows.
         exog, data = data.exog[rows : rows + h], replace(data, exog=data.exog[:rows])
     ahead = data.regressors_at(exog, dates, h)
-    return _labelled(method, params, data, edges, how, future, ahead, dates or _labels(edges[1:]))
+    return _labelled(
+        method, params, data, edges, how, future, ahead, dates or time_labels(edges[1:])
+    )
 
 
 def _readings(how: Readings, data: Sampled) -> tuple[str, ...]:
     hows = per_column("how", how, "last", len(data.how), data.columns)
     return tuple(check_choice("how", one, HOWS) for one in hows)
-
-
-def _labels(times: Float[Either, " n"]) -> Dates | None:
-    if is_traced(times):
-        return None
-    import pandas as pd
-
-    return Dates(pd.Index(np.asarray(times), name="t"))
 
 
 def _asked_times(t: Any, data: Sampled, stocks: bool) -> tuple[Any, Any, Dates | None]:
@@ -144,11 +138,11 @@ def _asked_times(t: Any, data: Sampled, stocks: bool) -> tuple[Any, Any, Dates |
     times, xp = times.reshape(-1), array_module(times)
     require_finite("t", times)
     if stocks:
-        return times, 0.0, dates or _labels(times)
+        return times, 0.0, dates or time_labels(times)
     if len(times) == 1 and first is None:
         raise ValueError("one time does not show how long the interval of a flow is: give two")
     refuse_where(xp.pad(xp.diff(times) <= 0, (1, 0)), "t", times, "increase, to bound intervals")
-    return times, times[1] - times[0] if first is None else first, dates or _labels(times)
+    return times, times[1] - times[0] if first is None else first, dates or time_labels(times)
 
 
 def _future_drivers(z: Numbers | None, data: Sampled, h: int) -> Float[Array, "h m"] | None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ..._precision import require_x64
-from ..._trees import is_traced, join, replace, unchecked
+from ..._trees import join, replace, unchecked
 from ..._typing import Name, Numbers
 from ...data._base import DataLike
 from ...data._checks import as_floats, as_parameter, check_integer, refuse_where
@@ -166,8 +166,8 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
             Real(),
         ]
 
-    def _roots(self, params: FactorParams) -> Complex[Array, " roots"]:
-        return join([super()._roots(params), params.rho + 0j])
+    def _roots(self, params: FactorParams, compiled: bool = False) -> Complex[Array, " roots"]:
+        return join([super()._roots(params, compiled), params.rho + 0j])
 
     @property
     def _width(self) -> int:
@@ -182,7 +182,7 @@ class DynamicFactor(AbstractVectorModel[FactorParams]):
 
     def _state_plan(self, data: Multivariate) -> StatePlan:
         """The smallest state. A sampled variable needs lags that span its gaps, or its own term."""
-        gaps = data.gaps if is_traced(data.x) else longest_gaps(data.x, data.hows)
+        gaps = longest_gaps(data.x, data.hows, data.gaps)
         columns = Counter(data.owners)
         pairs = zip(data.owners, gaps, strict=True)
         sampled = {variable: gap for variable, gap in pairs if gap and columns[variable] == 1}

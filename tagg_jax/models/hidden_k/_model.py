@@ -14,7 +14,7 @@ from ..._compile import compiled
 from ..._limits import check_size
 from ..._numerics.linalg import semidefinite_factor
 from ..._shocks import Shocks, draw_shocks
-from ..._trees import is_traced, replace, take, unchecked
+from ..._trees import possibly, replace, take, unchecked
 from ..._typing import Numbers
 from ...data._aggregated import Aggregated
 from ...data._base import DataLike
@@ -207,7 +207,7 @@ class HiddenK(AbstractRegimeModel[HiddenKParams]):
         depth = min(self.depth, data.x.shape[-1])
         # A missing value reveals nothing, so a given depth is kept in full if there may be gaps.
         whole = Collapsing(len(self.k), depth)
-        if (is_traced(data.x) or _has_gaps(data.x)) and histories(whole, 256):
+        if possibly(_has_gaps, data.x) and histories(whole, 256):
             return whole
         if histories(self._revealing(depth), _MAX_BRANCHES) is None:
             raise ValueError(

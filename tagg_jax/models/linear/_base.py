@@ -184,8 +184,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
         lead = inputs.data.lead if isinstance(data, Multivariate) else 0
         stop = lead + before + end
         checked_grid(self._process(data).size, Grid(stop, *data.overlap))
-        room = stop if is_tracing(params, data) else inputs.room(stop)
-        return Grid(room, *inputs.data.overlap), lead, stop
+        return Grid(inputs.room(stop), *inputs.data.overlap), lead, stop
 
     def states(
         self,

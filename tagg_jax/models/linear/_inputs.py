@@ -8,6 +8,7 @@ import numpy as np
 from ..._arrays import Either
 from ..._limits import bucket, round_length
 from ...data._aggregated import Aggregated
+from ...data._base import room_for
 from ...data._mixed import MixedFrequency
 from ...statespace._timeline import Grid, LengthTable, checked_grid
 from .._objective import Params
@@ -58,7 +59,7 @@ class Inputs(NamedTuple):
 
     def room(self, periods: int) -> int:
         """The length of the grid to smooth on, where so many `periods` are wanted."""
-        return _coarse(periods) if self.model is None else round_length(periods)
+        return _coarse(periods) if self.model is None else room_for(periods, self.values, self.data)
 
 
 def form_of(model: "AbstractLinearModel | None", values: Params, data: Any) -> LinearForm:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import gather, namespace
+from ..._arrays import gather, namespace, stop_gradient
 from ..._limits import bucket, round_closely
 from ..._numerics.linalg import matvec
 from ..._trees import join
@@ -116,7 +115,7 @@ def regression(
         usable = (abs(ones) > 0.1 * windows.weight_norm(1)) & process.absorbs_level
         value, one = (gather(a, usable.argmax(-1)[..., None])[..., 0] for a in (x, ones))
         level = xp.where(usable.any(-1), value / xp.where(one == 0, 1.0, one), 0.0)
-        level = level if xp is np else lax.stop_gradient(level)
+        level = stop_gradient(level)
         x = x - level[..., None] * ones
     columns = design(process, has_mean, windows, data.exog, data.overlap[0])
     drivers = xp.asarray(data.exog) if process.varying else None

@@ -16,7 +16,7 @@ from ..._arrays import Either
 from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_GRID, check_size
 from ..._shocks import Shocks
-from ..._trees import is_traced, on_host, replace, when_known
+from ..._trees import on_host, replace, when_known
 from ..._typing import Axes, Numbers, Panels
 from ...batch._names import Names
 from ...data._aggregated import Aggregated
@@ -255,7 +255,7 @@ def _check_exploded(x: Float[Array, " n"]) -> None:
 
 def after_the_data(forecast: Projection, data: Aggregated, h: int) -> Projection:
     """A forecast of `h` values, with its dates. Empty windows at the end only pad a batch."""
-    n = len(data.x) if is_traced(data.k) else int(data.k.sum())
+    n = len(data.x) if (span := data.span()) is None else span
     return replace(forecast, dates=span_of(data.dates, n, n + h), origin=n)
 
 

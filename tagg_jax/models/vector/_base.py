@@ -14,7 +14,7 @@ from ..._compile import compiled
 from ..._limits import MAX_CELLS, MAX_PARAMETERS, MAX_VARIABLES, MAX_VECTOR_STATE, check_size
 from ..._numerics.roots import var_roots
 from ..._shocks import Shocks
-from ..._trees import is_traced, on_host, replace, take, when_known
+from ..._trees import on_host, replace, take, when_known
 from ..._typing import Name, Numbers
 from ...data._base import DataLike, first_rows, padded
 from ...data._checks import check_integer
@@ -150,9 +150,9 @@ class AbstractVectorModel(AbstractModel[P, Multivariate]):
     def _ar_constraint(self) -> AbstractConstraint:
         return SlowCycles(self.shortest_cycle) if self._has_slow_constraint else StationaryVAR()  # type: ignore[arg-type]
 
-    def _roots(self, params: Params) -> Complex[Array, " roots"]:
-        """All of the process's roots. Of more than `_MOST_ROOTS`, traced ones are left out."""
-        if is_traced(params) and self.p * params.ar.shape[-1] > _MOST_ROOTS:
+    def _roots(self, params: Params, compiled: bool = False) -> Complex[Array, " roots"]:
+        """All of the process's roots. `compiled` code leaves out more than `_MOST_ROOTS`."""
+        if compiled and self.p * params.ar.shape[-1] > _MOST_ROOTS:
             return jnp.zeros(1, complex)
         return var_roots(params.ar)
 

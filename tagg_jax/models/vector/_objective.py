@@ -139,9 +139,8 @@ class AbstractVectorObjective(AbstractObjective):
         trends = self.model._is_stationary and trending(self.panel).any()
         notes = aliasing + 2 * trends + 4 * self.dependent
         seen = spacing(self.panel)
-        hidden = (
-            seen.aliasing_possible & too_fast(self.model._roots(params), 2 * seen.gap.max()).any()
-        )
+        roots = self.model._roots(params, compiled=True)
+        hidden = seen.aliasing_possible & too_fast(roots, 2 * seen.gap.max()).any()
         return Review(mirrored, hidden, notes)
 
     def _process(self, params: Params) -> VectorProcess:
