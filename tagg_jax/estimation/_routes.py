@@ -280,7 +280,7 @@ def route(
         plan = plan if complete and not traced else None
         return Route(chain, fits, size, lanes, 0, plan, on_cpu, traced=traced)
     steps = (data.span() if isinstance(chain[0], ByPeriod) else None) or data.x.shape[1]
-    if on_cpu:
+    if hardware.memory is None:
         most = max(_room(chain[0]) // (steps + BLOCK), 2 * WIDE)
         most = min(most, max(_MOST_ROOMS * _room(chain[0]) // steps, 1))
         lanes = NARROW if min(fits, most) <= NARROW else WIDE
@@ -288,6 +288,6 @@ def route(
         size = -(-fits // (slots * -(-fits // (slots * most))))
     else:
         values = steps + chain[0].size ** 2 * (not isinstance(chain[0], Differenced))
-        size = lanes = wide_chunk(fits, values, hardware.slots, hardware.memory)  # type: ignore[arg-type]
+        size = lanes = wide_chunk(fits, values, hardware.slots, hardware.memory)
     size = min(chunk or size, fits)
     return Route(chain, fits, size, lanes, steps + BLOCK, None, on_cpu, traced=traced)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
+from .._arrays import Either
 from .._numerics.linalg import add_up, matmul, total
 from .._numerics.polynomials import (
     autocovariance,
@@ -89,7 +90,9 @@ class Orders(AbstractProcess):
         """The observations of the polynomial that differencing turns into ones."""
         return windows.polynomial(self.d + self.D) / self.s**self.D
 
-    def split(self, coefficients: Shaped[Array, "*batch count"]) -> list[Shaped[Array, "*batch _"]]:
+    def split(
+        self, coefficients: Shaped[Either, "*batch count"]
+    ) -> list[Shaped[Array, "*batch _"]]:
         """`ar`, `ma`, `sar` and `sma`."""
         edges = np.cumsum([0, *self.sizes]).tolist()
         return [cut(coefficients, edges[i], edges[i + 1]) for i in range(4)]

@@ -162,7 +162,7 @@ def _shared(
 
 def _held(orders: Orders, free: Bool[np.ndarray, " count"]) -> Bool[np.ndarray, " count"]:
     """The fixed coefficients of factors that have free ones too."""
-    return np.concatenate([~part & part.any() for part in orders.split(free)])  # type: ignore[arg-type]
+    return np.concatenate([~part & part.any() for part in orders.split(free)])
 
 
 def _starts(
@@ -197,7 +197,7 @@ def _checked(model: ARIMA, fixed: Float[Array, "series entries"], mask: np.ndarr
     if xp is np:
         return fixed
     valid = (fixed[:, -1] > 0) | ~mask[-1]
-    parts, masks = (model._orders.split(a) for a in (fixed, mask))  # type: ignore[arg-type]
+    parts, masks = (model._orders.split(a) for a in (fixed, mask))
     for i in (0, 2):
         if len(masks[i]) and masks[i].all():
             valid &= jax.vmap(model._factor_constraints[i].contains)(parts[i])
@@ -341,7 +341,7 @@ def _errors(problem: ARIMAProblem, found: SearchResult, points: Points, moves: A
     ].astype(int)
     outer = None if kind == "hessian" else run(outer_product)[:, kept][..., kept]
     # A factor with some fixed coefficients cannot be continued across its bound.
-    factors = problem.orders.split(free)  # type: ignore[arg-type]
+    factors = problem.orders.split(free)
     binding = np.concatenate([np.full(part.sum(), not part.all()) for part in factors])
     bound = found.at_bound[:, :d] & binding
     # Nor can one on the edge of `shortest_cycle`, where no single coefficient is the bound one.

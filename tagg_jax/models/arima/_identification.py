@@ -105,7 +105,7 @@ def cancelled(
     orders: Orders, coefficients: Float[Array, "series count"], free: Bool[np.ndarray, " count"]
 ) -> list[Float[Array, "series count"]]:
     """For each factor with free AR and MA terms, the coefficients with one root of each gone."""
-    parts, open_parts, rivals = orders.split(coefficients), orders.split(free), []  # type: ignore[arg-type]
+    parts, open_parts, rivals = orders.split(coefficients), orders.split(free), []
     for i in (0, 2):
         if all(len(part) and part.all() for part in open_parts[i : i + 2]):
             reduced = _without_a_pair(parts[i], parts[i + 1])
@@ -124,7 +124,7 @@ def without_hidden_cycles(
     The likelihood may fall only gently from such an estimate, with no other optimum on the way.
     `None` if the model has no free AR factor.
     """
-    parts, open_parts = list(orders.split(coefficients)), orders.split(free)  # type: ignore[arg-type]
+    parts, open_parts = list(orders.split(coefficients)), orders.split(free)
     factors = [i for i in (0, 2) if len(open_parts[i]) and open_parts[i].all()]
     for i in factors:
         roots = ar_roots(parts[i])
