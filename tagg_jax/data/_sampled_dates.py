@@ -190,7 +190,7 @@ def _covered(
     return periods
 
 
-class _Rows(NamedTuple):
+class _DatedRows(NamedTuple):
     """The rows of a table, and for each variable those that end and precede its windows."""
 
     dates: Dates
@@ -235,7 +235,7 @@ def _on_calendar(
     return frame, t, None if table.begin is None else float(t[0]), found, table.dates
 
 
-def _period_rows(given: list[Periods | None], zone: datetime.tzinfo | None) -> _Rows | None:
+def _period_rows(given: list[Periods | None], zone: datetime.tzinfo | None) -> _DatedRows | None:
     """Every period of the finest frequency, if the others can be made of those."""
     periods = [own for own in given if own is not None]
     if len(periods) < len(given):
@@ -259,12 +259,14 @@ def _period_rows(given: list[Periods | None], zone: datetime.tzinfo | None) -> _
     opening, closing = (
         [(e - first) // length - 1 for e in side] for side in zip(*edges, strict=True)
     )
-    return _Rows(
+    return _DatedRows(
         rows.dates, _closing(rows), stamp_at(rows.start, 0), _length_of(rows), closing, opening
     )
 
 
-def _moment_rows(indexes: list[pd.Index], periods: list[Periods | None], hows: list[How]) -> _Rows:
+def _moment_rows(
+    indexes: list[pd.Index], periods: list[Periods | None], hows: list[How]
+) -> _DatedRows:
     """Every moment at which a variable is observed, or the window of a flow starts."""
     zones = [getattr(index, "tz", None) for index in indexes]
     zone = next(filter(None, zones), None)
@@ -290,7 +292,7 @@ def _moment_rows(indexes: list[pd.Index], periods: list[Periods | None], hows: l
     ]
     own = as_periods(index)
     unit = _length_of(own) if own and own.frequency.is_usual else _DAY
-    return _Rows(Dates(index), index, None, unit, closing, opening)
+    return _DatedRows(Dates(index), index, None, unit, closing, opening)
 
 
 def _length_of(periods: Periods) -> pd.Timedelta:

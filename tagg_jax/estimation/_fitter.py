@@ -17,7 +17,8 @@ from ..models._base import AbstractModel
 from ..models.arima._model import ARIMA
 from ._arima._problem import fit_arima
 from ._arima._traced import fit_traced
-from ._objective_problem import estimate, estimate_quickly
+from ._general._program import estimate
+from ._general._quick import estimate_quickly
 from ._posterior import Amendments
 from ._records import Estimate, Rows
 from ._routes import Route, Tracing, route as choose_route, shaped

@@ -42,7 +42,7 @@ def _known(value: Any) -> str | None:
     return next((name for name in names if name in _FIELDS), None)
 
 
-class _Digest(Digest):
+class _Format1Digest(Digest):
     """Sees the package's classes with the fields that they had."""
 
     def fields(self, value: Any) -> dict[str, Any]:
@@ -91,7 +91,7 @@ def fit_inputs(model: AbstractModel, call: Request, given: dict[str, Any]) -> Di
     if call.prior or call.box:
         found = {"options": digest(found, "a prior or bounds, which that format never had")}
     # The digest of a model that holds a function changes with the version of Python.
-    seen = _Digest().add(model)
+    seen = _Format1Digest().add(model)
     return {"model": str(seen)} | found if seen.complete else found
 
 
@@ -136,7 +136,7 @@ def many_as_format1(
     else:
         groups = [(np.arange(len(batch.values)), batch.unlabelled())]
     inputs = fit_inputs(model, call, given) | {"data": digest(jax.tree.leaves(groups))}
-    if (layout := _Digest().add(groups)).complete:
+    if (layout := _Format1Digest().add(groups)).complete:
         inputs["layout"] = str(layout)
     order = np.concatenate([positions for positions, _ in groups])
     return Format1(FIT_NAMES | {"data", "layout"}, inputs, order)

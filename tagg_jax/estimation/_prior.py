@@ -23,7 +23,7 @@ PriorLike: TypeAlias = Callable[[Any], ArrayLike] | None
 """The log density of one series' parameters in natural units, written with `jax.numpy`."""
 
 
-class _Program:
+class _TracedPrior:
     """A traced prior without its arrays. Two are equal if they compute the same from those."""
 
     def __init__(self, function: Callable[[Params], ArrayLike], zeros: Params) -> None:
@@ -59,19 +59,19 @@ class _Program:
         return core.eval_jaxpr(self._jaxpr, constants, flat)[0]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.digest == other.digest
+        return isinstance(other, _TracedPrior) and self.digest == other.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return _Program, (self._function, self._zeros)
+        return _TracedPrior, (self._function, self._zeros)
 
 
 class LogDensity(eqx.Module):
     """A prior as an argument of a compiled program, which new arrays do not compile again."""
 
-    program: _Program = eqx.field(static=True)
+    program: _TracedPrior = eqx.field(static=True)
     constants: list[Shaped[Array, "..."]]
 
     def __call__(self, flat: Float[Array, " entries"]) -> Scalar:
@@ -92,7 +92,7 @@ class Prior:
     def __init__(self, function: Callable[[Params], ArrayLike], template: Params) -> None:
         self.function, self._shapes = function, jax.tree.map(np.shape, template)
         self.name: str = getattr(function, "__name__", type(function).__name__)
-        program = _Program(function, jax.tree.map(lambda a: np.zeros(np.shape(a)), template))
+        program = _TracedPrior(function, jax.tree.map(lambda a: np.zeros(np.shape(a)), template))
         self.density = LogDensity(program, program.constants)
 
     @functools.cached_property

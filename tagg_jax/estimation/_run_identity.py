@@ -31,7 +31,7 @@ from ..models._base import AbstractModel
 from ..models._objective import Params, Scalar
 from ._bfgs import Transformation
 from ._format1 import FIT_NAMES, fit_inputs, many_as_format1
-from ._objective_problem import estimate
+from ._general._program import estimate
 from ._records import Estimate, Rows, without_rival
 from ._settings import Request
 

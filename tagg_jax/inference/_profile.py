@@ -37,7 +37,7 @@ _FLAT = 1e12
 """A likelihood that has not fallen within this many first steps is taken never to fall."""
 
 
-class _Limits(NamedTuple):
+class _IntervalEnds(NamedTuple):
     limits: Float[np.ndarray, "2 series"]
     reached: Float[np.ndarray, "2 series"]
     """The farthest values that are known to lie inside."""
@@ -45,13 +45,17 @@ class _Limits(NamedTuple):
     """Whether a constrained fit beat the estimate."""
 
 
-def _hull(own: _Limits, rival: _Limits, covered: Bool[np.ndarray, " series"]) -> _Limits:
+def _hull(
+    own: _IntervalEnds, rival: _IntervalEnds, covered: Bool[np.ndarray, " series"]
+) -> _IntervalEnds:
     """The limits that hold both intervals, in the `covered` series."""
     # A profile that was lost after it had entered the other interval sets no limit.
     inside = (own.limits[0] <= rival.reached) & (rival.reached <= own.limits[1])
     low, high = np.where(np.isnan(rival.limits) & inside, rival.reached, rival.limits)
     both = np.minimum(own.limits[0], low), np.maximum(own.limits[1], high)
-    return _Limits(np.where(covered, both, own.limits), own.reached, own.beaten | rival.beaten)
+    return _IntervalEnds(
+        np.where(covered, both, own.limits), own.reached, own.beaten | rival.beaten
+    )
 
 
 def _named_entries(
@@ -94,7 +98,7 @@ def _valid_start(
 
 def _profile_limits(
     fits: "Fit", space: ParameterSpace, j: int, z: float, optimizer: Optimizer, peak: "Fit"
-) -> _Limits:
+) -> _IntervalEnds:
     """The limits of entry `j` on both sides of the parameters of `peak`; NaN where those are."""
     mask = np.array(fits._fixed) | (np.arange(len(space.free)) == j)
     refits, series = Refits(fits, mask, 2, Scheduler(), optimizer), np.tile(np.arange(len(fits)), 2)
@@ -147,7 +151,7 @@ def _profile_limits(
         if not len(rows := rows[~(edge | flat | crossed)]):
             break
     limits, reached = ((centre + sign * distance).reshape(2, -1) for distance in (ends, near))
-    return _Limits(limits, reached, np.logical_or(*beaten.reshape(2, -1)))
+    return _IntervalEnds(limits, reached, np.logical_or(*beaten.reshape(2, -1)))
 
 
 def _at_rivals(fits: "Fit", covered: Bool[np.ndarray, " series"]) -> "Fit":

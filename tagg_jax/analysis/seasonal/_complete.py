@@ -34,7 +34,7 @@ def _autocovariances(orders: Orders, lags: int, coefficients: Array) -> Array:
     return autocovariance(-cut(left, 1, len(left)), cut(right, 1, len(right)), lags)
 
 
-class _Layout(NamedTuple):
+class _SharedPeriods(NamedTuple):
     """What the series share that are observed in the same periods of the extended grid."""
 
     seen: slice
@@ -54,7 +54,7 @@ class _Layout(NamedTuple):
 
 def _layout(
     orders: Orders, extended: int, seen: slice, filters: Filters | None, memory: int
-) -> _Layout:
+) -> _SharedPeriods:
     from scipy.fft import next_fast_len
 
     difference, r = differencing(orders.d, orders.D, orders.s), orders.starts
@@ -86,11 +86,13 @@ def _layout(
         prior[:, 1:] *= 2
         loading = loading[:, near]
     carry = -integrate @ matrix[:, seen]
-    return _Layout(seen, unseen, difference, carry, integrate, near, lags[:, near], loading, prior)
+    return _SharedPeriods(
+        seen, unseen, difference, carry, integrate, near, lags[:, near], loading, prior
+    )
 
 
 def _extend(
-    at: _Layout, cov: np.ndarray, mean: np.ndarray, values: np.ndarray, outliers: np.ndarray
+    at: _SharedPeriods, cov: np.ndarray, mean: np.ndarray, values: np.ndarray, outliers: np.ndarray
 ) -> tuple[Extension, np.ndarray, np.ndarray]:
     """The extension, the standardised innovations, and the whitened `G_oe`."""
     from scipy.linalg import solve_triangular

@@ -18,7 +18,7 @@ from ...batch._tiles import over_rows
 from ...filters._lanes import NARROW, WIDE
 from ...models.arima._model import ARIMA
 from ...models.arima._recursion import AbstractRecursion
-from .._objective_problem import estimate_at
+from .._general._program import estimate_at
 from .._records import Estimate, Rows
 from .._routes import Route
 from .._settings import Settings

@@ -19,7 +19,8 @@ from ...batch._groups import Group, rounded
 from ...models._base import AbstractModel
 from ...models._objective import Defect, NaturalUnits
 from .._curvature import TangentPlane, tangent_plane, within
-from .._objective_problem import Series, prepare, quickly
+from .._general._quick import quickly
+from .._general._series import PreparedSeries, prepare
 from .._posterior import Amendments
 from .._region import Inequalities
 from .._settings import Request, chunk_rows
@@ -31,7 +32,7 @@ _SAMPLE = 16
 class SharedSpace(eqx.Module):
     """Some coordinates of a series, whose others stay at `base`. Called, it is their region."""
 
-    series: Series
+    series: PreparedSeries
     base: Float[Array, " all"]
     places: tuple[int, ...] = eqx.field(static=True)
 
@@ -102,11 +103,11 @@ def plane_at(
     return jax.device_get(quickly(_plane)(space, point))
 
 
-def _naturals(series: Series, starts: Float[Array, "series starts d"]) -> Array:
+def _naturals(series: PreparedSeries, starts: Float[Array, "series starts d"]) -> Array:
     return eqx.filter_vmap(lambda one, own: jax.vmap(one.natural)(own))(series, starts)
 
 
-def _located(series: Series, naturals: Float[Array, "starts entries"]) -> Array:
+def _located(series: PreparedSeries, naturals: Float[Array, "starts entries"]) -> Array:
     def one(flat: Array) -> Array:
         point = series.coordinates.locate(series.objective.units.inward(series.params(flat)))
         return jnp.where(jnp.isfinite(series.natural(point)).all(), point, jnp.nan)

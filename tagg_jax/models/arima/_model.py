@@ -27,7 +27,7 @@ from .._constraints import (
 )
 from .._cycles import check_cycle, cycle_note, too_fast
 from .._objective import Constraints, Mask
-from ..linear._base import AbstractLinearModel, Estimated
+from ..linear._base import AbstractLinearModel, EstimatedParts
 from ..linear._regression import LinearForm
 from ._identification import NOTES, usual_gap
 from ._objective import ARIMAObjective, arima_objective
@@ -188,9 +188,9 @@ class ARIMA(AbstractLinearModel[ARIMAParams, AbstractWindowed]):
         own = type(self)._form is ARIMA._form
         return shared_form(self._orders, self.mean, params, least) if own else None
 
-    def _estimated(self, fixed: tuple[bool, ...], data: AbstractWindowed) -> Estimated:
+    def _estimated(self, fixed: tuple[bool, ...], data: AbstractWindowed) -> EstimatedParts:
         count, free = self._orders.count, ~np.array(fixed)
-        return Estimated.of(free[:count], free[count + 1 - self.mean : -1], free[-1])
+        return EstimatedParts.of(free[:count], free[count + 1 - self.mean : -1], free[-1])
 
     def template(self, data: AbstractWindowed) -> ARIMAParams:
         o = self._orders

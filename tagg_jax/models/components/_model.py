@@ -24,7 +24,7 @@ from ...statespace._timeline import Grid, LengthTable
 from .._constraints import NonNegative, Real, Stationary, Unused, require_stationary
 from .._objective import Constraints, Mask
 from .._projection import Projection
-from ..linear._base import AbstractLinearModel, Estimated, check_exog_covers
+from ..linear._base import AbstractLinearModel, EstimatedParts, check_exog_covers
 from ..linear._regression import LinearForm, OnGrid
 from ._differenced import with_differencing
 from ._objective import NOTES, ComponentsObjective, among, components_objective
@@ -276,13 +276,13 @@ class UnobservedComponents(AbstractLinearModel[ComponentsParams, AbstractWindowe
         coefficients = jnp.asarray(cut(flatten(params), 0, self._parts.count))
         return LinearForm(self._parts, False, coefficients, params.beta, 1.0)
 
-    def _estimated(self, fixed: tuple[bool, ...], data: AbstractWindowed) -> Estimated:
+    def _estimated(self, fixed: tuple[bool, ...], data: AbstractWindowed) -> EstimatedParts:
         process, free = self._parts, ~np.array(fixed)
         used, sized = (
             among(names, process.template()) for names in (process.parameters, DEVIATIONS)
         )
         own, slopes = free[: process.count] & used, free[process.count :]
-        return Estimated.of(own, slopes, own[used & sized].all(), holds_scale=True)
+        return EstimatedParts.of(own, slopes, own[used & sized].all(), holds_scale=True)
 
     def template(self, data: AbstractWindowed) -> ComponentsParams:
         return self._parts.template(data.regressors)

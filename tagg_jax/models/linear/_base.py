@@ -37,7 +37,7 @@ from ._regression import LinearForm, Observed, OnGrid, choose_plan
 from ._simulation import driven_by
 
 
-class Estimated(NamedTuple):
+class EstimatedParts(NamedTuple):
     """Which parts of a `LinearForm` a fit has estimated."""
 
     coefficients: tuple[int, ...]
@@ -52,12 +52,12 @@ class Estimated(NamedTuple):
         slopes: Bool[np.ndarray, " columns"] | Sequence[bool | np.bool_],
         scale: bool | np.bool_,
         holds_scale: bool = False,
-    ) -> "Estimated":
+    ) -> "EstimatedParts":
         """From masks that are true where an entry is free."""
         free, fitted = (
             tuple(np.flatnonzero(np.asarray(m)).tolist()) for m in (coefficients, slopes)
         )
-        return Estimated(free, fitted, bool(scale), len(free) - bool(holds_scale and scale))
+        return EstimatedParts(free, fitted, bool(scale), len(free) - bool(holds_scale and scale))
 
 
 def beta_of(params: Params) -> Shaped[Either, "*batch regressors"]:
@@ -87,7 +87,7 @@ class AbstractLinearModel(AbstractModel[P, W]):
         """The model at `params`."""
 
     @abc.abstractmethod
-    def _estimated(self, fixed: tuple[bool, ...], data: W) -> Estimated:
+    def _estimated(self, fixed: tuple[bool, ...], data: W) -> EstimatedParts:
         """What is estimated when these entries of the parameters are fixed."""
 
     def _has_noise(self, data: OnGrid) -> bool:

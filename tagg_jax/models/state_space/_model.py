@@ -32,7 +32,7 @@ from ...statespace._linear_gaussian import LinearGaussian, SystemProcess, check_
 from .._constraints import AbstractConstraint, Real
 from .._objective import Constraints, Defect, Mask, Params
 from .._user_code import trace
-from ..linear._base import AbstractLinearModel, Estimated
+from ..linear._base import AbstractLinearModel, EstimatedParts
 from ..linear._regression import LinearForm, OnGrid
 from ._objective import BAD_START, StateSpaceObjective, is_scalable, state_space_objective
 from ._snapshot import Snapshot
@@ -299,12 +299,12 @@ class StateSpace(AbstractLinearModel[Params, OnGrid]):
     def _form(self, params: Params, data: OnGrid) -> LinearForm:
         return self._structure(params, data).form(jnp.asarray(flatten(params)))
 
-    def _estimated(self, fixed: tuple[bool, ...], data: OnGrid) -> Estimated:
+    def _estimated(self, fixed: tuple[bool, ...], data: OnGrid) -> EstimatedParts:
         found, free = self._structure(self.template(data), data), ~np.array(fixed)
         slopes = [(free & found.in_mean).any()] * found.has_mean + [free[i] for i in found.beta]
         sizes = np.any([found.degrees, found.log_degrees], 0) & ~np.array(found.location)
         scale = sizes.any() and free[sizes].all()
-        return Estimated.of(
+        return EstimatedParts.of(
             free & found.in_process & ~np.array(found.location), slopes, scale, holds_scale=True
         )
 
