@@ -201,8 +201,11 @@ def test_an_alias_is_a_rival_unless_it_is_excluded():
     assert abs(turns[0] - turns[1]) > 1
     assert_allclose(np.cos(turns), np.cos(5), atol=0.15)
     calm = tg.ContinuousAR(2, noise=True, shortest_cycle=2)
-    objective = calm.objective(data, None, nothing_fixed(calm, data), None)
-    standard = (
-        objective.units.inward(one) for one in (TRUTH, MODEL.params(A=[-0.3, -25], sigma=3.0))
-    )
-    assert [objective.admissible(one) for one in standard] == [True, False]
+    mask = nothing_fixed(calm, data)
+
+    @jax.jit
+    def admissible(params):
+        objective = calm.objective(data, None, mask, None)
+        return objective.admissible(objective.units.inward(params))
+
+    assert admissible(TRUTH) and not admissible(MODEL.params(A=[-0.3, -25], sigma=3.0))

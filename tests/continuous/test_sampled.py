@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -8,6 +9,11 @@ import tagg_jax as tg
 
 NAN = np.nan
 MONTHS = pd.period_range("2020-02", "2020-12", freq="M")
+
+
+def gains(data):
+    """The length of each value's window, in one program and not one for each operation."""
+    return np.asarray(eqx.filter_jit(lambda data: data.layout().gains)(data.unlabelled()))
 
 
 def test_defaults_and_loose_types():
@@ -75,7 +81,7 @@ def test_a_quarterly_flow_beside_a_monthly_stock(stamps):
     assert_array_equal(data.dt, data.dates.index.days_in_month)
     assert_array_equal(data.y[2::3, 0], flow)
     assert_array_equal(data.y[:, 1], [NAN, *stock])
-    assert_array_equal(data.layout().gains[2::3, 0], [91, 91, 92, 92])
+    assert_array_equal(gains(data)[2::3, 0], [91, 91, 92, 92])
     assert data.depths == (1, 0)
 
 
@@ -84,7 +90,7 @@ def test_a_monthly_flow_beside_irregular_stocks():
     flow = pd.Series([5.0, 6], MONTHS[:2])
     data = tg.Sampled.from_pandas([flow, stock], how=["sum", "last"])
     seen = ~np.isnan(data.y)
-    assert_array_equal(data.layout().gains[seen[:, 0], 0], [29, 31])
+    assert_array_equal(gains(data)[seen[:, 0], 0], [29, 31])
     assert_array_equal(data.t[seen[:, 1]], [9, 35, 48])
 
 
@@ -105,7 +111,7 @@ def test_irregular_dates():
         tg.Sampled.from_pandas(series, how="sum")
     with pytest.warns(tg.DataWarning, match="2020-01-01"):
         data = tg.Sampled.from_pandas(series, how="sum", every="gap")
-    assert_array_equal(data.layout().gains[1:, 0], [3, 14])
+    assert_array_equal(gains(data)[1:, 0], [3, 14])
 
 
 def test_weeks_do_not_nest_in_months():

@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -25,7 +26,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_lengths_and_horizons_share_programs_and_change_no_number(name, compilations):
     model, observe = MODELS[name]
-    params = jax.device_get(model.start(observe(40)))
+    params = jax.device_get(eqx.filter_jit(model.start)(observe(40)))
 
     def verbs(n, h):
         data = observe(n)
