@@ -74,8 +74,9 @@ def test_ragged_series_keep_their_order_under_a_traced_prior():
 
 
 def test_what_reads_its_results_says_that_it_cannot_be_traced():
-    fit = mode()
-    for call in (lambda: tg.fit_many(NOISE, [X, X]), lambda: fit.bootstrap(9)):
+    fit, ragged = mode(), tg.fit_many(NOISE, [X, X[:20]])
+    calls = lambda: tg.fit_many(NOISE, [X, X]), lambda: tg.update(ragged, [[1.0], [2.0]])
+    for call in (*calls, lambda: fit.bootstrap(9)):
         with pytest.raises(TypeError, match="cannot run under jit"):
             jax.eval_shape(call)
     with pytest.raises(TypeError, match="fit_many cannot run under jit"):

@@ -100,6 +100,8 @@ class UpdateList(BySeries[Update | None]):
 
     @classmethod
     def _of_batch(cls, whole: Update) -> "UpdateList":
+        because = "update of unlike series cannot run under jit, grad or vmap; update each fit"
+        require_known(whole.fit.loglik, because=because)
         tests = whole.statistic, whole.df, whole.pvalue, whole._doubtful
         each = (
             None if np.isnan(loglik) else unchecked(Update, whole.fit[i], *take(tests, i))
