@@ -69,10 +69,12 @@ def close_figures():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """The names of the programs that XLA compiles during a test."""
     import jax
 
+    # A release of programs, which depends on the tests that ran before, waits until after this one.
+    monkeypatch.setattr("tagg_jax._programs._CROWDED", 0.95)
     names = []
 
     def record(event, _seconds, fun_name=None, **_):

@@ -64,8 +64,11 @@ def test_the_table_keeps_the_order_given_and_goes_to_latex_and_a_plot(result):
     assert "2 truths by 1 design by 3 estimators, 32 replications" in repr(result)
 
 
-def test_another_truth_compiles_nothing(result, compilations):
-    other = run({"other": MODEL.params(ar=[-0.2], mean=0.0, sigma=1.0)})
+def test_another_truth_compiles_nothing(compilations):
+    truth = MODEL.params(ar=[-0.2], mean=0.0, sigma=1.0)
+    run({"weak": TRUTHS["weak"]})
+    compilations.clear()
+    other = run({"other": truth})
     assert not compilations and other.summary()["truth"].iloc[0] == -0.2
 
 
