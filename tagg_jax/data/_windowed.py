@@ -74,14 +74,19 @@ class AbstractWindowed(AbstractData):
     def span(self) -> int | None:
         """The fine periods up to the end of the last window of any series; `None` if traced."""
 
-    def _known_layout(self, *, values: bool = False) -> Self | None:
+    @property
+    def _is_known(self) -> bool:
+        """Whether neither the windows nor the values are traced. Regressors may be."""
+        return not is_traced(self if self.exog is None else replace(self, exog=None))
+
+    def _known_layout(self) -> Self | None:
         """The windows and values in NumPy, without regressors; `None` if the windows are traced.
 
-        Traced values count as observed, unless the `values` too must be known.
+        Traced values count as observed.
         """
         bare = replace(self, exog=None)
-        bare = bare._all_observed() if not values and is_traced(self.x) else bare
-        return None if is_traced(bare) else jax.tree.map(np.asarray, bare)
+        bare = bare._all_observed() if is_traced(self.x) else bare
+        return jax.tree.map(np.asarray, bare) if bare._is_known else None
 
     def _all_observed(self) -> Self:
         """The same windows with a one in each."""

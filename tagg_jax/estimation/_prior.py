@@ -46,8 +46,8 @@ class _TracedPrior:
                 "parameters; bounds= sets limits"
             ) from error
         self._function, self._zeros, self._jaxpr = function, zeros, closed.jaxpr
-        # They are copied, since the caller may go on to change an array in place.
         traced = [is_traced(a) for a in closed.consts]
+        # They are copied, since the caller may go on to change an array in place.
         self.constants: list[Array] = [
             a if unknown or is_key(a) else host_array(np.array(a))
             for a, unknown in zip(closed.consts, traced, strict=True)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import Either
 from .._limits import MAX_CELLS, MAX_GRID, bucket, check_size
-from .._trees import possibly
+from .._trees import array_module
 from ._kalman import AbstractSystem
 from ._process import AbstractProcess, Coefficients
 from ._windows import Windows
@@ -87,9 +87,7 @@ def plan_consecutive(
         return checked_grid(m, Grid(n * bucket(max(-(-span // n), 1))))
     check_size("the number of windows times the squared state size", n * m * m, MAX_CELLS // 8)
     sizes = [s for s in (_FEW_ROWS, _TABLE_ROWS)[process.sparse :] if s < n]
-    roomy = (size for size in sizes if not possibly(_more_lengths_than, size, k))
-    return LengthTable(how, next(roomy, n))
-
-
-def _more_lengths_than(size: int, k: Int[np.ndarray, "*batch n"]) -> bool:
-    return bool(np.count_nonzero(np.bincount(np.maximum(k.ravel(), 0))) > size)
+    if not sizes or array_module(k) is not np:
+        return LengthTable(how, n)
+    distinct = np.count_nonzero(np.bincount(np.maximum(np.ravel(k), 0)))
+    return LengthTable(how, next((size for size in sizes if distinct <= size), n))

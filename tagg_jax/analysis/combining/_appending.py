@@ -73,9 +73,7 @@ def _continued_at_once(old: Aggregated | MixedFrequency, new: Any) -> Aggregated
     """
     if not (isinstance(old, Aggregated) and old.unit and old.dates and is_plain(old)):
         return None
-    if not is_pandas(new, "Series") or not is_dated(new.index):
-        return None
-    if old._known_layout(values=True) is None:
+    if not is_pandas(new, "Series") or not is_dated(new.index) or not old._is_known:
         return None
     n, values = len(old.x), new.to_numpy()
     if values.dtype.kind not in "iuf" or not len(values) or not np.isfinite(values).all():

@@ -64,12 +64,8 @@ def _options(option: str, given: Any, batch: Batch, rank: int) -> list[Any]:
     return by_series(option, given, batch.size, batch.names)
 
 
-def _is_one_table(data: AbstractData | Ragged, new: Any, *options: Any, traced: bool) -> bool:
-    """Whether all series can be extended together, as they must be if they are traced."""
-    if isinstance(data, Ragged) or any(isinstance(one, Mapping) for one in options):
-        return False
-    if traced:
-        return True
+def _is_one_table(data: AbstractData | Ragged, new: Any) -> bool:
+    """Whether the known series of a regular batch can be extended together."""
     if isinstance(new, list | tuple):
         apart = any(is_pandas(one) or isinstance(one, AbstractData) for one in new)
         if apart or len(set(map(np.shape, new))) > 1:
@@ -88,7 +84,9 @@ def extended(batch: Batch, new: Any, k: Any, exog: Any) -> Extended:
     """Each series with its part of `new` appended. One that has no part stays as it is."""
     names, ragged = batch.names, isinstance(batch.data, Ragged)
     named, unknown = None if is_traced(batch.data) else _by_name(new, names, ragged), {}
-    if named is None and _is_one_table(batch.data, new, k, exog, traced=is_traced(batch.data, new)):
+    regular = named is None and not ragged and not any(isinstance(a, Mapping) for a in (k, exog))
+    # Traced series must be extended together.
+    if regular and (is_traced(batch.data, new) or _is_one_table(batch.data, new)):
         return Extended(appended(batch.data, new, k, exog, names), unknown)
     if named is None:
         if isinstance(new, AbstractData) or is_pandas(new := as_pandas(new), "DataFrame"):

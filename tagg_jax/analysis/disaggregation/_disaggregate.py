@@ -301,7 +301,7 @@ def _one_by_one(
             result = _disaggregated(data, method, own)
         except ValueError as error:
             return str(error)
-        sound = possibly(lambda failure, _: failure == 0, result._failure, result.mean)
+        sound = possibly(lambda _: result.ok, result.mean)
         return result if sound else f"{method}: {result.messages[0]}"
 
     found = map_series(one, range(batch.size), gather=method not in _USERS["model"])

@@ -91,8 +91,8 @@ def estimate_quickly(
 
     With a `score`, the host joins small programs and takes the Hessian from the search's own.
     """
-    scored = model._has_score and settings.code is None
-    if not scored or settings.optimizer or settings.shared:
+    has_score = model._has_score and settings.code is None
+    if not has_score or settings.optimizer or settings.shared:
         return quickly(estimate_rows)(model, settings, key, max_steps, rows, amendments)
     bare = dataclasses.replace(settings, cov=None)
     series, starts = jax.device_get(quickly(prepare)(model, bare, key, rows, amendments))

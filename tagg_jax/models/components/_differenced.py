@@ -9,6 +9,7 @@ import functools
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -89,9 +90,9 @@ def with_differencing(
     """An `UnbrokenGrid` if the model and every series suit this filter; else `plan`."""
     if process.cycle or process.p or process.needs_augmenting or not process.starts:
         return plan
-    if (layout := data._known_layout(values=True)) is None:
+    if not data._is_known:
         return plan
-    data = layout.broadcast()
+    data = jax.device_get(data).broadcast()
     windows, seen, span = data.windows(np), ~np.isnan(data.response(np)), data.span()
     first, last = seen.argmax(-1)[..., None], seen[..., ::-1].argmax(-1)[..., None]
     rows = np.arange(seen.shape[-1])
